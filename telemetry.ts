@@ -21,14 +21,16 @@
  * SPDX-License-Identifier: MIT
  */
 
-import { AsyncLocalStorage } from "node:async_hooks";
-import { createHash, randomFillSync, randomUUID, timingSafeEqual } from "node:crypto";
-import * as fs from "node:fs";
 import type { Agent, ClientRequest, IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
-import { constants, homedir, hostname, tmpdir } from "node:os";
-import * as path from "node:path";
 import type { Writable } from "node:stream";
-import { format, parseArgs, types } from "node:util";
+
+// Not `import`, which would load every lazy part of these modules, and slow each start of the host.
+const { AsyncLocalStorage } = process.getBuiltinModule("node:async_hooks");
+const { createHash, randomFillSync, randomUUID, timingSafeEqual } = process.getBuiltinModule("node:crypto");
+const fs = process.getBuiltinModule("node:fs");
+const os = process.getBuiltinModule("node:os");
+const path = process.getBuiltinModule("node:path");
+const { format, types } = process.getBuiltinModule("node:util");
 
 const VERSION = "0.1.0";
 
@@ -378,6 +380,49 @@ function digest(text: string): string {
   return createHash("sha256").update(text).digest("hex").slice(0, 16);
 }
 
+/** Remembers the answers of a pure function for short texts, a few thousand at a time. */
+function cached<T>(compute: (text: string) => T): (text: string) => T {
+  const answers = new Map<string, T>();
+  return (text) => {
+    let answer = answers.get(text);
+    if (answer !== undefined) return answer;
+    answer = compute(text);
+    if (answers.size >= 4096) answers.clear();
+    if (text.length <= 200) answers.set(text, answer);
+    return answer;
+  };
+}
+
+/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
+class LineBuffer {
+  count = 0;
+  bytes = 0;
+  #buffer: Buffer | undefined;
+
+  add(line: string): void {
+    const most = this.bytes + line.length * 3 + 1;
+    if (!this.#buffer || most > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(most * 2);
+      this.#buffer?.copy(larger, 0, 0, this.bytes);
+      this.#buffer = larger;
+    }
+    this.bytes += this.#buffer.write(line, this.bytes);
+    this.#buffer[this.bytes++] = NEWLINE;
+    this.count++;
+  }
+
+  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
+  drain(use: (data: Buffer, count: number) => void): void {
+    const { count, bytes } = this;
+    const buffer = this.#buffer;
+    if (!buffer || count === 0) return;
+    this.#buffer = undefined;
+    this.count = this.bytes = 0;
+    use(buffer.subarray(0, bytes), count);
+    this.#buffer ??= buffer;
+  }
+}
+
 function countLines(data: Buffer): number {
   let count = 0;
   for (let at = data.indexOf(NEWLINE); at >= 0; at = data.indexOf(NEWLINE, at + 1)) count++;
@@ -638,7 +683,7 @@ class Environment {
   }
 
   path(text: string): string {
-    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => tidy(this.env.HOME) || attempt(homedir) || tmpdir()));
+    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => tidy(this.env.HOME) || attempt(os.homedir) || os.tmpdir()));
   }
 
   complain(name: string, problem: string): string {
@@ -821,10 +866,14 @@ interface KeyVerdict {
 
 /** The built-in rules and the user's. */
 class Redactor {
+  /** `suspects`, for names and other text that comes again and again. */
+  readonly suspectsName = cached((name) => this.suspects(name));
+  readonly judge = cached((key): KeyVerdict => {
+    return { kind: this.#kindOf(key.slice(-200)), clean: key.length <= 200 && !this.suspects(key) };
+  });
   readonly #rules: ValueRule[];
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
-  readonly #verdicts = new Map<string, KeyVerdict>();
 
   constructor(options: TelemetryOptions["redact"], failures: Failures) {
     const list = (name: "keys" | "patterns" | "allow"): (string | RegExp)[] => {
@@ -870,16 +919,6 @@ class Redactor {
       at = Math.max(at, end);
     }
     return result + text.slice(at, Math.max(at, keep));
-  }
-
-  judge(key: string): KeyVerdict {
-    const known = this.#verdicts.get(key);
-    if (known) return known;
-    const short = key.length <= 200;
-    const verdict = { kind: this.#kindOf(key.slice(-200)), clean: short && !this.suspects(key) };
-    if (this.#verdicts.size >= 4096) this.#verdicts.clear();
-    if (short) this.#verdicts.set(key, verdict);
-    return verdict;
   }
 
   #kindOf(key: string): KeyVerdict["kind"] {
@@ -948,9 +987,10 @@ class Draft {
   }
 
   /** A field of the record: text, or null if there is none. */
-  field(value: unknown, limit?: number): string | null {
-    if (typeof value === "string") return this.text(value, limit) || null;
-    return typeof value === "number" || typeof value === "bigint" ? this.text(String(value), limit) : null;
+  field(value: unknown, limit = LIMITS.text): string | null {
+    if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
+    if (typeof value !== "string" || !value) return null;
+    return value.length <= limit && !this.#redactor.suspectsName(value) ? value : this.text(value, limit);
   }
 
   /** Adds attributes to the metadata. What is no object goes under `value`. */
@@ -1219,9 +1259,53 @@ function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LI
   return copy;
 }
 
+const NEEDS_ESCAPE = /[^ !#-[\]-~]/;
+
+function quote(text: string): string {
+  return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
+}
+
+/** Writes a field whose few values come again and again. */
+function textField(key: string): (value: string | null | undefined) => string {
+  const present = cached((value) => `,"${key}":${JSON.stringify(value)}`);
+  const absent = `,"${key}":null`;
+  return (value) => (value == null ? absent : present(value));
+}
+
+const FIELD = {
+  source: textField("source"),
+  category: textField("category"),
+  name: textField("name"),
+  sessionId: textField("sessionId"),
+  runId: textField("runId"),
+  route: textField("route"),
+  type: textField("type"),
+  service: textField("service"),
+};
+
+/** The same text as JSON.stringify gives, in half its time for the two commonest kinds of record. */
+function stringify(record: TelemetryRecord): string {
+  const { type, traceId, parentSpanId } = record;
+  const isPlainSpan =
+    type === "span" && !(record.message || record.events || record.links || record.dropped || record.traceState);
+  if (type !== "event" && !isPlainSpan) return JSON.stringify(record);
+  let line =
+    `{"schemaVersion":1,"id":"${record.id}","ts":"${record.ts}"${FIELD.source(record.source)}` +
+    `${FIELD.category(record.category)}${FIELD.name(record.name)}${FIELD.sessionId(record.sessionId)}` +
+    `${FIELD.runId(record.runId)}${FIELD.route(record.route)},"status":${record.status},` +
+    `"durationMs":${record.durationMs},"count":${record.count},"value":${record.value},` +
+    `"metadata":${JSON.stringify(record.metadata)}${FIELD.type(type)}${FIELD.service(record.service)}`;
+  if (traceId) line += `,"traceId":"${traceId}","spanId":"${record.spanId}"`;
+  if (!isPlainSpan) return `${line}}`;
+  return (
+    `${line},"parentSpanId":${parentSpanId ? `"${parentSpanId}"` : null},"kind":"${record.kind}",` +
+    `"outcome":"${record.outcome}","startTimeUnixNano":"${record.startTimeUnixNano}","flags":${record.flags}}`
+  );
+}
+
 /** The record's line. A record too long for one is cut down, in place, until it fits. */
 function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
-  let line = JSON.stringify(record);
+  let line = stringify(record);
   let budget = MAX_LINE_BYTES;
   while (line.length * 3 >= MAX_LINE_BYTES && Buffer.byteLength(line) >= MAX_LINE_BYTES) {
     budget = Math.floor(budget * 0.7);
@@ -1236,7 +1320,7 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
     line = JSON.stringify(smaller);
     if (Buffer.byteLength(line) < MAX_LINE_BYTES) Object.assign(record, smaller);
   }
-  return `${line}\n`;
+  return line;
 }
 
 const HEX = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, "0"));
@@ -1274,7 +1358,7 @@ function titleOf(record: TelemetryRecord): string {
 // each write is a single append.
 
 const LOG_NAME = /^app-telemetry-(\d{4}-\d\d-\d\d)(?:\.([1-9]\d{0,8}))?\.jsonl(?:\.gz)?$/;
-const BUFFER_CHARS = 64 * KIB;
+const BUFFER_BYTES = 64 * KIB;
 
 interface LogFile {
   name: string;
@@ -1301,8 +1385,7 @@ class LogWriter {
   readonly #failures: Failures;
   /** Called before a file is deleted. False asks for it to be kept a while. */
   readonly #mayDelete: (file: LogFile) => boolean;
-  #pending = "";
-  #pendingCount = 0;
+  readonly #pending = new LineBuffer();
   #day = "";
   #file: { fd: number; path: string; segment: number; end: number } | undefined;
   #totalBytes = 0;
@@ -1315,7 +1398,7 @@ class LogWriter {
   }
 
   get full(): boolean {
-    return this.#pending.length >= BUFFER_CHARS;
+    return this.#pending.bytes >= BUFFER_BYTES;
   }
 
   add(line: string, day: string): void {
@@ -1324,19 +1407,18 @@ class LogWriter {
       this.close();
       this.#day = day;
     }
-    this.#pending += line;
-    this.#pendingCount++;
+    this.#pending.add(line);
   }
 
-  /** Appends what is buffered. What cannot be written is dropped and counted, so memory stays bounded. */
   write(): void {
-    const count = this.#pendingCount;
-    if (count === 0) return;
-    let data = Buffer.from(this.#pending);
-    this.#pending = "";
-    this.#pendingCount = 0;
+    this.#pending.drain((lines, count) => this.#writeAll(lines, count));
+  }
+
+  /** What cannot be written is dropped and counted, so memory stays bounded. */
+  #writeAll(lines: Buffer, count: number): void {
+    let data = lines;
     try {
-      while (data.length > 0) data = data.subarray(this.#append(data));
+      for (let done = this.#append(data); done < data.length; done = this.#append(data)) data = data.subarray(done);
       this.#failures.counters.written += count;
       this.failing = false;
     } catch (error) {
@@ -1597,7 +1679,7 @@ async function loadBundle(file: string): Promise<Bytes> {
   const little = (head[0] === 0xff && head[1] === 0xfe) || (head[0] !== 0 && head[1] === 0);
   const big = (head[0] === 0xfe && head[1] === 0xff) || (head[0] === 0 && head[1] !== 0);
   const decoder = new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8");
-  const temporary = path.join(tmpdir(), `telemetry-${randomUUID()}`);
+  const temporary = path.join(os.tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
   remove(temporary);
   for await (const chunk of stream) {
@@ -1823,6 +1905,10 @@ class LiveSpan implements Span {
     this.#open = open;
   }
 
+  get ended(): boolean {
+    return !this.#open;
+  }
+
   /** What a child takes from its parent. */
   lineage(): { trace: LocalTrace | undefined; startMicros: number } {
     return { trace: this.#trace, startMicros: this.#startMicros };
@@ -1920,7 +2006,8 @@ class Tracer {
   readonly inherited: TraceContext | undefined;
   readonly #recorder: Recorder;
   readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
-  readonly #open = new Set<LiveSpan>();
+  /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
+  #open: LiveSpan[] = [];
   readonly #holding = new Set<LocalTrace>();
   #heldChars = 0;
 
@@ -1965,7 +2052,7 @@ class Tracer {
   /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
   finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
     const { trace } = span.lineage();
-    this.#open.delete(span);
+    while (this.#open.at(-1)?.ended) this.#open.pop();
     if (!trace || trace.verdict === "keep") {
       this.#recorder.emit(record, span.context);
       return;
@@ -1986,7 +2073,7 @@ class Tracer {
 
   /** Ends the open spans, children first. */
   interrupt(): void {
-    for (const span of [...this.#open].reverse()) {
+    for (const span of this.#open.splice(0).reverse()) {
       span.change(({ record }) => record.outcome === "ok" && span.setStatus("interrupted")).end();
     }
   }
@@ -2049,13 +2136,13 @@ class Tracer {
     return sampleRatio === 1 || Number.parseInt(traceId.slice(18, 31), 16) >= (1 - sampleRatio) * 2 ** 52;
   }
 
-  /** Past the limit the oldest span is forgotten. It can still be ended, but is not written at exit. */
+  /** Past the limit the oldest spans are forgotten. They can still be ended, but are not written at exit. */
   #track(span: LiveSpan): void {
     if (!this.#recorder.wake()) return;
-    this.#open.add(span);
-    if (this.#open.size <= MAX_OPEN_SPANS) return;
-    const forgotten = [...this.#open].slice(0, MAX_OPEN_SPANS / 10);
-    for (const oldest of forgotten) this.#open.delete(oldest);
+    if (this.#open.push(span) < MAX_OPEN_SPANS * 1.1) return;
+    this.#open = this.#open.filter(({ ended }) => !ended);
+    const forgotten = this.#open.splice(0, this.#open.length - MAX_OPEN_SPANS);
+    if (forgotten.length === 0) return;
     const message = `over ${MAX_OPEN_SPANS} spans are open; the oldest are lost unless they are ended`;
     this.failures.drop("open spans", message, forgotten.length);
   }
@@ -2114,19 +2201,25 @@ function logRecord(
   return record;
 }
 
-/** Puts a wrapper around a method. Once undone it does nothing, even if another wrapper keeps it in place. */
+type Method = ((...args: unknown[]) => unknown) & { spiedOn?: Method };
+
+/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
 function spy(target: object, method: string, onCall: (args: unknown[], call: () => unknown) => unknown): () => void {
-  const owner = target as Record<string, (...args: unknown[]) => unknown>;
-  const original = owner[method] ?? noop;
+  const owner = target as Record<string, Method | undefined>;
   let active = true;
   function wrapper(this: unknown, ...args: unknown[]): unknown {
-    const call = (): unknown => original.apply(this, args);
+    const call = (): unknown => wrapper.spiedOn.apply(this, args);
     return active ? onCall(args, call) : call();
   }
+  wrapper.spiedOn = owner[method] ?? (noop as Method);
   owner[method] = wrapper;
   return () => {
     active = false;
-    if (owner[method] === wrapper) owner[method] = original;
+    if (owner[method] === wrapper) owner[method] = wrapper.spiedOn;
+    // Instances may end in any order, so this one may be in the middle of a chain.
+    for (let outer = owner[method]; outer; outer = outer.spiedOn) {
+      if (outer.spiedOn === wrapper) outer.spiedOn = wrapper.spiedOn;
+    }
   };
 }
 
@@ -2158,22 +2251,20 @@ function captureConsole(write: WriteLog, { failures, redactor }: Recorder): () =
 
 /** A listener for either event would keep the process from dying, so this only watches them being emitted. */
 function captureErrors(write: WriteLog): () => void {
-  let rejecting = false;
-  const record = (error: unknown, origin: string): void => {
-    const survives = process.listenerCount(origin) + process.listenerCount("uncaughtException") > 0;
-    write(survives ? "error" : "fatal", error, { ...attempt(() => exceptionOf(error)), origin });
+  /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
+  const unhandled: unknown[] = [];
+  const record = (level: LogLevel, error: unknown, origin: string): void => {
+    write(level, error, { ...attempt(() => exceptionOf(error)), origin });
   };
   const monitor = (error: unknown, origin: string): void => {
-    // Node raises a rejection that nobody handled once more, as an exception.
-    if (!(rejecting && origin === "unhandledRejection")) record(error, origin);
+    const thrown = origin === "unhandledRejection" && unhandled.length > 0 ? unhandled.pop() : error;
+    record(process.listenerCount("uncaughtException") > 0 ? "error" : "fatal", thrown, origin);
   };
   const undo = spy(process, "emit", ([event, reason], call) => {
     if (event !== "unhandledRejection") return call();
-    record(reason, event);
-    rejecting = true;
-    queueMicrotask(() => {
-      rejecting = false;
-    });
+    if (process.listenerCount(event) > 0) record("error", reason, event);
+    else if (unhandled.push(reason))
+      queueMicrotask(() => unhandled.length > 0 && record("error", unhandled.shift(), event));
     return call();
   });
   process.on("uncaughtExceptionMonitor", monitor);
@@ -2584,12 +2675,7 @@ const ENVELOPES: Record<Signal, [string, string, string]> = {
   metrics: ["resourceMetrics", "scopeMetrics", "metrics"],
   logs: ["resourceLogs", "scopeLogs", "logRecords"],
 };
-const NEEDS_ESCAPE = /[^ !#-[\]-~]/;
 const POINTS_PER_ITEM = 100;
-
-function quote(text: string): string {
-  return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
-}
 
 function anyValue(value: Json): string {
   if (typeof value === "string") return `{"stringValue":${quote(value)}}`;
@@ -2601,11 +2687,16 @@ function anyValue(value: Json): string {
   return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
 }
 
+const pairStart = cached((key) => `{"key":${JSON.stringify(key)},"value":`);
+
+function withPair(list: string, key: string, value: Json): string {
+  const pair = `${pairStart(key)}${anyValue(value)}}`;
+  return list ? `${list},${pair}` : pair;
+}
+
 function keyValues(attributes: JsonObject | null | undefined): string {
   let list = "";
-  for (const key of Object.keys(attributes ?? {})) {
-    list += `${list && ","}{"key":${quote(key)},"value":${anyValue(attributes?.[key] ?? null)}}`;
-  }
+  for (const key of Object.keys(attributes ?? {})) list = withPair(list, key, attributes?.[key] ?? null);
   return list;
 }
 
@@ -2613,8 +2704,7 @@ function keyValues(attributes: JsonObject | null | undefined): string {
 function attributesOf(record: TelemetryRecord): string {
   let list = keyValues(record.metadata);
   const add = (key: string, value: Json): void => {
-    if (value === null || record.metadata?.[key] !== undefined) return;
-    list += `${list && ","}{"key":"${key}","value":${anyValue(value)}}`;
+    if (value !== null && record.metadata?.[key] === undefined) list = withPair(list, key, value);
   };
   add("session.id", record.sessionId);
   add("run.id", record.runId);
@@ -2656,7 +2746,7 @@ function otlpSpan(record: TelemetryRecord): string {
   const { startTimeUnixNano: start = "", parentSpanId, events, links, dropped } = record;
   const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
   let span =
-    `{${idsOf(record)},${parentSpanId ? `"parentSpanId":${quote(parentSpanId)},` : ""}"name":${quote(record.name)},` +
+    `{${idsOf(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
     `"kind":${SPAN_KINDS.indexOf(record.kind as SpanKind) + 1},"startTimeUnixNano":"${start}",` +
     `"endTimeUnixNano":"${end}",${attributesOf(record)}`;
   if (events) {
@@ -2774,7 +2864,7 @@ function threadOf(id: string): string | undefined {
 /** `<machine and container>-<thread or process>-<its start, or 0>-<random>` */
 function newOwner(): string {
   const boot = attempt(() => fs.readFileSync("/proc/sys/kernel/random/boot_id", "utf8"));
-  const place = digest([attempt(hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
+  const place = digest([attempt(os.hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
   return `${place}-${threadOf("thread-self") ?? `${process.pid}-0`}-${randomHex(8)}`;
 }
 
@@ -2801,8 +2891,7 @@ class Outbox {
   readonly #delayMs: number;
   readonly #failures: Failures;
   readonly #onDrop: (count: number, why: string) => void;
-  #pending = "";
-  #pendingCount = 0;
+  readonly #pending = new LineBuffer();
   #open: { fd: number; segment: Segment; count: number; bytes: number; dueAt: number } | undefined;
   #candidates: Segment[] = [];
   #memory: Batch[] = [];
@@ -2820,17 +2909,17 @@ class Outbox {
   }
 
   add(item: string): void {
-    this.#pending += `${item}\n`;
-    this.#pendingCount++;
-    const { count = 0, bytes = 0 } = this.#open ?? {};
-    if (count + this.#pendingCount >= BATCH_ITEMS || bytes + this.#pending.length >= BATCH_BYTES) this.seal();
+    const pending = this.#pending;
+    pending.add(item);
+    const count = pending.count + (this.#open?.count ?? 0);
+    if (count >= BATCH_ITEMS || pending.bytes + (this.#open?.bytes ?? 0) >= BATCH_BYTES) this.seal();
   }
 
   write(): void {
-    if (this.#pendingCount === 0) return;
-    const batch = { resource: this.#resource, items: Buffer.from(this.#pending), count: this.#pendingCount };
-    this.#pending = "";
-    this.#pendingCount = 0;
+    this.#pending.drain((items, count) => this.#store({ resource: this.#resource, items, count }));
+  }
+
+  #store(batch: Batch): void {
     try {
       // A second try, if the segment was deleted or taken over while this process slept.
       if (!this.#append(batch) && !this.#append(batch)) throw new Error("its files keep vanishing");
@@ -2901,7 +2990,7 @@ class Outbox {
   waiting(): number {
     const segments = this.#list().filter(({ queue }) => queue === this.#queue);
     const counts = [...segments.map((segment) => this.#countOf(segment)), ...this.#memory.map(({ count }) => count)];
-    return this.#pendingCount + sum(counts);
+    return this.#pending.count + sum(counts);
   }
 
   /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. */
@@ -3019,7 +3108,7 @@ class Outbox {
     if (fits && last.resource === batch.resource) {
       last.items = Buffer.concat([last.items, batch.items]);
       last.count += batch.count;
-    } else this.#memory.push(batch);
+    } else this.#memory.push({ ...batch, items: Buffer.from(batch.items) });
     while (sum(this.#memory.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
       this.#onDrop(this.#memory.shift()?.count ?? 0, "the queue in memory is full");
     }
@@ -3766,9 +3855,9 @@ class Index {
         const present = columnsOf(db, table).map(({ name }) => name);
         if (!present.includes("ts")) continue;
         const line = present.includes("record_json") ? "record_json" : "NULL";
-        const where = `ts BETWEEN ?1 AND ?2 AND (?3 = '' OR ifnull(instr(${line}, ?3), 1))`;
+        const where = `ts BETWEEN ? AND ? AND (? = '' OR ifnull(instr(${line}, ?), 1))`;
         const statement = db.prepare(`SELECT ${columns} FROM ${table} WHERE ${where} ORDER BY ts DESC`);
-        for (const row of statement.iterate(since, until, needle)) yield [row, table];
+        for (const row of statement.iterate(since, until, needle, needle)) yield [row, table];
       }
     } catch (error) {
       this.#note(error);
@@ -4154,7 +4243,7 @@ function writeLines(fd: number, lines: Iterable<string>): void {
   let pending = "";
   for (const line of lines) {
     pending += line;
-    if (pending.length < BUFFER_CHARS) continue;
+    if (pending.length < BUFFER_BYTES) continue;
     fs.writeFileSync(fd, pending);
     pending = "";
   }
@@ -6075,7 +6164,7 @@ async function runCommand({ args: [command = "", ...args], flags, t }: Invocatio
   }
   await t.shutdown();
   if (relayed.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
-  return 128 + constants.signals[end];
+  return 128 + os.constants.signals[end];
 }
 
 function queryCommand({ flags, filter, store, t }: Invocation): void {
@@ -6269,7 +6358,9 @@ function parseCommandLine(argv: string[]): { name: string; args: string[]; flags
   const own = argv.includes("--") ? argv.indexOf("--") : argv.length;
   const args = argv.map((arg, i) => (i < own ? arg.replace(/^--\w+/, kebab).replace(/^-h$/, "--help") : arg));
   try {
-    const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
+    const { values, positionals } = process
+      .getBuiltinModule("node:util")
+      .parseArgs({ args, options, allowPositionals: true });
     return { name: positionals[0] ?? "", args: positionals.slice(1), flags: values };
   } catch (error) {
     const hint = argv[0] === "run" ? "; put -- before the command" : "";
