@@ -1,0 +1,2601 @@
+// Run with `node --test`. The sections follow those of telemetry.ts.
+import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
+import { generateKeyPairSync, sign } from "node:crypto";
+import { once } from "node:events";
+import fs from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import { stripTypeScriptTypes } from "node:module";
+import net from "node:net";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { after, describe, it } from "node:test";
+import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
+import { pathToFileURL } from "node:url";
+import { gunzipSync, gzipSync } from "node:zlib";
+import { createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
+
+// ── Helpers ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+const SOURCE = join(import.meta.dirname, "telemetry.ts");
+const TRACE_ID = "4bf92f3577b34da6a3ce929d0e0e4736";
+const SPAN_ID = "00f067aa0ba902b7";
+const TRACEPARENT = `00-${TRACE_ID}-${SPAN_ID}-01`;
+const EVENT = { category: "app", name: "started" };
+const REDACTED = "[REDACTED]";
+const DAY = 86_400_000;
+const PARALLEL = { concurrency: 4, timeout: 120_000 };
+const POSIX = { skip: process.platform === "win32" };
+const LINUX = { skip: process.platform !== "linux" };
+
+const scratch = fs.mkdtempSync(join(tmpdir(), "telemetry-test-"));
+after(() => fs.rmSync(scratch, { recursive: true, force: true }));
+let serial = 0;
+
+const newPath = (suffix = "") => join(scratch, `${serial++}${suffix}`);
+const range = (length) => Array.from({ length }, (_, i) => i);
+const pick = (object, ...keys) => Object.fromEntries(keys.map((key) => [key, object[key]]));
+const names = (records) => records.map(({ name }) => name);
+const ago = (ms) => new Date(Date.now() - ms).toISOString();
+const logFolder = (root) => join(root, "logs", "telemetry");
+const logFile = (root, day, end = ".jsonl") => join(logFolder(root), `app-telemetry-${day.slice(0, 10)}${end}`);
+const indexFile = (root) => join(root, "observability", "observability.db");
+const jsonLines = (records) => records.map((record) => `${JSON.stringify(record)}\n`).join("");
+const parseLines = (text) => text.split("\n").flatMap((line) => (line ? JSON.parse(line) : []));
+
+function put(file, content) {
+  fs.mkdirSync(dirname(file), { recursive: true });
+  fs.writeFileSync(file, content);
+  return file;
+}
+
+function filesUnder(folder) {
+  const entries = fs.existsSync(folder) ? fs.readdirSync(folder, { recursive: true }) : [];
+  return entries.map((entry) => join(folder, entry)).filter((file) => fs.statSync(file).isFile());
+}
+
+/** What most child processes load. Stripping the types anew in each would take most of the suite's time. */
+const STRIPPED = put(join(scratch, "telemetry.mjs"), stripTypeScriptTypes(fs.readFileSync(SOURCE, "utf8")));
+
+/** The log as it is on disk, oldest first, read without the product's help. */
+function onDisk(root) {
+  const order = (file) => file.replace(/(?:\.(\d+))?\.jsonl$/, (_, segment = "") => segment.padStart(9, "0"));
+  const files = filesUnder(logFolder(root)).sort((a, b) => (order(a) < order(b) ? -1 : 1));
+  return files.flatMap((file) => parseLines(fs.readFileSync(file, "utf8")));
+}
+
+/** A line as another program might have stored it. */
+function stored(fields) {
+  return { schemaVersion: 1, id: `id-${serial++}`, ts: ago(0), source: "server", ...EVENT, metadata: null, ...fields };
+}
+
+/** An instance in a root of its own, blind to the caller's environment, and shut down when the test ends. */
+function instance(test, options = {}) {
+  const root = options.stateRoot ?? newPath();
+  const errors = [];
+  const t = createTelemetry({ stateRoot: root, env: {}, onError: (error) => errors.push(error.message), ...options });
+  test.after(t.shutdown);
+  return { t, root, errors, last: () => t.query({ limit: 1 })[0] };
+}
+
+function start(args, { root = newPath(), env = {}, input = "" } = {}) {
+  const base = {
+    ...pick(process.env, "PATH", "SystemRoot"),
+    HOME: scratch,
+    NODE_COMPILE_CACHE: join(scratch, "cache"),
+  };
+  const options = { env: { ...base, TELEMETRY_STATE_ROOT: root, ...env }, timeout: 60_000, killSignal: "SIGKILL" };
+  const child = spawn(process.execPath, args, options);
+  const output = { stdout: "", stderr: "" };
+  for (const name of ["stdout", "stderr"]) child[name].setEncoding("utf8").on("data", (text) => (output[name] += text));
+  child.stdin.on("error", () => {}).end(input);
+  const done = once(child, "close").then(([code, signal]) => ({ code, signal, root, ...output }));
+  return Object.assign(done, { child, output, root });
+}
+
+/** Runs code in a real process, with `t` as the default instance and `all` as the module. */
+function script(code, { from = STRIPPED, ...options } = {}) {
+  const head = `import * as all from "${pathToFileURL(from)}"; const t = all.telemetry;
+    const EVENT = ${JSON.stringify(EVENT)}; const idle = () => setInterval(() => {}, 1000);`;
+  return start([put(newPath(".mjs"), `${head}\n${code}`)], options);
+}
+
+const cli = (args, options) => start([STRIPPED, ...args], options);
+
+async function until(condition) {
+  for (const deadline = performance.now() + 30_000; !(await condition()); await sleep(5)) {
+    assert.ok(performance.now() < deadline, `never came true: ${condition}`);
+  }
+}
+
+async function listen(test, server, port = 0) {
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  test.after(() => server.close().closeAllConnections?.());
+  return `http://127.0.0.1:${server.address().port}`;
+}
+
+async function closedPort() {
+  const server = net.createServer();
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const { port } = server.address();
+  await once(server.close(), "close");
+  return port;
+}
+
+/** A collector. `answer` may deal with a request itself and return true; else the request's items are accepted. */
+async function collector(test, answer = () => false, { port, tls } = {}) {
+  const seen = { requests: [], spans: [], logRecords: [], metrics: [], resources: [] };
+  const handle = async (req, res) => {
+    const raw = Buffer.concat(await req.toArray().catch(() => []));
+    if (!req.complete) return;
+    const body = JSON.parse(req.headers["content-encoding"] === "gzip" ? gunzipSync(raw) : raw);
+    const [{ resource, ...scopes }] = Object.values(body)[0];
+    const [{ scope, ...lists }] = Object.values(scopes)[0];
+    const [[kind, items]] = Object.entries(lists);
+    const request = { ...pick(req, "url", "headers", "socket"), items, size: raw.length, at: Date.now() };
+    seen.requests.push(request);
+    if (answer(res, request, seen.requests.length)) return;
+    seen[kind].push(...items);
+    seen.resources.push(attributesOf(resource));
+    res.end("{}");
+  };
+  const url = await listen(test, tls ? https.createServer(tls, handle) : http.createServer(handle), port);
+  return Object.assign(seen, { url, env: { OTEL_EXPORTER_OTLP_ENDPOINT: url } });
+}
+
+function attributesOf({ attributes }) {
+  return Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]));
+}
+
+/** node:http, since fetch will not send some headers. */
+async function request(url, { body, ...options } = {}) {
+  const sent = http.request(url, { method: body === undefined ? "GET" : "POST", agent: false, ...options });
+  const [res] = await once(sent.on("error", () => {}).end(body), "response");
+  const text = `${Buffer.concat(await res.toArray())}`;
+  return { status: res.statusCode, headers: res.headers, text, json: () => JSON.parse(text) };
+}
+
+/** Seeded, so that a failure comes again. */
+function generator(seed) {
+  let state = seed;
+  const int = (below) => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return Math.floor((state / 2 ** 32) * below);
+  };
+  const one = (items) => items[int(items.length)];
+  return { int, one, text: (alphabet, length) => range(length).reduce((text) => text + one(alphabet), "") };
+}
+
+function withDatabase(file, use) {
+  fs.mkdirSync(dirname(file), { recursive: true });
+  const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(file);
+  try {
+    return use(db);
+  } finally {
+    db.close();
+  }
+}
+
+// ── The main job ────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("the main job", PARALLEL, () => {
+  it("puts an event in the log and at the collector, in TRACEPARENT's trace, with no flush", async (test) => {
+    const seen = await collector(test);
+    const options = { from: SOURCE, env: { ...seen.env, TRACEPARENT } };
+    const { root, ...result } = await script("all.recordTelemetryEvent(EVENT)", options);
+    assert.deepEqual(result, { code: 0, signal: null, stdout: "", stderr: "" });
+    const ids = { traceId: TRACE_ID, spanId: SPAN_ID };
+    assert.deepEqual(pick(onDisk(root)[0], "category", "name", "traceId", "spanId"), { ...EVENT, ...ids });
+    assert.deepEqual(pick(seen.logRecords[0], "eventName", "traceId", "spanId"), { eventName: "app.started", ...ids });
+    assert.deepEqual(filesUnder(join(root, "outbox")), []);
+  });
+
+  it("does nothing on import, and reads the environment on first use", async () => {
+    const [root, later] = [newPath(), newPath()];
+    const code = `const state = () => JSON.stringify([process.eventNames(), Object.keys(globalThis)]);
+      const before = state();
+      await import("${pathToFileURL(SOURCE)}?again");
+      console.log(state() === before, process.moduleLoadList.filter((name) => / (http|zlib|sqlite)$/.test(name)));
+      process.env.TELEMETRY_STATE_ROOT = ${JSON.stringify(later)};
+      t.record(EVENT);`;
+    assert.equal((await script(code, { root })).stdout, "true []\n");
+    assert.equal(fs.existsSync(root), false);
+    assert.equal(onDisk(later).length, 1);
+  });
+
+  it("has an event on disk when writeAppTelemetryEvent returns", async () => {
+    const { root } = await script(`all.writeAppTelemetryEvent(EVENT); process.kill(process.pid, "SIGKILL")`);
+    assert.equal(onDisk(root).length, 1);
+    assert.equal((await script("console.log(all.queryAppTelemetryEvents()[0].name)", { root })).stdout, "started\n");
+  });
+
+  it("when switched off, runs the host's code, passes context on, and makes nothing", async (test) => {
+    const seen = await collector(test);
+    const code = `const { log } = console, listeners = process.eventNames().length;
+      t.record(EVENT); t.log.error("x"); t.counter("c").add(1); t.gauge("g").observe(() => 1); t.startSpan("s").end();
+      t.agent.toolCall({ tool: "x", ok: true }); t.captureConsole(); t.captureErrors(); t.child({}).record(EVENT);
+      const untouched = [process.getActiveResourcesInfo().filter((name) => /Time|Imm/.test(name)).length,
+        process.eventNames().length - listeners, console.log === log];
+      const results = [t.span("s", () => t.inject().traceparent), t.histogram("h").time(() => 7), t.query(),
+        t.sql("SELECT 1"), t.maintain().vacuumed, t.exportBundle().eventCount, t.status().disabled, await t.flush()];
+      log(JSON.stringify([...untouched, ...results]));`;
+    const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TRACEPARENT, TELEMETRY_DISABLED: "1" } });
+    assert.deepEqual(JSON.parse(stdout), [0, 0, true, TRACEPARENT, 7, [], [], false, 0, true, true]);
+    assert.deepEqual([stderr, fs.existsSync(root), seen.requests], ["", false, []]);
+  });
+});
+
+// ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("failures", PARALLEL, () => {
+  it("print one line for each kind, and are all counted", async () => {
+    const code = `for (let i = 0; i < 50; i++) { t.record({}); t.counter("c").add(-1); }
+      console.log(t.status().counters.errors)`;
+    const { stdout, stderr } = await script(code);
+    assert.equal(stdout, "100\n");
+    assert.match(stderr, /^telemetry: dropped an event: it has no category\ntelemetry: counter c refused .*\n$/);
+  });
+
+  it("cannot loop or escape through a handler that records, throws or rejects", (test) => {
+    for (const fail of [() => assert.fail("from the handler"), async () => assert.fail("from the handler")]) {
+      const onError = test.mock.fn(() => t.record({}) ?? fail());
+      const { t } = instance(test, { onError });
+      t.record({});
+      assert.equal(onError.mock.callCount(), 1);
+    }
+  });
+
+  it("are never thrown by a recording call, whatever it is given", (test) => {
+    const { t } = instance(test);
+    const { proxy, revoke } = Proxy.revocable({}, {});
+    revoke();
+    const span = t.startSpan("s");
+    const calls = [
+      ...[t.record, t.child, t.log.info, t.startSpan, t.extract, t.inject, t.counter, t.gauge, t.histogram],
+      ...[t.counter("c").add, t.gauge("g").set, t.histogram("h").record, ...Object.values(t.agent)],
+      ...["setAttribute", "setAttributes", "addEvent", "recordException", "setStatus"].map((m) => span[m].bind(span)),
+      (a, b) =>
+        assert.equal(
+          t.span(a, typeof b === "function" ? {} : b, () => 1),
+          1,
+        ),
+      (a) => t.startSpan("s", { parent: a, links: [a], startTime: a, kind: a }).end(a),
+      (a, b) => t.record({ ...EVENT, sessionId: a, status: a, metadata: b }),
+    ];
+    const values = [undefined, null, 1, Number.NaN, "x", Symbol("s"), 1n, [], () => {}, Object.create(null), proxy];
+    for (const call of calls) for (const a of values) for (const b of values) assert.doesNotThrow(() => call(a, b));
+    assert.equal(t.query({ category: "app" }).length, values.length ** 2);
+  });
+});
+
+// ── Settings ────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("settings", () => {
+  const read = (env, options) => {
+    const errors = [];
+    const onError = (error) => errors.push(error.message);
+    const {
+      settings,
+      disabled,
+      export: signals,
+    } = createTelemetry({ env: { HOME: scratch, ...env }, onError, ...options }).status();
+    return { ...settings, disabled, errors, ...signals };
+  };
+
+  it("have the documented defaults", () => {
+    const defaults = {
+      stateRoot: join(scratch, ".local", "state", "neon-pilot"),
+      retentionDays: 30,
+      maxFileBytes: 10_485_760,
+      maxTotalBytes: 2 ** 30,
+      maxIndexEvents: 50_000,
+      maxTraceRows: 50_000,
+      logLevel: "info",
+      slowMs: 2000,
+      exitTimeoutMs: 2000,
+      metricIntervalMs: 10_000,
+      serviceName: "unknown_service:node",
+      sampleRatio: 1,
+    };
+    assert.deepEqual(pick(read({}), ...Object.keys(defaults)), defaults);
+    assert.equal(read({ XDG_STATE_HOME: scratch }).stateRoot, join(scratch, "neon-pilot"));
+    assert.equal(read({}).logs.off, "no endpoint: set OTEL_EXPORTER_OTLP_ENDPOINT");
+  });
+
+  it("take an option before a variable, and the first variable that is not empty", () => {
+    const env = { TELEMETRY_RETENTION_DAYS: "5", NEON_PILOT_APP_TELEMETRY_LOG_RETENTION_DAYS: "6" };
+    assert.equal(read(env, { retentionDays: 4 }).retentionDays, 4);
+    assert.equal(read(env).retentionDays, 5);
+    assert.equal(read({ ...env, TELEMETRY_RETENTION_DAYS: " " }).retentionDays, 6);
+    assert.equal(read({ OTEL_RESOURCE_ATTRIBUTES: "service.name=a" }).serviceName, "a");
+    assert.equal(read({ OTEL_RESOURCE_ATTRIBUTES: "service.name=a", OTEL_SERVICE_NAME: "b" }).serviceName, "b");
+  });
+
+  it("ignore what env files leave behind, and expand ~", () => {
+    const found = read({ TELEMETRY_STATE_ROOT: ' "~/my state" \r', TELEMETRY_LOG_LEVEL: "'WARN'\r" });
+    assert.deepEqual([found.stateRoot, found.logLevel, found.errors], [join(scratch, "my state"), "warn", []]);
+  });
+
+  it("report a bad value once, by name, and use the default", () => {
+    const found = read({ TELEMETRY_MAX_INDEX_EVENTS: "999", OTEL_EXPORTER_OTLP_TIMEOUT: "10s" }, { slowMs: -1 });
+    assert.deepEqual([found.maxIndexEvents, found.slowMs], [50_000, 2000]);
+    assert.deepEqual(
+      found.errors.map((message) => message.split(" must")[0]),
+      ["TELEMETRY_MAX_INDEX_EVENTS", "option slowMs", "OTEL_EXPORTER_OTLP_TIMEOUT"],
+    );
+  });
+
+  it("let an off switch win, also one that cannot be read", () => {
+    for (const name of ["TELEMETRY_DISABLED", "OTEL_SDK_DISABLED"]) {
+      for (const on of ["1", "TRUE", "yes", "On\r", "maybe"])
+        assert.ok(read({ [name]: on }, { disabled: false }).disabled);
+      for (const off of ["0", "False", "no", "off", ""]) assert.equal(read({ [name]: off }).disabled, false);
+    }
+    const quiet = read({ DO_NOT_TRACK: "1" }, { endpoint: "http://127.0.0.1:1" });
+    assert.deepEqual([quiet.disabled, quiet.traces.off], [false, "DO_NOT_TRACK is set"]);
+  });
+
+  it("under a prefix, ignore plain variables but for the two switches", () => {
+    const plain = { OTEL_SERVICE_NAME: "host", OTEL_SDK_DISABLED: "1", NEON_PILOT_TRACE_TABLE_MAX_ROWS: "1" };
+    const env = {
+      ...plain,
+      TELEMETRY_PREFIX: "ACME",
+      ACME_SLOW_MS: "7",
+      ACME_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:1",
+    };
+    const found = read(env);
+    assert.deepEqual(
+      [found.disabled, found.serviceName, found.maxTraceRows, found.slowMs, found.logs.endpoint],
+      [false, "unknown_service:node", 50_000, 7, "http://127.0.0.1:1/v1/logs"],
+    );
+    for (const name of ["TELEMETRY_DISABLED", "ACME_DISABLED", "ACME_SDK_DISABLED"]) {
+      assert.ok(read({ ...env, [name]: "1" }).disabled, name);
+    }
+    assert.equal(read({ ...env, DO_NOT_TRACK: "1" }).logs.off, "DO_NOT_TRACK is set");
+  });
+
+  it("add the signal to a base endpoint, and take a signal's own as it is", () => {
+    const { traces, metrics, logs } = read({
+      OTEL_EXPORTER_OTLP_ENDPOINT: "http://user:pw@127.0.0.1:1/otlp/?key=k",
+      OTEL_EXPORTER_OTLP_TRACES_ENDPOINT: "http://127.0.0.1:2/in",
+      OTEL_EXPORTER_OTLP_PROTOCOL: "http/protobuf",
+      OTEL_METRICS_EXPORTER: "none",
+    });
+    assert.deepEqual(
+      [traces.endpoint, logs.endpoint, metrics.off],
+      ["http://127.0.0.1:2/in", "http://127.0.0.1:1/otlp/v1/logs", "OTEL_METRICS_EXPORTER is none"],
+    );
+  });
+
+  it("give one clear message for an endpoint without a scheme, or for grpc", () => {
+    assert.match(
+      read({ OTEL_EXPORTER_OTLP_ENDPOINT: "localhost:4318" }).errors.join("\n"),
+      /^OTEL_\w+ must .* http:\/\/.*$/,
+    );
+    const grpc = read({ OTEL_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:1", OTEL_EXPORTER_OTLP_PROTOCOL: "grpc" });
+    assert.match(grpc.errors.join("\n"), /^OTEL_EXPORTER_OTLP_PROTOCOL is grpc.*4318.*$/);
+    assert.equal(grpc.logs.off, grpc.errors[0]);
+  });
+
+  it("send any header list as it was meant", async (test) => {
+    const seen = await collector(test);
+    const { int, one, text } = generator(1);
+    for (const round of range(25)) {
+      const headers = range(1 + int(5)).map((i) => [`x-h${i}`, `a${text("ab =,%+/;:'", int(12))}z`]);
+      const pad = () => one(["", " ", "\t"]);
+      const encode = (value) => one([encodeURIComponent(value), value.replace(/[,%]/g, encodeURIComponent)]);
+      const list = headers.map(([key, value]) => `${pad()}${key}${pad()}=${pad()}${encode(value)}${pad()}`);
+      const env = { ...seen.env, OTEL_EXPORTER_OTLP_HEADERS: list.join(",") + one(["", ",", ", "]) };
+      const { t, errors } = instance(test, { env });
+      t.record(EVENT);
+      await t.shutdown();
+      const arrived = Object.entries(seen.requests[round].headers).filter(([key]) => key.startsWith("x-h"));
+      assert.deepEqual([arrived, errors], [headers, []], env.OTEL_EXPORTER_OTLP_HEADERS);
+    }
+  });
+
+  it("keep the environment's headers from an endpoint set in code, and from messages", async (test) => {
+    const seen = await collector(test);
+    const env = { OTEL_EXPORTER_OTLP_HEADERS: "x-key=hush-hush,Bearer hush-hush" };
+    const { t } = instance(test, { env, endpoint: seen.url });
+    t.record(EVENT);
+    await t.flush();
+    assert.equal(seen.requests[0].headers["x-key"], undefined);
+    assert.deepEqual(read({ ...env, ...seen.env }).errors, [
+      "OTEL_EXPORTER_OTLP_HEADERS has an entry that is no valid name=value header",
+    ]);
+  });
+});
+
+// ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("redaction", () => {
+  // Put together here, so that no scanner takes this file for a leak.
+  const RANDOM = "Zx9Qw3Er7Ty1Ui5Op2As";
+  const JWT = ["eyJhbGciOiJIUzI1NiJ9", "eyJzdWIiOiIxMjMifQ", RANDOM].join(".");
+  const PEM = ["BEGIN", "END"].map((edge) => `-----${edge} RSA PRIVATE KEY-----`).join(`\n${RANDOM}\n`);
+
+  it("removes the value of a secret key, in any spelling and at any depth", (test) => {
+    const { t, last } = instance(test);
+    const keys =
+      `password passwd DB_PASSWORD apiKey API_KEY x-api-key apikey clientSecret token accessToken refresh_token
+      Authorization proxy-authorization cookie Set-Cookie privateKey AWS_SECRET_ACCESS_KEY credentials prompt systemPrompt
+      messages content messageContent gen_ai.input.messages gen_ai.tool.call.arguments`.split(/\s+/);
+    const every = (value) => Object.fromEntries(keys.map((key) => [key, value]));
+    t.record({ ...EVENT, metadata: { ...every("hunter2"), deep: [new Map(Object.entries(every({ a: 1 })))] } });
+    const rules = { "redaction.rule_id": "content_key,secret_key" };
+    assert.deepEqual(last().metadata, { ...every(REDACTED), deep: [every(REDACTED)], ...rules });
+  });
+
+  it("removes a secret by its look, keeps the text around it, and names the rule", (test) => {
+    const { t, last } = instance(test);
+    const cases = [
+      ["bearer", "sent Bearer § today", RANDOM],
+      ["basic", "sent Basic § today", btoa("user:hunter2")],
+      ["jwt", "got § back", JWT],
+      ...["sk-ant-api03-", "sk-proj-", "ghp_", "github_pat_", "xoxb-", "AIza", "sk_live_", "npm_", "glpat-"].map(
+        (start) => ["provider_key", "using § here", start + RANDOM],
+      ),
+      ["provider_key", "id §.", `AKIA${RANDOM.slice(0, 16).toUpperCase()}`],
+      ["private_key", "key:\n§\nend", PEM],
+      ["url_userinfo", "postgres://§@db:5432/app", "admin:p@ss"],
+      ["url_query", "https://h/p?a=1&sig=§&b=2", "abc123"],
+      ["assignment", "https://h/p?access_token=§&page=2", "abc123"],
+      ["assignment", "DB_PASSWORD=§ npm start", "hunter2"],
+      ["assignment", 'API_KEY="§" make', "two words"],
+      ["assignment", '{"password":"§","n":1}', "hunter2"],
+      ["assignment", "mysql --password=§ app", "hunter2"],
+      ["flag", "mysql --password § app", "hunter2"],
+      ["flag", "curl -u § https://h", "me:hunter2"],
+      ["header", "Cookie: §", "sid=abc; theme=dark"],
+      ["email", "mail <§>", "jane.doe+x@example.co.uk"],
+      ["card", "paid with § today", "4111 1111 1111 1111"],
+      ["card", "§", "378282246310005"],
+    ];
+    for (const [rule, text, secret] of cases) {
+      t.record({ ...EVENT, metadata: { text: text.replace("§", secret) } });
+      assert.deepEqual(last().metadata, { text: text.replace("§", REDACTED), "redaction.rule_id": rule });
+    }
+    t.record({ ...EVENT, metadata: { argv: ["login", "--token", "hunter2", "-v"] } });
+    assert.deepEqual(last().metadata.argv, ["login", "--token", REDACTED, "-v"]);
+  });
+
+  it("leaves alone what only looks like a secret", (test) => {
+    const { t, last } = instance(test);
+    const texts = `550e8400-e29b-41d4-a716-446655440000 | da39a3ee5e6b4b0d3255bfef95601890afd80709 | 1747224000000
+      | 1747224000000000 | 1747224000000000000 | pkg@1.2.3 | @scope/pkg@2.0.0-beta.rc | src/task-runner.ts | icon@2x.png
+      | disk-usage-monitor-service-worker.ts | git@github.com:a/b.git | https://h:8080/p?page=2 | Unexpected token: end
+      | basic authentication failed | the bearer of news | npm_package_version | 4111111111111112 | max_tokens=4096`;
+    const metadata = {
+      ...{
+        inputTokens: 1,
+        "gen_ai.usage.input_tokens": 2,
+        maxTokens: 3,
+        tokenCount: 4,
+        promptTokens: 5,
+        hasToken: true,
+      },
+      ...{ sessionId: "s-1", author: "x", contentType: "text/html", cacheKey: "k", message: "hello", tokenizer: "bpe" },
+      texts: texts.split(/\s+\| /),
+    };
+    t.record({ ...EVENT, metadata });
+    assert.deepEqual(last().metadata, metadata);
+  });
+
+  it("covers every string that is stored, indexed or sent", async (test) => {
+    const seen = await collector(test);
+    const secret = `sk-${RANDOM}`;
+    const { t, root } = instance(test, { endpoint: seen.url, serviceName: secret, resource: { note: secret } });
+    const bag = { [secret]: secret };
+    const parent = { traceId: TRACE_ID, spanId: SPAN_ID, flags: 1, traceState: `a=${secret}` };
+    const scoped = t.child({ source: secret, sessionId: secret, runId: secret, metadata: bag });
+    scoped.record({ category: secret, name: secret, route: secret, metadata: { error: new Error(secret) } });
+    scoped.counter(secret, { unit: secret, description: secret }).add(1, bag);
+    scoped.agent.toolCall({ tool: secret, ok: false, error: secret });
+    const work = (span) => {
+      scoped.log.info(secret, bag);
+      scoped.log.info({ password: RANDOM });
+      span.addEvent(secret, bag).setAttribute("password", RANDOM);
+      throw new Error(secret);
+    };
+    assert.throws(() => scoped.span(secret, { parent, links: [{ context: parent, attributes: bag }] }, work));
+    await t.flush();
+    t.maintain();
+    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [1, 4, 1]);
+    const sent = JSON.stringify([seen.spans, seen.logRecords, seen.metrics, seen.resources]);
+    for (const text of [sent, ...filesUnder(root).map((file) => fs.readFileSync(file, "latin1"))]) {
+      assert.equal(text.includes(RANDOM), false, text);
+    }
+  });
+
+  it("comes before the cut, so that no half of a secret is left", (test) => {
+    const { t, last } = instance(test);
+    for (const secret of [`ghp_${RANDOM}`, JWT, "jane.doe@example.com", "4111111111111111"]) {
+      for (const tail of [100, 100_000]) {
+        t.record({ ...EVENT, metadata: { text: `${"x".repeat(3989)} ${secret} ${"y".repeat(tail)}` } });
+        assert.equal(last().metadata.text.slice(3990), REDACTED);
+      }
+    }
+  });
+
+  it("takes the user's keys and patterns, and keys to leave alone", (test) => {
+    const redact = { keys: ["ssn", /^x-/], patterns: [/ORD-\d+/], allow: ["prompt", "contact"] };
+    const { t, last } = instance(test, { redact });
+    const kept = { prompt: "hi", contact: "a@example.com" };
+    t.record({ ...EVENT, metadata: { userSsn: 1, "x-a": "b", note: "ORD-1 and ORD-22", ...kept } });
+    const gone = { userSsn: REDACTED, "x-a": REDACTED, note: `${REDACTED} and ${REDACTED}` };
+    assert.deepEqual(last().metadata, { ...gone, ...kept, "redaction.rule_id": "custom,secret_key" });
+  });
+});
+
+// ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("a record", () => {
+  const metadataOf = (test, metadata) => {
+    const { t, last } = instance(test);
+    t.record({ ...EVENT, metadata });
+    return last().metadata;
+  };
+
+  it("has the documented keys in the documented order", async (test) => {
+    const { t, root } = instance(test, { serviceName: "shop" });
+    t.record({ ...EVENT, status: 200, value: Number.NaN });
+    await turn();
+    const [{ id, ts }] = onDisk(root);
+    assert.match(id, /^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/);
+    assert.equal(
+      fs.readFileSync(logFile(root, new Date(ts).toISOString()), "utf8"),
+      `{"schemaVersion":1,"id":"${id}","ts":"${ts}","source":"server","category":"app","name":"started","sessionId":null,` +
+        '"runId":null,"route":null,"status":200,"durationMs":null,"count":null,"value":null,"metadata":null,' +
+        '"type":"event","service":"shop"}\n',
+    );
+  });
+
+  it("is dropped and reported without a category or a name", (test) => {
+    const { t, errors } = instance(test);
+    t.record({ name: "a" });
+    t.record({ category: "a", name: " " });
+    assert.deepEqual(errors, ["dropped an event: it has no category", "dropped an event: it has no name"]);
+    assert.deepEqual([t.query(), t.status().counters.dropped], [[], 2]);
+  });
+
+  it("takes the scope of a child, and detached methods work", (test) => {
+    const { t, last } = instance(test);
+    const { record, log } = t.child({ source: "ext", sessionId: "s", metadata: { a: 1, b: 1 } }).child({ runId: "r" });
+    const scope = { source: "ext", sessionId: "s", runId: "r" };
+    record({ ...EVENT, metadata: { b: 2 } });
+    assert.deepEqual(pick(last(), "source", "sessionId", "runId", "metadata"), { ...scope, metadata: { a: 1, b: 2 } });
+    log.info("hello");
+    assert.deepEqual(pick(last(), "source", "sessionId", "runId"), scope);
+    t.record(EVENT);
+    assert.equal(last().sessionId, null);
+  });
+
+  it("keeps what can be kept of any value", (test) => {
+    const twice = { n: 1 };
+    const cycle = { twice: [twice, twice] };
+    cycle.self = cycle;
+    const error = Object.assign(new TypeError("outer", { cause: new Error("inner") }), { code: "E_X" });
+    const { error: kept, ...rest } = metadataOf(test, {
+      ...{ cycle, error, big: 2n ** 70n, date: new Date(0), map: new Map([[1, "a"]]), set: new Set([1]) },
+      ...{
+        buffer: Buffer.from("hunter2"),
+        nan: Number.NaN,
+        lone: "a\ud800b",
+        gone: undefined,
+        url: new URL("http://h/"),
+      },
+      json: { n: 1, toJSON: () => assert.fail("no JSON") },
+      get getter() {
+        throw new Error("no value");
+      },
+    });
+    assert.deepEqual(rest, {
+      cycle: { twice: [twice, twice], self: "[Circular]" },
+      ...{ big: "1180591620717411303424", date: "1970-01-01T00:00:00.000Z", map: { 1: "a" }, set: [1] },
+      ...{ buffer: "[Buffer 7 bytes]", nan: "NaN", lone: "a\ufffdb", url: "http://h/" },
+      json: { n: 1, toJSON: "[Function toJSON]" },
+      getter: "[Unreadable: no value]",
+    });
+    assert.deepEqual([kept.name, kept.message, kept.code, kept.cause.message], ["TypeError", "outer", "E_X", "inner"]);
+  });
+
+  it("keeps keys such as __proto__ and constructor as data", (test) => {
+    const text = '{"__proto__":{"polluted":true},"constructor":null,"toJSON":1,"in":{"__proto__":1}}';
+    assert.equal(JSON.stringify(metadataOf(test, JSON.parse(text))), text);
+    assert.equal({}.polluted, undefined);
+  });
+
+  it("neither changes the caller's object nor follows its later changes", (test) => {
+    const { t } = instance(test);
+    const metadata = { password: "x", list: [1] };
+    const child = t.child({ metadata });
+    const span = t.startSpan("s", { attributes: metadata });
+    t.record({ ...EVENT, metadata });
+    assert.deepEqual(metadata, { password: "x", list: [1] });
+    metadata.list.push(2);
+    child.record(EVENT);
+    span.end();
+    assert.deepEqual(
+      t.query().map((record) => record.metadata.list),
+      [[1], [1], [1]],
+    );
+  });
+
+  it("is cut to the limits and marked, and never in the middle of a character", (test) => {
+    const { t, last } = instance(test);
+    const long = "x".repeat(5000);
+    const deep = range(20).reduce((inner) => ({ inner }), 1);
+    const wide = Object.fromEntries(range(200).map((i) => [`k${i}`, i]));
+    const metadata = { long, emoji: `x${"😀".repeat(3000)}`, deep, wide, list: range(200) };
+    t.record({ category: long, name: long, sessionId: long, runId: long, route: long, metadata });
+    const { category, name, sessionId, runId, route, metadata: kept } = last();
+    const cut = [category, name, sessionId, runId, route, kept.long, kept.emoji, kept.list, Object.keys(kept.wide)];
+    assert.deepEqual(
+      cut.map(({ length }) => length),
+      [120, 160, 160, 200, 500, 4000, 3999, 128, 128],
+    );
+    assert.equal(JSON.stringify(kept.deep), `${'{"inner":'.repeat(7)}"[Truncated]"${"}".repeat(7)}`);
+    assert.equal(kept["telemetry.truncated"], true);
+  });
+
+  it("costs no more work than the limits allow, however large its input", (test) => {
+    let reads = 0;
+    const counted = (target) => new Proxy(target, { get: (_, key) => ++reads && target[key] });
+    // 128 to the power of 6 paths lead through this.
+    const bomb = range(6).reduce((inner) => counted(new Array(128).fill(inner)), 1);
+    const kept = metadataOf(test, { text: "a@".repeat(50e6), million: counted(new Array(1e6).fill(1)), bomb, last: 1 });
+    assert.deepEqual([kept.text.length, kept.million.length, kept.last], [4000, 128, 1]);
+    assert.ok(reads < 200_000, `${reads} reads`);
+  });
+
+  it("is one well-formed line under 64 KiB without its secrets, whatever goes in", async (test) => {
+    const { t, root, errors } = instance(test);
+    const { int, one, text } = generator(2);
+    const pieces = ["a", " ", '"', "\\", "\n", "\0", "é", "漢", "😀", "\ud83d", "\ude00", "\u2028", "=", "@"];
+    const string = () => `${text(pieces, one([0, 3, 30])).repeat(one([1, 1, 150]))}${one(["", " password=hunter2 "])}`;
+    const value = (depth) => {
+      const items = () =>
+        range(one([0, 2, depth ? 4 : 40])).map(() => [one([string(), "k", "__proto__"]), value(depth + 1)]);
+      const leaves = [string, string, () => int(1e9) / 7, () => one([null, true, 1n, Infinity, { apiKey: "hunter2" }])];
+      const branches = [items, () => Object.fromEntries(items()), () => new Map(items()), () => new Error(string())];
+      return one(depth > 2 ? leaves : [...leaves, ...branches])();
+    };
+    for (const _ of range(60)) {
+      t.record({ category: `c${string()}`, name: `n${string()}`, route: string(), metadata: value(0) });
+      t.log.info(value(1), value(0));
+      t.startSpan(string(), { attributes: value(0) })
+        .addEvent(string(), value(0))
+        .end();
+      t.startSpan(string(), { attributes: value(1) }).end();
+    }
+    await turn();
+    const lines = filesUnder(logFolder(root)).flatMap((file) => fs.readFileSync(file, "utf8").split("\n").slice(0, -1));
+    assert.deepEqual([lines.length, errors], [240, []]);
+    for (const line of lines) {
+      assert.ok(Buffer.byteLength(line) < 65_536 && !line.includes("hunter"), line.slice(0, 200));
+      assert.equal(JSON.stringify(JSON.parse(line)), line);
+      // JSON escapes a surrogate only if it is a lone one.
+      assert.doesNotMatch(line.replaceAll("\\\\", ""), /\\ud[89a-f]/);
+    }
+  });
+});
+
+// ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("the log", () => {
+  it("is private to its owner", POSIX, async (test) => {
+    const { t, root } = instance(test, { endpoint: `http://127.0.0.1:${await closedPort()}` });
+    t.record(EVENT);
+    t.maintain();
+    t.exportBundle();
+    assert.equal(filesUnder(root).length, 4);
+    for (const entry of ["", ...fs.readdirSync(root, { recursive: true })]) {
+      const stat = fs.statSync(join(root, entry));
+      assert.equal(stat.mode & 0o777, stat.isFile() ? 0o600 : 0o700, entry);
+    }
+  });
+
+  it("rolls over at its size, and a restart goes on in the newest segment", async (test) => {
+    const { t, root } = instance(test, { maxFileBytes: 1000 });
+    for (const count of range(34)) t.record({ ...EVENT, count });
+    await t.shutdown();
+    const again = instance(test, { stateRoot: root, maxFileBytes: 1000 }).t;
+    again.record({ ...EVENT, count: 34 });
+    assert.deepEqual(
+      again
+        .query()
+        .map(({ count }) => count)
+        .sort((a, b) => a - b),
+      range(35),
+    );
+    assert.deepEqual(
+      onDisk(root).map(({ count }) => count),
+      range(35),
+    );
+    assert.match(again.status().log.recentFiles[0].name, /\.11\.jsonl$/);
+    for (const file of filesUnder(logFolder(root))) assert.ok(fs.statSync(file).size <= 1000);
+  });
+
+  it("deletes by the day in the name, and only files with exactly its names", async (test) => {
+    const { t, root } = instance(test, { retentionDays: 7 });
+    const old = [".jsonl", ".3.jsonl", ".jsonl.gz"].map((end) => put(logFile(root, ago(9 * DAY), end), ""));
+    const others = [".jsonl.bak", ".x.jsonl", "-copy.jsonl"].map((end) => put(logFile(root, ago(9 * DAY), end), ""));
+    const recent = put(logFile(root, ago(6 * DAY)), "");
+    fs.utimesSync(recent, 0, 0);
+    t.record(EVENT);
+    await turn();
+    assert.deepEqual([...old, ...others, recent].filter(fs.existsSync), [...others, recent]);
+  });
+
+  it("stays under its total size as writing goes on, oldest first", async (test) => {
+    const { t, root } = instance(test, { maxFileBytes: 2000, maxTotalBytes: 10_000 });
+    for (const count of range(200)) {
+      t.record({ ...EVENT, count });
+      assert.ok(t.status().log.sizeBytes <= 10_000);
+    }
+    const counts = onDisk(root).map(({ count }) => count);
+    assert.ok(counts.length > 25);
+    assert.deepEqual(counts, range(200).slice(-counts.length));
+  });
+
+  it("makes the next record whole after a crash left half a line", (test) => {
+    const { t, root } = instance(test);
+    put(logFile(root, ago(0)), '{"schemaVersion":1,"id":"ha');
+    t.record(EVENT);
+    assert.deepEqual([names(t.query()), t.status().counters.brokenLines], [["started"], 1]);
+  });
+
+  it("is made again when its file or its folder is deleted", POSIX, async (test) => {
+    const { t, root } = instance(test);
+    for (const target of [root, logFile(root, ago(0)), logFolder(root), root]) {
+      fs.rmSync(target, { recursive: true, force: true });
+      t.record({ ...EVENT, name: "after" });
+      await turn();
+      assert.deepEqual(names(onDisk(root)), ["after"]);
+    }
+  });
+
+  it("files each record under its own day, over midnight and a clock set back", (test) => {
+    const { t, root } = instance(test);
+    const midnight = Date.parse(ago(0).slice(0, 10));
+    test.mock.timers.enable({ apis: ["Date"] });
+    for (const [name, offset] of Object.entries({ before: -1, after: 1, back: -5000 })) {
+      test.mock.timers.setTime(midnight + offset);
+      t.record({ ...EVENT, name });
+    }
+    test.mock.timers.reset();
+    assert.deepEqual(names(t.query()), ["after", "before", "back"]);
+    assert.deepEqual(names(parseLines(fs.readFileSync(logFile(root, ago(DAY)), "utf8"))), ["before", "back"]);
+  });
+
+  const blockers = {
+    "an unwritable root": [{}, (root) => put(root, "")],
+    "a full disk": [
+      LINUX,
+      (root) => {
+        fs.mkdirSync(logFolder(root), { recursive: true });
+        fs.symlinkSync("/dev/full", logFile(root, ago(0)));
+      },
+    ],
+  };
+  for (const [fault, [options, block]] of Object.entries(blockers)) {
+    it(`reports ${fault} once, still exports, and later says how much was dropped`, options, async (test) => {
+      const seen = await collector(test);
+      const { t, root, errors } = instance(test, { endpoint: seen.url });
+      block(root);
+      for (const _ of range(20)) await turn(t.record(EVENT));
+      assert.equal(await t.flush(), true);
+      assert.deepEqual([seen.logRecords.length, errors.filter((message) => /the log/.test(message)).length], [20, 1]);
+      fs.rmSync(root, { recursive: true });
+      await turn(t.record(EVENT));
+      const confession = { source: "system", category: "telemetry", name: "queue_drop", count: 20 };
+      assert.deepEqual(pick(onDisk(root)[1], ...Object.keys(confession)), confession);
+    });
+  }
+});
+
+describe("the log, among processes", PARALLEL, () => {
+  it("loses, doubles and mixes nothing when processes and threads share it", async () => {
+    const code = `import { Worker, isMainThread, threadId } from "node:worker_threads";
+      if (isMainThread) new Worker(new URL(import.meta.url));
+      for (let count = 0; count < 2000; count++) {
+        t.record({ category: "w", name: process.pid + "-" + threadId, count, metadata: { pad: "x".repeat(count % 300) } });
+        if (count % 20 === 0) await new Promise(setImmediate);
+      }`;
+    const options = { root: newPath(), env: { TELEMETRY_MAX_FILE_BYTES: "200000" } };
+    for (const { stderr } of await Promise.all(range(3).map(() => script(code, options)))) assert.equal(stderr, "");
+    const writers = Object.values(Object.groupBy(onDisk(options.root), ({ name }) => name));
+    assert.deepEqual(
+      writers.map((records) => records.map(({ count }) => count)),
+      range(6).map(() => range(2000)),
+    );
+    for (const file of filesUnder(logFolder(options.root))) assert.ok(fs.statSync(file).size < 200_000 + 5 * 20 * 650);
+  });
+
+  const endings = {
+    "process.exit()": ["t.record(EVENT); process.exit(3)", 3],
+    "an uncaught exception": ["t.record(EVENT); throw new Error()", 1],
+    "an unhandled rejection": ["t.record(EVENT); Promise.reject(new Error())", 1],
+    "a first record in an exit listener": ["process.on('exit', () => t.record(EVENT)); process.exitCode = 4", 4],
+    "a record in a late exit listener": [
+      "t.startSpan('s'); process.on('exit', () => t.record(EVENT)); process.exit()",
+      0,
+    ],
+    "a record in a beforeExit listener": ["process.once('beforeExit', () => t.record(EVENT))", 0],
+    "a record after shutdown": ["await t.shutdown(); await t.shutdown(); t.record(EVENT)", 0],
+  };
+  for (const [ending, [code, exitCode]] of Object.entries(endings)) {
+    it(`loses nothing to ${ending}, and leaves the exit code alone`, async () => {
+      const result = await script(code);
+      assert.deepEqual(
+        [result.code, names(onDisk(result.root).filter(({ type }) => type === "event"))],
+        [exitCode, ["started"]],
+      );
+    });
+  }
+
+  for (const signal of ["SIGINT", "SIGTERM", "SIGKILL"]) {
+    it(`loses nothing when ${signal} ends an idle process, which dies of it as before`, POSIX, async () => {
+      const running = script("t.record(EVENT); idle(); setImmediate(() => console.log('idle'))");
+      await until(() => running.output.stdout);
+      running.child.kill(signal);
+      assert.deepEqual([(await running).signal, onDisk(running.root).length], [signal, 1]);
+    });
+  }
+
+  it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {
+    const seen = await collector(test);
+    const code = `import fs from "node:fs";
+      const state = () => [process.listenerCount("exit"), process.listenerCount("beforeExit"), console.info.name,
+        fs.readdirSync("/proc/self/fd").length].join();
+      const round = async (length) => {
+        const many = Array.from({ length }, () => all.createTelemetry());
+        for (const one of many) { one.captureConsole(); one.span("s", () => one.counter("c").add(1)); }
+        await Promise.all(many.map((one) => one.shutdown()));
+        await new Promise((resolve) => setTimeout(resolve));
+        return state();
+      };
+      const states = [await round(1), await round(50)];
+      console.log(states.join(" "));`;
+    const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "20000" } });
+    assert.match(stdout, /^(\d,0,info,\d+) \1\n$/);
+    assert.deepEqual([stderr, onDisk(root).length, seen.spans.length], ["", 102, 51]);
+  });
+});
+
+// ── Trace context ───────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("trace context", () => {
+  const context = { traceId: TRACE_ID, spanId: SPAN_ID, flags: 1 };
+
+  it("is parsed as W3C Level 2 says", () => {
+    const ids = `${TRACE_ID}-${SPAN_ID}`;
+    for (const text of [TRACEPARENT, ` \t${TRACEPARENT}\t `, `cc-${ids}-01`, `cc-${ids}-01-future`]) {
+      assert.deepEqual(parseTraceparent(text), context, text);
+    }
+    const zeros = [`00-${"0".repeat(32)}-${SPAN_ID}-01`, `00-${TRACE_ID}-${"0".repeat(16)}-01`];
+    const malformed = [`ff-${ids}-01`, `${TRACEPARENT}-x`, `cc-${ids}-01.x`, `00-${ids}-1`, TRACEPARENT.toUpperCase()];
+    for (const text of [...zeros, ...malformed, "", undefined, 7])
+      assert.equal(parseTraceparent(text), undefined, text);
+    assert.equal(parseTraceparent(`00-${ids}-fe`).flags, 254);
+    assert.equal(formatTraceparent({ ...context, flags: 254 }), `00-${ids}-02`);
+    assert.throws(() => formatTraceparent({ ...context, spanId: "x" }), /spanId of 16 hex digits/);
+  });
+
+  it("accepts a damaged traceparent exactly when the grammar does", () => {
+    const { int, one, text } = generator(3);
+    const isHex = (part = "", length = 0) =>
+      part.length === length && [...part].every((c) => "0123456789abcdef".includes(c));
+    let accepted = 0;
+    for (const _ of range(3000)) {
+      const whole = [
+        one(["00", "00", "ff", "1f"]),
+        ...[32, 16, 2].map((n) => text(one(["0", "09af", "09af"]), n)),
+      ].join("-");
+      const at = int(56);
+      const header = whole.slice(0, at) + text("0f-Ag.", int(2)) + whole.slice(at + int(2)) + one(["", "", "-x"]);
+      const [version, traceId, spanId, flags, ...more] = header.split("-");
+      const shaped = [
+        [version, 2],
+        [traceId, 32],
+        [spanId, 16],
+        [flags, 2],
+      ].every((part) => isHex(...part));
+      const valid =
+        shaped && version !== "ff" && +`0x${traceId}` && +`0x${spanId}` && !(version === "00" && more.length);
+      assert.deepEqual(parseTraceparent(header), valid ? { traceId, spanId, flags: +`0x${flags}` } : undefined, header);
+      if (valid) accepted++;
+    }
+    assert.ok(accepted > 100);
+  });
+
+  it("keeps a valid tracestate whole, and drops one with a bad member or more than 32", (test) => {
+    const { t } = instance(test);
+    const { int, one, text } = generator(4);
+    const bad = [
+      "Key=1",
+      "=1",
+      "@a=1",
+      "a",
+      "a=",
+      "a=b=c",
+      "a b=1",
+      "a=é",
+      `${"k".repeat(257)}=1`,
+      `a=${"v".repeat(257)}`,
+    ];
+    for (const _ of range(500)) {
+      const members = range(1 + int(35)).map((i) => `${i}k${text("az09_-*/@", int(9))}=${text("aZ !~:", int(9))}v`);
+      const spoiled = int(4) === 0;
+      if (spoiled) members.splice(int(members.length), 0, one(bad));
+      const headers = members.map((member) => one(["", " ", "\t", ","]) + member + one(["", " "]));
+      const found = t.extract({ traceparent: TRACEPARENT, tracestate: one([headers, headers.join(",")]) });
+      assert.deepEqual(found, spoiled || members.length > 32 ? context : { ...context, traceState: members.join(",") });
+    }
+  });
+
+  it("is read from any carrier in any letter case, but not from two traceparents", (test) => {
+    const { t } = instance(test);
+    const fields = { TraceParent: TRACEPARENT, TRACESTATE: "a=1" };
+    for (const carrier of [
+      fields,
+      new Headers(fields),
+      new Map(Object.entries(fields)),
+      { __proto__: null, ...fields },
+    ]) {
+      assert.deepEqual(t.extract(carrier), { ...context, traceState: "a=1" });
+    }
+    for (const traceparent of [[TRACEPARENT, TRACEPARENT], `${TRACEPARENT}, ${TRACEPARENT}`, undefined]) {
+      assert.equal(t.extract({ traceparent, tracestate: "a=1" }), undefined);
+    }
+  });
+
+  it("is written over stale fields, and never into the process's own environment", (test) => {
+    const { t } = instance(test, { envPrefix: "ACME", env: { KEEP: "1", TRACEPARENT: "the host's" } });
+    assert.deepEqual(t.inject(), {});
+    t.span("s", (span) => {
+      const traceparent = `00-${span.context.traceId}-${span.context.spanId}-03`;
+      assert.deepEqual(t.inject({ Traceparent: "old", TraceState: "a=1", x: "1" }), { x: "1", traceparent });
+      assert.deepEqual([...t.inject(new Headers({ tracestate: "a=1" }))], [["traceparent", traceparent]]);
+      assert.deepEqual(t.injectEnv(), { KEEP: "1", ACME_TRACEPARENT: traceparent, TRACEPARENT: traceparent });
+      assert.equal(t.injectEnv(process.env).TRACEPARENT, traceparent);
+      assert.notEqual(process.env.TRACEPARENT, traceparent);
+    });
+  });
+});
+
+// ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("a span", () => {
+  it("stays active through await, timers and callbacks, and never mixes with another", async (test) => {
+    const { t } = instance(test);
+    const job = (i) =>
+      t.span(`job ${i}`, async (span) => {
+        await sleep(i % 4);
+        await new Promise((resolve) =>
+          fs.stat(scratch, () => resolve(t.span("step", () => t.record({ ...EVENT, count: i })))),
+        );
+        return span.context.traceId;
+      });
+    for (const [i, traceId] of (await Promise.all(range(20).map(job))).entries()) {
+      const [root, step, event, ...more] = t.trace(traceId);
+      assert.deepEqual([root.name, root.parentSpanId, event.count, more], [`job ${i}`, null, i, []]);
+      assert.deepEqual([step.parentSpanId, event.spanId], [root.spanId, step.spanId]);
+    }
+    assert.equal(t.activeSpan(), undefined);
+  });
+
+  it("passes results and errors through unchanged, and records the error", async (test) => {
+    const { t, last } = instance(test);
+    const error = new RangeError("too far");
+    assert.equal(
+      t.span("sync", () => 7),
+      7,
+    );
+    assert.equal(await t.span("async", async () => 8), 8);
+    assert.equal(last().outcome, "ok");
+    const fail = () => {
+      throw error;
+    };
+    assert.throws(
+      () => t.span("sync", fail),
+      (thrown) => thrown === error,
+    );
+    await assert.rejects(
+      t.span("async", async () => fail()),
+      (thrown) => thrown === error,
+    );
+    const exception = {
+      "exception.type": "RangeError",
+      "exception.message": "too far",
+      "exception.stacktrace": error.stack,
+    };
+    for (const { outcome, message, metadata, events } of t.query({ limit: 2 })) {
+      assert.deepEqual([outcome, message, metadata], ["error", "too far", { "error.type": "RangeError" }]);
+      assert.deepEqual([events[0].name, events[0].attributes], ["exception", exception]);
+    }
+    await assert.rejects(t.span("abort", () => sleep(1000, null, { signal: AbortSignal.abort() })));
+    assert.equal(last().outcome, "interrupted");
+  });
+
+  it("ends once, also by dispose, and ignores later changes", (test) => {
+    const { t } = instance(test);
+    const span = t.startSpan("s");
+    span[Symbol.dispose]();
+    span.setAttribute("late", 1).setStatus("error").end();
+    assert.deepEqual(
+      t.query().map(({ outcome, metadata }) => [outcome, metadata]),
+      [["ok", null]],
+    );
+  });
+
+  it("takes its parent from the option, else the active span, else TRACEPARENT", (test) => {
+    const { t } = instance(test, { env: { TRACEPARENT, TRACESTATE: "a=1" } });
+    const outer = t.span("outer", (span) => {
+      t.startSpan("inner").end();
+      t.startSpan("fresh", { parent: null }).end();
+      return span;
+    });
+    t.startSpan("given", { parent: outer }).end();
+    const { spanId } = outer.context;
+    assert.deepEqual(
+      t.trace(TRACE_ID).map((span) => [span.name, span.parentSpanId, span.traceState]),
+      [
+        ["outer", SPAN_ID, "a=1"],
+        ["inner", spanId, "a=1"],
+        ["given", spanId, "a=1"],
+      ],
+    );
+  });
+
+  it("is dated by the wall clock and timed by the monotonic one, and never starts before its parent", (test) => {
+    const { t } = instance(test);
+    const now = Date.now();
+    const startOf = (name) => Number(t.query({ name })[0].startTimeUnixNano) / 1e6;
+    test.mock.timers.enable({ apis: ["Date"], now });
+    t.span("slept through", () => test.mock.timers.setTime(now + 3_600_000));
+    t.span("after the sleep", () => {
+      test.mock.timers.setTime(now);
+      t.span("clock set back", () => {});
+    });
+    test.mock.timers.reset();
+    assert.ok(t.query({ name: "slept through" })[0].durationMs < 60_000);
+    assert.ok(Math.abs(startOf("after the sleep") - now - 3_600_000) < 1000);
+    assert.ok(startOf("clock set back") >= startOf("after the sleep"));
+  });
+
+  it("keeps 128 attributes, events and links, and exports how many were dropped", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { endpoint: seen.url });
+    const span = t.startSpan("s", { links: range(131).map(() => ({ traceId: TRACE_ID, spanId: SPAN_ID, flags: 1 })) });
+    for (const i of range(130)) span.setAttribute(`a${i}`, i).addEvent("e");
+    span.recordException(new Error("why")).end();
+    await t.flush();
+    const [{ events, links, droppedAttributesCount, droppedEventsCount, droppedLinksCount }] = seen.spans;
+    assert.deepEqual([events.length, events[127].name, links.length], [128, "exception", 128]);
+    assert.deepEqual([droppedAttributesCount, droppedEventsCount, droppedLinksCount], [2, 3, 3]);
+  });
+
+  it("is written as interrupted if it is open at exit, and delivered", async (test) => {
+    const seen = await collector(test);
+    const code = "t.span('outer', () => { t.startSpan('inner'); return new Promise(() => {}); });";
+    for (const { root } of await Promise.all([script(code, { env: seen.env }), script(`${code} process.exit()`)])) {
+      assert.deepEqual(
+        onDisk(root).map(({ name, outcome }) => `${name} ${outcome}`),
+        ["inner interrupted", "outer interrupted"],
+      );
+    }
+    assert.deepEqual(names(seen.spans), ["inner", "outer"]);
+  });
+
+  it("is not held for ever if nobody ends it", async (test) => {
+    const { t, root, errors } = instance(test);
+    for (const _ of range(12_000)) t.startSpan("leaked");
+    await t.shutdown();
+    const { dropped, written } = t.status().counters;
+    assert.deepEqual([dropped > 0, dropped + written, onDisk(root).length], [true, 12_000, written]);
+    assert.match(errors[0], /over 10000 spans are open/);
+  });
+});
+
+describe("sampling", () => {
+  const parentOf = (tail, flags) => ({ traceId: "a".repeat(18) + tail.padEnd(14, "0"), spanId: SPAN_ID, flags });
+
+  it("follows the spec's samplers, and decides a ratio from the trace id", (test) => {
+    const parents = [parentOf("bf", 1), parentOf("c0", 0), null];
+    const expected = {
+      always_on: [1, 1, 1],
+      always_off: [0, 0, 0],
+      parentbased_always_on: [1, 0, 1],
+      parentbased_always_off: [1, 0, 0],
+      traceidratio: [0, 1],
+      parentbased_traceidratio: [1, 0],
+    };
+    for (const [sampler, decisions] of Object.entries(expected)) {
+      const { t } = instance(test, { env: { OTEL_TRACES_SAMPLER: sampler, OTEL_TRACES_SAMPLER_ARG: "0.25" } });
+      const flags = decisions.map((_, i) => t.span("s", { parent: parents[i] }, (span) => span.context.flags & 1));
+      assert.deepEqual([flags, t.query().length], [decisions, decisions.filter(Boolean).length], sampler);
+    }
+  });
+
+  it("keeps an unsampled trace whole if a span fails or the root is slow, and every event and log", (test) => {
+    const { t } = instance(test, { sampleRatio: 0, slowMs: 60_000 });
+    const trace = (options, outcome) =>
+      t.span("root", options, (root) => {
+        t.span("first", () => t.record(EVENT));
+        t.span("second", (span) => span.setStatus(outcome));
+        t.span("third", () => t.log.info("x"));
+        return root.context.traceId;
+      });
+    const whole = ["root", "first", "started", "second", "third", "info"];
+    assert.deepEqual(names(t.trace(trace({}, "ok"))).sort(), ["info", "started"]);
+    assert.deepEqual(names(t.trace(trace({}, "error"))).sort(), whole.sort());
+    assert.deepEqual(names(t.trace(trace({ startTime: Date.now() - 61_000 }, "ok"))).sort(), whole.sort());
+    assert.equal(t.status().counters.sampledOut, 4);
+  });
+
+  it("holds unsampled spans in bounded memory", (test) => {
+    const { t } = instance(test, { sampleRatio: 0 });
+    t.span("root", () => {
+      for (const _ of range(3000)) t.span("child", { attributes: { text: "x".repeat(4000) } }, () => {});
+      assert.ok(t.status().counters.sampledOut > 0);
+    });
+  });
+});
+
+// ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("logs", PARALLEL, () => {
+  it("have six levels with OpenTelemetry's severities, from the set level up", async (test) => {
+    const seen = await collector(test);
+    const [all, usual] = [instance(test, { endpoint: seen.url, logLevel: "trace" }).t, instance(test).t];
+    for (const t of [all, usual]) for (const [level, log] of Object.entries(t.log)) log(`at ${level}`);
+    await all.flush();
+    assert.deepEqual(
+      seen.logRecords.map(
+        ({ severityNumber, severityText, body }) => `${severityNumber} ${severityText} ${body.stringValue}`,
+      ),
+      [
+        "1 TRACE at trace",
+        "5 DEBUG at debug",
+        "9 INFO at info",
+        "13 WARN at warn",
+        "17 ERROR at error",
+        "21 FATAL at fatal",
+      ],
+    );
+    assert.deepEqual(names(usual.query()), ["fatal", "error", "warn", "info"]);
+  });
+
+  it("give exception.* for an Error as the message or an attribute", (test) => {
+    const { t } = instance(test);
+    const error = new TypeError("bad", { cause: new Error("worse") });
+    t.log.error(error);
+    t.log.error("bad", error);
+    t.log.error("bad", { error });
+    assert.equal(t.query().length, 3);
+    for (const { message, metadata } of t.query()) {
+      assert.deepEqual(
+        [message, metadata["exception.type"], metadata["exception.message"]],
+        ["bad", "TypeError", "bad"],
+      );
+      assert.match(metadata["exception.stacktrace"], /^TypeError: bad\n.*Caused by: Error: worse/s);
+    }
+  });
+
+  it("inside a span are a line of their own, and an event on the span", (test) => {
+    const { t } = instance(test);
+    t.span("s", () => t.log.warn("careful", { n: 1 }));
+    const [span, log] = t.query();
+    assert.deepEqual([log.message, log.spanId], ["careful", span.spanId]);
+    assert.deepEqual([span.events[0].name, span.events[0].attributes], ["careful", { "log.level": "warn", n: 1 }]);
+  });
+
+  it("come from the console, which prints as before, without a loop, until the undo", async () => {
+    const code = `const own = all.createTelemetry({ onError: (error) => console.error(error.message) });
+      const undo = own.captureConsole();
+      console.log("%d items", 3, { password: "hunter2" }); console.warn("careful"); own.record({});
+      undo(); console.log("unseen");`;
+    const { stdout, stderr, root } = await script(code);
+    assert.equal(stdout, "3 items { password: 'hunter2' }\nunseen\n");
+    assert.equal(stderr, "careful\ndropped an event: it has no category\n");
+    const logged = onDisk(root).map(({ name, message }) => `${name} ${message}`);
+    assert.deepEqual(logged, [`info 3 items { password: '${REDACTED}' }`, "warn careful"]);
+  });
+
+  const crashes = {
+    "an exception": ["setTimeout(() => { throw new Error('boom'); })", "fatal"],
+    "a rejection": ["Promise.reject(new Error('boom'))", "fatal"],
+    "a rejection that the host handles": [
+      "process.on('unhandledRejection', () => {}); Promise.reject('boom')",
+      "error",
+    ],
+  };
+  for (const [crash, [code, level]] of Object.entries(crashes)) {
+    it(`tell of ${crash} once, and the process ends as it would have`, async () => {
+      const [watched, bare] = await Promise.all([script(`t.captureErrors();\n${code}`), script(`\n${code}`)]);
+      const ending = ({ code, stderr }) => [code, stderr.replace(/\d+\.mjs/g, "")];
+      assert.deepEqual(ending(watched), ending(bare));
+      assert.deepEqual(
+        onDisk(watched.root).map(({ name, message }) => `${name} ${message}`),
+        [`${level} boom`],
+      );
+    });
+  }
+
+  it("come from a JSON-line logger, in chunks of any size", async (test) => {
+    const { t } = instance(test);
+    const line = { level: 40, time: 1, pid: 2, hostname: "h", msg: "né", n: 1, trace_id: TRACE_ID, span_id: SPAN_ID };
+    const stream = t.logStream();
+    for (const byte of Buffer.from(`${JSON.stringify(line)}\nplain text`)) stream.write(Buffer.of(byte));
+    await once(stream.end(), "finish");
+    assert.deepEqual(
+      t.query().map(({ name, message, metadata, traceId }) => [name, message, metadata, traceId]),
+      [
+        ["info", "plain text", null, undefined],
+        ["warn", "né", { n: 1 }, TRACE_ID],
+      ],
+    );
+  });
+});
+
+// ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("metrics", PARALLEL, () => {
+  it("add up by series, whatever the order of the attributes, and share one time", async (test) => {
+    const { t } = instance(test);
+    t.counter("hits").add(1, { a: 1, b: 2 });
+    t.counter("hits").add(2, { b: 2, a: 1 });
+    t.counter("hits").add(5, { a: "1", b: 2 });
+    for (const step of [3, -4]) t.upDownCounter("open").add(step);
+    for (const value of [3, 4]) t.gauge("heat").set(value);
+    t.gauge("load").observe(() => 0.5);
+    await t.flush();
+    const lines = t.query().reverse();
+    assert.deepEqual(
+      lines.map(({ kind, name, value, count }) => `${kind} ${name} ${value} ${count}`),
+      ["counter hits 3 2", "counter hits 5 1", "upDownCounter open -1 2", "gauge heat 4 2", "gauge load 0.5 1"],
+    );
+    assert.equal(new Set(lines.map(({ ts }) => ts)).size, 1);
+  });
+
+  it("put a value on a bound into the bucket below it", async (test) => {
+    const { t, last } = instance(test);
+    for (const value of [1, 1.5, 10, 11]) t.histogram("size", { buckets: [10, 1], unit: "By" }).record(value);
+    await t.flush();
+    const expected = {
+      unit: "By",
+      value: 23.5,
+      count: 4,
+      min: 1,
+      max: 11,
+      buckets: { bounds: [1, 10], counts: [1, 2, 1] },
+    };
+    assert.deepEqual(pick(last(), ...Object.keys(expected)), expected);
+  });
+
+  it("time sync and async functions in seconds, with their outcome", async (test) => {
+    const { t } = instance(test);
+    const { time } = t.histogram("work");
+    assert.equal(
+      time(() => 7),
+      7,
+    );
+    await assert.rejects(
+      time(() => sleep(20).then(() => assert.fail("no"))),
+      /no/,
+    );
+    await t.flush();
+    const [failed, fine] = t.query();
+    assert.deepEqual([fine.metadata, failed.metadata, failed.unit], [{ outcome: "ok" }, { outcome: "error" }, "s"]);
+    assert.deepEqual([failed.buckets.bounds[0], failed.buckets.bounds.at(-1)], [0.005, 10]);
+    assert.ok(failed.value > 0.015 && failed.value < 15);
+  });
+
+  it("keep the total right past 2,000 series", async (test) => {
+    const { t } = instance(test);
+    for (const i of range(2500)) t.counter("c").add(2, { i });
+    await t.flush();
+    assert.deepEqual([t.summary().totals.metrics, t.summary().metrics[0].value], [2001, 5000]);
+    assert.equal(t.query({ metadata: { "otel.metric.overflow": true } })[0].value, 1000);
+  });
+
+  it("refuse and report what is not finite, and a counter's step back", async (test) => {
+    const { t, errors } = instance(test);
+    for (const step of [Number.NaN, Infinity, -1, "1", 2]) t.counter("c").add(step);
+    await t.flush();
+    assert.deepEqual(
+      [t.query()[0].value, errors.map((text) => text.split("not ")[1])],
+      [2, ["NaN", "Infinity", "-1", "a string"]],
+    );
+  });
+
+  for (const [preference, temporality, expected] of [
+    ["", 2, [1, 5, 3, 5]],
+    ["delta", 1, [1, 5, 2]],
+  ]) {
+    it(`are exported as ${preference || "cumulative"} sums, and logged only when they change`, async (test) => {
+      const seen = await collector(test);
+      const { t } = instance(test, {
+        env: { ...seen.env, OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE: preference },
+      });
+      t.counter("a").add(1);
+      t.counter("b").add(5);
+      await t.flush();
+      t.counter("a").add(2);
+      await t.flush();
+      assert.deepEqual(
+        seen.metrics.map(({ sum }) => sum.dataPoints[0].asDouble),
+        expected,
+      );
+      assert.deepEqual(pick(seen.metrics[0].sum, "aggregationTemporality", "isMonotonic"), {
+        aggregationTemporality: temporality,
+        isMonotonic: true,
+      });
+      assert.deepEqual(
+        t
+          .query()
+          .map(({ value }) => value)
+          .sort(),
+        [1, 2, 5],
+      );
+    });
+  }
+
+  it("are collected on the interval and at exit", async (test) => {
+    const { t, root } = instance(test, { env: { OTEL_METRIC_EXPORT_INTERVAL: "10" } });
+    t.counter("c").add(1);
+    await until(() => onDisk(root).length === 1);
+    for (const end of ["", "process.exit()"]) {
+      const exited = await script(`t.counter("c").add(4); t.gauge("g").observe(() => 5); ${end}`);
+      assert.deepEqual(
+        onDisk(exited.root).map(({ value }) => value),
+        [4, 5],
+      );
+    }
+  });
+});
+
+// ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("OTLP", () => {
+  it("carries each kind of value as its JSON encoding says", async (test) => {
+    const seen = await collector(test);
+    const { t, last } = instance(test, { endpoint: seen.url });
+    const metadata = {
+      text: 'é"\n',
+      int: -7,
+      real: 0.5,
+      huge: 1e300,
+      yes: true,
+      none: null,
+      list: [1],
+      map: { a: "b" },
+    };
+    t.record({ ...EVENT, sessionId: "s", status: 503, metadata });
+    await t.flush();
+    const [{ attributes, timeUnixNano, severityNumber }] = seen.logRecords;
+    assert.deepEqual(Object.fromEntries(attributes.map(({ key, value }) => [key, value])), {
+      text: { stringValue: 'é"\n' },
+      int: { intValue: "-7" },
+      real: { doubleValue: 0.5 },
+      huge: { doubleValue: 1e300 },
+      yes: { boolValue: true },
+      none: {},
+      list: { arrayValue: { values: [{ intValue: "1" }] } },
+      map: { kvlistValue: { values: [{ key: "a", value: { stringValue: "b" } }] } },
+      "session.id": { stringValue: "s" },
+      source: { stringValue: "server" },
+      status: { intValue: "503" },
+    });
+    assert.deepEqual([timeUnixNano, severityNumber], [`${Date.parse(last().ts)}000000`, 17]);
+  });
+
+  it("keeps every digit of a span's nanoseconds", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { endpoint: seen.url });
+    t.startSpan("s", { kind: "client", startTime: 1747224000123456789n })
+      .setStatus("error", "no")
+      .end(1747224001123456791n);
+    await t.flush();
+    const times = { startTimeUnixNano: "1747224000123456789", endTimeUnixNano: "1747224001123456791" };
+    const expected = { ...times, kind: 3, status: { code: 2, message: "no" } };
+    assert.deepEqual(pick(seen.spans[0], ...Object.keys(expected)), expected);
+  });
+
+  it("names the service, the SDK and the runtime, and nothing of the user or the host", async (test) => {
+    const seen = await collector(test);
+    const env = { ...seen.env, OTEL_RESOURCE_ATTRIBUTES: "team=a%20b,zone=x" };
+    const { t } = instance(test, { env, serviceName: "shop", resource: { zone: "y" } });
+    t.record(EVENT);
+    await t.flush();
+    const { "service.instance.id": _, ...resource } = seen.resources[0];
+    assert.deepEqual(resource, {
+      "service.name": "shop",
+      "telemetry.sdk.name": "telemetry.ts",
+      "telemetry.sdk.language": "nodejs",
+      "telemetry.sdk.version": t.status().version,
+      "process.runtime.name": "nodejs",
+      "process.runtime.version": process.versions.node,
+      team: "a b",
+      zone: "y",
+    });
+  });
+});
+
+// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+const SPANS = "for (let i = 0; i < 100; i++) t.span('s', () => {});";
+const refuse = (status, headers, body) => (res) => res.writeHead(status, headers).end(body);
+const outboxFiles = (root) => filesUnder(join(root, "outbox"));
+
+/** Every span in the log has arrived, and none twice. */
+function assertDelivered(seen, root, count) {
+  const ids = (spans) => spans.map(({ spanId }) => spanId).sort();
+  assert.equal(seen.spans.length, count);
+  assert.deepEqual(ids(seen.spans), ids(onDisk(root).filter(({ type }) => type === "span")));
+}
+
+describe("the outbox", PARALLEL, () => {
+  const endings = {
+    "process.exit()": "process.exit()",
+    SIGKILL: "setImmediate(() => process.kill(process.pid, 'SIGKILL'))",
+    "an outage": "",
+  };
+  for (const [ending, code] of Object.entries(endings)) {
+    it(`hands 100 spans to the next process after ${ending}, with their own resource and times`, async (test) => {
+      let down = true;
+      const seen = await collector(test, (res) => down && refuse(503)(res));
+      const env = { ...seen.env, OTEL_SERVICE_NAME: "first", TELEMETRY_EXIT_TIMEOUT_MS: "300" };
+      const { root } = await script(SPANS + code, { env });
+      down = false;
+      const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
+      assert.equal(t.status().export.traces.waiting, 100);
+      t.record(EVENT);
+      await until(() => t.status().export.traces.waiting === 0);
+      assertDelivered(seen, root, 100);
+      assert.equal(seen.resources[0]["service.name"], "first");
+      assert.equal(seen.spans[0].startTimeUnixNano, onDisk(root)[0].startTimeUnixNano);
+    });
+  }
+
+  it("repeats only the batch that was in flight at a crash", async (test) => {
+    const seen = await collector(test, (_, __, n) => n === 2 && running.child.kill("SIGKILL"));
+    const running = script(`${SPANS.repeat(15)} idle()`, { env: seen.env });
+    const { root } = await running;
+    assert.equal(await instance(test, { stateRoot: root, endpoint: seen.url }).t.flush(), true);
+    assertDelivered(seen, root, 1500);
+    assert.deepEqual(
+      seen.requests.map(({ items }) => items.length),
+      [512, 512, 512, 476],
+    );
+  });
+
+  it("is sent once by processes that start together", async (test) => {
+    const seen = await collector(test);
+    const { root } = await script(`${SPANS.repeat(60)} process.exit()`, { env: seen.env });
+    await Promise.all(range(3).map(() => script("await t.flush()", { root, env: seen.env })));
+    assertDelivered(seen, root, 6000);
+  });
+
+  it("takes over from a terminated worker thread, whose process lives on", LINUX, async (test) => {
+    const seen = await collector(test);
+    const code = `import { Worker, isMainThread, parentPort } from "node:worker_threads";
+      if (isMainThread) {
+        const worker = new Worker(new URL(import.meta.url));
+        worker.on("message", () => worker.terminate().then(t.flush));
+      } else { ${SPANS} idle(); setImmediate(() => parentPort.postMessage("written")); }`;
+    assertDelivered(seen, (await script(code, { env: seen.env })).root, 100);
+  });
+
+  it("sees through a reused pid, and waits out the lease of a writer in another container", LINUX, async (test) => {
+    const seen = await collector(test);
+    const { root } = await script(SPANS + endings.SIGKILL, { env: seen.env });
+    const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
+    const [original] = outboxFiles(root);
+    const content = fs.readFileSync(original);
+    const leave = async (owner, leaseEnd) => {
+      for (const file of outboxFiles(root)) fs.rmSync(file);
+      put(original.replace(/\.([\da-f]+)-\d+-\d+-(\w+)\.\d+\.v1$/, `.${owner}-$2.${leaseEnd}.v1`), content);
+      await t.flush();
+      return seen.spans.splice(0).length;
+    };
+    assert.equal(await leave(`$1-${process.pid}-1`, Date.now() + 30_000), 100);
+    assert.equal(await leave("abcdef-99999999-1", Date.now() + 30_000), 0);
+    assert.equal(await leave("abcdef-99999999-1", Date.now() - 1), 100);
+  });
+
+  it("drops a line that a crash left broken, and sends the rest", async (test) => {
+    const seen = await collector(test);
+    const { root } = await script(SPANS + endings.SIGKILL, { env: seen.env });
+    fs.appendFileSync(outboxFiles(root)[0], '{"traceId":"4b');
+    const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
+    await t.flush();
+    assertDelivered(seen, root, 100);
+    assert.equal(t.status().export.traces.dropped, 1);
+  });
+
+  it("sends nothing to another tenant, nothing recorded unasked, and stores no credential", async (test) => {
+    const seen = await collector(test);
+    const tenant = (key) => ({ ...seen.env, OTEL_EXPORTER_OTLP_HEADERS: `x-tenant=${key}` });
+    const { root } = await script("t.log.info('for a'); process.exit()", { env: tenant("key-of-a") });
+    for (const file of filesUnder(root)) assert.doesNotMatch(file + fs.readFileSync(file), /key-of-a/);
+    const runs = {
+      "no endpoint": {},
+      untracked: { ...tenant("key-of-a"), DO_NOT_TRACK: "1" },
+      "for b": tenant("key-of-b"),
+    };
+    for (const [message, env] of Object.entries({ ...runs, "for a again": tenant("key-of-a") })) {
+      const { t } = instance(test, { stateRoot: root, env });
+      t.log.info(message);
+      await t.shutdown();
+    }
+    assert.deepEqual(
+      seen.requests.flatMap(({ headers, items }) =>
+        items.map(({ body }) => `${headers["x-tenant"]}: ${body.stringValue}`),
+      ),
+      ["key-of-b: for b", "key-of-a: for a", "key-of-a: for a again"],
+    );
+  });
+
+  it("drops and counts the oldest past 7 days or 256 MiB", async (test) => {
+    const seen = await collector(test);
+    const spoilers = [
+      (file) => fs.renameSync(file, file.replace(/\.\d{13}-/, `.${Date.now() - 8 * DAY}-`)),
+      (file) => fs.truncateSync(file, 257 * 2 ** 20),
+    ];
+    for (const spoil of spoilers) {
+      const { root } = await script(`${SPANS.repeat(6)} process.exit()`, { env: seen.env });
+      spoil(outboxFiles(root).sort()[0]);
+      const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
+      await t.flush();
+      assert.deepEqual(pick(t.status().export.traces, "sent", "dropped", "waiting"), {
+        sent: 88,
+        dropped: 512,
+        waiting: 0,
+      });
+    }
+  });
+
+  it("falls back on bounded memory, which drops the oldest", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { stateRoot: put(newPath(), ""), endpoint: seen.url, exitTimeoutMs: 20_000 });
+    for (const count of range(3000)) t.record({ ...EVENT, count, metadata: { pad: "x".repeat(4000) } });
+    await t.flush();
+    const { sent, dropped } = t.status().export.logs;
+    assert.ok(sent > 1000 && sent * 4000 < 8 * 2 ** 20);
+    assert.deepEqual(
+      seen.logRecords.map((item) => Number(attributesOf(item).count)),
+      range(3000).slice(dropped),
+    );
+  });
+});
+
+// ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+/** A self-signed certificate for 127.0.0.1, as PEM. Node can read certificates but not make them. */
+function certificate() {
+  const der = (tag, ...parts) => {
+    const body = Buffer.concat(parts.map((part) => (typeof part === "string" ? Buffer.from(part, "hex") : part)));
+    return Buffer.concat([Buffer.of(tag, ...(body.length < 128 ? [] : [0x81]), body.length), body]);
+  };
+  const { publicKey, privateKey } = generateKeyPairSync("ed25519");
+  const ed25519 = der(0x30, "06032b6570");
+  const name = der(0x30, der(0x31, der(0x30, "0603550403", der(0x0c, Buffer.from("test")))));
+  const validity = der(0x30, der(0x17, Buffer.from("200101000000Z")), der(0x17, Buffer.from("491231000000Z")));
+  const loopback = der(0xa3, der(0x30, der(0x30, "0603551d11", der(0x04, der(0x30, "87047f000001")))));
+  const key = publicKey.export({ type: "spki", format: "der" });
+  const signed = der(0x30, "a003020102020101", ed25519, name, validity, name, key, loopback);
+  const whole = der(0x30, signed, ed25519, der(0x03, "00", sign(null, signed, privateKey)));
+  const cert = `-----BEGIN CERTIFICATE-----\n${whole.toString("base64")}\n-----END CERTIFICATE-----\n`;
+  return { cert, key: privateKey.export({ type: "pkcs8", format: "pem" }) };
+}
+
+describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
+  /** An instance with `count` spans recorded, and its collector. */
+  async function sender(test, answer, count = 10, env = {}) {
+    const seen = await collector(test, answer);
+    const made = instance(test, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "8000", ...env } });
+    for (const _ of range(count)) made.t.span("s", () => {});
+    return { ...made, seen, traces: () => made.t.status().export.traces };
+  }
+
+  it("goes by itself after the schedule delay", async (test) => {
+    const { seen } = await sender(test, undefined, 10, { OTEL_BSP_SCHEDULE_DELAY: "20" });
+    await until(() => seen.spans.length === 10);
+    assert.equal(seen.requests.length, 1);
+  });
+
+  it("batches by count and by bytes on one connection, and gzips on request", async (test) => {
+    const { t, seen, root } = await sender(test, undefined, 1024);
+    for (const _ of range(300)) t.span("s", { attributes: { pad: "x".repeat(4000) } }, () => {});
+    assert.equal(await t.flush(), true);
+    assertDelivered(seen, root, 1324);
+    assert.ok(seen.requests.every(({ items, size }) => items.length <= 512 && size < 600_000));
+    assert.equal(new Set(seen.requests.map(({ socket }) => socket)).size, 1);
+    const zipped = await sender(test, undefined, 10, { OTEL_EXPORTER_OTLP_TRACES_COMPRESSION: "gzip" });
+    await zipped.t.flush();
+    assert.deepEqual([zipped.seen.requests[0].headers["content-encoding"], zipped.seen.spans.length], ["gzip", 10]);
+  });
+
+  const passing = {
+    ...Object.fromEntries([429, 502, 503, 504].map((status) => [`HTTP ${status}`, refuse(status)])),
+    "a reset connection": (res) => res.destroy(),
+    "an answer that never ends": (res) => res.write("{") || true,
+  };
+  for (const [fault, answer] of Object.entries(passing)) {
+    it(`tries again after ${fault}`, async (test) => {
+      const env = fault.endsWith("ends") ? { OTEL_EXPORTER_OTLP_TIMEOUT: "1500" } : {};
+      const { t, seen, root } = await sender(test, (res, _, n) => n === 1 && answer(res), 10, env);
+      assert.equal(await t.flush(), true);
+      assertDelivered(seen, root, 10);
+    });
+  }
+
+  it("says that a connection was refused, and delivers by itself once the collector is up", async (test) => {
+    const port = await closedPort();
+    const { t, root } = instance(test, { endpoint: `http://127.0.0.1:${port}` });
+    t.span("s", () => {});
+    assert.equal(await t.flush(), false);
+    const { waiting, lastError } = t.status().export.traces;
+    assert.deepEqual([waiting, lastError], [1, `connect ECONNREFUSED 127.0.0.1:${port}`]);
+    const seen = await collector(test, undefined, { port });
+    await until(() => seen.spans.length > 0);
+    assertDelivered(seen, root, 1);
+  });
+
+  it("backs off exponentially, and reports the trouble once", async (test) => {
+    const { t, seen, errors } = await sender(test, (res, _, n) => n <= 3 && refuse(503)(res));
+    assert.equal(await t.flush(), true);
+    for (const [i, least] of [125, 250, 500].entries())
+      assert.ok(seen.requests[i + 1].at - seen.requests[i].at >= least - 5);
+    assert.equal(errors.length, 1);
+  });
+
+  for (const form of ["seconds", "a date"]) {
+    it(`waits as long as Retry-After says in ${form}`, async (test) => {
+      let notBefore = Infinity;
+      const answer = (res) => {
+        const date = new Date(Date.now() + 2000).toUTCString();
+        notBefore = form === "seconds" ? Date.now() + 1000 : Date.parse(date);
+        return refuse(429, { "retry-after": form === "seconds" ? "1" : date })(res);
+      };
+      const { t, seen } = await sender(test, (res, _, n) => n === 1 && answer(res));
+      assert.equal(await t.flush(), true);
+      assert.ok(seen.requests[1].at >= notBefore - 5);
+    });
+  }
+
+  for (const status of [400, 401, 500]) {
+    it(`reports ${status} with the server's words but no credential, and moves on`, async (test) => {
+      const answer = (res, _, n) => n === 1 && refuse(status, {}, '{"message":"no such key: hush-hush"}')(res);
+      const { t, errors, traces } = await sender(test, answer, 600, { OTEL_EXPORTER_OTLP_HEADERS: "x-k=hush-hush" });
+      await t.flush();
+      const expected = { sent: 88, waiting: 0, dropped: 512, lastError: `HTTP ${status} no such key: ${REDACTED}` };
+      assert.deepEqual(pick(traces(), ...Object.keys(expected)), expected);
+      assert.deepEqual(errors, [`dropped 512 of the traces for ${traces().endpoint}: ${expected.lastError}`]);
+    });
+  }
+
+  it("splits a batch after 413", async (test) => {
+    const { t, seen, root } = await sender(test, (res, { items }) => items.length > 10 && refuse(413)(res), 100);
+    assert.equal(await t.flush(), true);
+    assertDelivered(seen, root, 100);
+  });
+
+  it("reports a partial success, and does not try again", async (test) => {
+    const { t, seen, traces } = await sender(
+      test,
+      refuse(200, {}, '{"partialSuccess":{"rejectedSpans":"3","errorMessage":"old"}}'),
+    );
+    await t.flush();
+    assert.deepEqual(
+      [seen.requests.length, traces().sent, traces().dropped, traces().lastError],
+      [1, 7, 3, "partial success: old"],
+    );
+  });
+
+  it("stops reading an endless answer", async (test) => {
+    const flood = (res) => res.write("x".repeat(100_000), (error) => error || flood(res)) || true;
+    const { t, traces } = await sender(test, flood);
+    assert.deepEqual([await t.flush(), traces().sent], [true, 10]);
+  });
+
+  it("follows a redirect within the origin, and no other", async (test) => {
+    const other = await collector(test);
+    const near = await sender(test, (res, { url }) => url !== "/new" && refuse(308, { location: "/new" })(res));
+    const far = await sender(test, refuse(307, { location: other.url }));
+    await Promise.all([near.t.flush(), far.t.flush()]);
+    assert.deepEqual(
+      [near.seen.spans.length, other.requests, far.traces().lastError],
+      [10, [], `HTTP 307 redirect to ${other.url}`],
+    );
+  });
+
+  it("lets no signal hold up another", async (test) => {
+    const answer = (res, { url }) => url === "/v1/metrics" || (url === "/v1/logs" && refuse(404)(res));
+    const { t, seen } = await sender(test, answer, 10, { TELEMETRY_EXIT_TIMEOUT_MS: "300" });
+    t.counter("c").add(1);
+    t.record(EVENT);
+    assert.equal(await t.flush(), false);
+    await until(() => seen.spans.length === 10 && t.status().export.logs.dropped === 1);
+    assert.equal(t.status().export.metrics.waiting, 1);
+  });
+
+  it("speaks HTTPS with a custom CA and a client certificate, and trusts no stranger", async (test) => {
+    const [server, client] = [certificate(), certificate()];
+    const seen = await collector(test, undefined, { tls: { ...server, ca: client.cert, requestCert: true } });
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: seen.url.replace("http", "https"),
+      OTEL_EXPORTER_OTLP_CLIENT_KEY: put(newPath(), client.key),
+      OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE: put(newPath(), client.cert),
+    };
+    const wary = instance(test, { env }).t;
+    const told = instance(test, { env: { ...env, OTEL_EXPORTER_OTLP_CERTIFICATE: put(newPath(), server.cert) } }).t;
+    for (const t of [wary, told]) t.record(EVENT);
+    assert.deepEqual([await wary.flush(), await told.flush(), seen.logRecords.length], [false, true, 1]);
+    assert.match(wary.status().export.logs.lastError, /self.signed certificate/);
+  });
+
+  it("goes through HTTPS_PROXY unless NO_PROXY names the host, or says that this Node cannot", async (test) => {
+    const tls = certificate();
+    const seen = await collector(test, undefined, { tls });
+    const tunnels = [];
+    const proxy = http.createServer().on("connect", ({ url }, socket) => {
+      tunnels.push(url);
+      socket.on("error", () => {}).write("HTTP/1.1 200 OK\r\n\r\n");
+      socket.pipe(net.connect(new URL(seen.url).port, "127.0.0.1").on("error", () => {})).pipe(socket);
+    });
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: seen.url.replace("http", "https"),
+      OTEL_EXPORTER_OTLP_CERTIFICATE: put(newPath(), tls.cert),
+      HTTPS_PROXY: await listen(test, proxy),
+    };
+    const able = process.allowedNodeEnvironmentFlags.has("--use-env-proxy");
+    for (const NO_PROXY of ["", "127.0.0.1"]) {
+      const { t } = instance(test, { env: { ...env, NO_PROXY } });
+      t.record(EVENT);
+      assert.equal(await t.flush(), true);
+      assert.equal(/cannot be honoured/.test(t.status().export.logs.proxy), !able);
+    }
+    assert.deepEqual(tunnels, able ? [new URL(seen.url).host] : []);
+  });
+
+  // A child that waited for its ten-minute limit would be killed, and fail these.
+  it("lets a process end within exitTimeoutMs though the collector never answers", async (test) => {
+    const seen = await collector(test, () => true);
+    const env = { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "300", OTEL_EXPORTER_OTLP_TIMEOUT: "600000" };
+    for (const end of ["", "console.log(await t.flush())", "console.log(await t.shutdown())"]) {
+      const { code, stdout, root } = await script(SPANS + end, { env });
+      assert.deepEqual([code, Boolean(stdout), outboxFiles(root).length], [0, Boolean(end), 1]);
+    }
+  });
+
+  it("lets a process end at once when the connection is refused", async () => {
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}`,
+      TELEMETRY_EXIT_TIMEOUT_MS: "600000",
+    };
+    const { code, stderr } = await script(SPANS, { env });
+    assert.equal(code, 0);
+    assert.match(stderr, /^telemetry: traces wait for .*ECONNREFUSED.*\n$/);
+  });
+});
+
+// ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+const USAGE = { model: "m", inputTokens: 10, outputTokens: 2 };
+const EVENT_COLUMNS =
+  "id TEXT PRIMARY KEY, ts TEXT NOT NULL, source TEXT NOT NULL, category TEXT NOT NULL, name TEXT NOT NULL";
+const NO_SQLITE = `const load = process.getBuiltinModule;
+  process.getBuiltinModule = (name) => (name === "node:sqlite" ? undefined : load(name));`;
+
+describe("the index", PARALLEL, () => {
+  const count = (t, table = "app_telemetry_events") => t.sql(`SELECT count(*) AS n FROM ${table}`)[0].n;
+  const peek = (root, sql) => withDatabase(indexFile(root), (db) => db.prepare(sql).all().map(Object.values));
+
+  it("follows the log in the background, never while recording, in a file without WAL", async (test) => {
+    const { t, root } = instance(test);
+    t.record(EVENT);
+    await turn();
+    assert.equal(fs.existsSync(indexFile(root)), false);
+    await until(() => fs.existsSync(indexFile(root)));
+    assert.deepEqual(peek(root, "SELECT name FROM app_telemetry_events"), [["started"]]);
+    assert.deepEqual(peek(root, "PRAGMA journal_mode"), [["delete"]]);
+  });
+
+  it("puts agent records in their tables", (test) => {
+    const { t } = instance(test);
+    const { agent } = t.child({ sessionId: "s" });
+    agent.usage({
+      ...USAGE,
+      cachedInputTokens: 3,
+      cacheWriteTokens: 4,
+      cost: 0.5,
+      turnCount: 6,
+      stepCount: 7,
+      durationMs: 8,
+    });
+    agent.toolCall({ tool: "bash", ok: false, error: new Error("no"), runId: "r" });
+    agent.context({ totalTokens: 50, contextWindow: 200 });
+    agent.compaction({ reason: "full", tokensBefore: 9, tokensAfter: 4 });
+    const row = (columns, table) => t.sql(`SELECT session_id, ${columns} FROM trace_${table}`).flatMap(Object.values);
+    const tokens = "tokens_input, tokens_output, tokens_cached_input, tokens_cached_write";
+    assert.deepEqual(row(`model_id, ${tokens}, cost, turn_count, step_count, duration_ms`, "stats"), [
+      "s",
+      "m",
+      10,
+      2,
+      3,
+      4,
+      0.5,
+      6,
+      7,
+      8,
+    ]);
+    assert.deepEqual(row("run_id, tool_name, status, error_message", "tool_calls"), ["s", "r", "bash", "error", "no"]);
+    assert.deepEqual(row("total_tokens, context_window, pct", "context"), ["s", 50, 200, 25]);
+    assert.deepEqual(row("reason, tokens_saved", "compactions"), ["s", "full", 5]);
+  });
+
+  it("doubles nothing when several processes fill it, and prints no warning but the host's", async (test) => {
+    const root = newPath();
+    const code = `${SPANS.repeat(3)} t.sql("SELECT 1"); process.emitWarning("the host's", "ExperimentalWarning")`;
+    for (const { stderr } of await Promise.all(range(3).map(() => script(code, { root })))) {
+      assert.deepEqual(stderr.match(/Warning: .*|telemetry: .*/g), ["Warning: the host's"]);
+    }
+    withDatabase(indexFile(root), (db) => db.exec("DELETE FROM telemetry_log_positions"));
+    assert.equal(count(instance(test, { stateRoot: root }).t), 900);
+  });
+
+  it("costs no record while it is locked, and catches up later", (test) => {
+    const { t, root, errors } = instance(test);
+    t.record(EVENT);
+    t.maintain();
+    withDatabase(indexFile(root), (db) => {
+      db.exec("BEGIN EXCLUSIVE");
+      t.record(EVENT);
+      t.flush();
+      assert.deepEqual([t.query().length, t.status().index.state], [2, "locked"]);
+    });
+    assert.deepEqual([count(t), errors, t.status().index.state], [2, [], "ready"]);
+  });
+
+  it("costs no record when it cannot be made", async (test) => {
+    const { t, root, errors } = instance(test);
+    put(dirname(indexFile(root)), "");
+    for (const _ of range(3)) await t.flush(t.record(EVENT));
+    assert.deepEqual([t.query().length, errors.length], [3, 1]);
+    assert.match(t.status().index.state, /^failed: /);
+  });
+
+  it("is moved aside when corrupt, and rebuilt from the log", (test) => {
+    const { t, root, errors } = instance(test);
+    t.record(EVENT);
+    const garbage = "not a database ".repeat(100);
+    put(indexFile(root), garbage);
+    assert.equal(count(t), 1);
+    const [aside] = filesUnder(root).filter((file) => file.includes(".corrupt-"));
+    assert.equal(fs.readFileSync(aside, "utf8"), garbage);
+    assert.match(errors[0], /corrupt.*rebuilt/);
+  });
+
+  it("keeps an existing database's journal mode, tables, columns and rows", (test) => {
+    const { t, root } = instance(test);
+    withDatabase(indexFile(root), (db) => {
+      db.exec(`PRAGMA journal_mode = WAL; CREATE TABLE theirs (x); CREATE TABLE app_telemetry_events (${EVENT_COLUMNS}, extra);
+        INSERT INTO app_telemetry_events VALUES ('1', '${ago(DAY)}', 'server', 'old', 'row', 7); INSERT INTO theirs VALUES (8)`);
+    });
+    t.record(EVENT);
+    t.maintain();
+    assert.deepEqual(peek(root, "SELECT name, extra, x FROM app_telemetry_events, theirs ORDER BY ts"), [
+      ["row", 7, 8],
+      ["started", null, 8],
+    ]);
+    assert.deepEqual([peek(root, "PRAGMA journal_mode"), names(t.query())], [[["wal"]], ["started", "row"]]);
+  });
+
+  it("keeps the newest rows under its caps, while answers stay whole, with or without SQLite", async (test) => {
+    const { t, root } = instance(test, { maxIndexEvents: 1000, maxTraceRows: 10 });
+    const traceId = t.span("s", (span) => span.context.traceId);
+    for (const turnCount of range(1200)) t.agent.usage({ ...USAGE, turnCount });
+    assert.deepEqual([count(t), count(t, "trace_stats")], [1000, 10]);
+    assert.equal(t.sql("SELECT min(turn_count) AS n FROM trace_stats")[0].n, 1190);
+    const answers = [t.summary(), t.query({ limit: 2000 }), t.trace(traceId)];
+    assert.deepEqual([answers[0].totals.inputTokens, answers[1].length, answers[2].length], [12_000, 1201, 1]);
+    const code = `${NO_SQLITE}
+      console.log(JSON.stringify([t.summary(), t.query({ limit: 2000 }), t.trace("${traceId}")]));
+      try { t.sql("SELECT 1"); } catch (error) { console.error(error.message); }`;
+    const { stdout, stderr } = await script(code, { root });
+    assert.deepEqual(JSON.parse(stdout), answers);
+    assert.match(stderr, /SQLite is unavailable/);
+  });
+
+  it("lets agent records outlive their log file, for 90 days", (test) => {
+    const { t, root } = instance(test);
+    const usage = (days) => stored({ ts: ago(days * DAY), category: "agent", name: "usage", metadata: { cost: days } });
+    const files = [40, 100].map((days) => put(logFile(root, ago(days * DAY)), jsonLines([usage(days)])));
+    t.record(EVENT);
+    assert.deepEqual([t.sql("SELECT cost FROM trace_stats"), files.filter(fs.existsSync)], [[{ cost: 40 }], []]);
+    assert.equal(t.summary({ since: "60d" }).totals.cost, 40);
+  });
+
+  it("imports a legacy database once, and deletes it only if every row was taken over", (test) => {
+    const { t, root, errors } = instance(test);
+    const legacy = (name, base = "") => join(root, base, "pi-agent", "state", "trace", name);
+    const stats = (
+      id,
+    ) => `CREATE TABLE trace_stats (id TEXT PRIMARY KEY, ts TEXT, session_id TEXT, cost REAL, extra TEXT);
+      INSERT INTO trace_stats VALUES ('${id}', '${ago(DAY)}', 's', 1.5, 'kept');`;
+    withDatabase(legacy("trace.db", "sync"), (db) => db.exec(stats("a")));
+    withDatabase(legacy("more.db"), (db) =>
+      db.exec(`${stats("b")} CREATE TABLE unknown (x); INSERT INTO unknown VALUES (1)`),
+    );
+    put(legacy("broken.db"), "not a database ".repeat(100));
+    assert.deepEqual(
+      t.sql("SELECT id, extra FROM trace_stats ORDER BY id"),
+      ["a", "b"].map((id) => ({ id, extra: "kept" })),
+    );
+    assert.deepEqual(t.status().index.legacyFiles.sort(), [legacy("broken.db"), legacy("more.db")]);
+    assert.deepEqual(errors.map((message) => /(\w+\.db) is left in place/.exec(message)[1]).sort(), [
+      "broken.db",
+      "more.db",
+    ]);
+    const again = instance(test, { stateRoot: root });
+    assert.deepEqual([again.t.summary().totals.cost, again.errors], [3, []]);
+  });
+
+  it("is read-only through sql(), which takes values as parameters", (test) => {
+    const { t } = instance(test);
+    const name = "'); DROP TABLE app_telemetry_events; --";
+    t.record({ ...EVENT, name });
+    const made = newPath();
+    const writes = ["DELETE FROM app_telemetry_events", "WITH x AS (SELECT 1) DELETE FROM app_telemetry_events"];
+    for (const sql of [...writes, `VACUUM INTO '${made}'`, `SELECT 1; ${writes[0]}`, "PRAGMA user_version = 7"]) {
+      assert.throws(() => t.sql(sql), /read-?only|one statement/, sql);
+    }
+    assert.deepEqual(
+      [t.sql("SELECT name FROM app_telemetry_events WHERE name = ?", name), fs.existsSync(made)],
+      [[{ name }], false],
+    );
+  });
+
+  it("says what maintenance did", (test) => {
+    const { t, root } = instance(test, { maxTraceRows: 1 });
+    for (const _ of range(3)) t.agent.usage(USAGE);
+    t.query();
+    put(logFile(root, ago(40 * DAY)), "12345");
+    assert.deepEqual(t.maintain(), {
+      deletedFiles: 1,
+      freedBytes: 5,
+      indexedRecords: 3,
+      deletedRows: 2,
+      vacuumed: true,
+    });
+  });
+});
+
+// ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("reading", () => {
+  it("filters by every field", (test) => {
+    const { t, root } = instance(test);
+    const fields = {
+      source: "s",
+      category: "c",
+      service: "v",
+      sessionId: "é",
+      runId: "r",
+      traceId: TRACE_ID,
+      type: "log",
+    };
+    const ts = ago(2 * DAY);
+    const old = stored({ ...fields, ts, name: "error", durationMs: 5, metadata: { n: 1 }, novel: [1] });
+    put(logFile(root, ts), jsonLines([old]));
+    t.record(EVENT);
+    const filters = Object.entries({
+      ...fields,
+      name: "error",
+      failed: true,
+      minDurationMs: 5,
+      metadata: { n: 1 },
+      until: "1d",
+    });
+    for (const [key, value] of filters) assert.deepEqual(names(t.query({ [key]: value })), ["error"], key);
+    for (const since of ["15m", new Date(Date.now() - DAY), ago(DAY)])
+      assert.deepEqual(names(t.query({ since })), ["started"]);
+    assert.deepEqual(t.query({ since: ts, until: ts })[0].novel, [1]);
+  });
+
+  it("names what is wrong with a filter", (test) => {
+    const { t } = instance(test);
+    for (const [key, value] of Object.entries({
+      since: "yesterday",
+      until: "2026-13-01",
+      limit: -1,
+      type: "x",
+      failed: 1,
+      nam: "a",
+    })) {
+      for (const read of [t.query, t.summary, t.exportBundle])
+        assert.throws(() => read({ [key]: value }), new RegExp(key));
+    }
+    assert.throws(() => t.trace("xyz"), /hex digits/);
+  });
+
+  it("gives the newest 200 in order, without reading whole files", (test) => {
+    const { t } = instance(test);
+    for (const count of range(20_000)) t.record({ ...EVENT, count });
+    const { sizeBytes } = t.status().log;
+    const { mock } = test.mock.method(fs, "readSync");
+    assert.deepEqual(
+      t.query().map(({ count }) => count),
+      range(200).map((i) => 19_999 - i),
+    );
+    const read = mock.calls.reduce((total, { result }) => total + result, 0);
+    assert.ok(read > 0 && read < sizeBytes / 10, `${read} of ${sizeBytes}`);
+  });
+
+  it("reads compressed files, and skips and counts broken and overlong lines", (test) => {
+    const { t, root } = instance(test);
+    const line = (name, days) => jsonLines([stored({ name, ts: ago(days * DAY) })]);
+    put(logFile(root, ago(3 * DAY), ".jsonl.gz"), gzipSync(line("zipped", 3)));
+    const long = line("x".repeat(3 * 2 ** 20), 1);
+    put(logFile(root, ago(DAY)), `${long}${line("a", 1.00001)}{"half\n\n[]\n${long}${line("b", 1).trim()}`);
+    assert.deepEqual([names(t.query()), t.status().counters.brokenLines], [["b", "a", "zipped"], 4]);
+    assert.deepEqual([t.summary().totals.records, t.status().counters.brokenLines], [3, 4]);
+  });
+
+  it("writes a bundle in order of time, with other programs' lines redacted", (test) => {
+    const { t, root } = instance(test);
+    const foreign = { metadata: { password: "hunter2" }, note: "mail a@example.com" };
+    const ts = ago(DAY).slice(0, 10);
+    put(
+      logFile(root, ts),
+      jsonLines([2, 1].map((i) => stored({ ...foreign, name: `n${i}`, ts: `${ts}T00:00:0${i}Z` }))),
+    );
+    t.record(EVENT);
+    const { path, ...figures } = t.exportBundle();
+    const records = parseLines(fs.readFileSync(path, "utf8"));
+    assert.match(path, /exports.telemetry.app-telemetry-\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d-\d{3}Z\.jsonl$/);
+    assert.deepEqual(figures, { fileCount: 2, eventCount: 3, sizeBytes: fs.statSync(path).size });
+    assert.deepEqual(names(records), ["n1", "n2", "started"]);
+    assert.deepEqual(
+      [records[0].metadata.password, records[0].note, records[2]],
+      [REDACTED, `mail ${REDACTED}`, t.query()[0]],
+    );
+  });
+});
+
+// ── Agents and Summary ──────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("a summary", () => {
+  it("gives totals, nearest-rank percentiles, and events by extension", (test) => {
+    const { t } = instance(test);
+    const extension = t.child({ metadata: { extensionId: "x" } });
+    // 37 and 200 share no factor, so these are 1 to 200, shuffled.
+    for (const i of range(200))
+      extension.record({ ...EVENT, durationMs: ((i * 37) % 200) + 1, status: i < 19 ? 500 : 200 });
+    for (const ms of [30, 10, 20])
+      t.startSpan("load", { startTime: 0 })
+        .setStatus(ms > 20 ? "error" : "ok")
+        .end(ms);
+    for (const _ of range(47)) t.log.info("x");
+    const { totals, operations, extensions, failedTraces, slowTraces, activity } = t.summary();
+    const counts = { records: 250, events: 200, spans: 3, logs: 47, errors: 20, errorRate: 0.08 };
+    assert.deepEqual(pick(totals, ...Object.keys(counts)), counts);
+    assert.deepEqual(operations, [
+      { name: "app.started", type: "event", count: 200, errors: 19, p50: 100, p95: 190, p99: 198, max: 200 },
+      { name: "load", type: "span", count: 3, errors: 1, p50: 20, p95: 30, p99: 30, max: 30 },
+    ]);
+    assert.deepEqual(extensions, [{ extensionId: "x", count: 200, errors: 19 }]);
+    assert.deepEqual(
+      [failedTraces, slowTraces].map((traces) => traces.map(({ durationMs }) => durationMs)),
+      [[30], [30, 20, 10]],
+    );
+    assert.equal(
+      activity.steps.reduce((total, { count }) => total + count, 0),
+      250,
+    );
+  });
+
+  it("gives tokens, cost, tool health, context pressure and loop health", (test) => {
+    const { t } = instance(test);
+    const usage = (
+      model,
+      sessionId,
+      runId,
+      [inputTokens, cachedInputTokens, outputTokens, cost, turnCount, durationMs],
+    ) =>
+      t.agent.usage({
+        model,
+        sessionId,
+        runId,
+        inputTokens,
+        cachedInputTokens,
+        outputTokens,
+        cost,
+        turnCount,
+        stepCount: 3,
+        durationMs,
+      });
+    usage("big", "s1", "r1", [1000, 0, 5000, 0.1, 1, 400_000]);
+    usage("big", "s1", "r1", [3000, 3000, 9000, 0.2, 2, 300_000]);
+    usage("small", "s2", "r2", [500, 50, 100, 0.01, 4, 2000]);
+    for (const durationMs of [10, 20, 30, 40]) t.agent.toolCall({ tool: "bash", ok: durationMs < 40, durationMs });
+    for (const totalTokens of [20, 80, 90]) t.agent.context({ totalTokens, contextWindow: 100 });
+    for (const tokensAfter of [30, 50]) t.agent.compaction({ reason: "full", tokensBefore: 90, tokensAfter });
+    const { models, sessions, days, tools, context, compactions, loop } = t.summary();
+    assert.deepEqual(models.map(Object.values), [
+      ["big", 2, 4000, 14_000, 3000, 0, 0.3, 0.75, 20],
+      ["small", 1, 500, 100, 50, 0, 0.01, 0.1, 50],
+    ]);
+    assert.deepEqual(
+      sessions.map(({ sessionId, cost }) => [sessionId, cost]),
+      [
+        ["s1", 0.3],
+        ["s2", 0.01],
+      ],
+    );
+    assert.deepEqual(
+      days.map(({ day, cost }) => [day, cost]),
+      [[ago(0).slice(0, 10), 0.31]],
+    );
+    assert.deepEqual(tools, [
+      { tool: "bash", calls: 4, errors: 1, successRate: 0.75, p50: 20, p95: 40, p99: 40, max: 40 },
+    ]);
+    assert.deepEqual(context, { samples: 3, over80Percent: 1, p50: 0.8, p95: 0.9, p99: 0.9, max: 0.9 });
+    assert.deepEqual(compactions, { count: 2, tokensSaved: 100 });
+    const times = { p50: 2000, p95: 700_000, p99: 700_000, max: 700_000 };
+    assert.deepEqual(loop, { runs: 2, turnsPerRun: 3.5, stepsPerRun: 4.5, over10Minutes: 1, ...times });
+  });
+
+  it("rests on agent events with gen_ai names, which hold no prompt and no argument", (test) => {
+    const { t, last, errors } = instance(test);
+    t.agent.usage({ ...USAGE, provider: "p", cost: "free", prompt: "private", text: "private" });
+    const tokens = { "gen_ai.usage.input_tokens": 10, "gen_ai.usage.output_tokens": 2 };
+    assert.deepEqual(last().metadata, { "gen_ai.request.model": "m", "gen_ai.provider.name": "p", ...tokens });
+    t.agent.toolCall({ tool: "bash", ok: true, arguments: "private" });
+    assert.deepEqual([last().name, last().metadata], ["tool_call", { "gen_ai.tool.name": "bash", ok: true }]);
+    assert.deepEqual(errors, ["cost of agent usage must be a number, 0 or more"]);
+  });
+});
+
+// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("HTTP", () => {
+  const serve = (test, t, handler) => {
+    const middleware = t.middleware();
+    return listen(
+      test,
+      http.createServer((req, res) => middleware(req, res, () => handler(req, res))),
+    );
+  };
+  const spanOf = async (t) => {
+    await until(() => t.query({ type: "span" }).length > 0);
+    return t.query({ type: "span" })[0];
+  };
+
+  it("gives a request a server span under the remote parent, a request id and a duration", async (test) => {
+    const { t } = instance(test);
+    const url = await serve(test, t, (req, res) => req.resume().on("end", () => res.end(t.record(EVENT))));
+    const headers = { traceparent: TRACEPARENT, "x-request-id": "req-1" };
+    const answer = await request(`${url}/users/7?q=1`, { headers, body: "x" });
+    const { name, kind, parentSpanId, spanId, outcome, metadata } = await spanOf(t);
+    assert.deepEqual([name, kind, parentSpanId, outcome], ["POST", "server", SPAN_ID, "ok"]);
+    const series = { "http.request.method": "POST", "url.scheme": "http", "http.response.status_code": 200 };
+    assert.deepEqual(metadata, { ...series, "url.path": "/users/7", "http.request.id": "req-1" });
+    assert.equal(t.query(EVENT)[0].spanId, spanId);
+    assert.equal(answer.headers["server-timing"], `traceparent;desc="00-${TRACE_ID}-${spanId}-01"`);
+    assert.equal(answer.headers["x-request-id"], "req-1");
+    await t.flush();
+    assert.deepEqual(t.query({ name: "http.server.request.duration" })[0].metadata, series);
+  });
+
+  it("counts 5xx as an error but not 4xx, and replaces a request id that is not sane", async (test) => {
+    for (const [status, outcome] of [
+      [404, "ok"],
+      [503, "error"],
+    ]) {
+      const { t } = instance(test);
+      const url = await serve(test, t, (_, res) => res.writeHead(status).end());
+      const answer = await request(url, { headers: { "x-request-id": "<b> c" } });
+      const span = await spanOf(t);
+      assert.deepEqual([span.outcome, span.metadata["http.request.id"]], [outcome, answer.headers["x-request-id"]]);
+      assert.match(answer.headers["x-request-id"], /^[\da-f-]{36}$/);
+      assert.notEqual(answer.headers["x-request-id"].replaceAll("-", ""), span.traceId);
+    }
+  });
+
+  it("marks a request as interrupted when its client hangs up", async (test) => {
+    const { t } = instance(test);
+    const sent = http.get(await serve(test, t, () => sent.destroy())).on("error", () => {});
+    assert.equal((await spanOf(t)).outcome, "interrupted");
+  });
+
+  it("gives fetch a client span and trace headers, and leaves the caller's arguments alone", async (test) => {
+    const { t, last } = instance(test);
+    const echo = async (req, res) =>
+      res.writeHead(404).end(JSON.stringify({ ...req.headers, body: `${await req.toArray()}` }));
+    const url = await listen(test, http.createServer(echo));
+    const init = Object.freeze({ method: "PUT", body: "data", headers: Object.freeze({ "x-a": "1" }) });
+    for (const args of [[`${url}/p?token=abc`, init], [new Request(`${url}/p?token=abc`, init)]]) {
+      const sent = await (await t.fetch(...args)).json();
+      const { name, kind, outcome, traceId, spanId, metadata } = last();
+      assert.deepEqual([sent["x-a"], sent.body, sent.traceparent], ["1", "data", `00-${traceId}-${spanId}-03`]);
+      assert.deepEqual(
+        [name, kind, outcome, args[0].headers?.get("traceparent") ?? null],
+        ["PUT", "client", "error", null],
+      );
+      assert.deepEqual(
+        ["url.full", "server.address", "server.port", "http.response.status_code"].map((key) => metadata[key]),
+        [`${url}/p?token=${REDACTED}`, "127.0.0.1", Number(new URL(url).port), 404],
+      );
+    }
+    await assert.rejects(t.fetch(`http://127.0.0.1:${await closedPort()}`), /fetch failed/);
+    assert.equal(last().outcome, "error");
+  });
+
+  it("passes context on, also when switched off, but never baggage", async (test) => {
+    const echo = await listen(
+      test,
+      http.createServer((req, res) => res.end(JSON.stringify(req.headers))),
+    );
+    for (const disabled of [false, true]) {
+      const { t } = instance(test, { disabled });
+      const url = await serve(test, t, async (_, res) => res.end(await (await t.fetch(echo)).text()));
+      const sent = (
+        await request(url, { headers: { traceparent: TRACEPARENT, tracestate: "a=1", baggage: "user=7" } })
+      ).json();
+      assert.deepEqual(
+        [parseTraceparent(sent.traceparent).traceId, sent.tracestate, sent.baggage],
+        [TRACE_ID, "a=1", undefined],
+      );
+      assert.equal(sent.traceparent === TRACEPARENT, disabled);
+    }
+  });
+
+  it("never traces the exporter's own requests", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { endpoint: seen.url });
+    await t.span("s", () => t.flush(t.record(EVENT)));
+    assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
+  });
+});
+
+// ── Page and Routes ─────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("the routes", () => {
+  const site = async (test) => {
+    const made = instance(test);
+    const base = `${await listen(test, http.createServer(made.t.routes()))}/any/base`;
+    const post = (path, body = "", headers = {}) =>
+      request(base + path, { body: typeof body === "string" ? body : JSON.stringify(body), headers });
+    return { ...made, post, get: (path) => request(base + path) };
+  };
+
+  it("record a renderer's events, bounded and redacted, in its trace", async (test) => {
+    const { t, post } = await site(test);
+    const event = { ...EVENT, source: "server", route: "x".repeat(600), metadata: { password: "hunter2" } };
+    assert.equal((await post("/api/telemetry/event", event, { traceparent: TRACEPARENT })).status, 202);
+    assert.deepEqual((await post("/api/telemetry/event", [EVENT, EVENT])).json(), { accepted: 2 });
+    const [{ source, route, metadata }] = t.trace(TRACE_ID);
+    assert.deepEqual([source, route.length, metadata.password, t.query().length], ["renderer", 500, REDACTED, 3]);
+  });
+
+  it("refuse a bad event by its field, and a body past 1 MiB, and record none of it", async (test) => {
+    const { t, post, get } = await site(test);
+    const huge = { ...EVENT, metadata: { pad: "x".repeat(2 ** 20) } };
+    const cases = [
+      [400, "name is required, as text", { category: "a" }],
+      [400, "[1].status must be of type number", [EVENT, { ...EVENT, status: "ok" }]],
+      [400, "category is required, as text", "null"],
+      [400, "the body is not JSON", "{"],
+      [413, "the body is over 1 MiB", huge],
+      [413, "the body is over 1 MiB", huge, { "transfer-encoding": "chunked" }],
+    ];
+    for (const [status, error, body, headers] of cases) {
+      const answer = await post("/api/telemetry/event", body, { connection: "keep-alive", ...headers });
+      assert.deepEqual([answer.status, answer.json()], [status, { error }]);
+    }
+    assert.deepEqual(t.query(), []);
+    const wrong = [
+      "/api/telemetry/event",
+      "/api/nothing",
+      "/api/traces/abcd",
+      "/api/traces/summary?range=1y",
+      "/api/telemetry/events?limit=x",
+    ];
+    assert.deepEqual(await Promise.all(wrong.map(async (path) => (await get(path)).status)), [405, 404, 404, 400, 400]);
+  });
+
+  it("answer with what the API gives", async (test) => {
+    const { t, get, post } = await site(test);
+    const traceId = t.span("s", (span) => t.agent.usage(USAGE) ?? span.context.traceId);
+    for (const extensionId of ["a", "b"])
+      t.record({ category: "extension_action", name: extensionId, metadata: { extensionId } });
+    const summary = t.summary({ since: "7d" });
+    const expected = {
+      "telemetry/events?type=span": t.query({ type: "span" }),
+      "telemetry/logs": t.status().log,
+      "traces/summary?range=7d": summary,
+      "traces/model-usage": pick(summary, "models"),
+      "traces/tool-health": pick(summary, "tools"),
+      "traces/context": pick(summary, "context", "compactions"),
+      "traces/agent-loop": pick(summary, "loop"),
+      "traces/tokens-daily?range=30d": pick(summary, "days"),
+      [`traces/${traceId}`]: t.trace(traceId),
+      "extensions/telemetry": t.query({ limit: 2 }),
+      "extensions/telemetry?extensionId=a": t.query({ name: "a" }),
+    };
+    for (const [path, value] of Object.entries(expected))
+      assert.deepEqual((await get(`/api/${path}`)).json(), value, path);
+    assert.equal(parseLines(fs.readFileSync((await post("/api/telemetry/logs/export")).json().path, "utf8")).length, 4);
+    assert.equal((await post("/api/telemetry/db/maintenance")).json().vacuumed, true);
+  });
+
+  it("show how to record something, then show recorded text as text, under a strict policy", async (test) => {
+    const { t, get } = await site(test);
+    assert.match((await get("/")).text, /Nothing recorded.*telemetry\.record/s);
+    const evil = `"'><img src=x>`;
+    const traceId = t.child({ sessionId: evil, metadata: { [evil]: evil } }).span(evil, (span) => {
+      t.log.error(evil);
+      t.agent.usage({ ...USAGE, model: evil });
+      t.agent.toolCall({ tool: evil, ok: true });
+      return span.addEvent(evil).setStatus("error", evil).context.traceId;
+    });
+    for (const query of [
+      "",
+      `?trace=${traceId}`,
+      `?name=${encodeURIComponent(evil)}`,
+      `?trace=${encodeURIComponent(evil)}`,
+    ]) {
+      const { text, headers } = await get(`/${query}`);
+      assert.ok(text.includes("&#34;&#39;&#62;&#60;img src=x&#62;") && !/<img|<script/.test(text), query);
+      assert.match(headers["content-security-policy"], /^default-src 'none'; style-src 'sha256-[^ ]+';/);
+    }
+  });
+
+  it("under serve, need the token, a loopback Host, and the same origin for a POST", async (test) => {
+    const running = cli(["serve"]);
+    test.after(() => running.child.kill() && running);
+    await until(() => running.output.stdout.endsWith("\n"));
+    const url = running.output.stdout.trim();
+    assert.match(url, /^http:\/\/127\.0\.0\.1:\d+\/[\da-f]{32}\/$/);
+    const { origin } = new URL(url);
+    const post = (from) =>
+      request(`${url}api/telemetry/event`, { body: JSON.stringify(EVENT), headers: { origin: from } });
+    const allowed = [request(url), post(origin)];
+    const tokenless = [
+      request(origin),
+      request(`${origin}/${"0".repeat(32)}/`),
+      request(`${origin}/api/telemetry/events`),
+    ];
+    const foreign = [request(url, { headers: { host: "example.com" } }), post("http://example.com"), post("null")];
+    const answers = await Promise.all([...allowed, ...tokenless, ...foreign]);
+    assert.deepEqual(
+      answers.map(({ status }) => status),
+      [200, 202, 403, 403, 403, 403, 403, 403],
+    );
+  });
+});
+
+// ── Command line ────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("the command line", PARALLEL, () => {
+  const span = (name, spanId, parentSpanId, startMs, durationMs, fields) => {
+    const ids = { traceId: TRACE_ID, spanId: spanId.repeat(16), parentSpanId: parentSpanId?.repeat(16) };
+    const times = {
+      startTimeUnixNano: `${1778760000000 + startMs}000000`,
+      ts: new Date(1778760000000 + startMs + durationMs).toISOString(),
+    };
+    return stored({
+      type: "span",
+      category: "span",
+      name,
+      service: "web",
+      outcome: "ok",
+      durationMs,
+      ...ids,
+      ...times,
+      ...fields,
+    });
+  };
+  const RECORDS = [
+    span("query é", "b", "a", 60, 30, { service: "db", outcome: "error", message: "no; <table>" }),
+    span("warn", "a", undefined, 100, 0, {
+      type: "log",
+      category: "log",
+      message: "red\u001b[31m\u009b",
+      durationMs: null,
+    }),
+    span("GET /", "a", undefined, 0, 120),
+  ];
+  const bundle = put(newPath(), jsonLines(RECORDS));
+
+  it("gives help and its version", async () => {
+    const [help, version] = await Promise.all([start([SOURCE, "--help"]), cli(["--version"])]);
+    assert.match(help.stdout, /^Usage: .*Examples:/s);
+    assert.ok(fs.readFileSync(SOURCE, "utf8").startsWith(`/**\n * telemetry.ts ${version.stdout.trim()}:`));
+  });
+
+  const misuse = {
+    "": /give a command/,
+    frob: /no command frob/,
+    "record app": /usage: record <category> <name>/,
+    "query --nope": /--nope/,
+    "query --since soon": /since must be/,
+    "status --failed": /status takes no --failed/,
+    "run ls -l": /put -- before the command/,
+  };
+  for (const [args, hint] of Object.entries(misuse)) {
+    it(`exits with 2 and one helpful line for "${args}"`, async () => {
+      const { code, stdout, stderr } = await cli(args ? args.split(" ") : []);
+      assert.deepEqual([code, stdout, stderr.split("\n").length], [2, "", 2]);
+      assert.match(stderr, hint);
+    });
+  }
+
+  it("does not start when another telemetry.ts imports this one", async () => {
+    const host = put(join(newPath(), "telemetry.mts"), `import "${pathToFileURL(SOURCE)}";`);
+    assert.deepEqual(pick(await start([host, "--help"]), "code", "stdout", "stderr"), {
+      code: 0,
+      stdout: "",
+      stderr: "",
+    });
+  });
+
+  it("creates nothing in an empty root by reading", async () => {
+    const root = newPath();
+    const commands = [
+      ["query"],
+      ["summary"],
+      ["status"],
+      ["lint"],
+      ["sql", "SELECT * FROM trace_stats"],
+      ["trace", "abcd"],
+      ["export"],
+    ];
+    const results = await Promise.all(commands.map((args) => cli(args, { root })));
+    assert.deepEqual([results.map(({ code }) => code), fs.existsSync(root)], [[0, 0, 0, 0, 0, 1, 1], false]);
+  });
+
+  it("records an event, and finds it again", async () => {
+    const { root } = await cli(["record", "deploy", "done", "env=prod", "n=3", "version=1.10", "durationMs=52"]);
+    const found = await cli(["query", "--json", "--metadata", "n=3", "--min-duration-ms", "52"], { root });
+    assert.deepEqual(
+      parseLines(found.stdout).map(({ metadata }) => metadata),
+      [{ env: "prod", n: 3, version: "1.10" }],
+    );
+    assert.equal(
+      (await cli(["sql", "SELECT name, duration_ms FROM app_telemetry_events"], { root })).stdout,
+      "name  duration_ms\ndone           52\n",
+    );
+  });
+
+  it("runs a command in a span, passes on stdio and the exit code, and nests into one trace", async () => {
+    const inner = [process.execPath, "-e", "process.stdin.pipe(process.stdout); process.exitCode = 7"];
+    const nested = [process.execPath, SOURCE, "run", "--name", "inner", "--", ...inner];
+    const { code, stdout, root } = await cli(["run", "--name", "outer", "--", ...nested], { input: "hello" });
+    const [child, parent] = onDisk(root);
+    assert.deepEqual(
+      [code, stdout, child.name, child.outcome, parent.metadata["process.exit.code"]],
+      [7, "hello", "inner", "error", 7],
+    );
+    assert.deepEqual([child.traceId, child.parentSpanId], [parent.traceId, parent.spanId]);
+    assert.equal((await cli(["run", "--", "no-such-command"])).code, 127);
+  });
+
+  it("passes a signal on to the command, and dies of it too", POSIX, async () => {
+    const running = cli(["run", "--", "sh", "-c", "echo up; exec sleep 60"]);
+    await until(() => running.output.stdout);
+    running.child.kill("SIGTERM");
+    assert.deepEqual([(await running).signal, onDisk(running.root)[0].outcome], ["SIGTERM", "interrupted"]);
+  });
+
+  it("follows the log across rollover, and is quiet on a closed pipe", async (test) => {
+    const { t, root } = instance(test, { maxFileBytes: 1000 });
+    t.record({ ...EVENT, count: 0 });
+    const running = cli(["query", "--follow", "--json", "--category", "app"], { root });
+    await until(() => running.output.stdout);
+    for (const count of range(20)) t.record({ ...EVENT, count: count + 1 }, t.log.info("not asked for"));
+    await until(() => running.output.stdout.split("\n").length > 21);
+    assert.deepEqual(
+      parseLines(running.output.stdout).map(({ count }) => count),
+      range(21),
+    );
+    running.child.stdout.destroy();
+    t.record(EVENT);
+    assert.deepEqual(pick(await running, "code", "stderr"), { code: 0, stderr: "" });
+  });
+
+  it("draws a trace as a waterfall and as a sequence diagram, with no control character", async () => {
+    const [tree, diagram] = await Promise.all(
+      [[], ["--mermaid"]].map((more) => cli(["trace", "4bf9", "--file", bundle, ...more])),
+    );
+    assert.deepEqual(tree.stdout.split("\n"), [
+      `Trace ${TRACE_ID}  2026-05-14 12:00:00 UTC  120 ms`,
+      "",
+      "████████████████████████    120 ms  GET / [web]",
+      "            ██████           30 ms  │ ✗ query é [db]  no; <table>",
+      "                    ·               │ log.warn  red\\u001b[31m\\u009b",
+      "",
+    ]);
+    assert.deepEqual(diagram.stdout.split("\n  "), [
+      "sequenceDiagram",
+      "participant s0 as web",
+      "participant s1 as db",
+      "s0->>s0: GET / (120 ms)",
+      "s0->>s1: query é",
+      "s1--xs0: failed - no#59; #60;table#62;",
+      "Note over s0: log.warn red#92;u001b#91;31m#92;u009b\n",
+    ]);
+  });
+
+  it("reads a bundle however it was sent", async () => {
+    const text = jsonLines(RECORDS);
+    const utf16 = Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le");
+    const reordered = jsonLines(RECORDS.toReversed()).replaceAll("\n", "\n\n").trim();
+    const offsets = text.replace(/T12(:[\d:.]+)Z/g, "T14$1+02:00");
+    const files = [text, gzipSync(`\ufeff${reordered}`), utf16, Buffer.from(utf16).swap16(), offsets].map((data) =>
+      put(newPath(), data),
+    );
+    const [clean, ...others] = await Promise.all(
+      [...files, "-"].map((file) => cli(["query", "--file", file], { input: text })),
+    );
+    assert.match(clean.stdout, /^Time.*\n.*GET \/.*\n.*red\\u001b\[31m\\u009b\n.*query é.*failed.*\n$/);
+    for (const other of others) assert.deepEqual([other.stdout, other.stderr], [clean.stdout, ""]);
+  });
+
+  it("counts the lines of a bundle that it skips, and says what a file without records looks like", async () => {
+    const damaged = put(newPath(), `oops\n${"x".repeat(2 ** 21)}\n${jsonLines(RECORDS)}`);
+    const files = [damaged, put(newPath(), "a,b,c\n1,2,3\n"), newPath()];
+    const [skipped, csv, missing] = await Promise.all(files.map((file) => cli(["summary", "--json", "--file", file])));
+    assert.deepEqual([JSON.parse(skipped.stdout).totals.records, csv.code, missing.code], [3, 1, 1]);
+    assert.match(
+      skipped.stderr + csv.stderr + missing.stderr,
+      /^.*skipped 2 .*\n.*looks like CSV\n.*cannot read .*ENOENT.*\n$/,
+    );
+  });
+
+  it("sends what waits, and replays stored records under their own service", async (test) => {
+    const seen = await collector(test);
+    const { root } = await script(`${SPANS} process.exit()`, { env: seen.env });
+    const send = async (...args) => (await cli(["send", ...args], { root, env: seen.env })).stdout;
+    assert.equal(await send(), "100 sent, 0 dropped, 0 waiting\n");
+    assert.equal(await send("--since", "1h"), "100 sent, 0 dropped, 0 waiting\n");
+    assert.deepEqual(seen.spans.slice(100), seen.spans.slice(0, 100));
+    assert.equal(await send("--file", bundle), "3 sent, 0 dropped, 0 waiting\n");
+    assert.deepEqual(
+      seen.resources
+        .slice(2)
+        .map((resource) => resource["service.name"])
+        .sort(),
+      ["db", "web", "web"],
+    );
+    assert.match((await cli(["send"], { root })).stderr, /nothing can be sent: no endpoint/);
+  });
+
+  it("finds each kind of naming trouble, and exits with 1", async (test) => {
+    const { t, root } = instance(test);
+    t.record({ ...EVENT, metadata: { "http.method": "GET", userId: 1, size: 1 } });
+    t.record({ ...EVENT, metadata: { "user.id": 1, size: "big" } });
+    t.span("GET /orders/12345", () => {});
+    for (const i of range(101)) t.counter("hits").add(1, { path: `p${i}` });
+    await t.flush();
+    const { code, stdout } = await cli(["lint", "--json"], { root });
+    assert.deepEqual(
+      JSON.parse(stdout).map(({ rule, name, advice }) => `${rule}: ${name}: ${advice.split(";")[0]}`),
+      [
+        "deprecated: http.method: use http.request.method",
+        "spellings: attribute userid: choose one of user.id, userId",
+        "types: size: choose one of number, string",
+        "id-in-name: span GET /orders/{id}: move the id into an attribute",
+        "cardinality: path of metric hits: over 100 values",
+      ],
+    );
+    assert.deepEqual([code, (await cli(["lint", "--file", bundle])).code], [1, 0]);
+  });
+});
