@@ -1463,13 +1463,13 @@ describe("the outbox", PARALLEL, () => {
 
   it("repeats only the batch that was in flight at a crash", async (test) => {
     const seen = await collector(test, (_, __, n) => n === 2 && running.child.kill("SIGKILL"));
-    const running = script(`${SPANS.repeat(15)} idle()`, { env: seen.env });
+    const running = script(`${SPANS.repeat(30)} idle()`, { env: seen.env });
     const { root } = await running;
     assert.equal(await instance(test, { stateRoot: root, endpoint: seen.url }).t.flush(), true);
-    assertDelivered(seen, root, 1500);
+    assertDelivered(seen, root, 3000);
     assert.deepEqual(
       seen.requests.map(({ items }) => items.length),
-      [512, 512, 512, 476],
+      [1024, 1024, 1024, 952],
     );
   });
 
@@ -1547,13 +1547,13 @@ describe("the outbox", PARALLEL, () => {
       (file) => fs.truncateSync(file, 257 * 2 ** 20),
     ];
     for (const spoil of spoilers) {
-      const { root } = await script(`${SPANS.repeat(6)} process.exit()`, { env: seen.env });
+      const { root } = await script(`${SPANS.repeat(11)} process.exit()`, { env: seen.env });
       spoil(outboxFiles(root).sort()[0]);
       const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
       await t.flush();
       assert.deepEqual(pick(t.status().export.traces, "sent", "dropped", "waiting"), {
-        sent: 88,
-        dropped: 512,
+        sent: 76,
+        dropped: 1024,
         waiting: 0,
       });
     }
@@ -1609,11 +1609,11 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
   });
 
   it("batches by count and by bytes on one connection, and gzips on request", async (test) => {
-    const { t, seen, root } = await sender(test, undefined, 1024);
+    const { t, seen, root } = await sender(test, undefined, 2048);
     for (const _ of range(300)) t.span("s", { attributes: { pad: "x".repeat(4000) } }, () => {});
     assert.equal(await t.flush(), true);
-    assertDelivered(seen, root, 1324);
-    assert.ok(seen.requests.every(({ items, size }) => items.length <= 512 && size < 600_000));
+    assertDelivered(seen, root, 2348);
+    assert.ok(seen.requests.every(({ items, size }) => items.length <= 1024 && size < 600_000));
     assert.equal(new Set(seen.requests.map(({ socket }) => socket)).size, 1);
     const zipped = await sender(test, undefined, 10, { OTEL_EXPORTER_OTLP_TRACES_COMPRESSION: "gzip" });
     await zipped.t.flush();
@@ -1671,11 +1671,11 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
   for (const status of [400, 401, 500]) {
     it(`reports ${status} with the server's words but no credential, and moves on`, async (test) => {
       const answer = (res, _, n) => n === 1 && refuse(status, {}, '{"message":"no such key: hush-hush"}')(res);
-      const { t, errors, traces } = await sender(test, answer, 600, { OTEL_EXPORTER_OTLP_HEADERS: "x-k=hush-hush" });
+      const { t, errors, traces } = await sender(test, answer, 1100, { OTEL_EXPORTER_OTLP_HEADERS: "x-k=hush-hush" });
       await t.flush();
-      const expected = { sent: 88, waiting: 0, dropped: 512, lastError: `HTTP ${status} no such key: ${REDACTED}` };
+      const expected = { sent: 76, waiting: 0, dropped: 1024, lastError: `HTTP ${status} no such key: ${REDACTED}` };
       assert.deepEqual(pick(traces(), ...Object.keys(expected)), expected);
-      assert.deepEqual(errors, [`dropped 512 of the traces for ${traces().endpoint}: ${expected.lastError}`]);
+      assert.deepEqual(errors, [`dropped 1024 of the traces for ${traces().endpoint}: ${expected.lastError}`]);
     });
   }
 

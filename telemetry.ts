@@ -1265,10 +1265,15 @@ function quote(text: string): string {
   return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
 }
 
+/** Joins text that is used many times. V8 keeps `a + b` as its two parts, and would walk them at each use. */
+function flat(...parts: string[]): string {
+  return parts.join("");
+}
+
 /** Writes a field whose few values come again and again. */
 function textField(key: string): (value: string | null | undefined) => string {
-  const present = cached((value) => `,"${key}":${JSON.stringify(value)}`);
-  const absent = `,"${key}":null`;
+  const present = cached((value) => flat(`,"${key}":`, JSON.stringify(value)));
+  const absent = flat(`,"${key}":`, "null");
   return (value) => (value == null ? absent : present(value));
 }
 
@@ -2112,7 +2117,7 @@ class Tracer {
     record.parentSpanId = parent?.spanId ?? null;
     record.kind = options.kind && SPAN_KINDS.includes(options.kind) ? options.kind : "internal";
     record.outcome = "ok";
-    record.startTimeUnixNano = startNanos?.toString() ?? `${startMicros}000`;
+    record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
     record.flags = flags;
     if (parent?.traceState) {
       context.traceState = parent.traceState;
@@ -2679,18 +2684,23 @@ const POINTS_PER_ITEM = 100;
 
 function anyValue(value: Json): string {
   if (typeof value === "string") return `{"stringValue":${quote(value)}}`;
-  if (typeof value === "number")
-    return Number.isSafeInteger(value) ? `{"intValue":"${value}"}` : `{"doubleValue":${value}}`;
-  if (typeof value === "boolean") return `{"boolValue":${value}}`;
+  if (Number.isSafeInteger(value)) return `{"intValue":"${value}"}`;
+  if (typeof value === "number") return `{"doubleValue":${value}}`;
+  if (typeof value === "boolean") return value ? '{"boolValue":true}' : '{"boolValue":false}';
   if (value === null) return "{}";
   if (Array.isArray(value)) return `{"arrayValue":{"values":[${value.map(anyValue).join(",")}]}}`;
   return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
 }
 
-const pairStart = cached((key) => `{"key":${JSON.stringify(key)},"value":`);
+const pairStarts = cached((key) => {
+  const start = (value: string): string => flat('{"key":', JSON.stringify(key), ',"value":', value);
+  return { any: start(""), text: start('{"stringValue":"') };
+});
 
 function withPair(list: string, key: string, value: Json): string {
-  const pair = `${pairStart(key)}${anyValue(value)}}`;
+  const start = pairStarts(key);
+  const isPlainText = typeof value === "string" && !NEEDS_ESCAPE.test(value);
+  const pair = isPlainText ? `${start.text}${value}"}}` : `${start.any}${anyValue(value)}}`;
   return list ? `${list},${pair}` : pair;
 }
 
@@ -2827,7 +2837,7 @@ function otlpRequest(signal: Signal, resource: string, items: Buffer): Buffer {
 //   <destination>.<signal>.<created>-<serial>.<items, 0 if unknown>.<owner>.<end of lease>.v1
 
 const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+)\.(\d+)\.([\da-f-]+)\.(\d+)\.v1$/;
-const BATCH_ITEMS = 512;
+const BATCH_ITEMS = 1024;
 const BATCH_BYTES = 512 * KIB;
 const LEASE_MS = 30_000;
 const OUTBOX = {
@@ -3488,7 +3498,7 @@ class Exporter {
 const EVENTS_TABLE = "app_telemetry_events";
 const TRACE_ROW_AGE_MS = 90 * DAY;
 const AGENT_NEEDLE = '"agent"';
-const SLICE = { workMs: 3, restMs: 20, idleMs: 1000, briefMs: 30, blockBytes: 8 * KIB };
+const SLICE = { workMs: 3, restMs: 12, idleMs: 1000, briefMs: 30, blockBytes: 8 * KIB };
 const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000 };
 
 /** Neon Pilot's tables. Those after `metadata_json`, and `record_json` (the whole line), are this file's additions. */
@@ -3734,6 +3744,8 @@ class Index {
   #trouble = "";
   #legacyTried = false;
   #behind = false;
+  /** Kept, with its cache, from one slice to the next. Between them it holds no lock. */
+  #db: Database | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(logDirectory: string, recorder: Recorder) {
@@ -3745,18 +3757,17 @@ class Index {
   /** Says that the log has grown. It is followed in short slices, with rests between them. */
   schedule(delayMs = SLICE.idleMs): void {
     this.#behind = true;
-    this.#timer ??= setTimeout(() => {
-      this.#timer = undefined;
-      this.advance(SLICE.workMs);
-      if (this.#behind) this.schedule(this.#trouble ? 5 * SLICE.idleMs : SLICE.restMs);
-    }, delayMs).unref();
+    this.#timer ??= setTimeout(() => this.advance(SLICE.workMs, SLICE.restMs), delayMs).unref();
   }
 
-  /** Follows the log for about `budgetMs`, if it has grown. It waits for no lock and never throws. */
-  advance(budgetMs: number): void {
+  /** Follows the log for about `budgetMs`, if it has grown, then rests. It waits for no lock and never throws. */
+  advance(budgetMs: number, restMs: number): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#behind &&= Boolean(loadSqlite());
     if (!this.#behind) return;
-    if (!loadSqlite()) this.#behind = false;
-    else attempt(() => this.#write(0, (db) => this.#follow(db, performance.now() + budgetMs)));
+    attempt(() => this.#write(0, (db) => this.#follow(db, performance.now() + budgetMs)));
+    if (this.#behind) this.schedule(this.#trouble ? 5 * SLICE.idleMs : restMs);
   }
 
   /** Saves the agent records of a file that is about to be deleted. False if that has to wait for a lock. */
@@ -3837,6 +3848,13 @@ class Index {
 
   close(): void {
     clearTimeout(this.#timer);
+    this.#behind = false;
+    this.#disconnect();
+  }
+
+  #disconnect(): void {
+    attempt(() => this.#db?.close());
+    this.#db = undefined;
   }
 
   #hasSources(): boolean {
@@ -3868,26 +3886,29 @@ class Index {
 
   /** Opens the database for writing, and replaces it if it is corrupt. Failures are noted, then thrown. */
   #write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
-    let db: Database | undefined;
     try {
-      // SQLite would make the file readable by all.
-      if (!fs.existsSync(this.path)) fs.closeSync(openPrivate(this.path, "a"));
-      db = new (needSqlite())(this.path);
-      // No waiting for the disk while the log holds the same data.
-      db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF`);
+      if (!fs.existsSync(this.path)) {
+        this.#disconnect();
+        // SQLite would make the file readable by all.
+        fs.closeSync(openPrivate(this.path, "a"));
+      }
+      this.#db ??= new (needSqlite())(this.path);
+      const db = this.#db;
+      // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
+      db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
       ensureSchema(db);
       if (!this.#legacyTried) for (const file of this.#legacyFiles()) this.#importLegacy(db, file);
       this.#legacyTried = true;
       const result = work(db);
       this.#trouble = "";
+      if (!this.#behind) this.#disconnect();
       return result;
     } catch (error) {
+      this.#disconnect();
       if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
         this.#note(error);
         throw error;
       }
-    } finally {
-      db?.close();
     }
     const aside = `${this.path}.corrupt-${Date.now()}`;
     for (const suffix of ["-journal", "-wal", "-shm", ""])
@@ -3919,7 +3940,7 @@ class Index {
         const mark = `${stat?.size} ${stat?.mtimeMs}`;
         // A compressed file cannot be read in slices.
         if (!stat || known?.finished === mark || (file.name.endsWith(".gz") && deadline < Infinity)) return true;
-        const agentsOnly = iso(stat.mtimeMs + 50) < this.#oldestIfFull(db);
+        const agentsOnly = this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
         const { head, offset, added, done } = this.#followFile(inserter, file, known, agentsOnly, deadline);
         const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
         save.run(file.name, head, offset, done ? mark : "");
@@ -3971,9 +3992,10 @@ class Index {
     return added;
   }
 
-  #oldestIfFull(db: Database): string {
-    const full = `(SELECT count(*) FROM ${EVENTS_TABLE}) >= ${this.#recorder.settings.general.maxIndexEvents}`;
-    return String(db.prepare(`SELECT min(ts) AS ts FROM ${EVENTS_TABLE} WHERE ${full}`).get()?.ts ?? "");
+  /** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
+  #isCappedAfter(db: Database, ts: string): boolean {
+    const ask = (figure: string): SqlValue => db.prepare(`SELECT ${figure} AS x FROM ${EVENTS_TABLE}`).get()?.x ?? "";
+    return ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#recorder.settings.general.maxIndexEvents;
   }
 
   /** Applies the caps, and returns how many rows went. */
@@ -5577,7 +5599,7 @@ class Engine implements Recorder {
     }
     this.meter.collect();
     this.write();
-    this.index.advance(SLICE.briefMs);
+    this.index.advance(SLICE.briefMs, SLICE.idleMs);
     const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
     if (!done) this.#wasted = { from, until: performance.now() };
@@ -5627,7 +5649,7 @@ class Engine implements Recorder {
     this.tracer.interrupt();
     this.meter.collect(this.#exit.drains === 0 && !this.#shutdown);
     this.write();
-    this.index.advance(SLICE.briefMs);
+    this.index.advance(SLICE.briefMs, SLICE.idleMs);
     this.#closed = true;
     this.#awake = false;
     this.meter.close();
