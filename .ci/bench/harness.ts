@@ -1,0 +1,90 @@
+// What every row of the benchmark shares: compiled code, child processes, a receiver, rounds and medians.
+import { execFile } from "node:child_process";
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { buildSync } from "esbuild";
+import { CI, ROOT } from "../tools.mjs";
+
+export type Figures = Record<string, number>;
+
+/** Under node_modules, where the peers can be found. Compiled, so that neither side pays for stripping types. */
+export const BUILT = join(CI, "node_modules", ".cache", "bench");
+export const ROUNDS = Number(process.env.ROUNDS ?? 5);
+const scratch = mkdtempSync(join(tmpdir(), "telemetry-bench-"));
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+
+buildSync({ entryPoints: [join(ROOT, "telemetry.ts")], outfile: join(BUILT, "telemetry.js"), format: "esm" });
+buildSync({ entryPoints: [join(CI, "bench", "workloads.ts")], outfile: join(BUILT, "workloads.mjs"), format: "esm" });
+writeFileSync(join(BUILT, "package.json"), '{ "type": "module" }');
+
+export function newDirectory(): string {
+  return mkdtempSync(join(scratch, "run-"));
+}
+
+export async function execute(file: string, args: string[], env: Record<string, string> = {}): Promise<string> {
+  const options = { cwd: BUILT, env: { PATH: process.env.PATH, ...env }, timeout: 600_000 };
+  return (await promisify(execFile)(file, args, options)).stdout;
+}
+
+export async function workload(
+  name: string,
+  side: string,
+  count: number,
+  directory: string,
+  argument = "",
+): Promise<Figures> {
+  const args = ["--expose-gc", "workloads.mjs", name, side, directory, argument];
+  return JSON.parse(await execute(process.execPath, args, { COUNT: String(count) }));
+}
+
+export function logFiles(directory: string): string[] {
+  const names = readdirSync(directory, { recursive: true, encoding: "utf8" });
+  return names.filter((name) => name.endsWith(".jsonl")).map((name) => join(directory, name));
+}
+
+export function expect(what: string, actual: number, expected: number): void {
+  if (actual !== expected) throw new Error(`${what}: counted ${actual}, expected ${expected}`);
+}
+
+/** Checks that a run wrote `count` different records, then deletes them. */
+export function expectLines(directory: string, count: number): void {
+  const lines = logFiles(directory).flatMap((file) => readFileSync(file, "utf8").split("\n").slice(0, -1));
+  expect("records on disk", new Set(lines.map((line) => JSON.parse(line).id)).size, count);
+  rmSync(directory, { recursive: true });
+}
+
+/** Runs the sides in turns, and returns each side's medians. */
+export async function medians(
+  sides: string[],
+  run: (side: string) => Promise<Figures>,
+  rounds = ROUNDS,
+): Promise<Figures[]> {
+  const results: Figures[][] = sides.map(() => []);
+  for (let round = 0; round < rounds; round++)
+    for (const [i, side] of sides.entries()) results[i].push(await run(side));
+  return results.map((runs) => {
+    const median = (key: string): number => runs.map((figures) => figures[key]).sort((a, b) => a - b)[runs.length >> 1];
+    return Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(key)]));
+  });
+}
+
+/** A collector on loopback. It answers at once, so that its own speed is not what is measured. */
+export async function withReceiver<T>(onBody: (body: Buffer) => void, use: (url: string) => Promise<T>): Promise<T> {
+  const server = createServer((req, res) => {
+    const chunks: Buffer[] = [];
+    req.on("data", (chunk: Buffer) => chunks.push(chunk));
+    req.on("end", () => {
+      res.end("{}");
+      onBody(Buffer.concat(chunks));
+    });
+  });
+  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", 2048, resolve));
+  try {
+    return await use(`http://127.0.0.1:${(server.address() as { port: number }).port}`);
+  } finally {
+    server.close().closeAllConnections();
+  }
+}
