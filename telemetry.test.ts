@@ -2101,6 +2101,15 @@ describe("a summary", () => {
     );
   });
 
+  it("names a failed trace by its failed span, else by the record that failed", (test) => {
+    const { t } = instance(test);
+    const fail = () => t.agent.toolCall({ tool: "bash", ok: false, error: "timed out" });
+    t.span("turn", () => fail(t.startSpan("tool").setStatus("error", "no file").end()));
+    t.span("turn", fail);
+    const rows = t.summary().failedTraces.map(({ name, message }) => `${name}: ${message}`);
+    assert.deepEqual(rows, ["agent.tool_call: timed out", "tool: no file"]);
+  });
+
   it("gives tokens, cost, tool health, context pressure and loop health", (test) => {
     const { t } = instance(test);
     const usage = (

@@ -4414,8 +4414,8 @@ function topTraces(order: (a: TelemetryRecord, b: TelemetryRecord) => number): {
     },
     rows: (): TraceBrief[] =>
       best.map((record) => {
-        const { traceId = "", ts, durationMs, message = "" } = record;
-        return { traceId, ts, name: titleOf(record), durationMs, message };
+        const { traceId = "", ts, durationMs, message = record.metadata?.error ?? "" } = record;
+        return { traceId, ts, name: titleOf(record), durationMs, message: typeof message === "string" ? message : "" };
       }),
   };
 }
@@ -4512,6 +4512,7 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
   const metrics = new Groups(() => ({ count: 0, value: 0, last: undefined as TelemetryRecord | undefined }));
   const agents = new AgentFigures();
   const failedTraces = topTraces((a, b) => oldestFirst(b, a));
+  const failedSpans = topTraces((a, b) => oldestFirst(b, a));
   const slowTraces = topTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
 
   for (const record of reader.scan(criteria)) {
@@ -4534,6 +4535,7 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
       counts.spans++;
       operations.span.get(record.name).add(failed, record.durationMs);
       if (record.traceId) slowTraces.offer(record);
+      if (record.traceId && failed) failedSpans.offer(record);
     } else {
       counts.events++;
       operations.event.get(titleOf(record)).add(failed, record.durationMs);
@@ -4561,7 +4563,10 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
     },
     activity: activityOf(minutes, criteria.since),
     operations: [...operationsOf("span"), ...operationsOf("event")].sort((a, b) => b.count - a.count),
-    failedTraces: failedTraces.rows(),
+    // A span says more of a failure than an event or a log after it does.
+    failedTraces: failedTraces
+      .rows()
+      .map((row) => failedSpans.rows().find(({ traceId }) => traceId === row.traceId) ?? row),
     slowTraces: slowTraces.rows(),
     ...agents.figures(),
     metrics: metrics.rows((key, { count, value, last }) => {
@@ -6440,7 +6445,7 @@ function isProgram(lastWords: string): boolean {
   const end = source.lastIndexOf(lastWords);
   const rest = source
     .slice(end + lastWords.length, end + 2000)
-    .replace(/\/\/.*|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
+    .replace(/\/\/.*|void \w+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
   return end >= 0 && /^["'`]\)[;\s]*$/.test(rest);
 }
 
@@ -6455,5 +6460,6 @@ async function main(lastWords: string): Promise<void> {
   }
 }
 
-// Marked pure, so that a bundler leaves the command line out.
-/* @__PURE__ */ main("the end of telemetry.ts");
+// Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.
+const commandLine: Promise<void> = /* @__PURE__ */ main("the end of telemetry.ts");
+void commandLine;
