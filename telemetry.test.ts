@@ -2548,14 +2548,24 @@ describe("the command line", PARALLEL, () => {
     const utf16 = Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le");
     const reordered = jsonLines(RECORDS.toReversed()).replaceAll("\n", "\n\n").trim();
     const offsets = text.replace(/T12(:[\d:.]+)Z/g, "T14$1+02:00");
-    const files = [text, gzipSync(`\ufeff${reordered}`), utf16, Buffer.from(utf16).swap16(), offsets].map((data) =>
-      put(newPath(), data),
-    );
+    const quoted = text.replace(/(?<="durationMs":)\d+/g, '"$&"');
+    const forms = [text, gzipSync(`\ufeff${reordered}`), utf16, Buffer.from(utf16).swap16(), offsets, quoted];
+    const files = forms.map((data) => put(newPath(), data));
     const [clean, ...others] = await Promise.all(
       [...files, "-"].map((file) => cli(["query", "--file", file], { input: text })),
     );
     assert.match(clean.stdout, /^Time.*\n.*GET \/.*\n.*red\\u001b\[31m\\u009b\n.*query é.*failed.*\n$/);
     for (const other of others) assert.deepEqual([other.stdout, other.stderr], [clean.stdout, ""]);
+  });
+
+  it("warns of a bundle in a legacy code page", async () => {
+    const { stdout, stderr } = await cli([
+      "query",
+      "--file",
+      put(newPath(), Buffer.from(jsonLines(RECORDS), "latin1")),
+    ]);
+    assert.match(stdout, /query \ufffd/);
+    assert.match(stderr, /is neither UTF-8 nor UTF-16/);
   });
 
   it("counts the lines of a bundle that it skips, and says what a file without records looks like", async () => {

@@ -1611,16 +1611,16 @@ function parseTime(text: string): string | undefined {
   if (!match) return undefined;
   if (text.length === 24 && text[10] === "T" && text[23] === "Z" && text.slice(5, 7) <= "12") return text;
   const zoned = text.length > 10 && !match[1] ? `${text.trim()}Z` : text;
-  return attempt(() =>
-    iso(
-      Date.parse(
-        zoned
-          .toUpperCase()
-          .replace(/(?<=^.{10}) /, "T")
-          .replace(" ", ""),
-      ),
-    ),
-  );
+  const strict = zoned.toUpperCase().replace(/(?<=^.{10}) /, "T");
+  return attempt(() => iso(Date.parse(strict.replace(" ", ""))));
+}
+
+function storedText(value: unknown): string | null {
+  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
+}
+
+function storedNumber(value: unknown): number | null {
+  return finite(typeof value === "string" && value.trim() ? Number(value) : value);
 }
 
 /** Makes a record of what any program stored: known keys get their known types, and the others stay. */
@@ -1628,20 +1628,18 @@ function toRecord(stored: unknown): TelemetryRecord | undefined {
   if (!isObject(stored) || typeof stored.category !== "string" || typeof stored.name !== "string") return undefined;
   const ts = typeof stored.ts === "string" ? parseTime(stored.ts) : undefined;
   if (!ts) return undefined;
-  const text = (value: unknown): string | null =>
-    typeof value === "string" ? value : (finite(value)?.toString() ?? null);
   stored.ts = ts;
-  stored.id = text(stored.id) ?? digest(JSON.stringify(stored));
-  stored.source = text(stored.source) ?? "server";
-  stored.sessionId = text(stored.sessionId);
-  stored.runId = text(stored.runId);
-  stored.route = text(stored.route);
-  stored.status = finite(stored.status);
-  stored.durationMs = finite(stored.durationMs);
-  stored.count = finite(stored.count);
-  stored.value = finite(stored.value);
+  stored.id = storedText(stored.id) ?? digest(JSON.stringify(stored));
+  stored.source = storedText(stored.source) ?? "server";
+  stored.sessionId = storedText(stored.sessionId);
+  stored.runId = storedText(stored.runId);
+  stored.route = storedText(stored.route);
+  stored.status = storedNumber(stored.status);
+  stored.durationMs = storedNumber(stored.durationMs);
+  stored.count = storedNumber(stored.count);
+  stored.value = storedNumber(stored.value);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
-  stored.type = text(stored.type) ?? "event";
+  stored.type = storedText(stored.type) ?? "event";
   for (const key of ["service", "traceId", "spanId", "message"]) {
     if (stored[key] !== undefined && typeof stored[key] !== "string") delete stored[key];
   }
@@ -1662,9 +1660,9 @@ function parseLine(line: string): TelemetryRecord | undefined {
 
 /**
  * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
- * is unlinked at once, so nothing is left however the process ends.
+ * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
  */
-async function loadBundle(file: string): Promise<Bytes> {
+async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean }> {
   const { Readable, pipeline } = process.getBuiltinModule("node:stream");
   /** The first bytes of a stream, and the stream from its start again. */
   const peek = async (stream: AsyncIterable<Buffer>): Promise<[Buffer, AsyncIterable<Buffer>]> => {
@@ -1684,13 +1682,16 @@ async function loadBundle(file: string): Promise<Bytes> {
   const little = (head[0] === 0xff && head[1] === 0xfe) || (head[0] !== 0 && head[1] === 0);
   const big = (head[0] === 0xfe && head[1] === 0xff) || (head[0] === 0 && head[1] !== 0);
   const decoder = new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8");
+  const strict = new TextDecoder(decoder.encoding, { fatal: true });
+  let valid = true;
   const temporary = path.join(os.tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
   remove(temporary);
   for await (const chunk of stream) {
     fs.writeFileSync(fd, decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n"));
+    valid &&= attempt(() => strict.decode(chunk, { stream: true })) !== undefined;
   }
-  return fileBytes(fd, noop);
+  return { bytes: fileBytes(fd, noop), valid };
 }
 
 /** What a file with no record in it seems to be. */
@@ -3492,8 +3493,8 @@ class Exporter {
 }
 
 // ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and is open only
-// while in use. Inserts go by id, so reading a line twice changes nothing.
+// The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
+// between slices. Inserts go by id, so reading a line twice changes nothing.
 
 const EVENTS_TABLE = "app_telemetry_events";
 const TRACE_ROW_AGE_MS = 90 * DAY;
@@ -5038,7 +5039,7 @@ th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:rig
 details{border-top:1px solid var(--line)}details .facts{margin:4px 0 12px;padding:12px;border-radius:7px;background:var(--bg);font-size:13px}
 summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,5fr);align-items:center;padding:6px 0;cursor:pointer}
 summary:hover{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
-@media(max-width:600px){summary{grid-template-columns:minmax(0,4fr) 60px minmax(0,1fr);gap:6px}}
+@media(max-width:600px){summary{grid-template-columns:minmax(0,4fr) 60px minmax(0,1fr);gap:6px}details .facts{display:block}.axis{font-size:10px}}
 pre{padding:12px;overflow:auto;border-radius:7px;background:var(--bg)}[role=status]{border-color:var(--main);overflow-wrap:anywhere}`;
 
 /** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
@@ -6360,7 +6361,7 @@ const COMMANDS: Record<string, Command> = {
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
 async function openBundle(file: string): Promise<Reader> {
-  const bytes = await loadBundle(file).catch((error: unknown) => {
+  const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
   const counters = { brokenLines: 0 };
@@ -6368,6 +6369,7 @@ async function openBundle(file: string): Promise<Reader> {
   let count = 0;
   for (const _ of reader.scan(criteriaOf())) count++;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
+  if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
   if (counters.brokenLines > 0)
     warn(`skipped ${counters.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
   return reader;
