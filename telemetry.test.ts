@@ -5,6 +5,7 @@ import { generateKeyPairSync, sign } from "node:crypto";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
+import http2 from "node:http2";
 import https from "node:https";
 import { stripTypeScriptTypes } from "node:module";
 import net from "node:net";
@@ -111,7 +112,10 @@ async function until(condition) {
 
 async function listen(test, server, port = 0) {
   await once(server.listen(port, "127.0.0.1"), "listening");
-  test.after(() => server.close().closeAllConnections?.());
+  test.after(() => {
+    server.close();
+    server.closeAllConnections?.();
+  });
   return `http://127.0.0.1:${server.address().port}`;
 }
 
@@ -378,6 +382,18 @@ describe("settings", () => {
     assert.equal(grpc.logs.off, grpc.errors[0]);
   });
 
+  it("send a signal only if its exporter is otlp", () => {
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:1", OTEL_LOGS_EXPORTER: "off" };
+    const errors = [];
+    const options = {
+      env: { ...env, OTEL_TRACES_EXPORTER: "console,otlp" },
+      onError: (error) => errors.push(error.message),
+    };
+    const { logs, traces } = createTelemetry({ stateRoot: newPath(), ...options }).status().export;
+    assert.deepEqual([traces.off, [logs.off]], [null, errors]);
+    assert.match(logs.off, /^OTEL_LOGS_EXPORTER must be otlp or none/);
+  });
+
   it("send any header list as it was meant", async (test) => {
     const seen = await collector(test);
     const { int, one, text } = generator(1);
@@ -421,6 +437,7 @@ describe("redaction", () => {
     const keys =
       `password passwd DB_PASSWORD apiKey API_KEY x-api-key apikey clientSecret token accessToken refresh_token
       Authorization proxy-authorization cookie Set-Cookie privateKey AWS_SECRET_ACCESS_KEY credentials prompt systemPrompt
+      SECRET_KEY_BASE DB_PASSWORD_PROD OPENAI_KEY sshKey passwordPlain idTokens userMessage
       messages content messageContent gen_ai.input.messages gen_ai.tool.call.arguments`.split(/\s+/);
     const every = (value) => Object.fromEntries(keys.map((key) => [key, value]));
     t.record({ ...EVENT, metadata: { ...every("hunter2"), deep: [new Map(Object.entries(every({ a: 1 })))] } });
@@ -449,6 +466,25 @@ describe("redaction", () => {
       ["flag", "mysql --password § app", "hunter2"],
       ["flag", "curl -u § https://h", "me:hunter2"],
       ["header", "Cookie: §", "sid=abc; theme=dark"],
+      ["provider_key", "\u001b[32m§", `sk-proj-${RANDOM}`],
+      ["provider_key", "key is\\n§", `ghp_${RANDOM}`],
+      ["provider_key", "https://§", `hooks.slack.com/services/T01/B02/${RANDOM}`],
+      ["bearer", "\u001b[1mBearer §", RANDOM],
+      ["bearer", "h=Bearer%20§", RANDOM],
+      ...["SECRET_KEY_BASE", "GITHUB_TOKEN_2", "AWS_CREDENTIALS", "user[password]", "Uid=sa;Pwd", "//h/:_auth"].map(
+        (name) => ["assignment", `${name}=§ next`, "hunter2"],
+      ),
+      ["assignment", "Invalid API key: §", "hunter2"],
+      ["assignment", "password: §", "swordfish"],
+      ["assignment", "?next=%2Fa%3Ftoken%3D§&b=2", "abc123"],
+      ["assignment", '{\\"token\\":\\"§\\",\\"n\\":1}', "abc123"],
+      ["flag", '["--password","§","-v"]', "hunter2"],
+      ["flag", "[ '--token', '§' ]", "hunter2"],
+      ["header", "Authorization: §", "Api-Key hunter2"],
+      ["header", "Cookie: §", 'theme="x"; sid=abc'],
+      ["url_userinfo", "postgres://§@db/app", "admin:p/ss"],
+      ["content", '{"messages":[{"role":"user","content":"§"}]}', "my diary"],
+      ["email", "?email=§&b=2", "jane%40example.com"],
       ["email", "mail <§>", "jane.doe+x@example.co.uk"],
       ["card", "paid with § today", "4111 1111 1111 1111"],
       ["card", "§", "378282246310005"],
@@ -461,21 +497,31 @@ describe("redaction", () => {
     assert.deepEqual(last().metadata.argv, ["login", "--token", REDACTED, "-v"]);
   });
 
+  it("removes a value that stands beside its name, as in raw headers", (test) => {
+    const { t, last } = instance(test);
+    const pairs = (value) => ({
+      raw: ["Accept", "*/*", "X-Api-Key", value, "Host", "h"],
+      env: [{ name: "DB_PASSWORD", value }],
+      argv: ["curl", "-u", value],
+      names: ["password", "email", "API_KEY", "DATABASE_URL"],
+    });
+    t.record({ ...EVENT, metadata: pairs("me:hunter2") });
+    assert.deepEqual(last().metadata, { ...pairs(REDACTED), "redaction.rule_id": "content_key,flag" });
+  });
+
   it("leaves alone what only looks like a secret", (test) => {
     const { t, last } = instance(test);
     const texts = `550e8400-e29b-41d4-a716-446655440000 | da39a3ee5e6b4b0d3255bfef95601890afd80709 | 1747224000000
       | 1747224000000000 | 1747224000000000000 | pkg@1.2.3 | @scope/pkg@2.0.0-beta.rc | src/task-runner.ts | icon@2x.png
       | disk-usage-monitor-service-worker.ts | git@github.com:a/b.git | https://h:8080/p?page=2 | Unexpected token: end
-      | basic authentication failed | the bearer of news | npm_package_version | 4111111111111112 | max_tokens=4096`;
+      | basic authentication failed | the bearer of news | npm_package_version | 4111111111111112 | max_tokens=4096
+      | time_to_first_token=412 | Failed to refresh token: 401 Unauthorized | cannot read secret: EACCES | http://h:80/@a/b
+      | xai-grok-4-fast-20250709 | hf_cache/models/sentencetransformers | onClick@app.min.js:1:2 | PASSWORD_FILE=/run/p
+      | {"nextToken":null,"hasPassword":true} | ssh://git@example.com/a`;
+    const counts = "inputTokens gen_ai.usage.input_tokens maxTokens tokenCount promptTokens timePerOutputToken";
     const metadata = {
-      ...{
-        inputTokens: 1,
-        "gen_ai.usage.input_tokens": 2,
-        maxTokens: 3,
-        tokenCount: 4,
-        promptTokens: 5,
-        hasToken: true,
-      },
+      ...Object.fromEntries(counts.split(" ").map((key, i) => [key, i])),
+      ...{ hasToken: true, errorMessages: ["too long"], tokenType: "access", h1Text: "Hi" },
       ...{ sessionId: "s-1", author: "x", contentType: "text/html", cacheKey: "k", message: "hello", tokenizer: "bpe" },
       texts: texts.split(/\s+\| /),
     };
@@ -527,6 +573,22 @@ describe("redaction", () => {
     const gone = { userSsn: REDACTED, "x-a": REDACTED, note: `${REDACTED} and ${REDACTED}` };
     assert.deepEqual(last().metadata, { ...gone, ...kept, "redaction.rule_id": "custom,secret_key" });
   });
+
+  it("never takes a record's ids, times or name, or the service's, for what the user's rules mean", async (test) => {
+    const seen = await collector(test);
+    const redact = { keys: ["name", "id"], patterns: [/[\da-f]{10}/] };
+    const { t } = instance(test, { redact, endpoint: seen.url, serviceName: "shop" });
+    const { context } = t.span("large", (span) => {
+      for (const _ of range(100)) span.addEvent("step", { text: "x".repeat(800) });
+      return span;
+    });
+    await t.flush();
+    const expected = { name: "large", ...pick(context, "traceId", "spanId") };
+    for (const span of [seen.spans[0], JSON.parse(fs.readFileSync(t.exportBundle().path, "utf8"))]) {
+      assert.deepEqual(pick(span, "name", "traceId", "spanId"), expected);
+    }
+    assert.equal(seen.resources[0]["service.name"], "shop");
+  });
 });
 
 // ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -550,6 +612,12 @@ describe("a record", () => {
         '"runId":null,"route":null,"status":200,"durationMs":null,"count":null,"value":null,"metadata":null,' +
         '"type":"event","service":"shop"}\n',
     );
+  });
+
+  it("takes a number also as text or as a bigint", (test) => {
+    const { t, last } = instance(test);
+    t.record({ ...EVENT, status: "200", count: 5n, value: "", durationMs: "soon" });
+    assert.deepEqual(Object.values(pick(last(), "status", "count", "value", "durationMs")), [200, 5, null, null]);
   });
 
   it("is dropped and reported without a category or a name", (test) => {
@@ -757,6 +825,27 @@ describe("the log", () => {
     }
   });
 
+  it("is made again when its folder is moved away", POSIX, async (test) => {
+    const { t, root } = instance(test);
+    await t.flush(t.record(EVENT));
+    fs.renameSync(logFolder(root), newPath());
+    await until(() => ago(0) > t.query()[0].ts);
+    await t.flush(t.log.info("later"));
+    assert.deepEqual(names(onDisk(root)), ["info"]);
+  });
+
+  it("says at shutdown what was dropped, if it can be written again", async (test) => {
+    const { t, root } = instance(test);
+    put(logFolder(root), "");
+    await t.flush(t.record(EVENT));
+    fs.rmSync(logFolder(root));
+    await t.shutdown();
+    assert.deepEqual(
+      onDisk(root).map(({ name, count }) => [name, count]),
+      [["queue_drop", 1]],
+    );
+  });
+
   it("files each record under its own day, over midnight and a clock set back", (test) => {
     const { t, root } = instance(test);
     const midnight = Date.parse(ago(0).slice(0, 10));
@@ -844,6 +933,20 @@ describe("the log, among processes", PARALLEL, () => {
       assert.deepEqual([(await running).signal, onDisk(running.root).length], [signal, 1]);
     });
   }
+
+  it("lets a process end whose beforeExit listener goes on recording", async (test) => {
+    const seen = await collector(test);
+    const listener = `process.on("beforeExit", async () => {
+      await t.span("s", () => new Promise(process.nextTick));
+      await t.flush();
+      t.record(EVENT);
+    })`;
+    const [local, sending] = await Promise.all(
+      [{}, seen.env].map((env) => script(`t.log.info("a"); ${listener}`, { env })),
+    );
+    assert.deepEqual([local.code, sending.code, names(onDisk(local.root))], [0, 0, ["info", "s", "started"]]);
+    assert.ok(seen.spans.length > 0 && seen.spans.length <= 3);
+  });
 
   it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {
     const seen = await collector(test);
@@ -1020,6 +1123,19 @@ describe("a span", () => {
     assert.equal(last().outcome, "interrupted");
   });
 
+  it("is active while a lazy thenable does its work, and can be ended by a callback", async (test) => {
+    const { t } = instance(test);
+    // biome-ignore lint/suspicious/noThenProperty: as a query builder has it
+    assert.equal(await t.span("query", () => ({ then: (resolve) => resolve(t.activeSpan()?.context.flags) })), 3);
+    await Promise.resolve().finally(t.startSpan("later").end);
+    assert.deepEqual(names(t.query()), ["later", "query"]);
+  });
+
+  it("has a context that can be formatted, also when switched off", (test) => {
+    const { t } = instance(test, { disabled: true });
+    assert.equal(parseTraceparent(t.span("s", ({ context }) => formatTraceparent(context))), undefined);
+  });
+
   it("ends once, also by dispose, and ignores later changes", (test) => {
     const { t } = instance(test);
     const span = t.startSpan("s");
@@ -1136,6 +1252,14 @@ describe("sampling", () => {
     assert.equal(t.status().counters.sampledOut, 4);
   });
 
+  it("keeps a child with its trace when the parent is given as a context", (test) => {
+    const { t } = instance(test, { sampleRatio: 0 });
+    const root = t.startSpan("root");
+    t.startSpan("child", { parent: root.context }).end();
+    root.setStatus("error").end();
+    assert.deepEqual(names(t.trace(root.context.traceId)), ["root", "child"]);
+  });
+
   it("holds unsampled spans in bounded memory", (test) => {
     const { t } = instance(test, { sampleRatio: 0 });
     t.span("root", () => {
@@ -1183,6 +1307,20 @@ describe("logs", PARALLEL, () => {
       );
       assert.match(metadata["exception.stacktrace"], /^TypeError: bad\n.*Caused by: Error: worse/s);
     }
+  });
+
+  it("keep an Error's own keys and all of its causes", (test) => {
+    const { t, last } = instance(test);
+    const error = new AggregateError([new RangeError("inner")], "outer", { cause: { code: 42 } });
+    t.log.error("failed", Object.assign(error, { status: 503 }));
+    assert.equal(last().metadata.status, 503);
+    assert.match(last().metadata["exception.stacktrace"], /outer.*Caused by: 42\nCaused by: RangeError: inner/s);
+  });
+
+  it("keep a logger's own kind of trace id as an attribute", (test) => {
+    const { t, last } = instance(test);
+    t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');
+    assert.deepEqual(last().metadata, { traceId: "req-77" });
   });
 
   it("inside a span are a line of their own, and an event on the span", (test) => {
@@ -1300,6 +1438,16 @@ describe("metrics", PARALLEL, () => {
     await t.flush();
     assert.deepEqual([t.summary().totals.metrics, t.summary().metrics[0].value], [2001, 5000]);
     assert.equal(t.query({ metadata: { "otel.metric.overflow": true } })[0].value, 1000);
+  });
+
+  it("give up idle series under delta temporality, so that new ones do not overflow", async (test) => {
+    const { t, last } = instance(test, { env: { OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE: "delta" } });
+    const { add } = t.counter("c");
+    for (const i of range(2000)) add(1, { i });
+    await t.flush();
+    await t.flush(add(1, { i: 0 }));
+    await t.flush(add(1, { i: "new" }));
+    assert.deepEqual(last().metadata, { i: "new" });
   });
 
   it("refuse and report what is not finite, and a counter's step back", async (test) => {
@@ -1773,6 +1921,39 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
     }
   });
 
+  it("gives a slow link the whole timeout while the host is at work, but not once it is done", async (test) => {
+    const tls = certificate();
+    const seen = await collector(test, undefined, { tls });
+    const link = (pass) =>
+      listen(
+        test,
+        net.createServer((socket) => pass(socket.on("error", () => {}))),
+      );
+    const slow = await link(async (socket) => {
+      await sleep(600);
+      socket.pipe(net.connect(new URL(seen.url).port, "127.0.0.1").on("error", () => {})).pipe(socket);
+    });
+    const dead = await link((socket) => socket.resume());
+    const send = (url, code) => {
+      const limits = {
+        TELEMETRY_EXIT_TIMEOUT_MS: "100",
+        OTEL_EXPORTER_OTLP_TIMEOUT: "600000",
+        OTEL_BSP_SCHEDULE_DELAY: "0",
+      };
+      const trust = {
+        OTEL_EXPORTER_OTLP_ENDPOINT: url.replace("http", "https"),
+        OTEL_EXPORTER_OTLP_CERTIFICATE: put(newPath(), tls.cert),
+      };
+      return script(`t.record(EVENT); ${code}`, { env: { ...limits, ...trust } });
+    };
+    const [working, done] = await Promise.all([
+      send(slow, "setInterval(() => t.status().export.logs.sent && process.exit(), 20)"),
+      send(dead, "setTimeout(() => {}, 500)"),
+    ]);
+    assert.deepEqual([working.code, working.stderr, seen.logRecords.length, done.code], [0, "", 1, 0]);
+    assert.equal(outboxFiles(done.root).length, 1);
+  });
+
   it("lets a process end at once when the connection is refused", async () => {
     const env = {
       OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}`,
@@ -1860,7 +2041,8 @@ describe("the index", PARALLEL, () => {
       t.flush();
       assert.deepEqual([t.query().length, t.status().index.state], [2, "locked"]);
     });
-    assert.deepEqual([count(t), errors, t.status().index.state], [2, [], "ready"]);
+    const told = ["the index is locked, so rows that only it has are left out"];
+    assert.deepEqual([t.status().index.state, count(t), errors], ["ready", 2, told]);
   });
 
   it("costs no record when it cannot be made", async (test) => {
@@ -1920,6 +2102,69 @@ describe("the index", PARALLEL, () => {
     t.record(EVENT);
     assert.deepEqual([t.sql("SELECT cost FROM trace_stats"), files.filter(fs.existsSync)], [[{ cost: 40 }], []]);
     assert.equal(t.summary({ since: "60d" }).totals.cost, 40);
+  });
+
+  it("keeps a file past its age until its agent records are safe, then deletes it", async (test) => {
+    const { t, root } = instance(test);
+    const usage = () => stored({ ts: ago(40 * DAY), category: "agent", name: "usage", metadata: { cost: 1 } });
+    const file = put(logFile(root, ago(40 * DAY)), jsonLines(range(2000).map(usage)));
+    put(dirname(indexFile(root)), "");
+    await t.flush(t.record(EVENT));
+    assert.ok(fs.existsSync(file));
+    fs.rmSync(dirname(indexFile(root)));
+    await until(async () => (await t.flush()) && !fs.existsSync(file));
+    assert.equal(t.summary().totals.cost, 2000);
+  });
+
+  it("fills another program's required columns", (test) => {
+    const { t, root } = instance(test);
+    withDatabase(indexFile(root), (db) =>
+      db.exec(`CREATE TABLE app_telemetry_events (${EVENT_COLUMNS}, workspace TEXT NOT NULL)`),
+    );
+    t.record(EVENT);
+    assert.equal(count(t), 1);
+  });
+
+  it("still gives its rows after a writer was killed in a transaction", async (test) => {
+    const { t, root, errors } = instance(test);
+    t.agent.usage({ ...USAGE, cost: 7 });
+    t.maintain();
+    fs.rmSync(logFolder(root), { recursive: true });
+    await script(`const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(${JSON.stringify(indexFile(root))});
+      db.exec("PRAGMA cache_size = 1; BEGIN; DELETE FROM trace_stats; CREATE TABLE big AS SELECT randomblob(1000000)");
+      process.kill(process.pid, "SIGKILL");`);
+    assert.ok(fs.existsSync(`${indexFile(root)}-journal`));
+    assert.deepEqual([t.summary().totals.cost, errors], [7, []]);
+  });
+
+  it("is rebuilt when a statement meets a corrupt page", (test) => {
+    const { t, root } = instance(test);
+    t.agent.usage(USAGE);
+    const [{ end }] = t.sql("SELECT rootpage * 4096 AS end FROM sqlite_master WHERE name = 'trace_stats'");
+    put(indexFile(root), fs.readFileSync(indexFile(root)).fill(255, end - 4096, end));
+    assert.deepEqual(t.sql("SELECT model_id FROM trace_stats"), [{ model_id: "m" }]);
+  });
+
+  it("redacts legacy rows, and keeps apart those that are numbered by table", (test) => {
+    const { t, root } = instance(test);
+    const row = "id TEXT, ts TEXT, session_id TEXT";
+    withDatabase(join(root, "pi-agent", "state", "trace", "trace.db"), (db) =>
+      db.exec(`CREATE TABLE trace_stats (${row}); CREATE TABLE trace_tool_calls (${row}, tool_name TEXT, error_message TEXT);
+        INSERT INTO trace_stats VALUES (1, '${ago(DAY)}', 's');
+        INSERT INTO trace_tool_calls VALUES (1, '${ago(DAY)}', 's', 'bash', 'bad password=hunter2 given')`),
+    );
+    assert.deepEqual([names(t.query()).sort(), t.status().index.legacyFiles], [["tool_call", "usage"], []]);
+    assert.equal(fs.readFileSync(indexFile(root)).includes("hunter2"), false);
+  });
+
+  it("answers sql() beside another writer, with every digit and every column", (test) => {
+    const { t, root } = instance(test);
+    t.record(EVENT);
+    assert.deepEqual(t.sql("/* a\nb */ SELECT 9007199254740993 AS big, 1 AS one"), [
+      { big: 9007199254740993n, one: 1 },
+    ]);
+    assert.throws(() => t.sql("SELECT 1 AS n, 2 AS n"), /two columns are called n/);
+    withDatabase(indexFile(root), (db) => assert.equal(db.exec("BEGIN IMMEDIATE") ?? count(t), 1));
   });
 
   it("imports a legacy database once, and deletes it only if every row was taken over", (test) => {
@@ -2007,6 +2252,21 @@ describe("reading", () => {
     for (const since of ["15m", new Date(Date.now() - DAY), ago(DAY)])
       assert.deepEqual(names(t.query({ since })), ["started"]);
     assert.deepEqual(t.query({ since: ts, until: ts })[0].novel, [1]);
+  });
+
+  it("finds a record by the name and the short trace id that a table shows", (test) => {
+    const { t } = instance(test);
+    const traceId = t.span("s", ({ context }) => t.record(EVENT) ?? context.traceId);
+    t.record(EVENT);
+    assert.equal(t.query({ name: "app.started" }).length, 2);
+    assert.deepEqual(names(t.query({ traceId: traceId.slice(0, 12) })), ["s", "started"]);
+  });
+
+  it("reads a file once when its compressed copy lies beside it", (test) => {
+    const { t, root } = instance(test);
+    const lines = jsonLines([stored({})]);
+    put(`${put(logFile(root, ago(0)), lines)}.gz`, gzipSync(lines));
+    assert.equal(t.summary().totals.records, 1);
   });
 
   it("names what is wrong with a filter", (test) => {
@@ -2099,6 +2359,17 @@ describe("a summary", () => {
       activity.steps.reduce((total, { count }) => total + count, 0),
       250,
     );
+  });
+
+  it("adds up the latest reading of each series of a gauge", async (test) => {
+    const { t } = instance(test);
+    for (const [value, queue] of [
+      [1, "a"],
+      [100, "b"],
+      [5, "a"],
+    ])
+      await t.flush(t.gauge("depth").set(value, { queue }));
+    assert.equal(t.summary().metrics[0].value, 105);
   });
 
   it("names a failed trace by its failed span, else by the record that failed", (test) => {
@@ -2247,6 +2518,32 @@ describe("HTTP", () => {
     assert.equal(last().outcome, "error");
   });
 
+  it("can stand in for the global fetch, and takes an abort for an interruption, whatever its reason", async (test) => {
+    const { t } = instance(test);
+    const url = await listen(
+      test,
+      http.createServer((_, res) => res.end("hi")),
+    );
+    test.mock.method(globalThis, "fetch", t.fetch);
+    assert.equal(await (await fetch(url)).text(), "hi");
+    await assert.rejects(fetch(url, { signal: AbortSignal.abort(new Error("cancelled")) }), /cancelled/);
+    assert.deepEqual(
+      t.query().map(({ outcome }) => outcome),
+      ["interrupted", "ok"],
+    );
+  });
+
+  it("serves HTTP/2 too", async (test) => {
+    const { t } = instance(test);
+    const handler = (req, res) => t.middleware()(req, res, () => res.end());
+    const session = http2.connect(await listen(test, http2.createServer(handler)));
+    session
+      .request()
+      .resume()
+      .on("end", () => session.close());
+    assert.deepEqual(pick(await spanOf(t), "name", "status"), { name: "GET", status: 200 });
+  });
+
   it("passes context on, also when switched off, but never baggage", async (test) => {
     const echo = await listen(
       test,
@@ -2328,6 +2625,7 @@ describe("the routes", () => {
     const summary = t.summary({ since: "7d" });
     const expected = {
       "telemetry/events?type=span": t.query({ type: "span" }),
+      "telemetry/events?metadata=extensionId=b": t.query({ name: "b" }),
       "telemetry/logs": t.status().log,
       "traces/summary?range=7d": summary,
       "traces/model-usage": pick(summary, "models"),
@@ -2343,6 +2641,18 @@ describe("the routes", () => {
       assert.deepEqual((await get(`/api/${path}`)).json(), value, path);
     assert.equal(parseLines(fs.readFileSync((await post("/api/telemetry/logs/export")).json().path, "utf8")).length, 4);
     assert.equal((await post("/api/telemetry/db/maintenance")).json().vacuumed, true);
+  });
+
+  it("refuse a form that another site posts to their buttons", async (test) => {
+    const { post } = await site(test);
+    const foreign = { "sec-fetch-site": "cross-site" };
+    for (const path of ["/?action=export", "/api/telemetry/logs/export", "/api/telemetry/db/maintenance"]) {
+      assert.equal((await post(path, "", foreign)).status, 403, path);
+    }
+    assert.equal(
+      (await post("/api/telemetry/db/maintenance", {}, { ...foreign, "content-type": "application/json" })).status,
+      200,
+    );
   });
 
   it("show how to record something, then show recorded text as text, under a strict policy", async (test) => {
@@ -2438,6 +2748,9 @@ describe("the command line", PARALLEL, () => {
     "query --since soon": /since must be/,
     "status --failed": /status takes no --failed/,
     "run ls -l": /put -- before the command/,
+    "run ls --version": /put -- before the command/,
+    "query --session-id=": /--session-id needs a value/,
+    "summary --limit 1": /summary takes no --limit/,
   };
   for (const [args, hint] of Object.entries(misuse)) {
     it(`exits with 2 and one helpful line for "${args}"`, async () => {
@@ -2456,6 +2769,12 @@ describe("the command line", PARALLEL, () => {
     });
   });
 
+  it("starts through a link of another name, and with a comment added", POSIX, async () => {
+    const link = newPath();
+    fs.symlinkSync(put(newPath(".mjs"), `${fs.readFileSync(STRIPPED)}\n/** vendored */`), link);
+    assert.match((await start([link, "--version"])).stdout, /^\d+\.\d+\.\d+\n$/);
+  });
+
   it("creates nothing in an empty root by reading", async () => {
     const root = newPath();
     const commands = [
@@ -2472,7 +2791,7 @@ describe("the command line", PARALLEL, () => {
   });
 
   it("records an event, and finds it again", async () => {
-    const { root } = await cli(["record", "deploy", "done", "env=prod", "n=3", "version=1.10", "durationMs=52"]);
+    const { root } = await cli(["record", "deploy", "done", "env=prod", "n=3", "version=1.10", "durationMs=52.0"]);
     const found = await cli(["query", "--json", "--metadata", "n=3", "--min-duration-ms", "52"], { root });
     assert.deepEqual(
       parseLines(found.stdout).map(({ metadata }) => metadata),
@@ -2495,6 +2814,15 @@ describe("the command line", PARALLEL, () => {
     );
     assert.deepEqual([child.traceId, child.parentSpanId], [parent.traceId, parent.spanId]);
     assert.equal((await cli(["run", "--", "no-such-command"])).code, 127);
+  });
+
+  it("hands --root and the user's own signals on to the command", POSIX, async () => {
+    const root = newPath();
+    const shell = 'trap "exit 9" USR2; echo "$TELEMETRY_STATE_ROOT"; for i in $(seq 600); do sleep 0.05; done';
+    const running = cli(["run", "--root", root, "--", "sh", "-c", shell]);
+    await until(() => running.output.stdout);
+    running.child.kill("SIGUSR2");
+    assert.deepEqual(pick(await running, "code", "stdout"), { code: 9, stdout: `${root}\n` });
   });
 
   it("passes a signal on to the command, and dies of it too", POSIX, async () => {
@@ -2558,6 +2886,13 @@ describe("the command line", PARALLEL, () => {
     for (const other of others) assert.deepEqual([other.stdout, other.stderr], [clean.stdout, ""]);
   });
 
+  it("reads what is left of a compressed bundle that was cut short", async () => {
+    const cut = gzipSync(jsonLines(RECORDS), { level: 0 }).subarray(0, -50);
+    const { stdout, stderr } = await cli(["query", "--json", "--file", put(newPath(), cut)]);
+    assert.deepEqual(names(parseLines(stdout)), ["warn", "query é"]);
+    assert.match(stderr, /skipped 1 /);
+  });
+
   it("warns of a bundle in a legacy code page", async () => {
     const { stdout, stderr } = await cli([
       "query",
@@ -2601,7 +2936,7 @@ describe("the command line", PARALLEL, () => {
     const { t, root } = instance(test);
     t.record({ ...EVENT, metadata: { "http.method": "GET", userId: 1, size: 1 } });
     t.record({ ...EVENT, metadata: { "user.id": 1, size: "big" } });
-    t.span("GET /orders/12345", () => {});
+    t.span("GET /orders/12345", () => t.record({ category: "auth", name: "ed25519" }));
     for (const i of range(101)) t.counter("hits").add(1, { path: `p${i}` });
     await t.flush();
     const { code, stdout } = await cli(["lint", "--json"], { root });

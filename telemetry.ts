@@ -30,7 +30,7 @@ const { createHash, randomFillSync, randomUUID, timingSafeEqual } = process.getB
 const fs = process.getBuiltinModule("node:fs");
 const os = process.getBuiltinModule("node:os");
 const path = process.getBuiltinModule("node:path");
-const { format, types } = process.getBuiltinModule("node:util");
+const { format, isDeepStrictEqual, types } = process.getBuiltinModule("node:util");
 
 const VERSION = "0.1.0";
 
@@ -56,7 +56,7 @@ export interface Telemetry {
   extract(carrier: object): TraceContext | undefined;
   /** Sets `traceparent` and `tracestate` on `headers` (default: a new object) and returns them. */
   inject<T extends object = Record<string, string>>(headers?: T): T;
-  /** The same for a child process. `process.env`, the default, is copied: `spawn(cmd, { env: injectEnv() })`. */
+  /** The same for a child process, by default on a copy of the environment: `spawn(cmd, { env: injectEnv() })`. */
   injectEnv(env?: Env): Env;
 
   counter(name: string, options?: MetricOptions): Counter;
@@ -285,7 +285,7 @@ export interface Summary {
   context: { samples: number; over80Percent: number } & Percentiles;
   compactions: { count: number; tokensSaved: number };
   loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
-  /** `value` is the sum; for a gauge, the latest reading. */
+  /** `value` is the sum; for a gauge, that of the latest reading of each series. */
   metrics: { name: string; kind: string; unit: string; count: number; value: number }[];
   extensions: { extensionId: string; count: number; errors: number }[];
 }
@@ -354,6 +354,11 @@ function isError(value: unknown): value is Error {
 
 function finite(value: unknown): number | null {
   return Number.isFinite(value) ? (value as number) : null;
+}
+
+/** A finite number, also from a bigint or from text. */
+function toNumber(value: unknown): number | null {
+  return finite(typeof value === "bigint" || (typeof value === "string" && value.trim()) ? Number(value) : value);
 }
 
 function codeOf(error: unknown): unknown {
@@ -709,6 +714,9 @@ function readDestination(signal: Signal, options: TelemetryOptions, environment:
   const address = inCode || values.signalUrl || values.baseUrl;
   if (values.exporter.toLowerCase() === "none") return `${source("exporter")} is none`;
   if (!address) return `no endpoint: set ${source("baseUrl")}`;
+  if (!/(^|,) *otlp *(,|$)/i.test(values.exporter)) {
+    return environment.complain(source("exporter"), `must be otlp or none; no ${signal} are sent`);
+  }
 
   const url = /^https?:\/\//i.test(address) ? attempt(() => new URL(address)) : undefined;
   if (!url) {
@@ -774,26 +782,35 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
 
 const REDACTED = "[REDACTED]";
 const SECRET_WORD =
-  "(?:passw(?:or)?d|passphrase|[_-]p(?:ass|wd)|secret|token|credential|" +
-  "(?:api|access|account|private|secret|signing|encryption|license|master)[_-]?key)";
+  "(?:passw(?:or)?d|passphrase|passcode|[_-]p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|auth|deploy|" +
+  "private|secret|signing|encryption|license|master|ssh|subscription|openai|anthropic|stripe)[_-]?key)";
+/** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
+const SECRET_ENDING =
+  "(?:(?<!token)s)?(?:[_-]?(?:value|hash|header|string|text|plain|raw|pem|base|confirm|confirmation|old|new|" +
+  "dev|test|staging|prod|production|live|\\d{1,3}(?!\\d))){0,2}";
+/** Before "token", these make a count or a time of it. */
+const COUNTING = "(?:first|last|per|max|total|input|output)";
 const PROVIDER_PREFIX =
   "(?:sk-|[sr]k_(?:live|test)_|whsec_|gh[pousr]_|github_pat_|glpat-|xox[abeprs]-|xai-|gsk_|hf_|npm_|pypi-|AIza|" +
-  "ya29\\.|SG\\.|hooks\\.slack\\.com/services/)";
-/** What follows a name: quoted text, or a run up to a space or the next `&name=`. */
+  "ya29\\.|SG\\.|hooks\\.slack\\.com/services/(?:\\w{1,20}/){0,2})";
+/** The start of a word, also after a colour code, an escaped newline or a percent escape. */
+const WORD_START = "(?:(?<![A-Za-z\\d])|(?<=\\[[\\d;]{0,20}m|\\\\[nrt]|%[\\dA-F]{2}))";
+/** What follows a name: quoted text, also within JSON text, or a run up to a space or the next `&name=`. */
 const ASSIGNED =
-  `(?:\\\\?["'])?((?<=")(?:[^"\\\\]|\\\\.)+|(?<=')[^']+|` + `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+)`;
+  `(?:\\\\?["'])?((?<=\\\\")(?:[^"\\\\]|\\\\(?!"))+|(?<=[^\\\\]")(?:[^"\\\\]|\\\\.)+|(?<=')[^']+|` +
+  `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+)`;
 
 /** These are tested on a key in snake_case. A number under a `CONTENT_KEY` is a count, and stays. */
 const SECRET_KEY = new RegExp(
-  `(?:${SECRET_WORD}|authorization|cookie|(?:^|_)(?:pwd|jwt|bearer|cvv)|card_?number)(?:(?<!token)s)?` +
-    "(?:_?(?:value|hash|header|string|text|pem|base64|confirm|confirmation|\\d+))?$|" +
-    "(?:access|refresh|auth|api|bearer)_?tokens$",
+  `(?:${SECRET_WORD}|authorization|cookie|(?:^|_)(?:pwd|jwt|bearer|cvv)|card_?number)${SECRET_ENDING}$|` +
+    "(?:access|refresh|auth|api|bearer|(?:^|_)id)_?tokens$",
 );
 const CONTENT_KEY = new RegExp(
-  "(?:prompts?|messages|system_?instructions|(?:message|prompt|\\d)_?(?:content|text|body)|(?:first|per|max)_?token|" +
+  "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
+    `system_?instructions|(?:message|prompt|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
     "tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|(?:gen_ai_)?completion)$",
 );
-const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}$`, "i");
+const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
 
 interface ValueRule {
   id: string;
@@ -806,6 +823,13 @@ function isWord(text: string): boolean {
   return /^[A-Za-z]?[a-z]{0,15}\W?$/.test(text);
 }
 
+/** "Unexpected token: end" and "cannot read secret: EACCES" give a cause, not a value. */
+function isProse(secret: string, match: string): boolean {
+  if (!/^(?!pass)[a-z ]+: [^"']/i.test(match)) return false;
+  const isCause = /^([1-5]\d\d|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/.test(secret);
+  return isCause || (/^(token|api key):/i.test(match) && isWord(secret));
+}
+
 function passesLuhn(text: string): boolean {
   const digits = [...text.replace(/\D/g, "")].reverse().map(Number);
   return sum(digits.map((digit, i) => (i % 2 ? ((digit * 2) % 10) + (digit > 4 ? 1 : 0) : digit))) % 10 === 0;
@@ -813,36 +837,59 @@ function passesLuhn(text: string): boolean {
 
 const VALUE_RULES: ValueRule[] = [
   { id: "private_key", pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY.*?(?:-----END [A-Z ]{0,50}-----|$)/gs },
-  { id: "bearer", pattern: /\bbearer[ \t]+([\w.~+/=-]+)/gi, confirm: (secret) => !isWord(secret) },
+  {
+    id: "bearer",
+    pattern: new RegExp(`${WORD_START}bearer(?:[ \\t]+|%20)([\\w.~+/=-]+)`, "gi"),
+    confirm: (secret) => !isWord(secret),
+  },
   {
     id: "basic",
-    pattern: /\bbasic[ \t]+([a-z\d+/]{4,}={0,2})/gi,
+    pattern: /basic[ \t]+([a-z\d+/]{4,}={0,2})/gi,
     confirm: (secret) => !isWord(secret) && /^[^:\p{Cc}\ufffd]*:[^\p{Cc}]*$/u.test(`${Buffer.from(secret, "base64")}`),
   },
   { id: "jwt", pattern: /eyJ[\w.-]{10,}/g, confirm: (secret) => /^[\w-]{10,}\.[\w-]{2}/.test(secret) },
   {
     id: "provider_key",
-    pattern: new RegExp(`(?<![A-Za-z\\d])(?:${PROVIDER_PREFIX}[\\w./-]{15,}[\\w-]|A[KS]IA[A-Z\\d]{16})`, "g"),
+    pattern: new RegExp(`${WORD_START}(?:${PROVIDER_PREFIX}[\\w.-]{15,}[\\w-]|A[KS]IA[A-Z\\d]{16})`, "g"),
     // Names such as npm_package_version have the prefix, but no random part.
-    confirm: (secret) => /[A-Za-z\d]{16}|\d{6}|(?:[a-z]\d?[A-Z].{0,12}){2}/.test(secret),
+    confirm: (secret) => /[A-Za-z\d]{16}|\d{9}|(?:[a-z]\d?[A-Z].{0,12}){2}/.test(secret),
   },
-  { id: "url_userinfo", pattern: /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|[^\s/?#"]+)(?=@)/g },
+  {
+    id: "url_userinfo",
+    pattern: /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|(?!git@)[^\s/?#"]+|[\w.-]+:(?!\d*[/?#])[^\s"@:,]{1,200})(?=@)/g,
+  },
   { id: "url_query", pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}signature)=([^\s&#"']+)/gi },
-  { id: "header", pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z]+ )?[^\s"']+)/gi },
-  { id: "header", pattern: /cookie\\?["']?[ \t]*[:=][ \t]*\\?["']?([^\s="']{1,100}=[^\r\n"']*)/gi },
+  { id: "header", pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z][a-z\d-]{0,19} )?[^\s"']+)/gi },
+  {
+    id: "header",
+    pattern: /cookie\\?["']?[ \t]*[:=][ \t]*\\?["']?([^\s="']{1,100}=(?:[^\r\n"']|(?<==)"[^\s",]{1,200}")*)/gi,
+  },
   {
     id: "assignment",
-    pattern: new RegExp(`${SECRET_WORD}(?:\\\\?["'])?[ \\t]*(?:=>?|:(?!:))[ \\t]*${ASSIGNED}`, "gi"),
-    // "Unexpected token: end" is prose.
-    confirm: (secret, match) => !(/^token: [^"']/.test(match) && isWord(secret)),
+    pattern: new RegExp(
+      `(?:${SECRET_WORD}(?<!(?:first|per|max|total|output)_?token)|api key|;pwd|:_auth)${SECRET_ENDING}` +
+        `(?:\\\\?["']|\\]|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!(?:null|true|false)(?:[,}\\s]|$))${ASSIGNED}`,
+      "gi",
+    ),
+    confirm: (secret, match) => !isProse(secret, match),
   },
-  { id: "flag", pattern: new RegExp(`(?<!\\S)--?[\\w-]{0,40}${SECRET_WORD}[ \\t]+(?!-)${ASSIGNED}`, "gi") },
+  { id: "content", pattern: /"(?:\w{0,20}prompt|content)" ?: ?"((?:[^"\\]|\\.)+)/gi },
+  {
+    id: "flag",
+    pattern: new RegExp(
+      `(?<![^\\s"'])--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?:[ \\t]+|["'], ?)(?!["']?-)${ASSIGNED}`,
+      "gi",
+    ),
+  },
   { id: "flag", pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g },
   {
-    // But not git@host, a URL's user, pkg@1.2.3-rc.x or icon@2x.png.
+    // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png or the stack frame run@app.js:1:2.
     id: "email",
-    pattern:
-      /(?<![\w.%+-])(?!git@)[\w.%+-]+@(?<!:\/\/[^\s/?"]{1,200})(?!v?\d+\.[\dx]|\dx\.)(?:[a-z\d-]+\.)+[a-z]{2,}/gi,
+    pattern: new RegExp(
+      '(?<![\\w.%+-])(?!git@)[\\w.%+-]{1,200}(?:@|%40)(?<!://[^\\s/?"]{1,200})' +
+        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w.-]{1,200}:\\d+:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
+      "gi",
+    ),
   },
   {
     id: "card",
@@ -854,7 +901,7 @@ const VALUE_RULES: ValueRule[] = [
 /** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
 const SUSPECT = new RegExp(
   `[@=\\ud800-\\udfff]|${SECRET_WORD}|${PROVIDER_PREFIX}|authoriz|bearer|basic|-----|eyJ|A[KS]IA|-u |--user|` +
-    "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
+    '%40|api key|(?:prompt|content)"|\\d{4}[ -]?\\d{4}[ -]?\\d\\d',
   "i",
 );
 
@@ -890,6 +937,16 @@ class Redactor {
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
     });
     this.#rules = [...VALUE_RULES, ...custom.map((pattern) => ({ id: "custom", pattern }))];
+  }
+
+  /** True if a list's `item` is the value of a secret that the item `before` names, as in argv or raw headers. */
+  followsSecretName(before: unknown, item: unknown): boolean {
+    if (typeof before !== "string" || before.length > 60) return false;
+    if (SECRET_FLAG.test(before)) return true;
+    // A list of names alone, such as ["password", "email"], holds no value.
+    if (typeof item !== "string" || /^[a-z_-]{0,20}$/i.test(item)) return false;
+    if (/^(-u|--user)$/.test(before)) return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
+    return /^[\w-]+$/.test(before) && this.judge(before).kind === "secret" && !/^[A-Z_]{1,40}$/.test(item);
   }
 
   suspects(text: string): boolean {
@@ -1109,10 +1166,8 @@ class Draft {
   #list(source: unknown[], depth: number): Json[] {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.size <= this.#full) {
-      const before = copy.at(-1);
-      // In ["--password", "x"], the key is the item before.
-      const secret = typeof before === "string" && SECRET_FLAG.test(before);
-      copy.push(secret ? this.#note("flag") : (this.#read(source, copy.length, "plain", depth) ?? null));
+      const item = this.#read(source, copy.length, "plain", depth) ?? null;
+      copy.push(this.#redactor.followsSecretName(copy.at(-1), item) ? this.#note("flag") : item);
     }
     if (copy.length < source.length) this.truncated = true;
     return copy;
@@ -1134,7 +1189,10 @@ class Draft {
         continue;
       }
       const { kind, clean } = this.#redactor.judge(key);
-      const value = this.#read(source, key, kind, depth);
+      // In { name: "DB_PASSWORD", value }, the key is a value too.
+      const label = key === "value" ? (target.name ?? target.key) : undefined;
+      const isNamedSecret = typeof label === "string" && this.#redactor.judge(label).kind === "secret";
+      const value = this.#read(source, key, isNamedSecret && kind === "plain" ? "content" : kind, depth);
       if (value === undefined) continue;
       let name = clean ? key : (this.value(key) as string);
       if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${total}`;
@@ -1224,25 +1282,29 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
   if (!category || !name) throw new TypeError(`it has no ${category ? "name" : "category"}`);
   const record = newRecord("event", category, name, narrowScope(draft, scope, event));
   record.route = draft.field(event.route, LIMITS.route);
-  record.status = finite(event.status);
-  record.durationMs = finite(event.durationMs);
-  record.count = finite(event.count);
-  record.value = finite(event.value);
+  record.status = toNumber(event.status);
+  record.durationMs = toNumber(event.durationMs);
+  record.count = toNumber(event.count);
+  record.value = toNumber(event.value);
   record.metadata = draft.finish();
   return record;
 }
+
+/** A record's own fields, which no rule about keys applies to. The first kind gives it its place among others. */
+const STRUCTURE_FIELD = /^(id|ts|type|kind|outcome|traceId|spanId|parentSpanId|startTimeUnixNano|timeUnixNano)$/;
+const CONTENT_FIELD = /^(source|category|name|sessionId|runId|route|service|message|unit|status|count|value)$/;
 
 /** Sanitises a stored record again, unknown keys too: other programs write to the same log. */
 function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LINE_BYTES): TelemetryRecord {
   const draft = new Draft(redactor, budget);
   const share = budget / ((record.events?.length ?? 0) + (record.links?.length ?? 0) || 1);
   const clean = (key: string, value: unknown, room: number): [string, unknown][] => {
-    // An id of decimal digits alone could pass for a card number.
-    const isId = key.endsWith("panId") && typeof value === "string" && /^[\da-f]{16}$/.test(value);
-    if (value === null || isId || (typeof value === "number" && redactor.judge(key).kind === "plain"))
-      return [[key, value]];
+    const isStructure =
+      STRUCTURE_FIELD.test(key) && /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/.test(typeof value === "string" ? value : "");
+    const isPlain = CONTENT_FIELD.test(key) || redactor.judge(key).kind === "plain";
+    if (value === null || isStructure || (isPlain && typeof value === "number")) return [[key, value]];
     if (key === "attributes") return [[key, draft.apart(value, room)]];
-    if (typeof value === "string" && redactor.judge(key).kind === "plain") {
+    if (isPlain && typeof value === "string") {
       return [[draft.text(key), draft.text(value, Math.max(40, Math.min(LIMITS.text, Math.floor(room))))]];
     }
     return Object.entries(draft.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
@@ -1252,7 +1314,9 @@ function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LI
   };
   const { events, links, ...rest } = record;
   const copy = cleanAll({ ...rest, metadata: null }, budget) as TelemetryRecord;
-  if (events) copy.events = events.map((event) => cleanAll(event, share) as SpanEvent);
+  // Why a span failed deserves more room than its other events.
+  const roomOf = ({ name }: SpanEvent): number => Math.max(share, name === "exception" ? budget / 8 : 0);
+  if (events) copy.events = events.map((event) => cleanAll(event, roomOf(event)) as SpanEvent);
   if (links) copy.links = links.map((link) => cleanAll(link, share) as SpanLink);
   draft.add(record.metadata);
   copy.metadata = draft.finish();
@@ -1381,6 +1445,11 @@ function listLogFiles(directory: string): LogFile[] {
   return files.sort((a, b) => compare(a.day, b.day) || a.segment - b.segment || compare(b.name, a.name));
 }
 
+/** `end` is its size after this writer's last append. */
+type OpenLogFile = { fd: number; path: string; segment: number; end: number };
+/** Asked before a file is deleted, which is `urgent` if the log is too large. False keeps the file a while. */
+type MayDelete = (file: LogFile, urgent: boolean) => boolean;
+
 class LogWriter {
   readonly directory: string;
   /** Records that could not be written, and that no line tells of yet. */
@@ -1388,14 +1457,14 @@ class LogWriter {
   failing = false;
   readonly #limits: Settings["general"];
   readonly #failures: Failures;
-  /** Called before a file is deleted. False asks for it to be kept a while. */
-  readonly #mayDelete: (file: LogFile) => boolean;
+  readonly #mayDelete: MayDelete;
   readonly #pending = new LineBuffer();
   #day = "";
-  #file: { fd: number; path: string; segment: number; end: number } | undefined;
+  #file: OpenLogFile | undefined;
   #totalBytes = 0;
+  #lookedAt = 0;
 
-  constructor(directory: string, { settings, failures }: Recorder, mayDelete: (file: LogFile) => boolean) {
+  constructor(directory: string, { settings, failures }: Recorder, mayDelete: MayDelete) {
     this.directory = directory;
     this.#limits = settings.general;
     this.#failures = failures;
@@ -1454,7 +1523,7 @@ class LogWriter {
     for (const file of files) {
       if (file.day >= firstDay && (total <= maxTotalBytes || file === files.at(-1))) break;
       if (file.path === this.#file?.path) continue;
-      if (!this.#mayDelete(file) && total <= 2 * maxTotalBytes) break;
+      if (!this.#mayDelete(file, total > maxTotalBytes) && total <= 2 * maxTotalBytes) break;
       if (!remove(file.path)) continue;
       total -= file.size;
       result.deletedFiles++;
@@ -1469,9 +1538,9 @@ class LogWriter {
   #append(data: Buffer): number {
     const wasOpen = this.#file;
     const file = wasOpen ?? this.#open(0);
-    // Others may have added to the file, or deleted it.
-    const { size, nlink } = fs.fstatSync(file.fd);
-    if (nlink === 0 && wasOpen) {
+    // Others may have added to the file, or deleted or moved it.
+    const { size, nlink, ino } = fs.fstatSync(file.fd);
+    if (wasOpen && (nlink === 0 || this.#wasMoved(file.path, ino))) {
       this.close();
       return 0;
     }
@@ -1495,8 +1564,15 @@ class LogWriter {
     return whole;
   }
 
+  /** Looking a path up is slower than the write itself, so it is done once a millisecond at most. */
+  #wasMoved(file: string, inode: number): boolean {
+    if (this.#lookedAt === tick.epochMs) return false;
+    this.#lookedAt = tick.epochMs;
+    return attempt(() => fs.statSync(file).ino) !== inode;
+  }
+
   /** Opens the day's newest segment, or segment `least` if that is newer. */
-  #open(least: number): { fd: number; path: string; segment: number; end: number } {
+  #open(least: number): OpenLogFile {
     this.close();
     const newest = listLogFiles(this.directory)
       .filter((file) => file.day === this.#day)
@@ -1563,6 +1639,20 @@ function openLogFile(file: LogFile): Bytes {
   }
 }
 
+function withLogFile<T>(file: LogFile, use: (bytes: Bytes) => T): T {
+  const bytes = openLogFile(file);
+  try {
+    return use(bytes);
+  } finally {
+    bytes.close();
+  }
+}
+
+/** The first bytes hold an id, which tells a file from another of the same name. */
+function headOf(bytes: Bytes): string {
+  return bytes.read(0, 64).toString("base64");
+}
+
 /** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
 function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ data: Buffer; end: number }> {
   let skipping = false;
@@ -1619,10 +1709,6 @@ function storedText(value: unknown): string | null {
   return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
 }
 
-function storedNumber(value: unknown): number | null {
-  return finite(typeof value === "string" && value.trim() ? Number(value) : value);
-}
-
 /** Makes a record of what any program stored: known keys get their known types, and the others stay. */
 function toRecord(stored: unknown): TelemetryRecord | undefined {
   if (!isObject(stored) || typeof stored.category !== "string" || typeof stored.name !== "string") return undefined;
@@ -1634,10 +1720,10 @@ function toRecord(stored: unknown): TelemetryRecord | undefined {
   stored.sessionId = storedText(stored.sessionId);
   stored.runId = storedText(stored.runId);
   stored.route = storedText(stored.route);
-  stored.status = storedNumber(stored.status);
-  stored.durationMs = storedNumber(stored.durationMs);
-  stored.count = storedNumber(stored.count);
-  stored.value = storedNumber(stored.value);
+  stored.status = toNumber(stored.status);
+  stored.durationMs = toNumber(stored.durationMs);
+  stored.count = toNumber(stored.count);
+  stored.value = toNumber(stored.value);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
   for (const key of ["service", "traceId", "spanId", "message"]) {
@@ -1676,7 +1762,9 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
   };
   let [head, stream] = await peek(file === "-" ? process.stdin : fs.createReadStream(file));
   if (head[0] === 0x1f && head[1] === 0x8b) {
-    const gunzip = process.getBuiltinModule("node:zlib").createGunzip();
+    // A file that was cut short gives what it has.
+    const zlib = process.getBuiltinModule("node:zlib");
+    const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
     [head, stream] = await peek(pipeline(Readable.from(stream), gunzip, noop));
   }
   const little = (head[0] === 0xff && head[1] === 0xfe) || (head[0] !== 0 && head[1] === 0);
@@ -1736,7 +1824,10 @@ export function parseTraceparent(text: string | null | undefined): TraceContext 
  * @example formatTraceparent(span.context)
  */
 export function formatTraceparent(context: TraceContext): string {
-  if (!isContext(context)) throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
+  // A span has ids of zeros when telemetry is off, and that must not make its host fail. Receivers ignore them.
+  if (!isContext(context) && !isDeepStrictEqual(context, NO_CONTEXT)) {
+    throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
+  }
   return `00-${context.traceId}-${context.spanId}-0${context.flags & (SAMPLED | RANDOM)}`;
 }
 
@@ -1830,7 +1921,7 @@ function wallMicros(monotonicMs: number): number {
 
 function toNanos(time: Time | undefined): bigint | undefined {
   if (typeof time === "bigint") return time >= 0 && time < 2 ** 63 ? time : undefined;
-  const epochMs = Number(time ?? Number.NaN);
+  const epochMs = typeof time === "number" || types.isDate(time) ? Number(time) : Number.NaN;
   return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
 }
 
@@ -1840,13 +1931,15 @@ function outcomeOf(error: unknown): Outcome {
 
 /** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
 function exceptionOf(error: unknown): Record<string, string | undefined> {
-  if (!isError(error)) {
-    return { "exception.type": typeof error, "exception.message": messageOf(isObject(error) ? error.message : error) };
+  const brief = (thrown: unknown): string =>
+    messageOf(isObject(thrown) ? (thrown.message ?? thrown.code ?? thrown) : thrown);
+  if (!isError(error)) return { "exception.type": typeof error, "exception.message": brief(error) };
+  const chain: unknown[] = [error];
+  for (const link of chain) {
+    const causes = isError(link) ? [link.cause ?? [], (link as AggregateError).errors ?? []].flat() : [];
+    chain.push(...causes.slice(0, 4 - chain.length));
   }
-  const stacks: string[] = [];
-  for (let cause: unknown = error; isError(cause) && stacks.length < 4; cause = cause.cause) {
-    stacks.push(cause.stack ?? cause.message);
-  }
+  const stacks = chain.map((link) => (isError(link) && link.stack) || brief(link));
   return {
     "exception.type": (error.name === "Error" && error.constructor?.name) || error.name,
     "exception.message": error.message,
@@ -1973,7 +2066,8 @@ class LiveSpan implements Span {
     this.end();
   }
 
-  end(endTime?: Time): void {
+  /** Bound, for `promise.finally(span.end)`. */
+  readonly end = (endTime?: Time): void => {
     this.change(({ tracer, record, draft, startedAt }) => {
       this.#open = undefined;
       const end = toNanos(endTime);
@@ -1985,7 +2079,7 @@ class LiveSpan implements Span {
       record.metadata = draft.finish();
       tracer.finish(this, record, draft.size);
     });
-  }
+  };
 
   [Symbol.dispose](): void {
     this.end();
@@ -2015,6 +2109,8 @@ class Tracer {
   /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
   #open: LiveSpan[] = [];
   readonly #holding = new Set<LocalTrace>();
+  /** By their contexts, so that a child of one is held with its trace. */
+  readonly #unsampled = new WeakMap<object, LiveSpan>();
   #heldChars = 0;
 
   constructor(recorder: Recorder) {
@@ -2045,10 +2141,9 @@ class Tracer {
     const span = this.start(name, options, scope);
     // Switched off, there is nothing to follow but a parent that the caller gives.
     if (this.#recorder.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
-    return watch(
-      () => this.#active.run(span, fn, span),
-      (outcome, error) => span.settle(outcome, error),
-    );
+    // Watched from within, since a lazy thenable such as a query builder starts its work only then.
+    const settle = (outcome: Outcome, error?: unknown): void => span.settle(outcome, error);
+    return this.#active.run(span, watch<T>, () => fn(span), settle);
   }
 
   start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
@@ -2089,7 +2184,8 @@ class Tracer {
   }
 
   #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
-    const given = options.parent === undefined ? this.#active.getStore() : options.parent;
+    const { parent: named } = options;
+    const given = named === undefined ? this.#active.getStore() : (named && this.#unsampled.get(named)) || named;
     const local = given instanceof LiveSpan && given.context !== NO_CONTEXT ? given : undefined;
     const parent = given === null ? undefined : (local?.context ?? contextOf(given) ?? this.inherited);
     if (this.#recorder.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
@@ -2130,6 +2226,7 @@ class Tracer {
 
     const startedAt = now - (nowMicros - startMicros) / 1000;
     const span = new LiveSpan(context, trace, startMicros, { tracer: this, record, draft, startedAt });
+    if (!sampled) this.#unsampled.set(context, span);
     this.#track(span);
     return span;
   }
@@ -2199,7 +2296,8 @@ function logRecord(
   const error = [message, attributes, ...(attempt(values) ?? [])].find(isError);
   draft.add(scope.metadata);
   if (error) draft.add(attempt(() => ({ ...exceptionOf(error), "exception.code": codeOf(error) })));
-  if (attributes !== error) draft.add(attributes);
+  // An error given as the attributes has told its message and stack already.
+  draft.add(error && attributes === error ? attempt(() => ({ ...error, code: undefined })) : attributes);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const body = isError(message) ? messageOf(message) : draft.value(message);
   record.message = draft.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
@@ -2300,7 +2398,8 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     typeof level === "number"
       ? LOG_LEVELS[Math.max(0, Math.min(5, Math.floor(level / 10) - 1))]
       : LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name));
-  write(named ?? "info", msg ?? message, attributes, contextOf({ traceId, spanId }));
+  const context = contextOf({ traceId, spanId });
+  write(named ?? "info", msg ?? message, context ? attributes : { ...attributes, traceId, spanId }, context);
 }
 
 function logStream(write: WriteLog, failures: Failures): Writable {
@@ -2415,9 +2514,11 @@ class Metric {
     const lines: TelemetryRecord[] = [];
     const points: TelemetryRecord[] = [];
     const isGauge = this.kind === "gauge";
-    for (const series of this.#series.values()) {
+    for (const [key, series] of this.#series) {
       const { interval, total, logged } = series;
       const measured = interval.count > 0;
+      // With no total to keep, an idle series makes room for another.
+      if (delta && !measured && this.#series.delete(key)) this.#forgetShortcuts();
       if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval));
       if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total));
       if (measured) series.logged = interval.value;
@@ -2452,10 +2553,7 @@ class Metric {
 
   #find(attributes: Attributes | undefined): Series {
     if (attributes && attributes.constructor !== Object) return this.#lookUp(attributes);
-    if (this.#shortcutCount > MAX_SHORTCUTS) {
-      this.#shortcuts.next.clear();
-      this.#shortcutCount = 0;
-    }
+    if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
     let at = this.#shortcuts;
     for (const key in attributes) {
       const value = (attributes as Dictionary)[key];
@@ -2464,6 +2562,12 @@ class Metric {
     }
     at.series ??= this.#lookUp(attributes);
     return at.series;
+  }
+
+  #forgetShortcuts(): void {
+    this.#shortcuts.next.clear();
+    this.#shortcuts.series = undefined;
+    this.#shortcutCount = 0;
   }
 
   #step(from: Shortcut, by: unknown): Shortcut {
@@ -2650,6 +2754,7 @@ function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Fai
       failures.report("agent", `${field} of agent ${name} must be a ${type}${type === "number" ? ", 0 or more" : ""}`);
     }
   }
+  if (metadata.error !== undefined) metadata.ok ??= false;
   if (metadata.ok === false) metadata["error.type"] = isError(given.error) ? given.error.name : "_OTHER";
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
@@ -2808,17 +2913,18 @@ function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
 function otlpResource({ settings, redactor }: Recorder, service: string): string {
   const runtime = ["bun", "deno"].find((name) => process.versions[name]);
   const draft = new Draft(redactor);
-  draft.add({
-    "service.name": service,
+  draft.add(settings.resource);
+  const attributes = {
     "service.instance.id": randomUUID(),
     "telemetry.sdk.name": "telemetry.ts",
     "telemetry.sdk.language": "nodejs",
     "telemetry.sdk.version": VERSION,
     "process.runtime.name": runtime ?? "nodejs",
-    "process.runtime.version": process.versions[runtime ?? "node"],
-  });
-  draft.add({ ...settings.resource, "service.name": service });
-  return `{"attributes":[${keyValues(draft.finish())}]}`;
+    "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
+    ...draft.finish(),
+    "service.name": service,
+  };
+  return `{"attributes":[${keyValues(attributes)}]}`;
 }
 
 /** A request body. `items` are whole lines. */
@@ -3170,6 +3276,15 @@ function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
   return { proxyEnv: { [name]: proxy, NO_PROXY: read("NO_PROXY") }, note: `${name}, unless NO_PROXY names the host` };
 }
 
+/** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
+function hostIsBusy(): boolean {
+  const work = /^(Timeout|Immediate|TCPServerWrap|TCPSocketWrap|ProcessWrap|FSReq\w+|MessagePort)$/;
+  if (process.getActiveResourcesInfo?.().some((kind) => work.test(kind))) return true;
+  // That list does not tell a pipe that is being read from an idle stdout.
+  const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
+  return handles?.some(({ fd, readableFlowing }) => fd === 0 && readableFlowing) ?? false;
+}
+
 /** Posts to one destination, one request at a time. */
 class Transport {
   /** The latest stretch in which connecting or uploading kept the process alive, as they do in spite of unref(). */
@@ -3243,7 +3358,12 @@ class Transport {
     const held = { from: performance.now(), until: Infinity };
     this.held = held;
     return new Promise<Answer>((resolve, reject) => {
-      const stall = setTimeout(() => this.#abort(`could not connect and send in ${stallMs} ms`), stallMs).unref();
+      // A slow link may take the whole timeout, but not while it is all that keeps the process alive.
+      const check = (): void => {
+        if (hostIsBusy()) stall = setTimeout(check, 25).unref();
+        else this.#abort(`could not connect and send in ${stallMs} ms`);
+      };
+      let stall = setTimeout(check, stallMs).unref();
       const letGo = (): void => {
         clearTimeout(stall);
         held.until = Math.min(held.until, performance.now());
@@ -3500,7 +3620,7 @@ const EVENTS_TABLE = "app_telemetry_events";
 const TRACE_ROW_AGE_MS = 90 * DAY;
 const AGENT_NEEDLE = '"agent"';
 const SLICE = { workMs: 3, restMs: 12, idleMs: 1000, briefMs: 30, blockBytes: 8 * KIB };
-const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000 };
+const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000, readWaitMs: 250 };
 
 /** Neon Pilot's tables. Those after `metadata_json`, and `record_json` (the whole line), are this file's additions. */
 const TABLES: Record<string, string[]> = (() => {
@@ -3551,6 +3671,8 @@ interface Statement {
   get(...params: SqlValue[]): Row | undefined;
   all(...params: SqlValue[]): Row[];
   iterate(...params: SqlValue[]): Iterable<Row>;
+  columns?(): { name: string }[];
+  setReadBigInts(enabled: boolean): void;
 }
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
@@ -3674,14 +3796,14 @@ class Inserter {
   #into(table: string): (row: Dictionary) => number {
     const known = this.#inserts.get(table);
     if (known) return known;
-    const columns = (TABLES[table] ?? []).map((column) => {
-      return {
-        name: column.split(" ")[0] ?? "",
-        empty: /DEFAULT 0/.test(column) ? 0 : /NULL/.test(column) ? "" : null,
-      };
+    // Another program's table may have more columns, which must be filled if they demand a value.
+    const columns = columnsOf(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
+      const ours = TABLES[table]?.find((column) => column.startsWith(`${name} `));
+      if (!ours && (!notnull || fallback !== null)) return [];
+      return { name: String(name), empty: ours?.endsWith("DEFAULT 0") ? 0 : notnull ? "" : null };
     });
-    const names = columns.map(({ name }) => name);
-    const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${names.map(() => "?")})`);
+    const [names, marks] = [columns.map(({ name }) => identifier(name)), columns.map(() => "?")];
+    const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${marks})`);
     const insert = (row: Dictionary): number => {
       const values = columns.map(({ name, empty }) =>
         typeof row[name] === "string" ? row[name] : (finite(row[name]) ?? empty),
@@ -3694,7 +3816,7 @@ class Inserter {
 }
 
 /** Copies an attached legacy database's rows. Returns the tables that have rows which could not be taken over. */
-function copyLegacyTables(db: Database): string[] {
+function copyLegacyTables(db: Database, redactor: Redactor): string[] {
   const tables = db.prepare("SELECT name FROM legacy.sqlite_master WHERE type = 'table'").all();
   const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
   return names.filter((table) => {
@@ -3705,20 +3827,45 @@ function copyLegacyTables(db: Database): string[] {
       if (!present.includes(name)) db.exec(`ALTER TABLE main.${table} ADD ${identifier(name)}`);
     const list = columns.map(identifier).join();
     db.exec(`INSERT OR IGNORE INTO main.${table} (${list}) SELECT ${list} FROM legacy.${table}`);
-    return db.prepare(`SELECT ${list} FROM legacy.${table} EXCEPT SELECT ${list} FROM main.${table}`).get();
+    const missed = db.prepare(`SELECT ${list} FROM legacy.${table} EXCEPT SELECT ${list} FROM main.${table}`).get();
+    for (const column of ["metadata_json", "error_message", "route"]) {
+      if (columns.includes(column) && columns.includes("id")) redactLegacyColumn(db, table, column, redactor);
+    }
+    return missed;
   });
+}
+
+function redactLegacyColumn(db: Database, table: string, column: string, redactor: Redactor): void {
+  const update = db.prepare(`UPDATE main.${table} SET ${column} = ? WHERE id = ? AND ${column} = ?`);
+  const rows = db.prepare(`SELECT CAST(id AS TEXT) AS id, ${column} AS text FROM legacy.${table}`).all();
+  for (const { id = null, text } of rows) {
+    if (typeof text !== "string") continue;
+    const draft = new Draft(redactor);
+    const json = column === "metadata_json" ? attempt(() => JSON.parse(text)) : undefined;
+    const clean = isObject(json) ? JSON.stringify(draft.value(json)) : draft.text(text);
+    if (draft.finish()?.[RULES_KEY]) update.run(clean, id, text);
+  }
 }
 
 /** Runs one statement that reads. A read-only connection alone would still let ATTACH and VACUUM INTO make files. */
 function select(db: Database, text: string, params: SqlValue[]): Row[] {
-  const bare = (sql: string): string => sql.replace(/--.*|\/\*.*?\*\//g, " ").trim();
+  const bare = (sql: string): string => sql.replace(/--[^\n]*|\/\*.*?\*\//gs, " ").trim();
   if (!/^(select|with|values|explain|pragma)\b/i.test(bare(String(text)))) {
     throw new TypeError("sql() is read-only: start with SELECT, WITH, VALUES, EXPLAIN or PRAGMA");
   }
   db.exec("PRAGMA query_only = ON");
   const statement = db.prepare(text);
   if (/[^\s;]/.test(bare(text.slice(statement.sourceSQL.length)))) throw new TypeError("sql() takes one statement");
-  return statement.all(...params).map((row) => ({ ...row }));
+  const names = statement.columns?.().map(({ name }) => name) ?? [];
+  const twice = names.find((name, i) => names.indexOf(name) < i);
+  if (twice) throw new TypeError(`two columns are called ${twice}: rename one with AS`);
+  // An integer is a bigint only where a number would lose digits.
+  statement.setReadBigInts(true);
+  const plain = (value: SqlValue): SqlValue =>
+    typeof value === "bigint" && Number.isSafeInteger(Number(value)) ? Number(value) : value;
+  return statement
+    .all(...params)
+    .map((row) => Object.fromEntries(Object.entries(row).map(([name, value]) => [name, plain(value)])));
 }
 
 function selectFromRecords(records: Iterable<TelemetryRecord>, text: string, params: SqlValue[]): Row[] {
@@ -3737,11 +3884,15 @@ function selectFromRecords(records: Iterable<TelemetryRecord>, text: string, par
 
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
 type Range = { since: string; until: string; needle: string };
+type Progress = { added: number; deleted: number; done: boolean };
 
 class Index {
   readonly path: string;
   readonly #logDirectory: string;
   readonly #recorder: Recorder;
+  readonly #prune: () => void;
+  /** A log file is kept until the index has caught up. */
+  #owesPrune = false;
   #trouble = "";
   #legacyTried = false;
   #behind = false;
@@ -3749,9 +3900,10 @@ class Index {
   #db: Database | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
-  constructor(logDirectory: string, recorder: Recorder) {
+  constructor(logDirectory: string, recorder: Recorder, prune: () => void) {
     this.path = path.join(recorder.settings.general.stateRoot, "observability", "observability.db");
     this.#logDirectory = logDirectory;
+    this.#prune = prune;
     this.#recorder = recorder;
   }
 
@@ -3769,50 +3921,62 @@ class Index {
     if (!this.#behind) return;
     attempt(() => this.#write(0, (db) => this.#follow(db, performance.now() + budgetMs)));
     if (this.#behind) this.schedule(this.#trouble ? 5 * SLICE.idleMs : restMs);
-  }
-
-  /** Saves the agent records of a file that is about to be deleted. False if that has to wait for a lock. */
-  rescue(file: LogFile): boolean {
-    const bytes = openLogFile(file);
-    try {
-      const lines = (): Generator<string> => agentLines(bytes);
-      if (lines().next().done || !loadSqlite()) return true;
-      this.#write(0, (db) => {
-        db.exec("PRAGMA synchronous = FULL");
-        const inserter = new Inserter(db);
-        transaction(db, () => this.#insert(inserter, lines()) && this.#trim(db, inserter.tables));
-      });
-      return true;
-    } catch (error) {
-      return !isSqliteError(error, SQLITE.busy);
-    } finally {
-      bytes.close();
+    else if (this.#owesPrune) {
+      this.#owesPrune = false;
+      this.#prune();
     }
   }
 
-  sql(text: string, params: SqlValue[]): Row[] {
+  /**
+   * Saves the agent records of a file that is about to be deleted. False if the file must stay for now: the index
+   * cannot be written, or there is too much to do at once and it is not `urgent`.
+   */
+  rescue(file: LogFile, urgent: boolean): boolean {
+    if (file.day < iso(Date.now() - TRACE_ROW_AGE_MS).slice(0, 10) || !mentionsAgents(file) || !loadSqlite())
+      return true;
+    const save = (db: Database): boolean => {
+      const deadline = urgent || file.name.endsWith(".gz") ? Infinity : performance.now() + SLICE.briefMs;
+      const known = db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name);
+      db.exec("PRAGMA synchronous = FULL");
+      return transaction(db, () => this.#followFile(db, file, known, deadline, true).done);
+    };
+    const saved = attempt(() => this.#write(0, save)) ?? false;
+    this.#owesPrune ||= !saved;
+    return saved;
+  }
+
+  sql(text: string, params: SqlValue[], mayRepair = true): Row[] {
     const sqlite = needSqlite();
     if (!this.#hasSources()) return selectFromRecords([], text, params);
     try {
       this.#write(SQLITE.waitMs, (db) => this.#follow(db, Infinity));
     } catch (error) {
-      // One that cannot be written is still worth reading. The failure has been reported.
-      if (isSqliteError(error, SQLITE.busy) || !fs.existsSync(this.path)) throw error;
+      // One that cannot be written is still worth reading.
+      if (!fs.existsSync(this.path)) throw error;
+      this.#note(error, "it may be behind the log");
     }
     const db = new sqlite(this.path, { readOnly: true });
     try {
-      db.exec(`PRAGMA busy_timeout = ${SQLITE.waitMs}`);
+      db.exec(`PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
       return select(db, text, params);
+    } catch (error) {
+      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) throw error;
     } finally {
       db.close();
     }
+    this.#setAside();
+    return this.sql(text, params, false);
   }
 
   /** Catches up, runs `between` (which may delete log files), then applies the caps and compacts. */
   maintain<T>(between: () => T): T & Omit<Maintenance, "deletedFiles" | "freedBytes"> {
     const usable = loadSqlite() && this.#hasSources();
     const use = <R>(work: (db: Database) => R): R | undefined => {
-      return usable ? attempt(() => this.#write(SQLITE.waitMs, work)) : undefined;
+      try {
+        return usable ? this.#write(SQLITE.waitMs, work) : undefined;
+      } catch (error) {
+        return void this.#note(error, "it is not maintained");
+      }
     };
     const { added = 0, deleted = 0 } = use((db) => this.#follow(db, Infinity)) ?? {};
     const result = between();
@@ -3827,23 +3991,23 @@ class Index {
   /** The ids in a range. */
   ids(range: Range): Set<string> {
     const ids = new Set<string>();
-    for (const [row] of this.#rows("id", range)) ids.add(String(row.id));
+    for (const [row] of this.#rows("", range)) ids.add(String(row.id));
     return ids;
   }
 
   /** The records in a range whose ids are `wanted`. An agent record may come twice, once from each of its tables. */
   *records(range: Range, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord> {
-    for (const [row, table] of this.#rows("*", range)) {
+    for (const [row, table] of this.#rows("*,", range)) {
       const record = wanted(String(row.id), String(row.ts)) ? recordOf(row, table) : undefined;
       if (record) yield record;
     }
   }
 
   status(): Status["index"] {
-    const found = fs.existsSync(this.path)
-      ? attempt(() => [...this.#rows("id", { since: "~", until: "~", needle: "" })])
-      : null;
-    const state = loadSqlite() ? this.#trouble || (found ? "ready" : "not made yet") : "unavailable: no node:sqlite";
+    // Reading nothing shows whether it can be read.
+    Array.from(this.#rows("", { since: "~", until: "~", needle: "" }, ""));
+    const usual = fs.existsSync(this.path) ? "ready" : "not made yet";
+    const state = loadSqlite() ? this.#trouble || usual : "unavailable: no node:sqlite";
     return { path: this.path, state, sizeBytes: sizeOf(this.path), legacyFiles: this.#legacyFiles() };
   }
 
@@ -3862,24 +4026,33 @@ class Index {
     return fs.existsSync(this.path) || listLogFiles(this.#logDirectory).length + this.#legacyFiles().length > 0;
   }
 
-  *#rows(columns: string, { since, until, needle }: Range): Generator<[Row, string]> {
+  /** Each row has its `id`, after any other `columns`. */
+  *#rows(
+    columns: string,
+    { since, until, needle }: Range,
+    ifLocked = "rows that only it has are left out",
+  ): Generator<[Row, string]> {
     if (!this.#legacyTried && this.#legacyFiles().length > 0 && loadSqlite()) attempt(() => this.#write(0, noop));
     const sqlite = fs.existsSync(this.path) && loadSqlite();
     if (!sqlite) return;
     let db: Database | undefined;
     try {
-      db = new sqlite(this.path, { readOnly: true });
-      db.exec(`PRAGMA busy_timeout = ${SLICE.briefMs}`);
+      // Not opened read-only, which could not roll back what a killed writer left half done.
+      db = new sqlite(this.path);
+      db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
       for (const table of Object.keys(TABLES)) {
         const present = columnsOf(db, table).map(({ name }) => name);
         if (!present.includes("ts")) continue;
         const line = present.includes("record_json") ? "record_json" : "NULL";
         const where = `ts BETWEEN ? AND ? AND (? = '' OR ifnull(instr(${line}, ?), 1))`;
-        const statement = db.prepare(`SELECT ${columns} FROM ${table} WHERE ${where} ORDER BY ts DESC`);
+        // Another program may number the rows of each table from 1.
+        const id = table === EVENTS_TABLE ? "id" : `iif(${line} IS NULL AND length(id) < 16, '${table}:' || id, id)`;
+        const statement = db.prepare(`SELECT ${columns} ${id} AS id FROM ${table} WHERE ${where} ORDER BY ts DESC`);
         for (const row of statement.iterate(since, until, needle, needle)) yield [row, table];
       }
+      if (this.#trouble === "locked") this.#trouble = "";
     } catch (error) {
-      this.#note(error);
+      this.#note(error, ifLocked);
     } finally {
       db?.close();
     }
@@ -3911,25 +4084,31 @@ class Index {
         throw error;
       }
     }
-    const aside = `${this.path}.corrupt-${Date.now()}`;
-    for (const suffix of ["-journal", "-wal", "-shm", ""])
-      attempt(() => fs.renameSync(this.path + suffix, aside + suffix));
-    this.#recorder.failures.report("index", `the index was corrupt; it is now ${aside}, and is rebuilt from the log`);
+    this.#setAside();
     return this.#write(waitMs, work, false);
   }
 
-  /** A lock is ordinary among several processes, and is not reported. */
-  #note(error: unknown): void {
+  #setAside(): void {
+    const aside = `${this.path}.corrupt-${Date.now()}`;
+    this.#disconnect();
+    for (const suffix of ["-journal", "-wal", "-shm", ""]) {
+      attempt(() => fs.renameSync(this.path + suffix, aside + suffix));
+    }
+    this.#recorder.failures.report("index", `the index was corrupt; it is now ${aside}, and is rebuilt from the log`);
+  }
+
+  /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
+  #note(error: unknown, ifLocked = ""): void {
+    const { failures } = this.#recorder;
     const trouble = isSqliteError(error, SQLITE.busy) ? "locked" : `failed: ${messageOf(error)}`;
-    if (trouble !== "locked" && trouble !== this.#trouble)
-      this.#recorder.failures.report("index", `the index ${trouble}`);
+    if (trouble === "locked" && ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
+    if (trouble !== "locked" && trouble !== this.#trouble) failures.report("index", `the index ${trouble}`);
     this.#trouble = trouble;
   }
 
   /** Reads on from the stored positions until `deadline`. Newest file first, since the cap would push out the rest. */
   #follow(db: Database, deadline: number): { added: number; deleted: number } {
     return transaction(db, () => {
-      const inserter = new Inserter(db);
       const files = listLogFiles(this.#logDirectory).reverse();
       const rows = db.prepare("SELECT * FROM telemetry_log_positions").all();
       const positions = new Map(rows.map((row) => [row.file, row]));
@@ -3937,51 +4116,45 @@ class Index {
       const finished = files.every((file) => {
         const known = positions.get(file.name);
         positions.delete(file.name);
-        const stat = fs.statSync(file.path, { throwIfNoEntry: false });
-        const mark = `${stat?.size} ${stat?.mtimeMs}`;
         // A compressed file cannot be read in slices.
-        if (!stat || known?.finished === mark || (file.name.endsWith(".gz") && deadline < Infinity)) return true;
-        const agentsOnly = this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
-        const { head, offset, added, done } = this.#followFile(inserter, file, known, agentsOnly, deadline);
-        const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
-        save.run(file.name, head, offset, done ? mark : "");
+        if (file.name.endsWith(".gz") && deadline < Infinity) return true;
+        const { added, deleted, done } = this.#followFile(db, file, known, deadline);
         result.added += added;
-        result.deleted += this.#trim(db, inserter.tables);
+        result.deleted += deleted;
         return done;
       });
-      if (finished)
-        for (const gone of positions.keys())
-          db.prepare("DELETE FROM telemetry_log_positions WHERE file = ?").run(gone ?? "");
+      const forget = db.prepare("DELETE FROM telemetry_log_positions WHERE file = ?");
+      if (finished) for (const gone of positions.keys()) forget.run(gone ?? "");
       this.#behind = !finished;
       return result;
     });
   }
 
-  #followFile(
-    inserter: Inserter,
-    file: LogFile,
-    known: Row | undefined,
-    agentsOnly: boolean,
-    deadline: number,
-  ): { head: string; offset: number; added: number; done: boolean } {
-    const bytes = openLogFile(file);
-    try {
-      // The first bytes hold an id. They tell a file from a deleted one of the same name.
-      const head = bytes.read(0, 64).toString("base64");
-      const progress = { head, offset: known?.head === head ? Number(known.offset) : 0, added: 0, done: true };
-      if (progress.offset > bytes.size) progress.offset = 0;
-      for (const { data, end } of blocksForward(bytes, progress.offset, agentsOnly ? 256 * KIB : SLICE.blockBytes)) {
-        progress.added += this.#insert(inserter, linesOf(data, agentsOnly ? AGENT_NEEDLE : ""));
-        progress.offset = end;
-        if (end < bytes.size && performance.now() > deadline) return { ...progress, done: false };
+  /** Of a file that is `doomed`, or older than all that the cap leaves, only the agent records are worth reading. */
+  #followFile(db: Database, file: LogFile, known: Row | undefined, deadline: number, doomed = false): Progress {
+    const stat = fs.statSync(file.path, { throwIfNoEntry: false });
+    const mark = `${stat?.size} ${stat?.mtimeMs}`;
+    if (!stat || known?.finished === mark) return { added: 0, deleted: 0, done: true };
+    const agentsOnly = doomed || this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
+    const inserter = new Inserter(db);
+    return withLogFile(file, (bytes) => {
+      const head = headOf(bytes);
+      let offset = known?.head === head && Number(known.offset) <= bytes.size ? Number(known.offset) : 0;
+      let added = 0;
+      let done = true;
+      for (const { data, end } of blocksForward(bytes, offset, SLICE.blockBytes * (agentsOnly ? 4 : 1))) {
+        added += this.#insert(inserter, linesOf(data, agentsOnly ? AGENT_NEEDLE : ""));
+        offset = end;
+        done = end >= bytes.size || performance.now() <= deadline;
+        if (!done) break;
       }
-      return progress;
-    } finally {
-      bytes.close();
-    }
+      const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
+      save.run(file.name, head, offset, done ? mark : "");
+      return { added, deleted: this.#trim(db, inserter.tables), done };
+    });
   }
 
-  #insert(inserter: Inserter, lines: Iterable<string>): number {
+  #insert(inserter: Inserter, lines: string[]): number {
     let added = 0;
     for (const line of lines) {
       const record = line ? parseLine(line) : undefined;
@@ -4022,7 +4195,7 @@ class Index {
   }
 
   #importLegacy(db: Database, file: string): void {
-    const { settings, failures } = this.#recorder;
+    const { settings, failures, redactor } = this.#recorder;
     const key = `telemetry.ts:${path.relative(settings.general.stateRoot, file)}`;
     const { size, mtimeMs } = fs.statSync(file);
     const mark = `${size} ${mtimeMs}`;
@@ -4034,9 +4207,9 @@ class Index {
     };
     let problem: string;
     try {
-      db.exec("PRAGMA synchronous = FULL");
+      db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
       db.prepare("ATTACH ? AS legacy").run(file);
-      const left = transaction(db, () => remember() && copyLegacyTables(db)) as string[];
+      const left = transaction(db, () => remember() && copyLegacyTables(db, redactor)) as string[];
       problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
     } catch (error) {
       // With a lock, the next process tries again.
@@ -4051,8 +4224,11 @@ class Index {
   }
 }
 
-function* agentLines(bytes: Bytes): Generator<string> {
-  for (const { data } of blocksForward(bytes, 0, 256 * KIB)) yield* linesOf(data, AGENT_NEEDLE);
+function mentionsAgents(file: LogFile): boolean {
+  return withLogFile(file, (bytes) => {
+    for (const { data } of blocksForward(bytes, 0, 256 * KIB)) if (data.includes(AGENT_NEEDLE)) return true;
+    return false;
+  });
 }
 
 // ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -4103,12 +4279,17 @@ function criteriaOf(filter: Filter = {}): Criteria {
   const asText = (value: unknown): string => (isObject(value) ? JSON.stringify(value) : String(value));
   const attributes = Object.entries(metadata ?? {}).map(([key, value]) => [key, asText(value)] as const);
   // Text that JSON writes in one way only, and that is no default of an absent key, can be looked for in the raw bytes.
-  const needle =
-    fields.map((key) => filter[key] ?? "").find((text) => /^(?!event$|server$)[\w .:-]+$/.test(text)) ?? "";
+  const texts = fields.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
+  const needle = texts.find((text) => /^(?!event$|server$)[\w .:-]+$/.test(text)) ?? "";
+  // What a table shows can be asked for: `category.name`, and the start of a trace id.
+  const has = (record: TelemetryRecord, key: (typeof fields)[number], text = ""): boolean =>
+    record[key] === text ||
+    (key === "name" && titleOf(record) === text) ||
+    (key === "traceId" && text.length >= 4 && Boolean(record.traceId?.startsWith(text)));
   const matches = (record: TelemetryRecord): boolean =>
     record.ts >= since &&
     record.ts <= until &&
-    fields.every((key) => record[key] === filter[key]) &&
+    fields.every((key) => has(record, key, filter[key])) &&
     (failed == null || hasFailed(record) === failed) &&
     (minDurationMs == null || (record.durationMs ?? -Infinity) >= minDurationMs) &&
     attributes.every(([key, text]) => asText(record.metadata?.[key]) === text);
@@ -4152,12 +4333,17 @@ type Source = { day?: string; open(): Bytes };
 
 /** The log files that may hold records of a range, oldest first. */
 function logSources(directory: string, { since, until }: Range): Source[] {
-  const files = listLogFiles(directory).filter(({ day, path }) => {
+  const all = listLogFiles(directory);
+  // As `gzip --keep` leaves it, or gzip at work.
+  const isCopy = (file: LogFile): boolean =>
+    file.name.endsWith(".gz") &&
+    all.some((plain) => `${plain.name}.gz` === file.name && withLogFile(plain, headOf) === withLogFile(file, headOf));
+  const files = all.filter(({ day, path }) => {
     if (day !== since.slice(0, 10)) return day > since.slice(0, 10) && day <= until;
     const lastWrite = iso((attempt(() => fs.statSync(path).mtimeMs) ?? 0) + MINUTE);
     return lastWrite >= since || !lastWrite.startsWith(day);
   });
-  return files.map((file) => ({ day: file.day, open: () => openLogFile(file) }));
+  return files.filter((file) => !isCopy(file)).map((file) => ({ day: file.day, open: () => openLogFile(file) }));
 }
 
 class Reader {
@@ -4380,13 +4566,33 @@ class Spending {
     spend.cacheWriteTokens += written;
     spend.cost += cost;
     this.promptTokens += read + written > input ? input + read + written : input;
-    if (!record.durationMs) return;
+    if (record.durationMs === null || record.durationMs <= 0) return;
     this.timed.outputTokens += output;
     this.timed.ms += record.durationMs;
   }
 
   get spend(): Spend {
     return { ...this.#spend, cost: settle(this.#spend.cost) };
+  }
+}
+
+class MetricTotal {
+  unit = "";
+  count = 0;
+  #sum = 0;
+  /** Of a gauge, for each series. */
+  readonly #readings = new Groups(() => ({ order: "", value: 0 }), MAX_SERIES);
+
+  add({ kind, unit, count, value, metadata, ts, id }: TelemetryRecord): void {
+    this.unit ||= `${unit ?? ""}`;
+    this.count += count ?? 0;
+    const latest = kind === "gauge" ? this.#readings.get(JSON.stringify(metadata)) : undefined;
+    if (!latest) this.#sum += value ?? 0;
+    else if (ts + id > latest.order) Object.assign(latest, { order: ts + id, value: value ?? 0 });
+  }
+
+  get value(): number {
+    return settle(this.#sum + sum(this.#readings.rows((_, { value }) => value)));
   }
 }
 
@@ -4510,7 +4716,7 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
   const minutes = new Groups(() => new Calls(), 200_000);
   const operations = { event: new Groups(() => new Calls()), span: new Groups(() => new Calls()) };
   const extensions = new Groups(() => new Calls());
-  const metrics = new Groups(() => ({ count: 0, value: 0, last: undefined as TelemetryRecord | undefined }));
+  const metrics = new Groups(() => new MetricTotal());
   const agents = new AgentFigures();
   const failedTraces = topTraces((a, b) => oldestFirst(b, a));
   const failedSpans = topTraces((a, b) => oldestFirst(b, a));
@@ -4518,11 +4724,8 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
 
   for (const record of reader.scan(criteria)) {
     if (record.type === "metric") {
-      const metric = metrics.get(`${record.name}\n${record.kind}`);
       counts.metrics++;
-      metric.count += record.count ?? 0;
-      metric.value += record.value ?? 0;
-      if (!metric.last || oldestFirst(metric.last, record) < 0) metric.last = record;
+      metrics.get(`${record.name}\n${record.kind}`).add(record);
       continue;
     }
     const failed = hasFailed(record);
@@ -4570,15 +4773,9 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
       .map((row) => failedSpans.rows().find(({ traceId }) => traceId === row.traceId) ?? row),
     slowTraces: slowTraces.rows(),
     ...agents.figures(),
-    metrics: metrics.rows((key, { count, value, last }) => {
+    metrics: metrics.rows((key, { unit, count, value }) => {
       const [name = "", kind = ""] = key.split("\n");
-      return {
-        name,
-        kind,
-        unit: `${last?.unit ?? ""}`,
-        count,
-        value: kind === "gauge" ? (last?.value ?? 0) : settle(value),
-      };
+      return { name, kind, unit, count, value };
     }),
     extensions: extensions.rows((extensionId, { count, errors }) => ({ extensionId, count, errors }), byCount),
   };
@@ -4658,7 +4855,10 @@ function lint(records: Iterable<TelemetryRecord>): Finding[] {
     ...check("deprecated", seen.deprecated, (_, name) => `use ${DEPRECATED[name]}`),
     ...check("spellings", seen.spellings, (names) => names.length > 1 && `choose one of ${names.join(", ")}`),
     ...check("types", seen.types, (kinds) => kinds.length > 1 && `choose one of ${kinds.join(", ")}`),
-    ...check("id-in-name", seen.ids, () => "move the id into an attribute"),
+    ...check("id-in-name", seen.ids, (names, pattern) => {
+      // One name such as ed25519 is a word.
+      return (names.length > 1 || !/[a-z]\{id\}/i.test(pattern)) && "move the id into an attribute";
+    }),
     ...check("cardinality", seen.values, (values, name) => {
       const most = name === "category" ? MANY.categories : MANY.values;
       return values.length > most && `over ${most} values; put what varies in an event's or a span's attributes`;
@@ -4687,22 +4887,27 @@ function methodOf(given = "GET"): { name: string; attributes: Dictionary } {
  * after an error. So the template is noted as the route matches, with the mount's parameters named again.
  */
 function trackRoute(req: RoutedRequest): () => string | undefined {
-  const names = new Map<unknown, string>();
+  const names = new Map<string, string>();
   let { params, route } = req;
   let template: string | undefined;
+  const unmatch = (part: string): string => {
+    const text = attempt(() => decodeURIComponent(part)) ?? part;
+    // A parameter may be a part of a segment, as in /@:user.
+    const ends = (value: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
+    const [value] = [...names.keys()].filter(ends).sort((a, b) => b.length - a.length);
+    return value ? text.slice(0, -value.length) + names.get(value) : part;
+  };
   const note = (): void => {
     route = req.route;
-    const mount = (req.baseUrl ?? "").replace(
-      /[^/]+/g,
-      (part) => names.get(attempt(() => decodeURIComponent(part))) ?? part,
-    );
+    const mount = (req.baseUrl ?? "").replace(/[^/]+/g, unmatch);
     if (route?.path !== undefined) template = `${mount}${mount && route.path === "/" ? "" : route.path}`;
   };
   const set = (matched: Dictionary | undefined): void => {
     params = matched;
     if (req.route !== route) note();
-    for (const [name, value] of Object.entries(matched ?? {}))
-      for (const part of [value].flat()) names.set(part, `:${name}`);
+    for (const [name, value] of Object.entries(matched ?? {})) {
+      for (const part of [value].flat()) names.set(String(part), `:${name}`);
+    }
   };
   set(params);
   note();
@@ -4735,7 +4940,8 @@ function serverSpan(
   });
   if (!res.headersSent) {
     const timings = [res.getHeader("server-timing") ?? [], `traceparent;desc="${formatTraceparent(span.context)}"`];
-    res.setHeader("server-timing", timings.flat().join(", ")).setHeader("x-request-id", requestId);
+    res.setHeader("server-timing", timings.flat().join(", "));
+    res.setHeader("x-request-id", requestId);
   }
   const route = trackRoute(req);
   const finish = (complete: boolean): void => {
@@ -4776,12 +4982,26 @@ function withContext(
   return init instanceof Request ? new Request(init, { headers }) : { ...init, headers };
 }
 
+const builtinFetch = globalThis.fetch;
+/** True during the call of the global fetch. If a host has put ours in its place, that call comes back here. */
+let fetching = false;
+
+function callFetch(input: string | URL | Request, init: RequestInit | undefined): Promise<Response> {
+  fetching = true;
+  try {
+    return fetch(input, init);
+  } finally {
+    fetching = false;
+  }
+}
+
 async function tracedFetch(
   tracer: Tracer,
   scope: Scope,
   input: string | URL | Request,
   init?: RequestInit,
 ): Promise<Response> {
+  if (fetching) return builtinFetch(input, init);
   const request = input instanceof Request ? input : undefined;
   const { name, attributes } = methodOf(String(init?.method ?? request?.method ?? "GET"));
   const url = attempt(() => new URL(request?.url ?? String(input)));
@@ -4791,7 +5011,15 @@ async function tracedFetch(
     attributes["server.port"] = Number(url.port) || (url.protocol === "https:" ? 443 : 80);
   }
   return tracer.run(name, { kind: "client", attributes }, scope, async (span) => {
-    const response = await fetch(input, withContext(input, init, span.context));
+    let response: Response;
+    try {
+      response = await callFetch(input, withContext(input, init, span.context));
+    } catch (error) {
+      // An abort may give any reason. A timeout is an error.
+      const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
+      if (isAbort) span.settle("interrupted", error);
+      throw error;
+    }
     span.setAttribute("http.response.status_code", response.status).change(({ record }) => {
       record.status = response.status;
       if (response.status >= 400) span.setStatus("error").setAttribute("error.type", String(response.status));
@@ -5039,7 +5267,8 @@ th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:rig
 details{border-top:1px solid var(--line)}details .facts{margin:4px 0 12px;padding:12px;border-radius:7px;background:var(--bg);font-size:13px}
 summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,5fr);align-items:center;padding:6px 0;cursor:pointer}
 summary:hover{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
-@media(max-width:600px){summary{grid-template-columns:minmax(0,4fr) 60px minmax(0,1fr);gap:6px}details .facts{display:block}.axis{font-size:10px}}
+@media(max-width:600px){summary{grid-template-columns:minmax(0,1fr) 64px;gap:2px}summary svg{grid-column:1/3;height:5px}
+details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6px 5px}.minor{display:none}}
 pre{padding:12px;overflow:auto;border-radius:7px;background:var(--bg)}[role=status]{border-color:var(--main);overflow-wrap:anywhere}`;
 
 /** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
@@ -5075,16 +5304,18 @@ function factList(facts: [string, unknown][]): Html {
 }
 
 function tableHtml({ title, head, rows }: Table, range: string): Html {
-  const align = (column: number): string => (head[column]?.startsWith(">") ? "n" : "");
+  // A phone has no room for the minor ones.
+  const classOf = (column: number): string =>
+    head[column]?.startsWith(">") ? "n" : /^(Type|Kind|Time)/.test(head[column] ?? "") ? "minor" : "";
   const cell = (value: Cell, column: number): Html => {
     if (typeof value !== "string") {
       return html`<td><a href="?${new URLSearchParams({ trace: value.traceId, range })}">${value.text}</a></td>`;
     }
     const bad = (head[column] === "Outcome" && value === "failed") || (head[column] === ">Errors" && value !== "0");
-    return html`<td class="${align(column)}${bad && " bad"}" title="${value.length > 50 && value}">${value}</td>`;
+    return html`<td class="${classOf(column)}${bad && " bad"}" title="${value.length > 50 && value}">${value}</td>`;
   };
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
-<tr>${head.map((name, column) => html`<th class="${align(column)}">${name.replace(">", "")}</th>`)}</tr>
+<tr>${head.map((name, column) => html`<th class="${classOf(column)}">${name.replace(">", "")}</th>`)}</tr>
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>`;
 }
 
@@ -5183,7 +5414,7 @@ function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
   const label =
     type === "span"
       ? html`<b>${record.name}</b> <small>${service}</small>`
-      : html`<small>${titleOf(record)}</small> ${message}`;
+      : html`<small>${titleOf(record)}</small> ${message ?? clip(detailsOf(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
   return html`<details${outcome === "error" && ownEvents(record).length > 0 && " open"}><summary>
 <span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${tone === "bad" && "✗ "}${label}</span>
@@ -5238,14 +5469,27 @@ function refusal(status: number, message: string): Error {
   return Object.assign(new Error(message), { status });
 }
 
+/** Any site can make a browser post a form, with its cookies. To post JSON it needs the host's consent. */
+function refuseForgery({ headers }: IncomingMessage): void {
+  const foreign = /^(cross|same)-site$/.test(`${headers["sec-fetch-site"]}`);
+  if (foreign && !headers["content-type"]?.startsWith("application/json")) throw refusal(403, "a cross-origin POST");
+}
+
+function splitAssignment(pair: string): [key: string, text: string] {
+  const [, key, text = ""] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
+  if (!key) throw new TypeError(`expected key=value, not "${pair}"`);
+  return [key, text];
+}
+
 /** A filter from text, as a query string and command-line flags both give it. */
-function filterFrom(get: (key: string) => string | null | undefined, metadata?: Dictionary): Filter {
-  const filter: Dictionary = { metadata };
+function filterFrom(getAll: (key: string) => string[]): Filter {
+  const filter: Dictionary = {};
   for (const key of FILTER_KEYS) {
-    const text = key === "metadata" ? "" : get(key);
+    const [text] = getAll(key);
     if (!text) continue;
-    if (key === "failed") filter[key] = /^(true|false)$/.test(text) ? text === "true" : text;
-    else filter[key] = /^(limit|minDurationMs)$/.test(key) ? (finite(Number(text)) ?? text) : text;
+    if (key === "metadata") filter[key] = Object.fromEntries(getAll(key).map(splitAssignment));
+    else if (key === "failed") filter[key] = /^(true|false)$/.test(text) ? text === "true" : text;
+    else filter[key] = /^(limit|minDurationMs)$/.test(key) ? (toNumber(text) ?? text) : text;
   }
   return filter;
 }
@@ -5304,7 +5548,7 @@ function renderPage(site: Site, query: URLSearchParams): string {
   const traceId = query.get("trace");
   if (traceId) return pageHtml(traceHtml(store.trace(traceId)), range, ranges);
   const summary = store.summary({ since });
-  const filter = { ...filterFrom((key) => query.get(key)), since, limit: 100 };
+  const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
   const body = [
     query.has("done") && html`<section role="status">${query.get("done")}</section>`,
     summary.totals.records
@@ -5334,11 +5578,12 @@ function apiOf(site: Site): Record<string, Handler> {
     return (query) =>
       Object.fromEntries(Object.entries(summary(query)).filter(([key]) => keys.includes(key as keyof Summary)));
   };
+  const filterOf = (query: URLSearchParams): Filter => ({
+    since: query.has("range") ? rangeOf(query, site).since : undefined,
+    ...filterFrom((key) => query.getAll(key)),
+  });
   const events = (query: URLSearchParams, fixed: Filter = {}): TelemetryRecord[] => {
-    const filter = {
-      since: query.has("range") ? rangeOf(query, site).since : undefined,
-      ...filterFrom((key) => query.get(key)),
-    };
+    const filter = filterOf(query);
     if (Number(filter.limit) > MAX_PAGE_RECORDS) throw refusal(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
     return store.query({ ...filter, ...fixed });
   };
@@ -5347,7 +5592,7 @@ function apiOf(site: Site): Record<string, Handler> {
     "GET telemetry/logs": () => store.status().log,
     "GET extensions/telemetry": (query) => {
       const extensionId = query.get("extensionId");
-      return events(query, { category: "extension_action", metadata: extensionId ? { extensionId } : undefined });
+      return events(query, { category: "extension_action", ...(extensionId && { metadata: { extensionId } }) });
     },
     "GET traces/summary": summary,
     "GET traces/model-usage": part("models"),
@@ -5361,7 +5606,7 @@ function apiOf(site: Site): Record<string, Handler> {
       return records;
     },
     ...(record && {
-      "POST telemetry/logs/export": () => store.exportBundle(),
+      "POST telemetry/logs/export": (query) => store.exportBundle(filterOf(query)),
       "POST telemetry/db/maintenance": () => store.maintain(),
       "POST telemetry/event": async (_query, req) => {
         const events = checkEvents(await readJson(req));
@@ -5399,7 +5644,7 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
     }
     const action = req.method === "POST" && site.record && query.get("action");
     if (action !== "export" && action !== "maintain") throw refusal(405, "the page takes GET");
-    if (/^(cross|same)-site$/.test(`${req.headers["sec-fetch-site"]}`)) throw refusal(403, "a cross-origin POST");
+    refuseForgery(req);
     const { range } = rangeOf(query, site);
     notice =
       action === "export" ? describeBundle(site.store.exportBundle()) : describeMaintenance(site.store.maintain());
@@ -5413,6 +5658,8 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
     route: string,
   ): Promise<void> => {
     const handler = api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
+    // An event is let through, since a webview's beacon is cross-origin and can set no header.
+    if (req.method === "POST" && route !== "telemetry/event") refuseForgery(req);
     if (!handler) respond(res, 405, { error: "wrong method" }, { allow: api[`GET ${route}`] ? "GET" : "POST" });
     else respond(res, route === "telemetry/event" ? 202 : 200, await handler(query, req, name));
   };
@@ -5469,14 +5716,19 @@ const MAX_EXIT_DRAINS = 3;
 
 /** The instances that hold something. They share two listeners, so that many of them raise no warning. */
 const awake = new Set<Engine>();
+/** `idle` lasts from beforeExit until the event loop turns again, if it does. */
 const host = { idle: false, exited: false };
 
 function onBeforeExit(): void {
   host.idle = true;
-  // After the host's own listeners, which may record.
-  process.nextTick(() => {
+  setImmediate(() => {
     host.idle = false;
-    for (const engine of awake) void engine.leave();
+  }).unref();
+  // After the host's own listeners, which may record, and after their microtasks.
+  queueMicrotask(() => {
+    process.nextTick(() => {
+      for (const engine of awake) void engine.leave();
+    });
   });
 }
 
@@ -5517,8 +5769,8 @@ class Engine implements Recorder {
     const { general, disabled } = this.settings;
     general.serviceName = new Draft(this.redactor).text(general.serviceName, LIMITS.name);
     const directory = path.join(general.stateRoot, "logs", "telemetry");
-    this.index = new Index(directory, this);
-    this.#log = new LogWriter(directory, this, (file) => this.index.rescue(file));
+    this.index = new Index(directory, this, () => this.#log.prune());
+    this.#log = new LogWriter(directory, this, (file, urgent) => this.index.rescue(file, urgent));
     this.exporter = new Exporter(this, general.serviceName);
     this.tracer = new Tracer(this);
     this.meter = new Meter(this, (lines, points, now, delta) => {
@@ -5655,6 +5907,8 @@ class Engine implements Recorder {
     this.tracer.interrupt();
     this.meter.collect(this.#exit.drains === 0 && !this.#shutdown);
     this.write();
+    // The disk may have room again.
+    if (this.#log.lost > 0) this.#confessDrops();
     this.index.advance(SLICE.briefMs, SLICE.idleMs);
     this.#closed = true;
     this.#awake = false;
@@ -5707,8 +5961,10 @@ class Engine implements Recorder {
     this.#exit.unsent = true;
     if (this.#log.full) this.write();
     if (this.#immediate) return;
-    if (this.wake()) this.#immediate = setImmediate(() => this.write());
-    else this.#release();
+    if (!this.wake()) this.#release();
+    // An immediate would wake the loop, and a listener that records would be called for ever.
+    else if (host.idle) this.write();
+    else this.#immediate = setImmediate(() => this.write());
   }
 
   #release(): void {
@@ -5942,7 +6198,8 @@ function warn(message: string): void {
 }
 
 function printJson(value: unknown, indent = 2): void {
-  print(JSON.stringify(value, null, indent).split("\n").map(printable));
+  const json = JSON.stringify(value, (_, item) => (typeof item === "bigint" ? String(item) : item), indent);
+  print(json.split("\n").map(printable));
 }
 
 function paint(style: "bold" | "dim" | "red", text: string): string {
@@ -5956,13 +6213,13 @@ function widthOf(text: string): number {
   return [...text.replace(/\p{M}/gu, "").replace(wide, "  ")].length;
 }
 
-/** On a terminal, a last column of text is cut to fit. */
-function tableLines({ head, rows }: Omit<Table, "title">, cut = true): string[] {
+/** On a terminal, a last column of text is cut to fit. `widths` carries over from one part of a table to the next. */
+function tableLines({ head, rows }: Omit<Table, "title">, cut = true, widths: number[] = []): string[] {
   const titles = head.map((name) => name.replace(/^>/, ""));
   const texts = [titles, ...rows].map((row) =>
     row.map((cell) => printable(typeof cell === "string" ? cell : cell.text)),
   );
-  const widths = head.map((_, column) => texts.reduce((most, row) => Math.max(most, widthOf(row[column] ?? "")), 0));
+  for (const row of texts) for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, widthOf(text));
   const room = Math.max(30, ((cut && process.stdout.columns) || Infinity) - sum(widths.slice(0, -1)) - 2 * head.length);
   const lines = texts.map((row) => {
     const cells = row.map((text, column) => {
@@ -6115,27 +6372,21 @@ function kebab(name: string): string {
 }
 
 /** A value is a number or a boolean only if it reads back the same: 007 and 1.10 stay text. */
-function parseAssignments(pairs: string[]): Dictionary {
-  const entries = pairs.map((pair) => {
-    const [, key, text = ""] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
-    if (!key) throw new TypeError(`expected key=value, not "${pair}"`);
-    const value: unknown = attempt(() => JSON.parse(text));
-    return [key, isObject(value) || String(value) === text ? (value ?? text) : text];
-  });
-  return Object.fromEntries(entries);
+function parseValue(text: string): unknown {
+  const value: unknown = attempt(() => JSON.parse(text));
+  return isObject(value) || String(value) === text ? (value ?? text) : text;
 }
 
 function recordCommand({ args: [category = "", name = "", ...pairs], t }: Invocation): number {
   const event: Dictionary = { category, name, source: "cli" };
-  const metadata = parseAssignments(pairs);
-  for (const [key, value] of Object.entries(metadata)) {
-    const isFigure = /^(status|durationMs|count|value)$/.test(key) && typeof value === "number";
-    if (!isFigure && !/^(source|sessionId|runId|route)$/.test(key)) continue;
-    event[key] = value;
-    delete metadata[key];
+  const metadata = new Map<string, unknown>();
+  for (const [key, text] of pairs.map(splitAssignment)) {
+    if (/^(source|sessionId|runId|route)$/.test(key)) event[key] = text;
+    else if (/^(status|durationMs|count|value)$/.test(key) && toNumber(text) !== null) event[key] = toNumber(text);
+    else metadata.set(key, parseValue(text));
   }
   if (!category.trim() || !name.trim()) throw new TypeError("the category and the name must not be empty");
-  t.record({ ...(event as TelemetryEvent), metadata: Object.keys(metadata).length > 0 ? metadata : null });
+  t.record({ ...(event as TelemetryEvent), metadata: metadata.size > 0 ? metadata : null });
   return t.status().counters.dropped > 0 ? 1 : 0;
 }
 
@@ -6156,49 +6407,59 @@ function spawnArguments(command: string, args: string[]): [string, string[], boo
   return [process.env.ComSpec ?? "cmd.exe", ["/d", "/s", "/c", `"${[caret(file), ...quoted].join(" ")}"`], true];
 }
 
+const ENDING_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+
+/** Runs a command with this process's stdio and signals. It ends with a code or a signal, or fails to start. */
+async function runChild(command: string, args: string[], env: Env): Promise<number | NodeJS.Signals | Error> {
+  const [file, list, windowsVerbatimArguments] = spawnArguments(command, args);
+  const relayed: NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
+  // A terminal sends the signals of its keys to the child by itself.
+  const relay = (signal: NodeJS.Signals): unknown =>
+    (process.stdin.isTTY && /INT|QUIT/.test(signal)) || child.kill(signal);
+  for (const signal of relayed) process.on(signal, relay);
+  const options = { stdio: "inherit", env, windowsVerbatimArguments } as const;
+  const child = process.getBuiltinModule("node:child_process").spawn(file, list, options);
+  const end = await new Promise<number | NodeJS.Signals | Error>((resolve) => {
+    child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
+  });
+  for (const signal of relayed) process.off(signal, relay);
+  return end;
+}
+
 /** The arguments are not recorded: they hold secrets more often than any pattern can know. */
-async function runCommand({ args: [command = "", ...args], flags, t }: Invocation): Promise<number> {
+async function runCommand({ args: [command = "", ...args], flags, engine, t }: Invocation): Promise<number> {
   const name = path.basename(command);
-  const relayed: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
-  const end = await t.span(
-    String(flags.name ?? name),
-    { attributes: { "process.executable.name": name } },
-    async (span) => {
-      const [file, list, windowsVerbatimArguments] = spawnArguments(command, args);
-      // A terminal sends the signals of its keys to the child by itself.
-      const relay = (signal: NodeJS.Signals): unknown =>
-        (process.stdin.isTTY && /INT|QUIT/.test(signal)) || child.kill(signal);
-      for (const signal of relayed) process.on(signal, relay);
-      const options = { stdio: "inherit", env: t.injectEnv(), windowsVerbatimArguments } as const;
-      const child = process.getBuiltinModule("node:child_process").spawn(file, list, options);
-      const result = await new Promise<number | NodeJS.Signals | Error>((resolve) => {
-        child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
-      });
-      for (const signal of relayed) process.off(signal, relay);
-      if (typeof result === "string")
-        span.setStatus(relayed.includes(result) ? "interrupted" : "error", `ended by ${result}`);
-      else if (isError(result)) span.setStatus("error", result.message).setAttribute("error.type", codeOf(result));
-      else
-        span
-          .setAttribute("process.exit.code", result)
-          .setStatus(result ? "error" : "ok", result ? `exit code ${result}` : "");
-      return result;
-    },
-  );
+  const { prefix, general } = engine.settings;
+  const root = flags.root ? { [`${prefix || "TELEMETRY_"}STATE_ROOT`]: general.stateRoot } : {};
+  const attributes = { "process.executable.name": name };
+  const end = await t.span(String(flags.name ?? name), { attributes }, async (span) => {
+    const result = await runChild(command, args, { ...t.injectEnv(), ...root });
+    if (typeof result === "string") {
+      span.setStatus(ENDING_SIGNALS.includes(result) ? "interrupted" : "error", `ended by ${result}`);
+    } else if (isError(result)) {
+      span.setStatus("error", result.message).setAttribute("error.type", codeOf(result));
+    } else {
+      span.setAttribute("process.exit.code", result);
+      if (result !== 0) span.setStatus("error", `exit code ${result}`);
+    }
+    return result;
+  });
   if (typeof end === "number") return end;
   if (isError(end)) {
     warn(`cannot run ${command}: ${codeOf(end) === "ENOENT" ? "command not found" : end.message}`);
     return codeOf(end) === "ENOENT" ? 127 : 126;
   }
   await t.shutdown();
-  if (relayed.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
+  if (ENDING_SIGNALS.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
   return 128 + os.constants.signals[end];
 }
 
 function queryCommand({ flags, filter, store, t }: Invocation): void {
-  const show = (records: TelemetryRecord[], skipHead = false): void => {
+  const widths: number[] = [];
+  const show = (records: TelemetryRecord[]): void => {
+    const headShown = widths.length > 0;
     if (flags.json) for (const record of records) printJson(record, 0);
-    else if (records.length > 0) print(tableLines(recordTable(records)).slice(Number(skipHead)));
+    else if (records.length > 0) print(tableLines(recordTable(records), true, widths).slice(Number(headShown)));
   };
   if (!flags.follow) {
     const records = store.query(filter);
@@ -6220,18 +6481,14 @@ function queryCommand({ flags, filter, store, t }: Invocation): void {
     for (const file of present) {
       const from = positions.get(file.name) ?? 0;
       if (from === sizeOf(file.path)) continue;
-      const bytes = openLogFile(file);
-      for (const { data, end } of blocksForward(bytes, from > bytes.size ? 0 : from, READ_BLOCK_BYTES)) {
-        const records = linesOf(data)
-          .slice(0, -1)
-          .flatMap((line) => parseLine(line) ?? []);
-        show(
-          records.filter((record) => matches(record) && !shown.has(record.id)),
-          true,
-        );
-        positions.set(file.name, end);
-      }
-      bytes.close();
+      withLogFile(file, (bytes) => {
+        for (const { data, end } of blocksForward(bytes, from > bytes.size ? 0 : from, READ_BLOCK_BYTES)) {
+          const whole = linesOf(data).slice(0, -1);
+          const records = whole.flatMap((line) => parseLine(line) ?? []);
+          show(records.filter((record) => matches(record) && !shown.has(record.id)));
+          positions.set(file.name, end);
+        }
+      });
     }
   }, FOLLOW_POLL_MS);
 }
@@ -6262,6 +6519,7 @@ async function sendCommand({ flags, filter, engine, reader, show }: Invocation):
     return true;
   };
   let count = 0;
+  let refused = 0;
   let working = await drain();
   const records = !(replay && working)
     ? []
@@ -6273,10 +6531,12 @@ async function sendCommand({ flags, filter, engine, reader, show }: Invocation):
     const service = record.service ?? own;
     const exporter = exporters.get(service) ?? new Exporter(engine, service);
     exporters.set(service, exporter);
-    engine.failures.guard("replay", () => {
+    const taken = engine.failures.guard("replay", () => {
       if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
       exporter.add(isContext(record) ? record : { ...record, traceId: undefined });
+      return true;
     });
+    if (!taken) refused++;
     if (++count % REPLAY_CHUNK === 0) working = await drain();
     if (!working) break;
   }
@@ -6285,15 +6545,14 @@ async function sendCommand({ flags, filter, engine, reader, show }: Invocation):
   const waiting = sum(Object.values(engine.exporter.status()).map((signal) => signal.waiting));
   if (process.stderr.isTTY) process.stderr.write("\x1b[K");
   if (replay && !working) warn(`the replay stopped after ${count} records`);
-  show(
-    { sent: total("sent"), dropped: total("dropped"), waiting },
-    (result) => `${result.sent} sent, ${result.dropped} dropped, ${waiting} waiting`,
-  );
-  return working && total("dropped") === 0 ? 0 : 1;
+  const [sent, dropped] = [total("sent"), total("dropped") + refused];
+  show({ sent, dropped, waiting }, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting`);
+  return working && dropped === 0 ? 0 : 1;
 }
 
 const READING = ["file", "json"];
 const FILTERING = /* @__PURE__ */ READING.concat(/* @__PURE__ */ FILTER_KEYS.map(kebab));
+const COVERING_ALL = /* @__PURE__ */ FILTERING.filter((flag) => flag !== "limit");
 
 const COMMANDS: Record<string, Command> = {
   record: { arity: [2, Infinity], flags: [], run: recordCommand },
@@ -6310,13 +6569,13 @@ const COMMANDS: Record<string, Command> = {
   },
   summary: {
     arity: [0, 0],
-    flags: FILTERING,
+    flags: COVERING_ALL,
     run: ({ store, filter, show }) => show(store.summary(filter), summaryLines),
   },
   sql: { arity: [1, Infinity], flags: READING, run: sqlCommand },
   lint: {
     arity: [0, 0],
-    flags: FILTERING,
+    flags: COVERING_ALL,
     run({ reader, filter, show }: Invocation): number {
       const findings = lint(reader.scan(criteriaOf(filter)));
       const table = { head: ["Rule", "Name", "Advice"], rows: findings.map((finding) => Object.values(finding)) };
@@ -6399,6 +6658,9 @@ function parseCommandLine(argv: string[]): { name: string; args: string[]; flags
 
 async function execute(argv: string[]): Promise<unknown> {
   const { name, args, flags } = parseCommandLine(argv);
+  if (name === "run" && args.length > 0 && (flags.version || flags.help)) {
+    throw new TypeError("put -- before the command");
+  }
   if (flags.version) return print(VERSION);
   if (flags.help || name === "help") return print(HELP);
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
@@ -6411,8 +6673,10 @@ async function execute(argv: string[]): Promise<unknown> {
   if (args.length < command.arity[0] || args.length > command.arity[1]) {
     throw new TypeError(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
   }
-  const metadata = flags.metadata ? parseAssignments(flags.metadata as string[]) : undefined;
-  const filter = filterFrom((key) => flags[kebab(key)]?.toString(), metadata);
+  // As an unset shell variable leaves it.
+  const empty = Object.keys(flags).find((flag) => flags[flag] === "");
+  if (empty) throw new TypeError(`--${empty} needs a value`);
+  const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
   criteriaOf(filter);
 
   const engine = new Engine({ stateRoot: flags.root as string | undefined });
@@ -6439,7 +6703,7 @@ async function execute(argv: string[]): Promise<unknown> {
  * the host's code comes after `lastWords`.
  */
 function isProgram(lastWords: string): boolean {
-  const script = process.argv[1] ?? "";
+  const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
   const stem = path.parse(script).name;
   const ownFrame = attempt(() => new Error().stack?.split("\n")[1]) ?? "";
   if (!stem || !(attempt(() => decodeURI(ownFrame)) ?? ownFrame).includes(stem)) return false;
@@ -6447,7 +6711,7 @@ function isProgram(lastWords: string): boolean {
   const end = source.lastIndexOf(lastWords);
   const rest = source
     .slice(end + lastWords.length, end + 2000)
-    .replace(/\/\/.*|void \w+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
+    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|void \w+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
   return end >= 0 && /^["'`]\)[;\s]*$/.test(rest);
 }
 

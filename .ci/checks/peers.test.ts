@@ -47,7 +47,7 @@ it("names Express spans by their route, through routers, body parsers and errors
   const orders = express.Router();
   orders.post("/orders/:order", (_, res) => res.json(t.record({ category: "order", name: "made" })));
   orders.get("/fail", () => assert.fail("boom"));
-  const app = express().use(t.middleware(), express.json()).use("/shops/:shop", orders);
+  const app = express().use(t.middleware(), express.json()).use("/shops/:shop", orders).use("/v1/@:user", orders);
   const url = await listen(
     test,
     app.use((_error, _req, res, _next) => res.status(500).end()),
@@ -59,7 +59,8 @@ it("names Express spans by their route, through routers, body parsers and errors
   });
   await fetch(`${url}/shops/8/fail`);
   await fetch(`${url}/nowhere/9`);
-  await until(() => t.query({ type: "span" }).length === 3);
+  await fetch(`${url}/v1/@1/fail`);
+  await until(() => t.query({ type: "span" }).length === 4);
   const spans = t.query({ type: "span" }).reverse();
   assert.deepEqual(
     spans.map(({ name, outcome, metadata }) => [name, outcome, metadata["http.route"], metadata["url.path"]]),
@@ -67,6 +68,7 @@ it("names Express spans by their route, through routers, body parsers and errors
       ["POST /shops/:shop/orders/:order", "ok", "/shops/:shop/orders/:order", "/shops/7/orders/42"],
       ["GET /shops/:shop/fail", "error", "/shops/:shop/fail", "/shops/8/fail"],
       ["GET", "ok", undefined, "/nowhere/9"],
+      ["GET /v1/@:user/fail", "error", "/v1/@:user/fail", "/v1/@1/fail"],
     ],
   );
   assert.equal(t.query({ name: "made" })[0].spanId, spans[0].spanId);
