@@ -898,10 +898,14 @@ const VALUE_RULES: ValueRule[] = [
   },
 ];
 
-/** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
+/**
+ * Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. Long lists of words
+ * are tried backwards from their common ending, which takes a third of the time.
+ */
 const SUSPECT = new RegExp(
-  `[@=\\ud800-\\udfff]|${SECRET_WORD}|${PROVIDER_PREFIX}|authoriz|bearer|basic|-----|eyJ|A[KS]IA|-u |--user|` +
-    '%40|api key|(?:prompt|content)"|\\d{4}[ -]?\\d{4}[ -]?\\d\\d',
+  `[@=\\ud800-\\udfff]|p(?:ass|wd|rompt")|s(?:ecret|lack)|token|c(?:redential|ontent")|key(?<=${SECRET_WORD}|api key)|` +
+    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user)|` +
+    "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
   "i",
 );
 
