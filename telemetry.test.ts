@@ -437,7 +437,7 @@ describe("redaction", () => {
     const keys =
       `password passwd DB_PASSWORD apiKey API_KEY x-api-key apikey clientSecret token accessToken refresh_token
       Authorization proxy-authorization cookie Set-Cookie privateKey AWS_SECRET_ACCESS_KEY credentials prompt systemPrompt
-      SECRET_KEY_BASE DB_PASSWORD_PROD OPENAI_KEY sshKey passwordPlain idTokens userMessage
+      SECRET_KEY_BASE DB_PASSWORD_PROD OPENAI_KEY sshKey password2024 passwordPlain idTokens userMessage
       messages content messageContent gen_ai.input.messages gen_ai.tool.call.arguments`.split(/\s+/);
     const every = (value) => Object.fromEntries(keys.map((key) => [key, value]));
     t.record({ ...EVENT, metadata: { ...every("hunter2"), deep: [new Map(Object.entries(every({ a: 1 })))] } });
@@ -471,10 +471,19 @@ describe("redaction", () => {
       ["provider_key", "https://§", `hooks.slack.com/services/T01/B02/${RANDOM}`],
       ["bearer", "\u001b[1mBearer §", RANDOM],
       ["bearer", "h=Bearer%20§", RANDOM],
-      ...["SECRET_KEY_BASE", "GITHUB_TOKEN_2", "AWS_CREDENTIALS", "user[password]", "Uid=sa;Pwd", "//h/:_auth"].map(
-        (name) => ["assignment", `${name}=§ next`, "hunter2"],
-      ),
+      ...[
+        "SECRET_KEY_BASE",
+        "DEVELOPER_TOKEN",
+        "GITHUB_TOKEN_2",
+        "AWS_CREDENTIALS",
+        "user[password]",
+        "Uid=sa;Pwd",
+        "//h/:_auth",
+      ].map((name) => ["assignment", `${name}=§ next`, "hunter2"]),
       ["assignment", "Invalid API key: §", "hunter2"],
+      ["assignment", "API_TOKEN: §", "swordfish"],
+      ["assignment", '{"//h/:_auth":"§"}', "hunter2"],
+      ["assignment", '{\\"password\\":\\"§\\"}', 'ab\\\\\\"cd'],
       ["assignment", "password: §", "swordfish"],
       ["assignment", "?next=%2Fa%3Ftoken%3D§&b=2", "abc123"],
       ["assignment", '{\\"token\\":\\"§\\",\\"n\\":1}', "abc123"],
@@ -501,12 +510,19 @@ describe("redaction", () => {
     const { t, last } = instance(test);
     const pairs = (value) => ({
       raw: ["Accept", "*/*", "X-Api-Key", value, "Host", "h"],
-      env: [{ name: "DB_PASSWORD", value }],
+      env: [
+        { name: "DB_PASSWORD", value },
+        { Value: value, Name: "API_KEY" },
+      ],
+      files: [
+        ["secrets", "README.md"],
+        ["cookie", "express@4.1.0"],
+      ],
       argv: ["curl", "-u", value],
       names: ["password", "email", "API_KEY", "DATABASE_URL"],
     });
     t.record({ ...EVENT, metadata: pairs("me:hunter2") });
-    assert.deepEqual(last().metadata, { ...pairs(REDACTED), "redaction.rule_id": "content_key,flag" });
+    assert.deepEqual(last().metadata, { ...pairs(REDACTED), "redaction.rule_id": "flag,secret_key" });
   });
 
   it("leaves alone what only looks like a secret", (test) => {
@@ -517,7 +533,8 @@ describe("redaction", () => {
       | basic authentication failed | the bearer of news | npm_package_version | 4111111111111112 | max_tokens=4096
       | time_to_first_token=412 | Failed to refresh token: 401 Unauthorized | cannot read secret: EACCES | http://h:80/@a/b
       | xai-grok-4-fast-20250709 | hf_cache/models/sentencetransformers | onClick@app.min.js:1:2 | PASSWORD_FILE=/run/p
-      | {"nextToken":null,"hasPassword":true} | ssh://git@example.com/a`;
+      | {"nextToken":null,"hasPassword":true} | ssh://git@example.com/a
+      | credentials: 'include' | [token]: refreshed | input_token=5 | webpack://app:main/@babel/x`;
     const counts = "inputTokens gen_ai.usage.input_tokens maxTokens tokenCount promptTokens timePerOutputToken";
     const metadata = {
       ...Object.fromEntries(counts.split(" ").map((key, i) => [key, i])),
@@ -786,6 +803,15 @@ describe("the log", () => {
     for (const file of filesUnder(logFolder(root))) assert.ok(fs.statSync(file).size <= 1000);
   });
 
+  it("follows another writer into a newer segment, though its own line would still fit", async (test) => {
+    const { t, root } = instance(test, { maxFileBytes: 2000 });
+    const other = instance(test, { stateRoot: root, maxFileBytes: 2000 }).t;
+    await t.flush(t.record(EVENT));
+    await other.flush(other.log.info("x".repeat(1600)));
+    await t.flush(t.log.warn("last"));
+    assert.deepEqual(names(onDisk(root)), ["started", "info", "warn"]);
+  });
+
   it("deletes by the day in the name, and only files with exactly its names", async (test) => {
     const { t, root } = instance(test, { retentionDays: 7 });
     const old = [".jsonl", ".3.jsonl", ".jsonl.gz"].map((end) => put(logFile(root, ago(9 * DAY), end), ""));
@@ -946,6 +972,32 @@ describe("the log, among processes", PARALLEL, () => {
     );
     assert.deepEqual([local.code, sending.code, names(onDisk(local.root))], [0, 0, ["info", "s", "started"]]);
     assert.ok(seen.spans.length > 0 && seen.spans.length <= 3);
+  });
+
+  it("leaves the spans and flushes of a host that is woken from beforeExit alone", async (test) => {
+    const seen = await collector(test);
+    const code = `t.record(EVENT);
+      process.once("beforeExit", () => t.span("cleanup", async () => {
+        for (let i = 0; i < 5; i++) {
+          await process.getBuiltinModule("node:fs").promises.stat(".");
+          console.log(await t.flush(t.record(EVENT)));
+        }
+      }))`;
+    const { stdout, root } = await script(code, { env: seen.env });
+    assert.deepEqual([stdout, seen.logRecords.length, onDisk(root).at(-1).outcome], ["true\n".repeat(5), 6, "ok"]);
+  });
+
+  it("goes on writing and sending under a host's fake timers", async (test) => {
+    const seen = await collector(test);
+    const code = `import { mock } from "node:test";
+      mock.timers.enable({ apis: ["setTimeout", "setImmediate"] });
+      console.log(await t.flush(t.record(EVENT)));
+      t.record(EVENT);
+      idle();`;
+    const running = script(code, { env: seen.env });
+    test.after(() => running.child.kill() && running);
+    await until(() => running.output.stdout && onDisk(running.root).length === 2);
+    assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
   });
 
   it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {

@@ -31,6 +31,10 @@ const fs = process.getBuiltinModule("node:fs");
 const os = process.getBuiltinModule("node:os");
 const path = process.getBuiltinModule("node:path");
 const { format, isDeepStrictEqual, types } = process.getBuiltinModule("node:util");
+// Taken once, so that fake timers in a host's tests cannot stop the writing.
+const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
+  process.getBuiltinModule("node:timers");
+const { performance } = globalThis;
 
 const VERSION = "0.1.0";
 
@@ -787,7 +791,7 @@ const SECRET_WORD =
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
 const SECRET_ENDING =
   "(?:(?<!token)s)?(?:[_-]?(?:value|hash|header|string|text|plain|raw|pem|base|confirm|confirmation|old|new|" +
-  "dev|test|staging|prod|production|live|\\d{1,3}(?!\\d))){0,2}";
+  "dev|test|staging|prod|production|live|\\d{1,14}(?!\\d))){0,2}";
 /** Before "token", these make a count or a time of it. */
 const COUNTING = "(?:first|last|per|max|total|input|output)";
 const PROVIDER_PREFIX =
@@ -797,8 +801,10 @@ const PROVIDER_PREFIX =
 const WORD_START = "(?:(?<![A-Za-z\\d])|(?<=\\[[\\d;]{0,20}m|\\\\[nrt]|%[\\dA-F]{2}))";
 /** What follows a name: quoted text, also within JSON text, or a run up to a space or the next `&name=`. */
 const ASSIGNED =
-  `(?:\\\\?["'])?((?<=\\\\")(?:[^"\\\\]|\\\\(?!"))+|(?<=[^\\\\]")(?:[^"\\\\]|\\\\.)+|(?<=')[^']+|` +
+  `(?:\\\\?["'])?((?<=\\\\")(?:[^"\\\\]|\\\\{3}"|\\\\(?!"))+|(?<=[^\\\\]")(?:[^"\\\\]|\\\\.)+|(?<=')[^']+|` +
   `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+)`;
+/** Literals, and the values of fetch's `credentials` option. */
+const NO_VALUE = `(?:null|true|false|["'](?:include|omit|same-origin)["'])(?:[,}\\s]|$)`;
 
 /** These are tested on a key in snake_case. A number under a `CONTENT_KEY` is a count, and stays. */
 const SECRET_KEY = new RegExp(
@@ -807,7 +813,7 @@ const SECRET_KEY = new RegExp(
 );
 const CONTENT_KEY = new RegExp(
   "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
-    `system_?instructions|(?:message|prompt|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
+    `system_?instructions|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
     "tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|(?:gen_ai_)?completion)$",
 );
 const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
@@ -826,8 +832,8 @@ function isWord(text: string): boolean {
 /** "Unexpected token: end" and "cannot read secret: EACCES" give a cause, not a value. */
 function isProse(secret: string, match: string): boolean {
   if (!/^(?!pass)[a-z ]+: [^"']/i.test(match)) return false;
-  const isCause = /^([1-5]\d\d|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/.test(secret);
-  return isCause || (/^(token|api key):/i.test(match) && isWord(secret));
+  const isCause = /^([1-5]?\d\d?|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/.test(secret);
+  return isCause || (/^(token|API key):/.test(match) && isWord(secret));
 }
 
 function passesLuhn(text: string): boolean {
@@ -856,7 +862,8 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_userinfo",
-    pattern: /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|(?!git@)[^\s/?#"]+|[\w.-]+:(?!\d*[/?#])[^\s"@:,]{1,200})(?=@)/g,
+    pattern:
+      /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|(?!git@)[^\s/?#"]+|[\w.-]+:(?!\d*[/?#])[^\s"@:,]{1,200}(?<!\/))(?=@)/g,
   },
   { id: "url_query", pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}signature)=([^\s&#"']+)/gi },
   { id: "header", pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z][a-z\d-]{0,19} )?[^\s"']+)/gi },
@@ -867,8 +874,8 @@ const VALUE_RULES: ValueRule[] = [
   {
     id: "assignment",
     pattern: new RegExp(
-      `(?:${SECRET_WORD}(?<!(?:first|per|max|total|output)_?token)|api key|;pwd|:_auth)${SECRET_ENDING}` +
-        `(?:\\\\?["']|\\]|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!(?:null|true|false)(?:[,}\\s]|$))${ASSIGNED}`,
+      `(?:[_-]?${SECRET_WORD}(?!(?<=${COUNTING}_?token)["']?[=:] ?[\\d.]+(?![\\w-]))|api key|;pwd|:_auth)${SECRET_ENDING}` +
+        `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
       "gi",
     ),
     confirm: (secret, match) => !isProse(secret, match),
@@ -887,7 +894,7 @@ const VALUE_RULES: ValueRule[] = [
     id: "email",
     pattern: new RegExp(
       '(?<![\\w.%+-])(?!git@)[\\w.%+-]{1,200}(?:@|%40)(?<!://[^\\s/?"]{1,200})' +
-        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w.-]{1,200}:\\d+:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
+        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
       "gi",
     ),
   },
@@ -904,7 +911,7 @@ const VALUE_RULES: ValueRule[] = [
  */
 const SUSPECT = new RegExp(
   `[@=\\ud800-\\udfff]|p(?:ass|wd|rompt")|s(?:ecret|lack)|token|c(?:redential|ontent")|key(?<=${SECRET_WORD}|api key)|` +
-    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user)|` +
+    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user|auth)|` +
     "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
   "i",
 );
@@ -943,14 +950,16 @@ class Redactor {
     this.#rules = [...VALUE_RULES, ...custom.map((pattern) => ({ id: "custom", pattern }))];
   }
 
-  /** True if a list's `item` is the value of a secret that the item `before` names, as in argv or raw headers. */
-  followsSecretName(before: unknown, item: unknown): boolean {
+  /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
+  followsSecretName(items: unknown[], item: unknown): boolean {
+    const before = items.at(-1);
     if (typeof before !== "string" || before.length > 60) return false;
     if (SECRET_FLAG.test(before)) return true;
-    // A list of names alone, such as ["password", "email"], holds no value.
-    if (typeof item !== "string" || /^[a-z_-]{0,20}$/i.test(item)) return false;
+    if (typeof item !== "string") return false;
     if (/^(-u|--user)$/.test(before)) return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
-    return /^[\w-]+$/.test(before) && this.judge(before).kind === "secret" && !/^[A-Z_]{1,40}$/.test(item);
+    if (items.length % 2 === 0 || this.judge(before).kind !== "secret" || !/^[\w-]+$/.test(before)) return false;
+    // A list of fields, files or packages holds no value.
+    return !/^([A-Za-z_-]{0,20}|[A-Z_]{1,40}|[\w./-]{1,100}(\.[a-z]{1,4}|@[\d.]+))$/.test(item);
   }
 
   suspects(text: string): boolean {
@@ -1171,7 +1180,7 @@ class Draft {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.size <= this.#full) {
       const item = this.#read(source, copy.length, "plain", depth) ?? null;
-      copy.push(this.#redactor.followsSecretName(copy.at(-1), item) ? this.#note("flag") : item);
+      copy.push(this.#redactor.followsSecretName(copy, item) ? this.#note("flag") : item);
     }
     if (copy.length < source.length) this.truncated = true;
     return copy;
@@ -1193,10 +1202,8 @@ class Draft {
         continue;
       }
       const { kind, clean } = this.#redactor.judge(key);
-      // In { name: "DB_PASSWORD", value }, the key is a value too.
-      const label = key === "value" ? (target.name ?? target.key) : undefined;
-      const isNamedSecret = typeof label === "string" && this.#redactor.judge(label).kind === "secret";
-      const value = this.#read(source, key, isNamedSecret && kind === "plain" ? "content" : kind, depth);
+      const isLabelled = kind === "plain" && (key === "value" || key === "Value") && this.#namesSecret(source);
+      const value = this.#read(source, key, isLabelled ? "secret" : kind, depth);
       if (value === undefined) continue;
       let name = clean ? key : (this.value(key) as string);
       if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${total}`;
@@ -1206,6 +1213,12 @@ class Draft {
       if (isNew) total++;
     }
     return total;
+  }
+
+  /** True for such as `{ name: "DB_PASSWORD", value }`. */
+  #namesSecret(source: Dictionary): boolean {
+    const label = attempt(() => source.name ?? source.key ?? source.Name ?? source.Key);
+    return typeof label === "string" && this.#redactor.judge(label).kind === "secret";
   }
 
   /** Metadata that was sanitised before brings its marks along. */
@@ -1451,7 +1464,7 @@ function listLogFiles(directory: string): LogFile[] {
 
 /** `end` is its size after this writer's last append. */
 type OpenLogFile = { fd: number; path: string; segment: number; end: number };
-/** Asked before a file is deleted, which is `urgent` if the log is too large. False keeps the file a while. */
+/** Asked before a file is deleted. False keeps it a while, unless it is `urgent`: the log is twice its size limit. */
 type MayDelete = (file: LogFile, urgent: boolean) => boolean;
 
 class LogWriter {
@@ -1527,7 +1540,8 @@ class LogWriter {
     for (const file of files) {
       if (file.day >= firstDay && (total <= maxTotalBytes || file === files.at(-1))) break;
       if (file.path === this.#file?.path) continue;
-      if (!this.#mayDelete(file, total > maxTotalBytes) && total <= 2 * maxTotalBytes) break;
+      const urgent = total > 2 * maxTotalBytes;
+      if (!this.#mayDelete(file, urgent) && !urgent) break;
       if (!remove(file.path)) continue;
       total -= file.size;
       result.deletedFiles++;
@@ -1551,7 +1565,9 @@ class LogWriter {
     const torn = size !== file.end && endsInHalfLine(file.fd, size);
     const room = Math.min(this.#limits.maxFileBytes, this.#limits.maxTotalBytes) - size - Number(torn);
     let length = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
-    if (length === 0 && size > 0) {
+    // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
+    const isLeft = room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(file.segment + 1));
+    if (isLeft || (length === 0 && size > 0)) {
       this.#open(file.segment + 1);
       return 0;
     }
@@ -1575,6 +1591,10 @@ class LogWriter {
     return attempt(() => fs.statSync(file).ino) !== inode;
   }
 
+  #pathOf(segment: number): string {
+    return path.join(this.directory, `app-telemetry-${this.#day}${segment ? `.${segment}` : ""}.jsonl`);
+  }
+
   /** Opens the day's newest segment, or segment `least` if that is newer. */
   #open(least: number): OpenLogFile {
     this.close();
@@ -1582,7 +1602,7 @@ class LogWriter {
       .filter((file) => file.day === this.#day)
       .map((file) => file.segment + Number(file.name.endsWith(".gz")));
     const segment = Math.max(least, ...newest.slice(-2));
-    const name = path.join(this.directory, `app-telemetry-${this.#day}${segment ? `.${segment}` : ""}.jsonl`);
+    const name = this.#pathOf(segment);
     const file = { fd: openPrivate(name, "a+"), path: name, segment, end: 0 };
     this.#file = file;
     this.prune();
@@ -3282,11 +3302,12 @@ function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
 
 /** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
 function hostIsBusy(): boolean {
-  const work = /^(Timeout|Immediate|TCPServerWrap|TCPSocketWrap|ProcessWrap|FSReq\w+|MessagePort)$/;
+  const work = /^(Timeout|Immediate|ProcessWrap|FS\w+|StatWatcher|MessagePort)$/;
   if (process.getActiveResourcesInfo?.().some((kind) => work.test(kind))) return true;
-  // That list does not tell a pipe that is being read from an idle stdout.
+  if (process.connected && process.listenerCount("message") > 0) return true;
+  // That list does not tell a socket or pipe that is being read from an idle one, which keeps nothing alive.
   const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
-  return handles?.some(({ fd, readableFlowing }) => fd === 0 && readableFlowing) ?? false;
+  return handles?.some(({ listening, _handle }) => listening || (isObject(_handle) && _handle.reading)) ?? false;
 }
 
 /** Posts to one destination, one request at a time. */
@@ -5720,20 +5741,17 @@ const MAX_EXIT_DRAINS = 3;
 
 /** The instances that hold something. They share two listeners, so that many of them raise no warning. */
 const awake = new Set<Engine>();
-/** `idle` lasts from beforeExit until the event loop turns again, if it does. */
-const host = { idle: false, exited: false };
+/** `idle` lasts while beforeExit listeners run. `listens` is whether the host has any of its own, or one for exit. */
+const host = { idle: false, listens: false, exited: false };
 
-function onBeforeExit(): void {
+async function onBeforeExit(): Promise<void> {
   host.idle = true;
-  setImmediate(() => {
-    host.idle = false;
-  }).unref();
-  // After the host's own listeners, which may record, and after their microtasks.
-  queueMicrotask(() => {
-    process.nextTick(() => {
-      for (const engine of awake) void engine.leave();
-    });
-  });
+  host.listens = process.listenerCount("beforeExit") + process.listenerCount("exit") > 2;
+  // The host's listeners come first, with their promises and ticks. What they recorded after this would wake the event
+  // loop, and they would be called for ever.
+  for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
+  host.idle = false;
+  for (const engine of awake) void engine.leave();
 }
 
 function onExit(): void {
@@ -5872,7 +5890,7 @@ class Engine implements Recorder {
   leave(): Promise<boolean> {
     const exit = this.#exit;
     // With a listener of its own, the host may yet end its spans itself.
-    if (process.listenerCount("beforeExit") + process.listenerCount("exit") <= 2) this.tracer.interrupt();
+    if (!host.listens) this.tracer.interrupt();
     else if (awake.has(this)) process.off("exit", onExit).on("exit", onExit);
     this.meter.collect(exit.drains === 0);
     this.write();
@@ -5884,7 +5902,8 @@ class Engine implements Recorder {
     );
     exit.spentMs += heldMs;
     const leftMs = this.settings.general.exitTimeoutMs - exit.spentMs;
-    if (!exit.unsent || leftMs <= 0 || ++exit.drains > MAX_EXIT_DRAINS) return exit.result;
+    if (!exit.unsent) return exit.result;
+    if (leftMs <= 0 || ++exit.drains > MAX_EXIT_DRAINS) return Promise.resolve(this.exporter.channels.length === 0);
     exit.unsent = false;
     exit.result = this.exporter.drain(leftMs, leftMs).then((done) => {
       exit.spentMs += performance.now() - from;
@@ -5965,10 +5984,8 @@ class Engine implements Recorder {
     this.#exit.unsent = true;
     if (this.#log.full) this.write();
     if (this.#immediate) return;
-    if (!this.wake()) this.#release();
-    // An immediate would wake the loop, and a listener that records would be called for ever.
-    else if (host.idle) this.write();
-    else this.#immediate = setImmediate(() => this.write());
+    if (this.wake()) this.#immediate = setImmediate(() => this.write());
+    else this.#release();
   }
 
   #release(): void {
