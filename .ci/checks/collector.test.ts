@@ -110,7 +110,18 @@ describe("the OpenTelemetry Collector", { skip }, () => {
     const record = (name) => t.query({ name })[0];
     const timeOf = (name) => `${Date.parse(record(name).ts)}000000`;
     const [{ resource, scopeSpans }] = otel.decoded("resourceSpans");
-    assert.deepEqual(resource.attributes[0], { key: "service.name", value: text("shop") });
+    const { "service.instance.id": id, ...named } = Object.fromEntries(
+      resource.attributes.map(({ key, value }) => [key, value.stringValue]),
+    );
+    assert.match(id, /^[\da-f-]{36}$/);
+    assert.deepEqual(named, {
+      "service.name": "shop",
+      "telemetry.sdk.name": "telemetry.ts",
+      "telemetry.sdk.language": "nodejs",
+      "telemetry.sdk.version": t.status().version,
+      "process.runtime.name": "nodejs",
+      "process.runtime.version": process.versions.node,
+    });
     assert.deepEqual(scopeSpans[0].scope, { name: "telemetry.ts", version: t.status().version });
     assert.deepEqual(scopeSpans[0].spans, [
       {
