@@ -402,6 +402,37 @@ function cached<T>(compute: (text: string) => T): (text: string) => T {
   };
 }
 
+/** Puts work off until it is first needed, and keeps its answer. */
+function once<T>(compute: () => T): () => T {
+  let answer: [T] | undefined;
+  return () => {
+    answer ??= [compute()];
+    return answer[0];
+  };
+}
+
+type Method = ((...args: unknown[]) => unknown) & { spiedOn?: Method };
+
+/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
+function spy(target: object, method: string, onCall: (args: unknown[], call: () => unknown) => unknown): () => void {
+  const owner = target as Record<string, Method | undefined>;
+  let active = true;
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const call = (): unknown => wrapper.spiedOn.apply(this, args);
+    return active ? onCall(args, call) : call();
+  }
+  wrapper.spiedOn = owner[method] ?? (noop as Method);
+  owner[method] = wrapper;
+  return () => {
+    active = false;
+    if (owner[method] === wrapper) owner[method] = wrapper.spiedOn;
+    // Instances may end in any order, so this one may be in the middle of a chain.
+    for (let outer = owner[method]; outer; outer = outer.spiedOn) {
+      if (outer.spiedOn === wrapper) outer.spiedOn = wrapper.spiedOn;
+    }
+  };
+}
+
 /** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
 class LineBuffer {
   count = 0;
@@ -2329,28 +2360,6 @@ function logRecord(
   return record;
 }
 
-type Method = ((...args: unknown[]) => unknown) & { spiedOn?: Method };
-
-/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
-function spy(target: object, method: string, onCall: (args: unknown[], call: () => unknown) => unknown): () => void {
-  const owner = target as Record<string, Method | undefined>;
-  let active = true;
-  function wrapper(this: unknown, ...args: unknown[]): unknown {
-    const call = (): unknown => wrapper.spiedOn.apply(this, args);
-    return active ? onCall(args, call) : call();
-  }
-  wrapper.spiedOn = owner[method] ?? (noop as Method);
-  owner[method] = wrapper;
-  return () => {
-    active = false;
-    if (owner[method] === wrapper) owner[method] = wrapper.spiedOn;
-    // Instances may end in any order, so this one may be in the middle of a chain.
-    for (let outer = owner[method]; outer; outer = outer.spiedOn) {
-      if (outer.spiedOn === wrapper) outer.spiedOn = wrapper.spiedOn;
-    }
-  };
-}
-
 function captureConsole(write: WriteLog, { failures, redactor }: Recorder): () => void {
   let busy = false;
   const record = (level: LogLevel, args: unknown[]): void => {
@@ -3702,13 +3711,13 @@ interface Statement {
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
 
-function loadSqlite(): Sqlite | undefined {
+const loadSqlite = once((): Sqlite | undefined => {
   // Node 22 calls the module experimental as it loads. That is no news for the host's users.
   const undo = spy(process, "emitWarning", ([warning], call) => /SQLite/.test(String(warning)) || call());
   const module = attempt(() => process.getBuiltinModule("node:sqlite" as string));
   undo();
   return (module as { DatabaseSync?: Sqlite } | undefined)?.DatabaseSync;
-}
+});
 
 function needSqlite(): Sqlite {
   const sqlite = loadSqlite();
@@ -3728,6 +3737,10 @@ function identifier(name: unknown): string {
 
 function columnsOf(db: Database, table: string, schema = "main"): Row[] {
   return db.prepare(`PRAGMA ${schema}.table_info(${identifier(table)})`).all();
+}
+
+function columnNames(db: Database, table: string, schema = "main"): string[] {
+  return columnsOf(db, table, schema).map(({ name }) => String(name));
 }
 
 function transaction<T>(db: Database, work: () => T): T {
@@ -3750,7 +3763,7 @@ function ensureSchema(db: Database): void {
     for (const table of BOOKKEEPING) db.exec(`CREATE TABLE IF NOT EXISTS ${table}`);
     for (const [table, columns] of Object.entries(TABLES)) {
       db.exec(`CREATE TABLE IF NOT EXISTS ${table} (${columns.join(", ")})`);
-      const present = columnsOf(db, table).map(({ name }) => name);
+      const present = columnNames(db, table);
       for (const column of columns.filter((column) => !present.includes(column.split(" ")[0] ?? ""))) {
         db.exec(`ALTER TABLE ${table} ADD ${column.replace(/NULL$/, "NULL DEFAULT ''")}`);
       }
@@ -3846,8 +3859,8 @@ function copyLegacyTables(db: Database, redactor: Redactor): string[] {
   const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
   return names.filter((table) => {
     if (!Object.hasOwn(TABLES, table)) return db.prepare(`SELECT 1 FROM legacy.${identifier(table)}`).get();
-    const present = columnsOf(db, table).map(({ name }) => name);
-    const columns = columnsOf(db, table, "legacy").map(({ name }) => name);
+    const present = columnNames(db, table);
+    const columns = columnNames(db, table, "legacy");
     for (const name of columns)
       if (!present.includes(name)) db.exec(`ALTER TABLE main.${table} ADD ${identifier(name)}`);
     const list = columns.map(identifier).join();
@@ -4066,7 +4079,7 @@ class Index {
       db = new sqlite(this.path);
       db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
       for (const table of Object.keys(TABLES)) {
-        const present = columnsOf(db, table).map(({ name }) => name);
+        const present = columnNames(db, table);
         if (!present.includes("ts")) continue;
         const line = present.includes("record_json") ? "record_json" : "NULL";
         const where = `ts BETWEEN ? AND ? AND (? = '' OR ifnull(instr(${line}, ?), 1))`;
@@ -4580,9 +4593,8 @@ class Spending {
   readonly #spend = { calls: 0, inputTokens: 0, outputTokens: 0, cachedInputTokens: 0, cacheWriteTokens: 0, cost: 0 };
 
   add(record: TelemetryRecord): void {
-    const [input = 0, output = 0, read = 0, written = 0, cost = 0] = [
-      ...[INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS, "cost"],
-    ].map((key) => amountOf(record, key));
+    const keys = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS, "cost"];
+    const [input = 0, output = 0, read = 0, written = 0, cost = 0] = keys.map((key) => amountOf(record, key));
     const spend = this.#spend;
     spend.calls++;
     spend.inputTokens += input;
@@ -4944,6 +4956,11 @@ function trackRoute(req: RoutedRequest): () => string | undefined {
   };
 }
 
+/** Never the active span: a connection may have begun under another request's. */
+function callerOf(req: IncomingMessage, tracer: Tracer): TraceContext | null {
+  return readContext(req.headers) ?? tracer.inherited ?? null;
+}
+
 function serverSpan(
   tracer: Tracer,
   scope: Scope,
@@ -4956,8 +4973,7 @@ function serverSpan(
   const sent = String(req.headers["x-request-id"]);
   const requestId = req.headers["x-request-id"] && /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
   attributes["url.scheme"] = "encrypted" in req.socket ? "https" : "http";
-  // Not the active span: a connection may have begun under another request's.
-  const parent = readContext(req.headers) ?? tracer.inherited ?? null;
+  const parent = callerOf(req, tracer);
   const span = tracer.start(name, { kind: "server", parent, attributes }, scope).setAttributes({
     "url.path": (req.originalUrl ?? req.url ?? "").split("?")[0],
     "user_agent.original": req.headers["user-agent"],
@@ -5217,6 +5233,15 @@ function statusFacts({ log, index, export: signals }: Status): [string, string][
     ...index.legacyFiles.map((file): [string, string] => ["Not imported", file]),
     ...exports,
   ];
+}
+
+function describeBundle({ path, eventCount, sizeBytes }: Bundle): string {
+  return `Exported ${showNumber(eventCount)} records (${showBytes(sizeBytes)}) to ${path}`;
+}
+
+function describeMaintenance({ deletedFiles, freedBytes, indexedRecords, deletedRows, vacuumed }: Maintenance): string {
+  const index = `indexed ${indexedRecords} records, deleted ${deletedRows} rows and vacuumed the index`;
+  return `Deleted ${deletedFiles} log files (${showBytes(freedBytes)}); ${vacuumed ? index : "the index was not vacuumed"}`;
 }
 
 /** One row of a waterfall. `start` and `width` are shares of the whole trace. */
@@ -5520,8 +5545,8 @@ function filterFrom(getAll: (key: string) => string[]): Filter {
 }
 
 async function readJson(req: RoutedRequest): Promise<unknown> {
-  const tooLarge = refusal(413, "the body is over 1 MiB");
-  if (Number(req.headers["content-length"]) > MAX_BODY_BYTES) throw tooLarge;
+  const tooLarge = (): Error => refusal(413, "the body is over 1 MiB");
+  if (Number(req.headers["content-length"]) > MAX_BODY_BYTES) throw tooLarge();
   // A body parser of the host's may have come first.
   if (req.readableEnded && typeof req.body !== "string" && !Buffer.isBuffer(req.body)) return req.body;
   const chunks: Buffer[] = [];
@@ -5530,7 +5555,7 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
     ? [Buffer.from(req.body as string)]
     : req.iterator({ destroyOnReturn: false })) {
     size += chunk.length;
-    if (size > MAX_BODY_BYTES) throw tooLarge;
+    if (size > MAX_BODY_BYTES) throw tooLarge();
     chunks.push(chunk);
   }
   const body: unknown = attempt(() => JSON.parse(Buffer.concat(chunks).toString().trim()));
@@ -5584,15 +5609,6 @@ function renderPage(site: Site, query: URLSearchParams): string {
   return pageHtml(body, range, ranges);
 }
 
-function describeBundle({ path, eventCount, sizeBytes }: Bundle): string {
-  return `Exported ${showNumber(eventCount)} records (${showBytes(sizeBytes)}) to ${path}`;
-}
-
-function describeMaintenance({ deletedFiles, freedBytes, indexedRecords, deletedRows, vacuumed }: Maintenance): string {
-  const index = `indexed ${indexedRecords} records, deleted ${deletedRows} rows and vacuumed the index`;
-  return `Deleted ${deletedFiles} log files (${showBytes(freedBytes)}); ${vacuumed ? index : "the index was not vacuumed"}`;
-}
-
 type Handler = (query: URLSearchParams, req: RoutedRequest, name: string) => unknown;
 
 /** The JSON routes, by method and path after `/api/`. */
@@ -5643,11 +5659,12 @@ function apiOf(site: Site): Record<string, Handler> {
   };
 }
 
+const styleHash = once(() => createHash("sha256").update(STYLE).digest("base64"));
+
 function respond(res: ServerResponse, status: number, body: unknown, headers: Record<string, string> = {}): void {
-  const style = `'sha256-${createHash("sha256").update(STYLE).digest("base64")}'`;
   res.writeHead(status, {
     "content-type": `${typeof body === "string" ? "text/html" : "application/json"}; charset=utf-8`,
-    "content-security-policy": `default-src 'none'; style-src ${style}; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'self'`,
+    "content-security-policy": `default-src 'none'; style-src 'sha256-${styleHash()}'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'self'`,
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
@@ -6121,12 +6138,7 @@ function client(engine: () => Engine, scope: Scope): Telemetry {
       return (req, res, next) => {
         const span = failures.guard("middleware", () => {
           if (!settings.disabled) return serverSpan(tracer, scope, req, res, duration);
-          return bindEvents(
-            tracer,
-            tracer.start("", { parent: readContext(req.headers) ?? tracer.inherited ?? null }, scope),
-            req,
-            res,
-          );
+          return bindEvents(tracer, tracer.start("", { parent: callerOf(req, tracer) }, scope), req, res);
         });
         return tracer.within(span, () => next?.());
       };
