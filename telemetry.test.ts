@@ -15,7 +15,7 @@ import { after, describe, it } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
 import { gunzipSync, gzipSync } from "node:zlib";
-import { createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
+import { createRecorder, createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
 
 // ── Helpers ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 
@@ -195,6 +195,24 @@ describe("the main job", PARALLEL, () => {
     assert.deepEqual(filesUnder(join(root, "outbox")), []);
   });
 
+  it("is done by the recorder alone, which makes no index", async (test) => {
+    const seen = await collector(test);
+    const root = newPath();
+    const t = createRecorder({ stateRoot: root, env: seen.env });
+    t.child({ sessionId: "s" }).span("job", () => t.record(EVENT, t.counter("jobs").add(1)));
+    await t.shutdown();
+    assert.deepEqual(names(onDisk(root)), ["started", "job", "jobs"]);
+    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [1, 1, 1]);
+    assert.deepEqual([t.query, t.child({}).fetch, fs.existsSync(indexFile(root))], [undefined, undefined, false]);
+  });
+
+  it("does not read a large running script to learn that it is not the command line", async () => {
+    const watch = `const disk = process.getBuiltinModule("node:fs"), read = disk.readFileSync;
+      disk.readFileSync = (file, ...rest) => console.log("read", file) ?? read(file, ...rest);`;
+    const bundle = put(newPath(".mjs"), `${watch}${fs.readFileSync(STRIPPED)}\nconsole.log("host");${" ".repeat(5e6)}`);
+    assert.equal((await start([bundle])).stdout, "host\n");
+  });
+
   it("does nothing on import, and reads the environment on first use", async () => {
     const [root, later] = [newPath(), newPath()];
     const code = `const state = () => JSON.stringify([process.eventNames(), Object.keys(globalThis)]);
@@ -229,6 +247,8 @@ describe("the main job", PARALLEL, () => {
     assert.deepEqual([stderr, fs.existsSync(root), seen.requests], ["", false, []]);
   });
 });
+
+// ══ Part 1: Recorder ════════════════════════════════════════════════════════════════════════════════════════════════
 
 // ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
 
@@ -432,6 +452,21 @@ describe("redaction", () => {
   const JWT = ["eyJhbGciOiJIUzI1NiJ9", "eyJzdWIiOiIxMjMifQ", RANDOM].join(".");
   const PEM = ["BEGIN", "END"].map((edge) => `-----${edge} RSA PRIVATE KEY-----`).join(`\n${RANDOM}\n`);
 
+  it("has a table of rules whose examples hold, and a quick test that misses none of them", async (test) => {
+    const { t, last } = instance(test);
+    const opened = put(newPath(".mjs"), `${fs.readFileSync(STRIPPED)}\nexport { SUSPECT, VALUE_RULES };`);
+    const { SUSPECT, VALUE_RULES } = await import(pathToFileURL(opened));
+    assert.ok(VALUE_RULES.length >= 15);
+    for (const { id, pattern, takes, leaves } of VALUE_RULES) {
+      assert.ok(takes.search(pattern) >= 0 && SUSPECT.test(takes), takes);
+      t.record({ ...EVENT, metadata: { takes } });
+      assert.equal(last().metadata["redaction.rule_id"], id, takes);
+      // The = makes it suspect, so that the rules themselves must leave it.
+      t.record({ ...EVENT, metadata: { leaves: `= ${leaves}` } });
+      assert.deepEqual(last().metadata, { leaves: `= ${leaves}` });
+    }
+  });
+
   it("removes the value of a secret key, in any spelling and at any depth", (test) => {
     const { t, last } = instance(test);
     const keys =
@@ -608,7 +643,7 @@ describe("redaction", () => {
   });
 });
 
-// ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Sanitiser, Records and Lines ────────────────────────────────────────────────────────────────────────────────────
 
 describe("a record", () => {
   const metadataOf = (test, metadata) => {
@@ -927,96 +962,6 @@ describe("the log, among processes", PARALLEL, () => {
       range(6).map(() => range(2000)),
     );
     for (const file of filesUnder(logFolder(options.root))) assert.ok(fs.statSync(file).size < 200_000 + 5 * 20 * 650);
-  });
-
-  const endings = {
-    "process.exit()": ["t.record(EVENT); process.exit(3)", 3],
-    "an uncaught exception": ["t.record(EVENT); throw new Error()", 1],
-    "an unhandled rejection": ["t.record(EVENT); Promise.reject(new Error())", 1],
-    "a first record in an exit listener": ["process.on('exit', () => t.record(EVENT)); process.exitCode = 4", 4],
-    "a record in a late exit listener": [
-      "t.startSpan('s'); process.on('exit', () => t.record(EVENT)); process.exit()",
-      0,
-    ],
-    "a record in a beforeExit listener": ["process.once('beforeExit', () => t.record(EVENT))", 0],
-    "a record after shutdown": ["await t.shutdown(); await t.shutdown(); t.record(EVENT)", 0],
-  };
-  for (const [ending, [code, exitCode]] of Object.entries(endings)) {
-    it(`loses nothing to ${ending}, and leaves the exit code alone`, async () => {
-      const result = await script(code);
-      assert.deepEqual(
-        [result.code, names(onDisk(result.root).filter(({ type }) => type === "event"))],
-        [exitCode, ["started"]],
-      );
-    });
-  }
-
-  for (const signal of ["SIGINT", "SIGTERM", "SIGKILL"]) {
-    it(`loses nothing when ${signal} ends an idle process, which dies of it as before`, POSIX, async () => {
-      const running = script("t.record(EVENT); idle(); setImmediate(() => console.log('idle'))");
-      await until(() => running.output.stdout);
-      running.child.kill(signal);
-      assert.deepEqual([(await running).signal, onDisk(running.root).length], [signal, 1]);
-    });
-  }
-
-  it("lets a process end whose beforeExit listener goes on recording", async (test) => {
-    const seen = await collector(test);
-    const listener = `process.on("beforeExit", async () => {
-      await t.span("s", () => new Promise(process.nextTick));
-      await t.flush();
-      t.record(EVENT);
-    })`;
-    const [local, sending] = await Promise.all(
-      [{}, seen.env].map((env) => script(`t.log.info("a"); ${listener}`, { env })),
-    );
-    assert.deepEqual([local.code, sending.code, names(onDisk(local.root))], [0, 0, ["info", "s", "started"]]);
-    assert.ok(seen.spans.length > 0 && seen.spans.length <= 3);
-  });
-
-  it("leaves the spans and flushes of a host that is woken from beforeExit alone", async (test) => {
-    const seen = await collector(test);
-    const code = `t.record(EVENT);
-      process.once("beforeExit", () => t.span("cleanup", async () => {
-        for (let i = 0; i < 5; i++) {
-          await process.getBuiltinModule("node:fs").promises.stat(".");
-          console.log(await t.flush(t.record(EVENT)));
-        }
-      }))`;
-    const { stdout, root } = await script(code, { env: seen.env });
-    assert.deepEqual([stdout, seen.logRecords.length, onDisk(root).at(-1).outcome], ["true\n".repeat(5), 6, "ok"]);
-  });
-
-  it("goes on writing and sending under a host's fake timers", async (test) => {
-    const seen = await collector(test);
-    const code = `import { mock } from "node:test";
-      mock.timers.enable({ apis: ["setTimeout", "setImmediate"] });
-      console.log(await t.flush(t.record(EVENT)));
-      t.record(EVENT);
-      idle();`;
-    const running = script(code, { env: seen.env });
-    test.after(() => running.child.kill() && running);
-    await until(() => running.output.stdout && onDisk(running.root).length === 2);
-    assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
-  });
-
-  it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {
-    const seen = await collector(test);
-    const code = `import fs from "node:fs";
-      const state = () => [process.listenerCount("exit"), process.listenerCount("beforeExit"), console.info.name,
-        fs.readdirSync("/proc/self/fd").length].join();
-      const round = async (length) => {
-        const many = Array.from({ length }, () => all.createTelemetry());
-        for (const one of many) { one.captureConsole(); one.span("s", () => one.counter("c").add(1)); }
-        await Promise.all(many.map((one) => one.shutdown()));
-        await new Promise((resolve) => setTimeout(resolve));
-        return state();
-      };
-      const states = [await round(1), await round(50)];
-      console.log(states.join(" "));`;
-    const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "20000" } });
-    assert.match(stdout, /^(\d,0,info,\d+) \1\n$/);
-    assert.deepEqual([stderr, onDisk(root).length, seen.spans.length], ["", 102, 51]);
   });
 });
 
@@ -1369,65 +1314,12 @@ describe("logs", PARALLEL, () => {
     assert.match(last().metadata["exception.stacktrace"], /outer.*Caused by: 42\nCaused by: RangeError: inner/s);
   });
 
-  it("keep a logger's own kind of trace id as an attribute", (test) => {
-    const { t, last } = instance(test);
-    t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');
-    assert.deepEqual(last().metadata, { traceId: "req-77" });
-  });
-
   it("inside a span are a line of their own, and an event on the span", (test) => {
     const { t } = instance(test);
     t.span("s", () => t.log.warn("careful", { n: 1 }));
     const [span, log] = t.query();
     assert.deepEqual([log.message, log.spanId], ["careful", span.spanId]);
     assert.deepEqual([span.events[0].name, span.events[0].attributes], ["careful", { "log.level": "warn", n: 1 }]);
-  });
-
-  it("come from the console, which prints as before, without a loop, until the undo", async () => {
-    const code = `const own = all.createTelemetry({ onError: (error) => console.error(error.message) });
-      const undo = own.captureConsole();
-      console.log("%d items", 3, { password: "hunter2" }); console.warn("careful"); own.record({});
-      undo(); console.log("unseen");`;
-    const { stdout, stderr, root } = await script(code);
-    assert.equal(stdout, "3 items { password: 'hunter2' }\nunseen\n");
-    assert.equal(stderr, "careful\ndropped an event: it has no category\n");
-    const logged = onDisk(root).map(({ name, message }) => `${name} ${message}`);
-    assert.deepEqual(logged, [`info 3 items { password: '${REDACTED}' }`, "warn careful"]);
-  });
-
-  const crashes = {
-    "an exception": ["setTimeout(() => { throw new Error('boom'); })", "fatal"],
-    "a rejection": ["Promise.reject(new Error('boom'))", "fatal"],
-    "a rejection that the host handles": [
-      "process.on('unhandledRejection', () => {}); Promise.reject('boom')",
-      "error",
-    ],
-  };
-  for (const [crash, [code, level]] of Object.entries(crashes)) {
-    it(`tell of ${crash} once, and the process ends as it would have`, async () => {
-      const [watched, bare] = await Promise.all([script(`t.captureErrors();\n${code}`), script(`\n${code}`)]);
-      const ending = ({ code, stderr }) => [code, stderr.replace(/\d+\.mjs/g, "")];
-      assert.deepEqual(ending(watched), ending(bare));
-      assert.deepEqual(
-        onDisk(watched.root).map(({ name, message }) => `${name} ${message}`),
-        [`${level} boom`],
-      );
-    });
-  }
-
-  it("come from a JSON-line logger, in chunks of any size", async (test) => {
-    const { t } = instance(test);
-    const line = { level: 40, time: 1, pid: 2, hostname: "h", msg: "né", n: 1, trace_id: TRACE_ID, span_id: SPAN_ID };
-    const stream = t.logStream();
-    for (const byte of Buffer.from(`${JSON.stringify(line)}\nplain text`)) stream.write(Buffer.of(byte));
-    await once(stream.end(), "finish");
-    assert.deepEqual(
-      t.query().map(({ name, message, metadata, traceId }) => [name, message, metadata, traceId]),
-      [
-        ["info", "plain text", null, undefined],
-        ["warn", "né", { n: 1 }, TRACE_ID],
-      ],
-    );
   });
 });
 
@@ -1773,7 +1665,101 @@ describe("the outbox", PARALLEL, () => {
   });
 });
 
-// ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Leaving ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("leaving", PARALLEL, () => {
+  const endings = {
+    "process.exit()": ["t.record(EVENT); process.exit(3)", 3],
+    "an uncaught exception": ["t.record(EVENT); throw new Error()", 1],
+    "an unhandled rejection": ["t.record(EVENT); Promise.reject(new Error())", 1],
+    "a first record in an exit listener": ["process.on('exit', () => t.record(EVENT)); process.exitCode = 4", 4],
+    "a record in a late exit listener": [
+      "t.startSpan('s'); process.on('exit', () => t.record(EVENT)); process.exit()",
+      0,
+    ],
+    "a record in a beforeExit listener": ["process.once('beforeExit', () => t.record(EVENT))", 0],
+    "a record after shutdown": ["await t.shutdown(); await t.shutdown(); t.record(EVENT)", 0],
+  };
+  for (const [ending, [code, exitCode]] of Object.entries(endings)) {
+    it(`loses nothing to ${ending}, and leaves the exit code alone`, async () => {
+      const result = await script(code);
+      assert.deepEqual(
+        [result.code, names(onDisk(result.root).filter(({ type }) => type === "event"))],
+        [exitCode, ["started"]],
+      );
+    });
+  }
+
+  for (const signal of ["SIGINT", "SIGTERM", "SIGKILL"]) {
+    it(`loses nothing when ${signal} ends an idle process, which dies of it as before`, POSIX, async () => {
+      const running = script("t.record(EVENT); idle(); setImmediate(() => console.log('idle'))");
+      await until(() => running.output.stdout);
+      running.child.kill(signal);
+      assert.deepEqual([(await running).signal, onDisk(running.root).length], [signal, 1]);
+    });
+  }
+
+  it("lets a process end whose beforeExit listener goes on recording", async (test) => {
+    const seen = await collector(test);
+    const listener = `process.on("beforeExit", async () => {
+      await t.span("s", () => new Promise(process.nextTick));
+      await t.flush();
+      t.record(EVENT);
+    })`;
+    const [local, sending] = await Promise.all(
+      [{}, seen.env].map((env) => script(`t.log.info("a"); ${listener}`, { env })),
+    );
+    assert.deepEqual([local.code, sending.code, names(onDisk(local.root))], [0, 0, ["info", "s", "started"]]);
+    assert.ok(seen.spans.length > 0 && seen.spans.length <= 3);
+  });
+
+  it("leaves the spans and flushes of a host that is woken from beforeExit alone", async (test) => {
+    const seen = await collector(test);
+    const code = `t.record(EVENT);
+      process.once("beforeExit", () => t.span("cleanup", async () => {
+        for (let i = 0; i < 5; i++) {
+          await process.getBuiltinModule("node:fs").promises.stat(".");
+          console.log(await t.flush(t.record(EVENT)));
+        }
+      }))`;
+    const { stdout, root } = await script(code, { env: seen.env });
+    assert.deepEqual([stdout, seen.logRecords.length, onDisk(root).at(-1).outcome], ["true\n".repeat(5), 6, "ok"]);
+  });
+
+  it("goes on writing and sending under a host's fake timers", async (test) => {
+    const seen = await collector(test);
+    const code = `import { mock } from "node:test";
+      mock.timers.enable({ apis: ["setTimeout", "setImmediate"] });
+      console.log(await t.flush(t.record(EVENT)));
+      t.record(EVENT);
+      idle();`;
+    const running = script(code, { env: seen.env });
+    test.after(() => running.child.kill() && running);
+    await until(() => running.output.stdout && onDisk(running.root).length === 2);
+    assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
+  });
+
+  it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {
+    const seen = await collector(test);
+    const code = `import fs from "node:fs";
+      const state = () => [process.listenerCount("exit"), process.listenerCount("beforeExit"), console.info.name,
+        fs.readdirSync("/proc/self/fd").length].join();
+      const round = async (length) => {
+        const many = Array.from({ length }, () => all.createTelemetry());
+        for (const one of many) { one.captureConsole(); one.span("s", () => one.counter("c").add(1)); }
+        await Promise.all(many.map((one) => one.shutdown()));
+        await new Promise((resolve) => setTimeout(resolve));
+        return state();
+      };
+      const states = [await round(1), await round(50)];
+      console.log(states.join(" "));`;
+    const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "20000" } });
+    assert.match(stdout, /^(\d,0,info,\d+) \1\n$/);
+    assert.deepEqual([stderr, onDisk(root).length, seen.spans.length], ["", 102, 51]);
+  });
+});
+
+// ── Transport and Delivery ──────────────────────────────────────────────────────────────────────────────────────────
 
 /** A self-signed certificate for 127.0.0.1, as PEM. Node can read certificates but not make them. */
 function certificate() {
@@ -2017,7 +2003,196 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
   });
 });
 
-// ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
+
+// ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("bridged logs", PARALLEL, () => {
+  it("come from the console, which prints as before, without a loop, until the undo", async () => {
+    const code = `const own = all.createTelemetry({ onError: (error) => console.error(error.message) });
+      const undo = own.captureConsole();
+      console.log("%d items", 3, { password: "hunter2" }); console.warn("careful"); own.record({});
+      undo(); console.log("unseen");`;
+    const { stdout, stderr, root } = await script(code);
+    assert.equal(stdout, "3 items { password: 'hunter2' }\nunseen\n");
+    assert.equal(stderr, "careful\ndropped an event: it has no category\n");
+    const logged = onDisk(root).map(({ name, message }) => `${name} ${message}`);
+    assert.deepEqual(logged, [`info 3 items { password: '${REDACTED}' }`, "warn careful"]);
+  });
+
+  const crashes = {
+    "an exception": ["setTimeout(() => { throw new Error('boom'); })", "fatal"],
+    "a rejection": ["Promise.reject(new Error('boom'))", "fatal"],
+    "a rejection that the host handles": [
+      "process.on('unhandledRejection', () => {}); Promise.reject('boom')",
+      "error",
+    ],
+  };
+  for (const [crash, [code, level]] of Object.entries(crashes)) {
+    it(`tell of ${crash} once, and the process ends as it would have`, async () => {
+      const [watched, bare] = await Promise.all([script(`t.captureErrors();\n${code}`), script(`\n${code}`)]);
+      const ending = ({ code, stderr }) => [code, stderr.replace(/\d+\.mjs/g, "")];
+      assert.deepEqual(ending(watched), ending(bare));
+      assert.deepEqual(
+        onDisk(watched.root).map(({ name, message }) => `${name} ${message}`),
+        [`${level} boom`],
+      );
+    });
+  }
+
+  it("come from a JSON-line logger, in chunks of any size", async (test) => {
+    const { t } = instance(test);
+    const line = { level: 40, time: 1, pid: 2, hostname: "h", msg: "né", n: 1, trace_id: TRACE_ID, span_id: SPAN_ID };
+    const stream = t.logStream();
+    for (const byte of Buffer.from(`${JSON.stringify(line)}\nplain text`)) stream.write(Buffer.of(byte));
+    await once(stream.end(), "finish");
+    assert.deepEqual(
+      t.query().map(({ name, message, metadata, traceId }) => [name, message, metadata, traceId]),
+      [
+        ["info", "plain text", null, undefined],
+        ["warn", "né", { n: 1 }, TRACE_ID],
+      ],
+    );
+  });
+
+  it("keep a logger's own kind of trace id as an attribute", (test) => {
+    const { t, last } = instance(test);
+    t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');
+    assert.deepEqual(last().metadata, { traceId: "req-77" });
+  });
+});
+
+// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("HTTP", () => {
+  const serve = (test, t, handler) => {
+    const middleware = t.middleware();
+    return listen(
+      test,
+      http.createServer((req, res) => middleware(req, res, () => handler(req, res))),
+    );
+  };
+  const spanOf = async (t) => {
+    await until(() => t.query({ type: "span" }).length > 0);
+    return t.query({ type: "span" })[0];
+  };
+
+  it("gives a request a server span under the remote parent, a request id and a duration", async (test) => {
+    const { t } = instance(test);
+    const url = await serve(test, t, (req, res) => req.resume().on("end", () => res.end(t.record(EVENT))));
+    const headers = { traceparent: TRACEPARENT, "x-request-id": "req-1" };
+    const answer = await request(`${url}/users/7?q=1`, { headers, body: "x" });
+    const { name, kind, parentSpanId, spanId, outcome, metadata } = await spanOf(t);
+    assert.deepEqual([name, kind, parentSpanId, outcome], ["POST", "server", SPAN_ID, "ok"]);
+    const series = { "http.request.method": "POST", "url.scheme": "http", "http.response.status_code": 200 };
+    assert.deepEqual(metadata, { ...series, "url.path": "/users/7", "http.request.id": "req-1" });
+    assert.equal(t.query(EVENT)[0].spanId, spanId);
+    assert.equal(answer.headers["server-timing"], `traceparent;desc="00-${TRACE_ID}-${spanId}-01"`);
+    assert.equal(answer.headers["x-request-id"], "req-1");
+    await t.flush();
+    assert.deepEqual(t.query({ name: "http.server.request.duration" })[0].metadata, series);
+  });
+
+  it("counts 5xx as an error but not 4xx, and replaces a request id that is not sane", async (test) => {
+    for (const [status, outcome] of [
+      [404, "ok"],
+      [503, "error"],
+    ]) {
+      const { t } = instance(test);
+      const url = await serve(test, t, (_, res) => res.writeHead(status).end());
+      const answer = await request(url, { headers: { "x-request-id": "<b> c" } });
+      const span = await spanOf(t);
+      assert.deepEqual([span.outcome, span.metadata["http.request.id"]], [outcome, answer.headers["x-request-id"]]);
+      assert.match(answer.headers["x-request-id"], /^[\da-f-]{36}$/);
+      assert.notEqual(answer.headers["x-request-id"].replaceAll("-", ""), span.traceId);
+    }
+  });
+
+  it("marks a request as interrupted when its client hangs up", async (test) => {
+    const { t } = instance(test);
+    const sent = http.get(await serve(test, t, () => sent.destroy())).on("error", () => {});
+    assert.equal((await spanOf(t)).outcome, "interrupted");
+  });
+
+  it("gives fetch a client span and trace headers, and leaves the caller's arguments alone", async (test) => {
+    const { t, last } = instance(test);
+    const echo = async (req, res) =>
+      res.writeHead(404).end(JSON.stringify({ ...req.headers, body: `${await req.toArray()}` }));
+    const url = await listen(test, http.createServer(echo));
+    const init = Object.freeze({ method: "PUT", body: "data", headers: Object.freeze({ "x-a": "1" }) });
+    for (const args of [[`${url}/p?token=abc`, init], [new Request(`${url}/p?token=abc`, init)]]) {
+      const sent = await (await t.fetch(...args)).json();
+      const { name, kind, outcome, traceId, spanId, metadata } = last();
+      assert.deepEqual([sent["x-a"], sent.body, sent.traceparent], ["1", "data", `00-${traceId}-${spanId}-03`]);
+      assert.deepEqual(
+        [name, kind, outcome, args[0].headers?.get("traceparent") ?? null],
+        ["PUT", "client", "error", null],
+      );
+      assert.deepEqual(
+        ["url.full", "server.address", "server.port", "http.response.status_code"].map((key) => metadata[key]),
+        [`${url}/p?token=${REDACTED}`, "127.0.0.1", Number(new URL(url).port), 404],
+      );
+    }
+    await assert.rejects(t.fetch(`http://127.0.0.1:${await closedPort()}`), /fetch failed/);
+    assert.equal(last().outcome, "error");
+  });
+
+  it("can stand in for the global fetch, and takes an abort for an interruption, whatever its reason", async (test) => {
+    const { t } = instance(test);
+    const url = await listen(
+      test,
+      http.createServer((_, res) => res.end("hi")),
+    );
+    test.mock.method(globalThis, "fetch", t.fetch);
+    assert.equal(await (await fetch(url)).text(), "hi");
+    await assert.rejects(fetch(url, { signal: AbortSignal.abort(new Error("cancelled")) }), /cancelled/);
+    assert.deepEqual(
+      t.query().map(({ outcome }) => outcome),
+      ["interrupted", "ok"],
+    );
+  });
+
+  it("serves HTTP/2 too", async (test) => {
+    const { t } = instance(test);
+    const handler = (req, res) => t.middleware()(req, res, () => res.end());
+    const session = http2.connect(await listen(test, http2.createServer(handler)));
+    session
+      .request()
+      .resume()
+      .on("end", () => session.close());
+    assert.deepEqual(pick(await spanOf(t), "name", "status"), { name: "GET", status: 200 });
+  });
+
+  it("passes context on, also when switched off, but never baggage", async (test) => {
+    const echo = await listen(
+      test,
+      http.createServer((req, res) => res.end(JSON.stringify(req.headers))),
+    );
+    for (const disabled of [false, true]) {
+      const { t } = instance(test, { disabled });
+      const url = await serve(test, t, async (_, res) => res.end(await (await t.fetch(echo)).text()));
+      const sent = (
+        await request(url, { headers: { traceparent: TRACEPARENT, tracestate: "a=1", baggage: "user=7" } })
+      ).json();
+      assert.deepEqual(
+        [parseTraceparent(sent.traceparent).traceId, sent.tracestate, sent.baggage],
+        [TRACE_ID, "a=1", undefined],
+      );
+      assert.equal(sent.traceparent === TRACEPARENT, disabled);
+    }
+  });
+
+  it("never traces the exporter's own requests", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { endpoint: seen.url });
+    await t.span("s", () => t.flush(t.record(EVENT)));
+    assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
+  });
+});
+
+// ══ Part 3: Reader ══════════════════════════════════════════════════════════════════════════════════════════════════
+
+// ── Database, Legacy import and Index ───────────────────────────────────────────────────────────────────────────────
 
 const USAGE = { model: "m", inputTokens: 10, outputTokens: 2 };
 const EVENT_COLUMNS =
@@ -2381,7 +2556,7 @@ describe("reading", () => {
   });
 });
 
-// ── Agents and Summary ──────────────────────────────────────────────────────────────────────────────────────────────
+// ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("a summary", () => {
   it("gives totals, nearest-rank percentiles, and events by extension", (test) => {
@@ -2492,134 +2667,6 @@ describe("a summary", () => {
     t.agent.toolCall({ tool: "bash", ok: true, arguments: "private" });
     assert.deepEqual([last().name, last().metadata], ["tool_call", { "gen_ai.tool.name": "bash", ok: true }]);
     assert.deepEqual(errors, ["cost of agent usage must be a number, 0 or more"]);
-  });
-});
-
-// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
-
-describe("HTTP", () => {
-  const serve = (test, t, handler) => {
-    const middleware = t.middleware();
-    return listen(
-      test,
-      http.createServer((req, res) => middleware(req, res, () => handler(req, res))),
-    );
-  };
-  const spanOf = async (t) => {
-    await until(() => t.query({ type: "span" }).length > 0);
-    return t.query({ type: "span" })[0];
-  };
-
-  it("gives a request a server span under the remote parent, a request id and a duration", async (test) => {
-    const { t } = instance(test);
-    const url = await serve(test, t, (req, res) => req.resume().on("end", () => res.end(t.record(EVENT))));
-    const headers = { traceparent: TRACEPARENT, "x-request-id": "req-1" };
-    const answer = await request(`${url}/users/7?q=1`, { headers, body: "x" });
-    const { name, kind, parentSpanId, spanId, outcome, metadata } = await spanOf(t);
-    assert.deepEqual([name, kind, parentSpanId, outcome], ["POST", "server", SPAN_ID, "ok"]);
-    const series = { "http.request.method": "POST", "url.scheme": "http", "http.response.status_code": 200 };
-    assert.deepEqual(metadata, { ...series, "url.path": "/users/7", "http.request.id": "req-1" });
-    assert.equal(t.query(EVENT)[0].spanId, spanId);
-    assert.equal(answer.headers["server-timing"], `traceparent;desc="00-${TRACE_ID}-${spanId}-01"`);
-    assert.equal(answer.headers["x-request-id"], "req-1");
-    await t.flush();
-    assert.deepEqual(t.query({ name: "http.server.request.duration" })[0].metadata, series);
-  });
-
-  it("counts 5xx as an error but not 4xx, and replaces a request id that is not sane", async (test) => {
-    for (const [status, outcome] of [
-      [404, "ok"],
-      [503, "error"],
-    ]) {
-      const { t } = instance(test);
-      const url = await serve(test, t, (_, res) => res.writeHead(status).end());
-      const answer = await request(url, { headers: { "x-request-id": "<b> c" } });
-      const span = await spanOf(t);
-      assert.deepEqual([span.outcome, span.metadata["http.request.id"]], [outcome, answer.headers["x-request-id"]]);
-      assert.match(answer.headers["x-request-id"], /^[\da-f-]{36}$/);
-      assert.notEqual(answer.headers["x-request-id"].replaceAll("-", ""), span.traceId);
-    }
-  });
-
-  it("marks a request as interrupted when its client hangs up", async (test) => {
-    const { t } = instance(test);
-    const sent = http.get(await serve(test, t, () => sent.destroy())).on("error", () => {});
-    assert.equal((await spanOf(t)).outcome, "interrupted");
-  });
-
-  it("gives fetch a client span and trace headers, and leaves the caller's arguments alone", async (test) => {
-    const { t, last } = instance(test);
-    const echo = async (req, res) =>
-      res.writeHead(404).end(JSON.stringify({ ...req.headers, body: `${await req.toArray()}` }));
-    const url = await listen(test, http.createServer(echo));
-    const init = Object.freeze({ method: "PUT", body: "data", headers: Object.freeze({ "x-a": "1" }) });
-    for (const args of [[`${url}/p?token=abc`, init], [new Request(`${url}/p?token=abc`, init)]]) {
-      const sent = await (await t.fetch(...args)).json();
-      const { name, kind, outcome, traceId, spanId, metadata } = last();
-      assert.deepEqual([sent["x-a"], sent.body, sent.traceparent], ["1", "data", `00-${traceId}-${spanId}-03`]);
-      assert.deepEqual(
-        [name, kind, outcome, args[0].headers?.get("traceparent") ?? null],
-        ["PUT", "client", "error", null],
-      );
-      assert.deepEqual(
-        ["url.full", "server.address", "server.port", "http.response.status_code"].map((key) => metadata[key]),
-        [`${url}/p?token=${REDACTED}`, "127.0.0.1", Number(new URL(url).port), 404],
-      );
-    }
-    await assert.rejects(t.fetch(`http://127.0.0.1:${await closedPort()}`), /fetch failed/);
-    assert.equal(last().outcome, "error");
-  });
-
-  it("can stand in for the global fetch, and takes an abort for an interruption, whatever its reason", async (test) => {
-    const { t } = instance(test);
-    const url = await listen(
-      test,
-      http.createServer((_, res) => res.end("hi")),
-    );
-    test.mock.method(globalThis, "fetch", t.fetch);
-    assert.equal(await (await fetch(url)).text(), "hi");
-    await assert.rejects(fetch(url, { signal: AbortSignal.abort(new Error("cancelled")) }), /cancelled/);
-    assert.deepEqual(
-      t.query().map(({ outcome }) => outcome),
-      ["interrupted", "ok"],
-    );
-  });
-
-  it("serves HTTP/2 too", async (test) => {
-    const { t } = instance(test);
-    const handler = (req, res) => t.middleware()(req, res, () => res.end());
-    const session = http2.connect(await listen(test, http2.createServer(handler)));
-    session
-      .request()
-      .resume()
-      .on("end", () => session.close());
-    assert.deepEqual(pick(await spanOf(t), "name", "status"), { name: "GET", status: 200 });
-  });
-
-  it("passes context on, also when switched off, but never baggage", async (test) => {
-    const echo = await listen(
-      test,
-      http.createServer((req, res) => res.end(JSON.stringify(req.headers))),
-    );
-    for (const disabled of [false, true]) {
-      const { t } = instance(test, { disabled });
-      const url = await serve(test, t, async (_, res) => res.end(await (await t.fetch(echo)).text()));
-      const sent = (
-        await request(url, { headers: { traceparent: TRACEPARENT, tracestate: "a=1", baggage: "user=7" } })
-      ).json();
-      assert.deepEqual(
-        [parseTraceparent(sent.traceparent).traceId, sent.tracestate, sent.baggage],
-        [TRACE_ID, "a=1", undefined],
-      );
-      assert.equal(sent.traceparent === TRACEPARENT, disabled);
-    }
-  });
-
-  it("never traces the exporter's own requests", async (test) => {
-    const seen = await collector(test);
-    const { t } = instance(test, { endpoint: seen.url });
-    await t.span("s", () => t.flush(t.record(EVENT)));
-    assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
   });
 });
 

@@ -13,24 +13,37 @@
  *
  * Runs as it is on Node 22.18+, and compiled on Node 20.16+. Importing it does nothing.
  *
- * Sections, each using only those above it:
- *   API, Helpers, Failures, Settings, Redaction, Records, Log writing, Log reading, Trace context, Spans, Logs,
- *   Metrics, Agents, OTLP, Outbox, Delivery, Index, Reading, Summary, Lint, HTTP, Views, Page, Routes, Engine,
- *   Client, Terminal, Command line
+ * The file has three parts. Each section uses only those above it.
+ *
+ *   Part 1, Recorder: all that decides what is stored and what leaves the machine. `createRecorder` returns it alone.
+ *     API, Helpers, Failures, Settings, Redaction, Sanitiser, Errors, Records, Lines, Files, Log writing,
+ *     Trace context, Lifetimes, Spans, Logs, Metrics, Agents, OTLP, Outbox, Leaving, Transport, Delivery, Engine,
+ *     Recorder
+ *   Part 2, Bridges: records from code that knows nothing of this file.
+ *     Bridge API, Console and loggers, HTTP, Bridges
+ *   Part 3, Reader: the index, queries, the page and the command line.
+ *     Reader API, Log reading, Bundle files, Database, Legacy import, Index, Reading, Summary, Lint, Views, Page,
+ *     Routes, Telemetry, Terminal, Command line
+ *
+ * To keep Part 1 alone, cut the file at the banner of Part 2:
+ *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
  *
  * SPDX-License-Identifier: MIT
  */
 
-import type { Agent, ClientRequest, IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
-import type { Writable } from "node:stream";
+// ══ Part 1: Recorder ════════════════════════════════════════════════════════════════════════════════════════════════
+// event, span, log, metric ─▶ bound and redact ─▶ record ─┬▶ JSONL log
+//                                                         └▶ outbox ─▶ OTLP over HTTP
+
+import type { Agent, ClientRequest, IncomingHttpHeaders } from "node:http";
 
 // Not `import`, which would load every lazy part of these modules, and slow each start of the host.
 const { AsyncLocalStorage } = process.getBuiltinModule("node:async_hooks");
-const { createHash, randomFillSync, randomUUID, timingSafeEqual } = process.getBuiltinModule("node:crypto");
+const { createHash, randomFillSync, randomUUID } = process.getBuiltinModule("node:crypto");
 const fs = process.getBuiltinModule("node:fs");
 const os = process.getBuiltinModule("node:os");
 const path = process.getBuiltinModule("node:path");
-const { format, isDeepStrictEqual, types } = process.getBuiltinModule("node:util");
+const { isDeepStrictEqual, types } = process.getBuiltinModule("node:util");
 // Taken once, so that fake timers in a host's tests cannot stop the writing.
 const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
   process.getBuiltinModule("node:timers");
@@ -39,22 +52,24 @@ const { performance } = globalThis;
 const VERSION = "0.1.0";
 
 // ── API ─────────────────────────────────────────────────────────────────────────────────────────────────────────────
-// What a caller sees. `telemetry` and `createTelemetry`, in the Client section, return it.
+// What a caller sees. `createRecorder`, at the end of this part, returns it.
 
-/** Every method works when detached. Recording never throws; reading throws on a bad argument. */
-export interface Telemetry {
+/** Every method works when detached, and none throws. */
+export interface Recorder {
   /** Records an event: `record({ category: "cache", name: "miss", metadata: { key } })`. */
   record(event: TelemetryEvent): void;
   /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
-  child(scope: Scope): Telemetry;
+  child(scope: Scope): Recorder;
   /** `log.warn("slow disk", { ms })`. An Error, as the message or an attribute, gives `exception.*`. */
   log: Record<LogLevel, (message: unknown, attributes?: Attributes) => void>;
 
   /** Runs `fn` in a span that ends with it. Its result or error passes through: `await span("load", load)`. */
   span<T>(name: string, fn: (span: Span) => T): T;
+  /** The same, with options. */
   span<T>(name: string, options: SpanOptions, fn: (span: Span) => T): T;
   /** Starts a span that the caller ends, and that does not become the active one: `using s = startSpan("io")`. */
   startSpan(name: string, options?: SpanOptions): Span;
+  /** The span that the calling code runs in, if there is one. */
   activeSpan(): Span | undefined;
   /** Reads trace context from headers or an environment: `span("job", { parent: extract(headers) }, fn)`. */
   extract(carrier: object): TraceContext | undefined;
@@ -63,37 +78,19 @@ export interface Telemetry {
   /** The same for a child process, by default on a copy of the environment: `spawn(cmd, { env: injectEnv() })`. */
   injectEnv(env?: Env): Env;
 
+  /** A sum that only grows: `counter("searches").add(1)`. */
   counter(name: string, options?: MetricOptions): Counter;
+  /** A sum that may also shrink, such as the number of open files. */
   upDownCounter(name: string, options?: MetricOptions): Counter;
+  /** A value of which the latest reading counts. */
   gauge(name: string, options?: MetricOptions): Gauge;
+  /** How values, such as durations, are spread over buckets. */
   histogram(name: string, options?: MetricOptions): Histogram;
+  /** Tokens, cost, tool calls and context use of an LLM agent. */
   agent: AgentRecorder;
 
-  /** Server spans for node:http and Express: `app.use(middleware())`. */
-  middleware(): (req: IncomingMessage, res: ServerResponse, next: () => void) => void;
-  /** `fetch` in a client span, with trace headers. */
-  fetch(input: string | URL | Request, init?: RequestInit): Promise<Response>;
-  /** Records what `console` prints, and returns the undo. */
-  captureConsole(): () => void;
-  /** Records crashes and unhandled rejections, and returns the undo. */
-  captureErrors(): () => void;
-  /** A destination for JSON-line loggers: `pino(logStream())`. */
-  logStream(): Writable;
-
-  /** Stored records, newest first: `query({ since: "15m", failed: true })`. */
-  query(filter?: Filter): TelemetryRecord[];
-  /** All of one trace, by start time. The first four or more digits of its id will do. */
-  trace(traceId: string): TelemetryRecord[];
-  summary(filter?: Filter): Summary;
-  /** One read-only statement on the index: `sql("SELECT * FROM trace_stats WHERE cost > ?", 1)`. */
-  sql(text: string, ...params: SqlValue[]): Record<string, SqlValue>[];
-  status(): Status;
-  /** Applies retention and row caps now, and compacts the index. */
-  maintain(): Maintenance;
-  /** Writes one chronological, redacted JSONL file for a bug report. */
-  exportBundle(filter?: Filter): Bundle;
-  /** The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. */
-  routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
+  /** Files, counters, the state of each export, and the settings in force. */
+  status(): RecorderStatus;
   /** Writes and sends. True if nothing waits. Gives up after `exitTimeoutMs` without an answer, or 10 s in all. */
   flush(): Promise<boolean>;
   /** Flushes, then releases every file, timer, listener and socket. Safe to call twice. */
@@ -104,7 +101,6 @@ type Optional<T> = { [K in keyof T]?: T[K] | undefined };
 export type Json = string | number | boolean | null | Json[] | JsonObject;
 export type JsonObject = { [key: string]: Json };
 export type Env = Record<string, string | undefined>;
-export type SqlValue = string | number | bigint | null | Uint8Array;
 /** Any object. It is copied, bounded and redacted as it is recorded. */
 export type Attributes = object;
 export type LogLevel = "trace" | "debug" | "info" | "warn" | "error" | "fatal";
@@ -114,29 +110,43 @@ export type SpanKind = "internal" | "server" | "client" | "producer" | "consumer
 
 /** An option beats its variable, and a variable beats the default. `SETTINGS` holds both. */
 export type TelemetryOptions = Optional<{
+  /** Turns everything off. Default: false. */
   disabled: boolean;
+  /** The folder for all files. Default: `neon-pilot` in `$XDG_STATE_HOME`, else in `~/.local/state`. */
   stateRoot: string;
+  /** How long log files are kept. It does not cover index rows. Default: 30. */
   retentionDays: number;
+  /** The size at which a new log file is begun. Default: 10 MiB. */
   maxFileBytes: number;
+  /** The size of all log files, past which the oldest go. Default: 1 GiB. */
   maxTotalBytes: number;
+  /** Rows in the index's table of all records, 1,000 or more. Default: 50,000. */
   maxIndexEvents: number;
+  /** Rows in each of the index's agent tables. Default: 50,000. */
   maxTraceRows: number;
+  /** The least level that is recorded. Default: "info". */
   logLevel: LogLevel;
+  /** An unsampled trace is kept after all if its root takes this long. Default: 2,000. */
   slowMs: number;
+  /** How long a natural exit may spend on sending, and `flush` on one answer. Default: 2,000. */
   exitTimeoutMs: number;
-  /** A collector's base URL; `/v1/<signal>` is added. */
+  /** A collector's base URL; `/v1/<signal>` is added. Default: none, so nothing leaves the machine. */
   endpoint: string;
+  /** Sent with each request. Default: none. */
   headers: Record<string, string>;
+  /** Default: "unknown_service:node". */
   serviceName: string;
+  /** More attributes of the OTLP resource. Default: none. */
   resource: Attributes;
+  /** The share of traces to keep, from 0 to 1. Default: 1. */
   sampleRatio: number;
-  /** With `ACME`, variables start with `ACME_` in place of `TELEMETRY_` and `OTEL_`. */
+  /** With `ACME`, variables start with `ACME_` in place of `TELEMETRY_` and `OTEL_`. Default: none. */
   envPrefix: string;
-  /** Read in place of `process.env`. */
+  /** Where variables are read. Default: `process.env`. */
   env: Env;
-  /** Default: one line on stderr for each kind of failure, at most once a minute. */
+  /** Told of each failure. Default: one line on stderr for each kind, at most once a minute. */
   onError: (error: Error) => void;
-  /** More keys and patterns to redact, and keys to leave alone. */
+  /** More keys and patterns to redact, and keys to leave alone. Default: the built-in rules alone. */
   redact: Optional<{ keys: (string | RegExp)[]; patterns: RegExp[]; allow: (string | RegExp)[] }>;
 }>;
 
@@ -157,40 +167,61 @@ export interface TraceContext {
 export type Time = Date | number | bigint;
 
 export type SpanOptions = Optional<{
+  /** Default: "internal". */
   kind: SpanKind;
+  /** Default: none. */
   attributes: Attributes;
   /** Default: the active span, else TRACEPARENT. `null` starts a new trace. */
   parent: Span | TraceContext | null;
+  /** Related spans, also of other traces. Default: none. */
   links: (TraceContext | { context: TraceContext; attributes?: Attributes | undefined })[];
+  /** Default: now. */
   startTime: Time;
 }>;
 
+/** Changes after the end are ignored. */
 export interface Span {
+  /** Its ids, for a link or as a parent. */
   readonly context: TraceContext;
+  /** Sets one attribute. */
   setAttribute(key: string, value: unknown): Span;
+  /** Adds to the attributes, and replaces those of the same key. */
   setAttributes(attributes: Attributes): Span;
+  /** Notes something that happened now. */
   addEvent(name: string, attributes?: Attributes): Span;
   /** Adds an `exception` event. The outcome stays as it is. */
   recordException(error: unknown): Span;
+  /** Sets the outcome, which by default is "ok". */
   setStatus(outcome: Outcome, message?: string): Span;
+  /** Ends the span at `endTime`, by default now. It works when detached. */
   end(endTime?: Time): void;
+  /** Ends the span, for `using`. */
   [Symbol.dispose](): void;
 }
 
-/** `buckets` are a histogram's upper bounds. Default: 5 ms to 10 s, in seconds. */
-export type MetricOptions = Optional<{ unit: string; description: string; buckets: number[] }>;
+export type MetricOptions = Optional<{
+  /** Such as "ms" or "By". Default: none, or "s" for a histogram with the default buckets. */
+  unit: string;
+  /** Default: none. */
+  description: string;
+  /** A histogram's upper bounds. Default: from 5 ms to 10 s. */
+  buckets: number[];
+}>;
 
 export interface Counter {
+  /** Adds to the series that these attributes name. */
   add(step: number, attributes?: Attributes): void;
 }
 
 export interface Gauge {
+  /** Takes a reading. */
   set(value: number, attributes?: Attributes): void;
   /** Calls `read` at each collection, and returns the undo. */
   observe(read: () => number, attributes?: Attributes): () => void;
 }
 
 export interface Histogram {
+  /** Counts a value in its bucket. */
   record(value: number, attributes?: Attributes): void;
   /** Records how long `fn` takes, with its `outcome`: in seconds, or in milliseconds if the unit is `ms`. */
   time<T>(fn: () => T, attributes?: Attributes): T;
@@ -206,9 +237,13 @@ export type Usage = { model: string; inputTokens: number; outputTokens: number }
 
 /** Only the fields named here are stored: never prompts or tool arguments. */
 export interface AgentRecorder {
+  /** One call of a model, when it has ended. */
   usage(usage: Run & Usage): void;
+  /** One call of a tool, when it has ended. */
   toolCall(call: Run & { tool: string; ok: boolean; durationMs?: number | undefined; error?: unknown }): void;
+  /** How full the context window is. */
   context(context: Run & { model?: string | undefined; totalTokens: number; contextWindow: number }): void;
+  /** The context was shortened. */
   compaction(compaction: Run & { reason: string; tokensBefore: number; tokensAfter: number }): void;
 }
 
@@ -252,48 +287,6 @@ export interface TelemetryRecord {
 export type SpanEvent = { name: string; timeUnixNano: string; attributes: JsonObject | null };
 export type SpanLink = TraceContext & { attributes: JsonObject | null };
 
-/** Times are a Date, ISO text (UTC unless it says otherwise), or an age such as "15m" or "7d". */
-export type Filter = Optional<
-  Record<"source" | "category" | "name" | "service" | "sessionId" | "runId" | "traceId", string> & {
-    since: Date | string;
-    until: Date | string;
-    /** Default: 200 for `query`, all for `exportBundle`. A summary always covers all. */
-    limit: number;
-    type: TelemetryRecord["type"];
-    failed: boolean;
-    minDurationMs: number;
-    metadata: Record<string, unknown>;
-  }
->;
-
-/** Nearest-rank percentiles; null where nothing was measured. */
-export type Percentiles = Record<"p50" | "p95" | "p99" | "max", number | null>;
-export type Spend = Record<
-  "calls" | "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens" | "cost",
-  number
->;
-export type TraceBrief = { traceId: string; ts: string; name: string; durationMs: number | null; message: string };
-
-/** Durations are in milliseconds, and rates run from 0 to 1. */
-export interface Summary {
-  totals: Record<"records" | "events" | "logs" | "spans" | "metrics" | "errors" | "errorRate", number> & Spend;
-  activity: { stepMs: number; steps: { start: string; count: number; errors: number }[] };
-  operations: ({ name: string; type: string; count: number; errors: number } & Percentiles)[];
-  failedTraces: TraceBrief[];
-  slowTraces: TraceBrief[];
-  models: ({ model: string; cacheHitRate: number | null; tokensPerSecond: number | null } & Spend)[];
-  sessions: ({ sessionId: string } & Spend)[];
-  days: ({ day: string } & Spend)[];
-  tools: ({ tool: string; calls: number; errors: number; successRate: number } & Percentiles)[];
-  /** The share of the context window in use. */
-  context: { samples: number; over80Percent: number } & Percentiles;
-  compactions: { count: number; tokensSaved: number };
-  loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
-  /** `value` is the sum; for a gauge, that of the latest reading of each series. */
-  metrics: { name: string; kind: string; unit: string; count: number; value: number }[];
-  extensions: { extensionId: string; count: number; errors: number }[];
-}
-
 export interface ExportStatus {
   /** Without credentials or query. */
   endpoint: string | null;
@@ -306,22 +299,16 @@ export interface ExportStatus {
   lastError: string | null;
 }
 
-export interface Status {
+export interface RecorderStatus {
   version: string;
   disabled: boolean;
   log: { directory: string; fileCount: number; sizeBytes: number; recentFiles: { name: string; sizeBytes: number }[] };
-  index: { path: string; state: string; sizeBytes: number; legacyFiles: string[] };
   export: Record<Signal, ExportStatus>;
   /** Of this instance. `brokenLines` is what the latest read skipped. */
   counters: Record<"recorded" | "written" | "dropped" | "sampledOut" | "brokenLines" | "errors", number>;
   lastError: string | null;
   settings: JsonObject;
 }
-
-export type Bundle = { path: string; fileCount: number; eventCount: number; sizeBytes: number };
-export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords" | "deletedRows", number> & {
-  vacuumed: boolean;
-};
 
 // ── Helpers ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 // Small things that several sections need.
@@ -402,91 +389,6 @@ function cached<T>(compute: (text: string) => T): (text: string) => T {
   };
 }
 
-/** Puts work off until it is first needed, and keeps its answer. */
-function once<T>(compute: () => T): () => T {
-  let answer: [T] | undefined;
-  return () => {
-    answer ??= [compute()];
-    return answer[0];
-  };
-}
-
-type Method = ((...args: unknown[]) => unknown) & { spiedOn?: Method };
-
-/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
-function spy(target: object, method: string, onCall: (args: unknown[], call: () => unknown) => unknown): () => void {
-  const owner = target as Record<string, Method | undefined>;
-  let active = true;
-  function wrapper(this: unknown, ...args: unknown[]): unknown {
-    const call = (): unknown => wrapper.spiedOn.apply(this, args);
-    return active ? onCall(args, call) : call();
-  }
-  wrapper.spiedOn = owner[method] ?? (noop as Method);
-  owner[method] = wrapper;
-  return () => {
-    active = false;
-    if (owner[method] === wrapper) owner[method] = wrapper.spiedOn;
-    // Instances may end in any order, so this one may be in the middle of a chain.
-    for (let outer = owner[method]; outer; outer = outer.spiedOn) {
-      if (outer.spiedOn === wrapper) outer.spiedOn = wrapper.spiedOn;
-    }
-  };
-}
-
-/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
-class LineBuffer {
-  count = 0;
-  bytes = 0;
-  #buffer: Buffer | undefined;
-
-  add(line: string): void {
-    const most = this.bytes + line.length * 3 + 1;
-    if (!this.#buffer || most > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(most * 2);
-      this.#buffer?.copy(larger, 0, 0, this.bytes);
-      this.#buffer = larger;
-    }
-    this.bytes += this.#buffer.write(line, this.bytes);
-    this.#buffer[this.bytes++] = NEWLINE;
-    this.count++;
-  }
-
-  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
-  drain(use: (data: Buffer, count: number) => void): void {
-    const { count, bytes } = this;
-    const buffer = this.#buffer;
-    if (!buffer || count === 0) return;
-    this.#buffer = undefined;
-    this.count = this.bytes = 0;
-    use(buffer.subarray(0, bytes), count);
-    this.#buffer ??= buffer;
-  }
-}
-
-function countLines(data: Buffer): number {
-  let count = 0;
-  for (let at = data.indexOf(NEWLINE); at >= 0; at = data.indexOf(NEWLINE, at + 1)) count++;
-  return count;
-}
-
-/** Opens a file that only its owner may read, making its directories as needed. */
-function openPrivate(file: string, flags: string): number {
-  fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
-  return fs.openSync(file, flags, 0o600);
-}
-
-function listDirectory(directory: string): string[] {
-  return attempt(() => fs.readdirSync(directory)) ?? [];
-}
-
-function sizeOf(file: string): number {
-  return attempt(() => fs.statSync(file).size) ?? 0;
-}
-
-function remove(file: string): boolean {
-  return attempt(() => fs.unlinkSync(file) ?? true) ?? false;
-}
-
 /** Writes control and text-direction characters as JSON escapes, so that data cannot drive a terminal. */
 function printable(text: string): string {
   return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, (character) => {
@@ -498,7 +400,7 @@ function printable(text: string): string {
 // The one error path, and the counters that `status()` shows.
 
 class Failures {
-  readonly counters: Status["counters"] = {
+  readonly counters: RecorderStatus["counters"] = {
     recorded: 0,
     written: 0,
     dropped: 0,
@@ -851,6 +753,10 @@ const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`
 
 interface ValueRule {
   id: string;
+  /** Text in which the rule finds a secret. The tests check both examples, and that `SUSPECT` lets this one through. */
+  takes: string;
+  /** Text that comes close, and stays as it is. */
+  leaves: string;
   /** The first group is the secret; without a group, the whole match. The secret ends where the match does. */
   pattern: RegExp;
   confirm?: (secret: string, match: string) => boolean;
@@ -873,37 +779,70 @@ function passesLuhn(text: string): boolean {
 }
 
 const VALUE_RULES: ValueRule[] = [
-  { id: "private_key", pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY.*?(?:-----END [A-Z ]{0,50}-----|$)/gs },
+  {
+    id: "private_key",
+    takes: "-----BEGIN PRIVATE KEY----- abc",
+    leaves: "-----BEGIN PUBLIC KEY----- abc",
+    pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY.*?(?:-----END [A-Z ]{0,50}-----|$)/gs,
+  },
   {
     id: "bearer",
+    takes: "Bearer abc123",
+    leaves: "the bearer of news",
     pattern: new RegExp(`${WORD_START}bearer(?:[ \\t]+|%20)([\\w.~+/=-]+)`, "gi"),
     confirm: (secret) => !isWord(secret),
   },
   {
     id: "basic",
+    takes: "Basic bWU6cHc=",
+    leaves: "basic training",
     pattern: /basic[ \t]+([a-z\d+/]{4,}={0,2})/gi,
     confirm: (secret) => !isWord(secret) && /^[^:\p{Cc}\ufffd]*:[^\p{Cc}]*$/u.test(`${Buffer.from(secret, "base64")}`),
   },
-  { id: "jwt", pattern: /eyJ[\w.-]{10,}/g, confirm: (secret) => /^[\w-]{10,}\.[\w-]{2}/.test(secret) },
+  {
+    id: "jwt",
+    takes: "eyJabcdefghij.eyJabc.sig",
+    leaves: "eyJabcdefghijk",
+    pattern: /eyJ[\w.-]{10,}/g,
+    confirm: (secret) => /^[\w-]{10,}\.[\w-]{2}/.test(secret),
+  },
   {
     id: "provider_key",
+    takes: "sk-abcdefgh12345678",
+    leaves: "npm_package_description",
     pattern: new RegExp(`${WORD_START}(?:${PROVIDER_PREFIX}[\\w.-]{15,}[\\w-]|A[KS]IA[A-Z\\d]{16})`, "g"),
     // Names such as npm_package_version have the prefix, but no random part.
     confirm: (secret) => /[A-Za-z\d]{16}|\d{9}|(?:[a-z]\d?[A-Z].{0,12}){2}/.test(secret),
   },
   {
     id: "url_userinfo",
+    takes: "postgres://me:pw@db/app",
+    leaves: "ssh://git@host/app",
     pattern:
       /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|(?!git@)[^\s/?#"]+|[\w.-]+:(?!\d*[/?#])[^\s"@:,]{1,200}(?<!\/))(?=@)/g,
   },
-  { id: "url_query", pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}signature)=([^\s&#"']+)/gi },
-  { id: "header", pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z][a-z\d-]{0,19} )?[^\s"']+)/gi },
+  {
+    id: "url_query",
+    takes: "/p?sig=abc123",
+    leaves: "/p?page=2",
+    pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}signature)=([^\s&#"']+)/gi,
+  },
   {
     id: "header",
+    takes: "Authorization: Key abc",
+    leaves: "authorization failed",
+    pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z][a-z\d-]{0,19} )?[^\s"']+)/gi,
+  },
+  {
+    id: "header",
+    takes: "Cookie: sid=abc",
+    leaves: "cookie: none",
     pattern: /cookie\\?["']?[ \t]*[:=][ \t]*\\?["']?([^\s="']{1,100}=(?:[^\r\n"']|(?<==)"[^\s",]{1,200}")*)/gi,
   },
   {
     id: "assignment",
+    takes: "DB_PASSWORD=abc",
+    leaves: "PASSWORD_FILE=/run/p",
     pattern: new RegExp(
       `(?:[_-]?${SECRET_WORD}(?!(?<=${COUNTING}_?token)["']?[=:] ?[\\d.]+(?![\\w-]))|api key|;pwd|:_auth)${SECRET_ENDING}` +
         `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
@@ -911,18 +850,32 @@ const VALUE_RULES: ValueRule[] = [
     ),
     confirm: (secret, match) => !isProse(secret, match),
   },
-  { id: "content", pattern: /"(?:\w{0,20}prompt|content)" ?: ?"((?:[^"\\]|\\.)+)/gi },
+  {
+    id: "content",
+    takes: '{"content":"my diary"}',
+    leaves: '{"contentType":"text"}',
+    pattern: /"(?:\w{0,20}prompt|content)" ?: ?"((?:[^"\\]|\\.)+)/gi,
+  },
   {
     id: "flag",
+    takes: "login --token abc",
+    leaves: "login --token --verbose",
     pattern: new RegExp(
       `(?<![^\\s"'])--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?:[ \\t]+|["'], ?)(?!["']?-)${ASSIGNED}`,
       "gi",
     ),
   },
-  { id: "flag", pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g },
+  {
+    id: "flag",
+    takes: "curl -u me:pw",
+    leaves: "docker run -u 1000:1000",
+    pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g,
+  },
   {
     // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png or the stack frame run@app.js:1:2.
     id: "email",
+    takes: "jane@example.com",
+    leaves: "pkg@1.2.3-rc.x",
     pattern: new RegExp(
       '(?<![\\w.%+-])(?!git@)[\\w.%+-]{1,200}(?:@|%40)(?<!://[^\\s/?"]{1,200})' +
         "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
@@ -931,6 +884,8 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "card",
+    takes: "4111 1111 1111 1111",
+    leaves: "4111 1111 1111 1112",
     pattern: /(?<![\w.-])(?=[3-6]|2[2-7])(?:\d{4}(?:[ -]?\d{4}){3}|3\d{3}[ -]?\d{6}[ -]?\d{4,5})(?![\w-]|\.\d)/g,
     confirm: passesLuhn,
   },
@@ -960,7 +915,7 @@ class Redactor {
   readonly judge = cached((key): KeyVerdict => {
     return { kind: this.#kindOf(key.slice(-200)), clean: key.length <= 200 && !this.suspects(key) };
   });
-  readonly #rules: ValueRule[];
+  readonly #rules: Omit<ValueRule, "takes" | "leaves">[];
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
 
@@ -1042,8 +997,8 @@ class Redactor {
   }
 }
 
-// ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The one sanitiser, which turns anything into bounded, redacted JSON, and the making of a record and its line.
+// ── Sanitiser ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// The one way in: it turns anything into bounded, redacted JSON.
 
 const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
 const MAX_LINE_BYTES = 64 * KIB;
@@ -1053,8 +1008,8 @@ const TRUNCATED_KEY = "telemetry.truncated";
 const RULES_KEY = "redaction.rule_id";
 const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
 
-/** The sanitiser at work on one record: it builds the metadata and remembers what it cut and redacted. */
-class Draft {
+/** One is made for each record. It builds the metadata, and remembers what it cut and redacted. */
+class Sanitiser {
   truncated = false;
   droppedKeys = 0;
   /** Characters taken in, roughly. */
@@ -1111,12 +1066,12 @@ class Draft {
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
   apart(attributes: unknown, budget = this.#budget): JsonObject | null {
-    const draft = new Draft(this.#redactor, budget);
-    draft.add(attributes);
-    this.size += draft.size;
-    this.truncated ||= draft.truncated;
-    for (const id of draft.#rules ?? []) this.#note(id);
-    return draft.#metadata;
+    const sanitiser = new Sanitiser(this.#redactor, budget);
+    sanitiser.add(attributes);
+    this.size += sanitiser.size;
+    this.truncated ||= sanitiser.truncated;
+    for (const id of sanitiser.#rules ?? []) this.#note(id);
+    return sanitiser.#metadata;
   }
 
   value(value: unknown, depth = 1): Json | undefined {
@@ -1277,8 +1232,36 @@ class Draft {
   }
 }
 
+// ── Errors ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Whatever was thrown, as an outcome and as attributes.
+
+function outcomeOf(error: unknown): Outcome {
+  return attempt(() => isObject(error) && error.name === "AbortError") ? "interrupted" : "error";
+}
+
+/** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
+function exceptionOf(error: unknown): Record<string, string | undefined> {
+  const brief = (thrown: unknown): string =>
+    messageOf(isObject(thrown) ? (thrown.message ?? thrown.code ?? thrown) : thrown);
+  if (!isError(error)) return { "exception.type": typeof error, "exception.message": brief(error) };
+  const chain: unknown[] = [error];
+  for (const link of chain) {
+    const causes = isError(link) ? [link.cause ?? [], (link as AggregateError).errors ?? []].flat() : [];
+    chain.push(...causes.slice(0, 4 - chain.length));
+  }
+  const stacks = chain.map((link) => (isError(link) && link.stack) || brief(link));
+  return {
+    "exception.type": (error.name === "Error" && error.constructor?.name) || error.name,
+    "exception.message": error.message,
+    "exception.stacktrace": stacks.join("\nCaused by: "),
+  };
+}
+
+// ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// A record's fields, its id and time, and what counts as failed.
+
 /** What the sections that make records need from the engine. */
-interface Recorder {
+interface Core {
   readonly settings: Settings;
   readonly failures: Failures;
   readonly redactor: Redactor;
@@ -1312,31 +1295,66 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
   };
 }
 
-/** Lays a caller's scope over a sanitised one. The metadata goes into the draft. */
-function narrowScope(draft: Draft, outer: Scope, inner: Scope): Scope {
-  draft.add(outer.metadata);
-  draft.add(inner.metadata);
+/** Lays a caller's scope over a sanitised one. The metadata goes into the sanitiser. */
+function narrowScope(sanitiser: Sanitiser, outer: Scope, inner: Scope): Scope {
+  sanitiser.add(outer.metadata);
+  sanitiser.add(inner.metadata);
   return {
-    source: draft.field(inner.source) ?? outer.source,
-    sessionId: draft.field(inner.sessionId, LIMITS.sessionId) ?? outer.sessionId,
-    runId: draft.field(inner.runId, LIMITS.runId) ?? outer.runId,
+    source: sanitiser.field(inner.source) ?? outer.source,
+    sessionId: sanitiser.field(inner.sessionId, LIMITS.sessionId) ?? outer.sessionId,
+    runId: sanitiser.field(inner.runId, LIMITS.runId) ?? outer.runId,
   };
 }
 
 function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): TelemetryRecord {
-  const draft = new Draft(redactor);
-  const category = draft.field(event?.category, LIMITS.category)?.trim();
-  const name = draft.field(event?.name, LIMITS.name)?.trim();
+  const sanitiser = new Sanitiser(redactor);
+  const category = sanitiser.field(event?.category, LIMITS.category)?.trim();
+  const name = sanitiser.field(event?.name, LIMITS.name)?.trim();
   if (!category || !name) throw new TypeError(`it has no ${category ? "name" : "category"}`);
-  const record = newRecord("event", category, name, narrowScope(draft, scope, event));
-  record.route = draft.field(event.route, LIMITS.route);
+  const record = newRecord("event", category, name, narrowScope(sanitiser, scope, event));
+  record.route = sanitiser.field(event.route, LIMITS.route);
   record.status = toNumber(event.status);
   record.durationMs = toNumber(event.durationMs);
   record.count = toNumber(event.count);
   record.value = toNumber(event.value);
-  record.metadata = draft.finish();
+  record.metadata = sanitiser.finish();
   return record;
 }
+
+const HEX = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, "0"));
+
+/** What was worked out for the latest record, and serves the next one of the same millisecond. */
+const lastStamp = { epochMs: 0, ts: "", day: "", idStart: "", serial: 0 };
+
+/** Gives a record its time and id. Ids count up within a millisecond, so `ts` then `id` is the order of recording. */
+function stamp(record: TelemetryRecord, epochMs: number): void {
+  if (epochMs !== lastStamp.epochMs || lastStamp.serial >= 0xffff || !lastStamp.ts) {
+    const uuid = randomUUID();
+    lastStamp.epochMs = epochMs;
+    lastStamp.ts = iso(epochMs);
+    lastStamp.day = lastStamp.ts.slice(0, 10);
+    lastStamp.idStart = uuid.slice(0, 32);
+    lastStamp.serial = Number.parseInt(uuid.slice(32), 16) >> 1;
+  }
+  lastStamp.serial++;
+  record.id = lastStamp.idStart + HEX[lastStamp.serial >> 8] + HEX[lastStamp.serial & 255];
+  record.ts = lastStamp.ts;
+}
+
+function hasFailed(record: TelemetryRecord): boolean {
+  if (record.type === "span") return record.outcome === "error";
+  if (record.type === "log") return record.name === "error" || record.name === "fatal";
+  if (record.type === "metric") return false;
+  return (record.status ?? 0) >= 500 || record.metadata?.ok === false || Boolean(record.metadata?.["error.type"]);
+}
+
+/** A span's name, or `category.name`. */
+function titleOf(record: TelemetryRecord): string {
+  return record.type === "span" || record.type === "metric" ? record.name : `${record.category}.${record.name}`;
+}
+
+// ── Lines ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// A record as one line of JSON that fits in 64 KiB.
 
 /** A record's own fields, which no rule about keys applies to. The first kind gives it its place among others. */
 const STRUCTURE_FIELD = /^(id|ts|type|kind|outcome|traceId|spanId|parentSpanId|startTimeUnixNano|timeUnixNano)$/;
@@ -1344,18 +1362,18 @@ const CONTENT_FIELD = /^(source|category|name|sessionId|runId|route|service|mess
 
 /** Sanitises a stored record again, unknown keys too: other programs write to the same log. */
 function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LINE_BYTES): TelemetryRecord {
-  const draft = new Draft(redactor, budget);
+  const sanitiser = new Sanitiser(redactor, budget);
   const share = budget / ((record.events?.length ?? 0) + (record.links?.length ?? 0) || 1);
   const clean = (key: string, value: unknown, room: number): [string, unknown][] => {
     const isStructure =
       STRUCTURE_FIELD.test(key) && /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/.test(typeof value === "string" ? value : "");
     const isPlain = CONTENT_FIELD.test(key) || redactor.judge(key).kind === "plain";
     if (value === null || isStructure || (isPlain && typeof value === "number")) return [[key, value]];
-    if (key === "attributes") return [[key, draft.apart(value, room)]];
+    if (key === "attributes") return [[key, sanitiser.apart(value, room)]];
     if (isPlain && typeof value === "string") {
-      return [[draft.text(key), draft.text(value, Math.max(40, Math.min(LIMITS.text, Math.floor(room))))]];
+      return [[sanitiser.text(key), sanitiser.text(value, Math.max(40, Math.min(LIMITS.text, Math.floor(room))))]];
     }
-    return Object.entries(draft.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
+    return Object.entries(sanitiser.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
   };
   const cleanAll = (source: object, room: number): object => {
     return Object.fromEntries(Object.entries(source).flatMap(([key, value]) => clean(key, value, room)));
@@ -1366,8 +1384,8 @@ function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LI
   const roomOf = ({ name }: SpanEvent): number => Math.max(share, name === "exception" ? budget / 8 : 0);
   if (events) copy.events = events.map((event) => cleanAll(event, roomOf(event)) as SpanEvent);
   if (links) copy.links = links.map((link) => cleanAll(link, share) as SpanLink);
-  draft.add(record.metadata);
-  copy.metadata = draft.finish();
+  sanitiser.add(record.metadata);
+  copy.metadata = sanitiser.finish();
   return copy;
 }
 
@@ -1377,15 +1395,15 @@ function quote(text: string): string {
   return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
 }
 
-/** Joins text that is used many times. V8 keeps `a + b` as its two parts, and would walk them at each use. */
-function flat(...parts: string[]): string {
+/** Makes one piece of text that is used many times. V8 keeps `a + b` as two, and would walk them at each use. */
+function joined(...parts: string[]): string {
   return parts.join("");
 }
 
 /** Writes a field whose few values come again and again. */
 function textField(key: string): (value: string | null | undefined) => string {
-  const present = cached((value) => flat(`,"${key}":`, JSON.stringify(value)));
-  const absent = flat(`,"${key}":`, "null");
+  const present = cached((value) => joined(`,"${key}":`, JSON.stringify(value)));
+  const absent = joined(`,"${key}":`, "null");
   return (value) => (value == null ? absent : present(value));
 }
 
@@ -1440,34 +1458,61 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
   return line;
 }
 
-const HEX = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, "0"));
-const tick = { epochMs: 0, ts: "", day: "", idStart: "", serial: 0 };
+// ── Files ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What the log and the outbox both need of the disk.
 
-/** Gives a record its time and id. Ids count up within a millisecond, so `ts` then `id` is the order of recording. */
-function stamp(record: TelemetryRecord, epochMs: number): void {
-  if (epochMs !== tick.epochMs || tick.serial >= 0xffff || !tick.ts) {
-    const uuid = randomUUID();
-    tick.epochMs = epochMs;
-    tick.ts = iso(epochMs);
-    tick.day = tick.ts.slice(0, 10);
-    tick.idStart = uuid.slice(0, 32);
-    tick.serial = Number.parseInt(uuid.slice(32), 16) >> 1;
+/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
+class LineBuffer {
+  count = 0;
+  bytes = 0;
+  #buffer: Buffer | undefined;
+
+  add(line: string): void {
+    const most = this.bytes + line.length * 3 + 1;
+    if (!this.#buffer || most > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(most * 2);
+      this.#buffer?.copy(larger, 0, 0, this.bytes);
+      this.#buffer = larger;
+    }
+    this.bytes += this.#buffer.write(line, this.bytes);
+    this.#buffer[this.bytes++] = NEWLINE;
+    this.count++;
   }
-  tick.serial++;
-  record.id = tick.idStart + HEX[tick.serial >> 8] + HEX[tick.serial & 255];
-  record.ts = tick.ts;
+
+  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
+  drain(use: (data: Buffer, count: number) => void): void {
+    const { count, bytes } = this;
+    const buffer = this.#buffer;
+    if (!buffer || count === 0) return;
+    this.#buffer = undefined;
+    this.count = this.bytes = 0;
+    use(buffer.subarray(0, bytes), count);
+    this.#buffer ??= buffer;
+  }
 }
 
-function hasFailed(record: TelemetryRecord): boolean {
-  if (record.type === "span") return record.outcome === "error";
-  if (record.type === "log") return record.name === "error" || record.name === "fatal";
-  if (record.type === "metric") return false;
-  return (record.status ?? 0) >= 500 || record.metadata?.ok === false || Boolean(record.metadata?.["error.type"]);
+function countLines(data: Buffer): number {
+  let count = 0;
+  for (let at = data.indexOf(NEWLINE); at >= 0; at = data.indexOf(NEWLINE, at + 1)) count++;
+  return count;
 }
 
-/** A span's name, or `category.name`. */
-function titleOf(record: TelemetryRecord): string {
-  return record.type === "span" || record.type === "metric" ? record.name : `${record.category}.${record.name}`;
+/** Opens a file that only its owner may read, making its directories as needed. */
+function openPrivate(file: string, flags: string): number {
+  fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
+  return fs.openSync(file, flags, 0o600);
+}
+
+function listDirectory(directory: string): string[] {
+  return attempt(() => fs.readdirSync(directory)) ?? [];
+}
+
+function sizeOf(file: string): number {
+  return attempt(() => fs.statSync(file).size) ?? 0;
+}
+
+function remove(file: string): boolean {
+  return attempt(() => fs.unlinkSync(file) ?? true) ?? false;
 }
 
 // ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -1495,28 +1540,34 @@ function listLogFiles(directory: string): LogFile[] {
 
 /** `end` is its size after this writer's last append. */
 type OpenLogFile = { fd: number; path: string; segment: number; end: number };
-/** Asked before a file is deleted. False keeps it a while, unless it is `urgent`: the log is twice its size limit. */
-type MayDelete = (file: LogFile, urgent: boolean) => boolean;
+/** The seam for whatever keeps a copy of the log. */
+interface LogFollower {
+  logHasGrown(): void;
+  /** False keeps the file a while, unless it is `urgent`: the log is twice its size limit. */
+  mayDelete(file: LogFile, urgent: boolean): boolean;
+  /** The caller is waiting anyway, in a flush or at the exit. */
+  catchUp(): void;
+  close(): void;
+}
 
 class LogWriter {
   readonly directory: string;
   /** Records that could not be written, and that no line tells of yet. */
   lost = 0;
   failing = false;
+  follower: LogFollower | undefined;
   readonly #limits: Settings["general"];
   readonly #failures: Failures;
-  readonly #mayDelete: MayDelete;
   readonly #pending = new LineBuffer();
   #day = "";
   #file: OpenLogFile | undefined;
   #totalBytes = 0;
   #lookedAt = 0;
 
-  constructor(directory: string, { settings, failures }: Recorder, mayDelete: MayDelete) {
-    this.directory = directory;
+  constructor({ settings, failures }: Core) {
+    this.directory = path.join(settings.general.stateRoot, "logs", "telemetry");
     this.#limits = settings.general;
     this.#failures = failures;
-    this.#mayDelete = mayDelete;
   }
 
   get full(): boolean {
@@ -1572,7 +1623,7 @@ class LogWriter {
       if (file.day >= firstDay && (total <= maxTotalBytes || file === files.at(-1))) break;
       if (file.path === this.#file?.path) continue;
       const urgent = total > 2 * maxTotalBytes;
-      if (!this.#mayDelete(file, urgent) && !urgent) break;
+      if (this.follower?.mayDelete(file, urgent) === false && !urgent) break;
       if (!remove(file.path)) continue;
       total -= file.size;
       result.deletedFiles++;
@@ -1617,8 +1668,8 @@ class LogWriter {
 
   /** Looking a path up is slower than the write itself, so it is done once a millisecond at most. */
   #wasMoved(file: string, inode: number): boolean {
-    if (this.#lookedAt === tick.epochMs) return false;
-    this.#lookedAt = tick.epochMs;
+    if (this.#lookedAt === lastStamp.epochMs) return false;
+    this.#lookedAt = lastStamp.epochMs;
     return attempt(() => fs.statSync(file).ino) !== inode;
   }
 
@@ -1650,13 +1701,2556 @@ function endsInHalfLine(fd: number, size: number): boolean {
   return fs.fstatSync(fd).size === size;
 }
 
+// ── Trace context ───────────────────────────────────────────────────────────────────────────────────────────────────
+// W3C Trace Context Level 2: ids, the two headers, and the objects that carry them.
+
+const SAMPLED = 1;
+const RANDOM = 2;
+const NO_CONTEXT: TraceContext = { traceId: "0".repeat(32), spanId: "0".repeat(16), flags: 0 };
+const TRACEPARENT = /^(?!ff)([\da-f]{2})-(?!0{32})([\da-f]{32})-(?!0{16})([\da-f]{16})-([\da-f]{2})(-.*)?$/;
+const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
+
+/**
+ * Reads a `traceparent` value, of this version or a later one. Undefined if it is not valid.
+ * @example parseTraceparent("00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")?.flags // 1
+ */
+export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
+  const [, version, traceId, spanId, flags = "", more] =
+    (typeof text === "string" && TRACEPARENT.exec(text.trim())) || [];
+  if (!traceId || !spanId || (version === "00" && more)) return undefined;
+  return { traceId, spanId, flags: Number.parseInt(flags, 16) };
+}
+
+/**
+ * Writes a version 00 `traceparent` value. Flags that it does not define are cleared. Throws on invalid ids.
+ * @example formatTraceparent(span.context)
+ */
+export function formatTraceparent(context: TraceContext): string {
+  // A span has ids of zeros when telemetry is off, and that must not make its host fail. Receivers ignore them.
+  if (!isContext(context) && !isDeepStrictEqual(context, NO_CONTEXT)) {
+    throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
+  }
+  return `00-${context.traceId}-${context.spanId}-0${context.flags & (SAMPLED | RANDOM)}`;
+}
+
+function isContext(value: unknown): value is TraceContext {
+  return isObject(value) && parseTraceparent(`00-${value.traceId}-${value.spanId}-00`) !== undefined;
+}
+
+/** A valid list without its padding, and with the first of each key. One bad member, or a 33rd, voids it all. */
+function parseTracestate(text: string): string | undefined {
+  const members = text.split(",").flatMap((member) => member.trim() || []);
+  const byKey = new Map<string, string>();
+  for (const member of members) {
+    const key = TRACESTATE_MEMBER.exec(member)?.[1];
+    if (!key || members.length > 32) return undefined;
+    if (!byKey.has(key)) byKey.set(key, member);
+  }
+  return [...byKey.values()].join(",") || undefined;
+}
+
+function parseContext(traceparent: string, tracestate: string): TraceContext | undefined {
+  // A comma is how two traceparent headers arrive, and neither can be trusted.
+  const context = traceparent.includes(",") ? undefined : parseTraceparent(traceparent);
+  const traceState = context && parseTracestate(tracestate);
+  return traceState ? { ...context, traceState } : context;
+}
+
+/** A checked copy of what a caller passes as a span or a context. */
+function contextOf(given: unknown): TraceContext | undefined {
+  const context = isObject(given) && isObject(given.context) ? given.context : given;
+  if (!isContext(context)) return undefined;
+  return parseContext(formatTraceparent({ ...context, flags: context.flags ?? SAMPLED }), context.traceState ?? "");
+}
+
+/** A field of a plain object or of Headers, in any letter case. Repeats are joined, as HTTP joins them. */
+function readField(carrier: object, name: string): string {
+  const entries = Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
+  return entries.flatMap(([key, value]) => (String(key).toLowerCase() === name ? (value ?? []) : [])).join(",");
+}
+
+function readContext(carrier: object, prefix = ""): TraceContext | undefined {
+  const field = (name: string): string => readField(carrier, prefix.toLowerCase() + name);
+  return parseContext(tidy(field("traceparent")), field("tracestate"));
+}
+
+/** Sets both fields, replacing older ones in any letter case. `spell` gives each its name in this carrier. */
+function writeContext(carrier: object, context: TraceContext, spell: (name: string) => string): void {
+  const fields = { traceparent: formatTraceparent(context), tracestate: context.traceState };
+  const plain = carrier as Dictionary;
+  for (const [field, value] of Object.entries(fields)) {
+    const name = spell(field);
+    if (typeof plain.set === "function") {
+      if (value) (carrier as Headers).set(name, value);
+      else (carrier as Headers).delete(name);
+      continue;
+    }
+    for (const key of Object.keys(plain)) if (key.toLowerCase() === name.toLowerCase()) delete plain[key];
+    if (value) plain[name] = value;
+  }
+}
+
+const entropy = { hex: "", used: 0 };
+
+function randomHex(digits: number): string {
+  if (entropy.used + digits > entropy.hex.length) {
+    entropy.hex = randomFillSync(Buffer.allocUnsafe(4096)).toString("hex");
+    entropy.used = 0;
+  }
+  entropy.used += digits;
+  return entropy.hex.slice(entropy.used - digits, entropy.used);
+}
+
+// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// When a function's work is over, which is what a span or a timer waits for.
+
+/** Runs `fn` and tells `done` how it ended: at once if it is sync, else when its promise settles. */
+function watch<T>(fn: () => T, done: (outcome: Outcome, error?: unknown) => void): T {
+  const pass = <V>(value: V): V => {
+    done("ok");
+    return value;
+  };
+  const rethrow = (error: unknown): never => {
+    done(outcomeOf(error), error);
+    throw error;
+  };
+  let result: T;
+  try {
+    result = fn();
+  } catch (error) {
+    return rethrow(error);
+  }
+  if (!isObject(result) || typeof attempt(() => (result as Dictionary).then) !== "function") return pass(result);
+  // A new promise, so that a rejection nobody handles is still unhandled.
+  const watched = Promise.resolve(result).then(pass, rethrow);
+  if (!(result instanceof Promise)) return watched as T;
+  // But a subclass has methods, and a promise such as that of exec() has keys, which the caller may need.
+  if (result.constructor === Promise) return Object.assign(watched, Object.fromEntries(Object.entries(result))) as T;
+  watched.catch(noop);
+  return result;
+}
+
+// ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Their clock, their life, which one is active, and which traces are kept.
+
+const SPAN_KINDS: SpanKind[] = ["internal", "server", "client", "producer", "consumer"];
+const OUTCOMES: Outcome[] = ["ok", "error", "interrupted"];
+const MAX_OPEN_SPANS = 10_000;
+const MAX_HELD_CHARS = 8 * MIB;
+
+let clockOrigin = 0;
+
+/** Microseconds since 1970 at a monotonic reading just taken. It follows the wall clock over a sleep or a step. */
+function wallMicros(monotonicMs: number): number {
+  clockOrigin ||= performance.timeOrigin;
+  const now = Date.now();
+  if (Math.abs(clockOrigin + monotonicMs - now) > 5 && Math.abs(clockOrigin + performance.now() - now) > 5) {
+    clockOrigin = now + 0.5 - performance.now();
+  }
+  return Math.round((clockOrigin + monotonicMs) * 1000);
+}
+
+function toNanos(time: Time | undefined): bigint | undefined {
+  if (typeof time === "bigint") return time >= 0 && time < 2 ** 63 ? time : undefined;
+  const epochMs = typeof time === "number" || types.isDate(time) ? Number(time) : Number.NaN;
+  return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
+}
+
+/** The part of a trace under one local root. While `verdict` is "hold", its finished spans wait in `held`. */
+interface LocalTrace {
+  rootId: string;
+  verdict: "keep" | "hold" | "drop";
+  held: TelemetryRecord[];
+  heldChars: number;
+}
+
+/** What a span has until it ends. */
+interface OpenSpan {
+  tracer: Tracer;
+  record: TelemetryRecord;
+  sanitiser: Sanitiser;
+  /** The monotonic clock at the span's start. */
+  startedAt: number;
+}
+
+class LiveSpan implements Span {
+  readonly context: TraceContext;
+  readonly #trace: LocalTrace | undefined;
+  readonly #startMicros: number;
+  #open: OpenSpan | undefined;
+
+  /** With a context alone, the span records nothing and only passes that on. */
+  constructor(context: TraceContext, trace?: LocalTrace, startMicros = 0, open?: OpenSpan) {
+    this.context = context;
+    this.#trace = trace;
+    this.#startMicros = startMicros;
+    this.#open = open;
+  }
+
+  get ended(): boolean {
+    return !this.#open;
+  }
+
+  /** What a child takes from its parent. */
+  lineage(): { trace: LocalTrace | undefined; startMicros: number } {
+    return { trace: this.#trace, startMicros: this.#startMicros };
+  }
+
+  setAttribute(key: string, value: unknown): this {
+    return this.change(({ sanitiser }) => sanitiser.add({ [key]: value }));
+  }
+
+  setAttributes(attributes: Attributes): this {
+    this.#open?.sanitiser.add(attributes);
+    return this;
+  }
+
+  addEvent(name: string, attributes?: Attributes): this {
+    return this.change(({ record, sanitiser, startedAt }) => {
+      record.events ??= [];
+      if (record.events.length >= LIMITS.items) {
+        countDropped(record, sanitiser, "events", 1);
+        // Why a span failed is worth more than its 128th event.
+        if (name !== "exception") return;
+        record.events.pop();
+      }
+      const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
+      const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: `${micros}000` };
+      record.events.push({ ...event, attributes: sanitiser.apart(attributes) });
+      sanitiser.size += event.name.length + 100;
+    });
+  }
+
+  recordException(error: unknown): this {
+    return this.change(() => this.addEvent("exception", exceptionOf(error)));
+  }
+
+  setStatus(outcome: Outcome, message?: string): this {
+    return this.change(({ record, sanitiser }) => {
+      if (!OUTCOMES.includes(outcome)) throw new TypeError(`setStatus takes one of ${OUTCOMES.join(", ")}`);
+      const text = sanitiser.field(message);
+      record.outcome = outcome;
+      if (text) record.message = text;
+      else delete record.message;
+    });
+  }
+
+  /** Ends the span as the work in it ended. */
+  endAs(outcome: Outcome, error?: unknown): void {
+    if (outcome !== "ok") {
+      this.change(() => {
+        this.setStatus(outcome);
+        const exception = exceptionOf(error);
+        this.setStatus(outcome, exception["exception.message"]);
+        if (outcome !== "error") return;
+        this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
+      });
+    }
+    this.end();
+  }
+
+  /** Bound, for `promise.finally(span.end)`. */
+  readonly end = (endTime?: Time): void => {
+    this.change(({ tracer, record, sanitiser, startedAt }) => {
+      this.#open = undefined;
+      const end = toNanos(endTime);
+      record.durationMs =
+        end === undefined
+          ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
+          : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
+      countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
+      record.metadata = sanitiser.finish();
+      tracer.finish(this, record, sanitiser.size);
+    });
+  };
+
+  [Symbol.dispose](): void {
+    this.end();
+  }
+
+  /** Applies a change, unless the span has ended. It never throws. */
+  change(edit: (open: OpenSpan) => void): this {
+    const open = this.#open;
+    open?.tracer.failures.guard("span", () => edit(open));
+    return this;
+  }
+}
+
+function countDropped(
+  record: TelemetryRecord,
+  sanitiser: Sanitiser,
+  what: "attributes" | "events" | "links",
+  n: number,
+): void {
+  if (n <= 0) return;
+  sanitiser.truncated = true;
+  record.dropped ??= { attributes: 0, events: 0, links: 0 };
+  record.dropped[what] += n;
+}
+
+class Tracer {
+  readonly failures: Failures;
+  /** The context of TRACEPARENT. */
+  readonly inherited: TraceContext | undefined;
+  readonly #core: Core;
+  readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
+  /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
+  #open: LiveSpan[] = [];
+  readonly #holding = new Set<LocalTrace>();
+  /** By their contexts, so that a child of one is held with its trace. */
+  readonly #unsampled = new WeakMap<object, LiveSpan>();
+  #heldChars = 0;
+
+  constructor(core: Core) {
+    const { settings, failures } = core;
+    this.#core = core;
+    this.failures = failures;
+    this.inherited = parseContext(settings.traceparent, settings.tracestate);
+    if (settings.traceparent && !this.inherited && !settings.disabled) {
+      failures.report("setting TRACEPARENT", `${settings.prefix}TRACEPARENT is no valid traceparent, and is ignored`);
+    }
+  }
+
+  active(): LiveSpan | undefined {
+    return this.#active.getStore();
+  }
+
+  /** The context that a record made now belongs to. */
+  context(): TraceContext | undefined {
+    const context = this.#active.getStore()?.context ?? this.inherited;
+    return context === NO_CONTEXT ? undefined : context;
+  }
+
+  within<T>(span: LiveSpan | undefined, fn: () => T): T {
+    return span === this.#active.getStore() ? fn() : this.#active.run(span, fn);
+  }
+
+  run<T>(name: string, options: SpanOptions | undefined, scope: Scope, fn: (span: LiveSpan) => T): T {
+    const span = this.start(name, options, scope);
+    // Switched off, there is nothing to follow but a parent that the caller gives.
+    if (this.#core.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
+    // Watched from within, since a lazy thenable such as a query builder starts its work only then.
+    const end = (outcome: Outcome, error?: unknown): void => span.endAs(outcome, error);
+    return this.#active.run(span, watch<T>, () => fn(span), end);
+  }
+
+  start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
+    return this.failures.guard("span", () => this.#start(name, options ?? {}, scope)) ?? new LiveSpan(NO_CONTEXT);
+  }
+
+  /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
+  finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
+    const { trace } = span.lineage();
+    while (this.#open.at(-1)?.ended) this.#open.pop();
+    if (!trace || trace.verdict === "keep") {
+      this.#core.emit(record, span.context);
+      return;
+    }
+    const isRoot = trace.rootId === span.context.spanId;
+    const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.general.slowMs;
+    trace.held.push(record);
+    if (slow || record.outcome === "error") {
+      trace.verdict = "keep";
+      for (const held of this.#release(trace)) this.#core.emit(held);
+    } else if (isRoot || trace.verdict === "drop") {
+      trace.verdict = "drop";
+      this.failures.counters.sampledOut += this.#release(trace).length;
+    } else {
+      this.#hold(trace, chars + 500);
+    }
+  }
+
+  /** Ends the open spans, children first. */
+  interrupt(): void {
+    for (const span of this.#open.splice(0).reverse()) {
+      span.change(({ record }) => record.outcome === "ok" && span.setStatus("interrupted")).end();
+    }
+  }
+
+  close(): void {
+    this.#active.disable();
+  }
+
+  #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
+    const { parent: named } = options;
+    const given = named === undefined ? this.#active.getStore() : (named && this.#unsampled.get(named)) || named;
+    const local = given instanceof LiveSpan && given.context !== NO_CONTEXT ? given : undefined;
+    const parent = given === null ? undefined : (local?.context ?? contextOf(given) ?? this.inherited);
+    if (this.#core.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
+
+    const lineage = local?.lineage();
+    const traceId = parent?.traceId ?? randomHex(32);
+    const sampled = this.#samples(traceId, parent);
+    const flags = ((parent?.flags ?? RANDOM) & RANDOM) | Number(sampled);
+    const context: TraceContext = { traceId, spanId: randomHex(16), flags };
+    const trace = lineage?.trace ?? {
+      rootId: context.spanId,
+      verdict: sampled ? "keep" : "hold",
+      held: [],
+      heldChars: 0,
+    };
+
+    const now = performance.now();
+    const nowMicros = Math.max(wallMicros(now), lineage?.startMicros ?? 0);
+    const startNanos = toNanos(options.startTime);
+    const startMicros = startNanos === undefined ? nowMicros : Number(startNanos / BigInt(1000));
+
+    const sanitiser = new Sanitiser(this.#core.redactor);
+    const record = newRecord("span", "span", sanitiser.field(name, LIMITS.name) ?? "unnamed", scope);
+    record.traceId = traceId;
+    record.spanId = context.spanId;
+    record.parentSpanId = parent?.spanId ?? null;
+    record.kind = options.kind && SPAN_KINDS.includes(options.kind) ? options.kind : "internal";
+    record.outcome = "ok";
+    record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
+    record.flags = flags;
+    if (parent?.traceState) {
+      context.traceState = parent.traceState;
+      record.traceState = sanitiser.text(parent.traceState);
+    }
+    sanitiser.add(scope.metadata);
+    sanitiser.add(options.attributes);
+    if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
+
+    const startedAt = now - (nowMicros - startMicros) / 1000;
+    const span = new LiveSpan(context, trace, startMicros, { tracer: this, record, sanitiser, startedAt });
+    if (!sampled) this.#unsampled.set(context, span);
+    this.#track(span);
+    return span;
+  }
+
+  #samples(traceId: string, parent: TraceContext | undefined): boolean {
+    const { sampler, sampleRatio } = this.#core.settings.general;
+    if (parent && sampler.startsWith("parentbased")) return (parent.flags & SAMPLED) !== 0;
+    if (!sampler.endsWith("ratio")) return sampler.endsWith("on");
+    // The last 56 bits of an id are its random part. A double holds the upper 52 of them exactly.
+    return sampleRatio === 1 || Number.parseInt(traceId.slice(18, 31), 16) >= (1 - sampleRatio) * 2 ** 52;
+  }
+
+  /** Past the limit the oldest spans are forgotten. They can still be ended, but are not written at exit. */
+  #track(span: LiveSpan): void {
+    if (!this.#core.wake()) return;
+    if (this.#open.push(span) < MAX_OPEN_SPANS * 1.1) return;
+    this.#open = this.#open.filter(({ ended }) => !ended);
+    const forgotten = this.#open.splice(0, this.#open.length - MAX_OPEN_SPANS);
+    if (forgotten.length === 0) return;
+    const message = `over ${MAX_OPEN_SPANS} spans are open; the oldest are lost unless they are ended`;
+    this.failures.drop("open spans", message, forgotten.length);
+  }
+
+  #hold(trace: LocalTrace, chars: number): void {
+    this.#holding.add(trace);
+    trace.heldChars += chars;
+    this.#heldChars += chars;
+    if (this.#heldChars <= MAX_HELD_CHARS) return;
+    for (const oldest of this.#holding) {
+      this.failures.counters.sampledOut += this.#release(oldest).length;
+      if (this.#heldChars <= MAX_HELD_CHARS) return;
+    }
+  }
+
+  #release(trace: LocalTrace): TelemetryRecord[] {
+    this.#holding.delete(trace);
+    this.#heldChars -= trace.heldChars;
+    trace.heldChars = 0;
+    return trace.held.splice(0);
+  }
+}
+
+function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNullable<SpanOptions["links"]>): void {
+  const kept = links.slice(0, LIMITS.items).flatMap((link) => {
+    const context = contextOf(link);
+    if (context?.traceState) context.traceState = sanitiser.text(context.traceState);
+    return context ? { ...context, attributes: sanitiser.apart("attributes" in link ? link.attributes : null) } : [];
+  });
+  if (kept.length > 0) record.links = kept;
+  countDropped(record, sanitiser, "links", links.length - kept.length);
+}
+
+// ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What a call of `log.info` and its kin becomes.
+
+function logRecord(
+  level: LogLevel,
+  message: unknown,
+  attributes: unknown,
+  scope: Scope,
+  sanitiser: Sanitiser,
+): TelemetryRecord {
+  const record = newRecord("log", "log", level, scope);
+  const values = (): unknown[] => (attributes?.constructor === Object ? Object.values(attributes) : []);
+  const error = [message, attributes, ...(attempt(values) ?? [])].find(isError);
+  sanitiser.add(scope.metadata);
+  if (error) sanitiser.add(attempt(() => ({ ...exceptionOf(error), "exception.code": codeOf(error) })));
+  // An error given as the attributes has told its message and stack already.
+  sanitiser.add(error && attributes === error ? attempt(() => ({ ...error, code: undefined })) : attributes);
+  // An object is sanitised before it becomes text, while its keys can still be told from its values.
+  const body = isError(message) ? messageOf(message) : sanitiser.value(message);
+  record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
+  record.metadata = sanitiser.finish();
+  return record;
+}
+
+// ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The one aggregator. Measurements add up in memory, and each collection turns them into records.
+
+const DEFAULT_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
+const MAX_METRICS = 1000;
+const MAX_SERIES = 2000;
+const MAX_SHORTCUTS = 16_000;
+
+type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
+
+/** Measurements over a stretch of time. For a gauge, `value` is the last one; else their sum. */
+class Tally {
+  count = 0;
+  value = 0;
+  min = Infinity;
+  max = -Infinity;
+  readonly counts: number[];
+  readonly since: number;
+
+  constructor(buckets: number, since: number) {
+    this.counts = new Array(buckets).fill(0);
+    this.since = since;
+  }
+
+  add(value: number, bucket: number): void {
+    this.count++;
+    this.value += value;
+    if (bucket < 0) return;
+    this.counts[bucket] = (this.counts[bucket] ?? 0) + 1;
+    if (value < this.min) this.min = value;
+    if (value > this.max) this.max = value;
+  }
+}
+
+interface Series {
+  attributes: JsonObject | null;
+  interval: Tally;
+  total: Tally;
+  /** A gauge's value in its latest line. */
+  logged?: number;
+}
+
+/** A step on the way from raw attributes to their series, by key and then by value. It spares the sanitiser. */
+interface Shortcut {
+  next: Map<unknown, Shortcut>;
+  series: Series | undefined;
+}
+
+class Metric {
+  readonly kind: MetricKind;
+  readonly name: string;
+  readonly unit: string;
+  readonly #description: string | null;
+  readonly #bounds: number[] | undefined;
+  readonly #core: Core;
+  readonly #series = new Map<string, Series>();
+  readonly #shortcuts: Shortcut = { next: new Map(), series: undefined };
+  #shortcutCount = 0;
+  #collectedAt = Date.now();
+
+  constructor(kind: MetricKind, name: string, options: MetricOptions, core: Core) {
+    const sanitiser = new Sanitiser(core.redactor);
+    this.kind = kind;
+    this.name = name;
+    this.#core = core;
+    this.unit = sanitiser.field(options.unit, 63) ?? (kind === "histogram" && !options.buckets ? "s" : "");
+    this.#description = sanitiser.field(options.description, 1000);
+    if (kind !== "histogram") return;
+    const { buckets = DEFAULT_BUCKETS.map((bound) => (this.unit === "ms" ? bound * 1000 : bound)) } = options;
+    const valid = Array.isArray(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
+    if (!valid)
+      core.failures.report("metric", `buckets of ${name} must be under 128 finite numbers; using the default`);
+    this.#bounds = [...new Set(valid ? buckets : DEFAULT_BUCKETS)].sort((a, b) => a - b);
+  }
+
+  measure(value: number, attributes: Attributes | undefined): void {
+    if (!Number.isFinite(value) || (value < 0 && this.kind === "counter")) {
+      const given = typeof value === "number" ? value : `a ${typeof value}`;
+      throw new RangeError(`it takes a finite number${this.kind === "counter" ? ", 0 or more" : ""}, not ${given}`);
+    }
+    const { interval, total } = this.#find(attributes);
+    if (this.kind === "gauge") interval.value = total.value = 0;
+    if (!Number.isFinite(total.value + value + interval.value)) throw new RangeError("its sum would be infinite");
+    let bucket = -1;
+    if (this.#bounds) for (bucket = 0; value > (this.#bounds[bucket] ?? Infinity); ) bucket++;
+    interval.add(value, bucket);
+    total.add(value, bucket);
+  }
+
+  /** Ends the interval. `lines` are the series that changed in it, and `points` those to export. */
+  collect(now: number, delta: boolean): { lines: TelemetryRecord[]; points: TelemetryRecord[] } {
+    const lines: TelemetryRecord[] = [];
+    const points: TelemetryRecord[] = [];
+    const isGauge = this.kind === "gauge";
+    for (const [key, series] of this.#series) {
+      const { interval, total, logged } = series;
+      const measured = interval.count > 0;
+      // With no total to keep, an idle series makes room for another.
+      if (delta && !measured && this.#series.delete(key)) this.#forgetShortcuts();
+      if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval));
+      if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total));
+      if (measured) series.logged = interval.value;
+      series.interval = this.#newTally(now);
+    }
+    this.#collectedAt = now;
+    return { lines, points };
+  }
+
+  /** Stops a series that nobody observes any more from being exported with its last value. */
+  retire(attributes: Attributes): void {
+    this.#find(attributes).total.count = 0;
+  }
+
+  #newTally(since: number): Tally {
+    return new Tally(this.#bounds ? this.#bounds.length + 1 : 0, since);
+  }
+
+  #record(series: Series, { value, count, min, max, counts, since }: Tally): TelemetryRecord {
+    return {
+      ...newRecord("metric", "metric", this.name, {}),
+      count,
+      value,
+      metadata: series.attributes,
+      kind: this.kind,
+      unit: this.unit,
+      startTimeUnixNano: `${since}000000`,
+      ...(this.#description && { description: this.#description }),
+      ...(this.#bounds && { min, max, buckets: { bounds: this.#bounds, counts } }),
+    };
+  }
+
+  #find(attributes: Attributes | undefined): Series {
+    if (attributes && attributes.constructor !== Object) return this.#lookUp(attributes);
+    if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
+    let at = this.#shortcuts;
+    for (const key in attributes) {
+      const value = (attributes as Dictionary)[key];
+      if (typeof value === "string" ? value.length > 200 : isObject(value)) return this.#lookUp(attributes);
+      at = this.#step(this.#step(at, key), value);
+    }
+    at.series ??= this.#lookUp(attributes);
+    return at.series;
+  }
+
+  #forgetShortcuts(): void {
+    this.#shortcuts.next.clear();
+    this.#shortcuts.series = undefined;
+    this.#shortcutCount = 0;
+  }
+
+  #step(from: Shortcut, by: unknown): Shortcut {
+    let to = from.next.get(by);
+    if (!to) {
+      to = { next: new Map(), series: undefined };
+      from.next.set(by, to);
+      this.#shortcutCount++;
+    }
+    return to;
+  }
+
+  #lookUp(raw: Attributes | undefined): Series {
+    const sanitiser = new Sanitiser(this.#core.redactor, 4 * KIB);
+    sanitiser.add(raw);
+    const entries = Object.entries(sanitiser.finish() ?? {}).sort(([a], [b]) => compare(a, b));
+    let key = JSON.stringify(entries);
+    let attributes = entries.length > 0 ? Object.fromEntries(entries) : null;
+    if (!this.#series.has(key) && this.#series.size >= MAX_SERIES) {
+      key = "overflow";
+      attributes = { "otel.metric.overflow": true };
+    }
+    const since = this.#collectedAt;
+    const series = this.#series.get(key) ?? {
+      attributes,
+      interval: this.#newTally(since),
+      total: this.#newTally(since),
+    };
+    this.#series.set(key, series);
+    return series;
+  }
+}
+
+/** Takes one metric's share of a collection. */
+type OnCollect = (lines: TelemetryRecord[], points: TelemetryRecord[], now: number, delta: boolean) => void;
+
+class Meter {
+  /** True if something was measured since the last collection. */
+  changed = false;
+  readonly #core: Core;
+  readonly #onCollect: OnCollect;
+  readonly #metrics = new Map<string, Metric>();
+  readonly #observers = new Set<() => void>();
+  #timer: ReturnType<typeof setInterval> | undefined;
+
+  constructor(core: Core, onCollect: OnCollect) {
+    this.#core = core;
+    this.#onCollect = onCollect;
+  }
+
+  metric(kind: MetricKind, given: string, options: MetricOptions | undefined): Metric | undefined {
+    const { settings, failures, redactor } = this.#core;
+    if (settings.disabled) return undefined;
+    return failures.guard("metric", () => {
+      const name = new Sanitiser(redactor).field(given, LIMITS.name);
+      if (!name) throw new TypeError(`a ${kind} needs a name`);
+      const known = this.#metrics.get(`${kind} ${name}`);
+      if (known) return known;
+      if (this.#metrics.size >= MAX_METRICS)
+        throw new RangeError(`${name} is past the limit of ${MAX_METRICS} metrics`);
+      const metric = new Metric(kind, name, options ?? {}, this.#core);
+      this.#metrics.set(`${kind} ${name}`, metric);
+      return metric;
+    });
+  }
+
+  measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
+    if (!metric) return;
+    try {
+      metric.measure(value, scope.metadata ? { ...scope.metadata, ...attributes } : attributes);
+      if (this.changed) return;
+      this.changed = true;
+      if (!this.#start()) this.collect(false);
+    } catch (error) {
+      this.#core.failures.drop("metric", `${metric.kind} ${metric.name} refused a value: ${messageOf(error)}`);
+    }
+  }
+
+  observe(observer: () => void): () => void {
+    if (this.#start()) this.#observers.add(observer);
+    return () => this.#observers.delete(observer);
+  }
+
+  /** With `always`, totals are exported even if nothing changed, as back ends expect of the regular collection. */
+  collect(observe = true, always = false): void {
+    const { failures, settings } = this.#core;
+    if (observe) for (const observer of this.#observers) failures.guard("metric", observer);
+    if (!this.changed && !always) return;
+    this.changed = false;
+    const now = Date.now();
+    for (const metric of this.#metrics.values()) {
+      const delta = settings.general.temporality !== "cumulative" && metric.kind !== "upDownCounter";
+      const { lines, points } = metric.collect(now, delta);
+      failures.guard("metric", () => this.#onCollect(lines, points, now, delta));
+    }
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#observers.clear();
+  }
+
+  #start(): boolean {
+    if (!this.#core.wake()) return false;
+    const intervalMs = Math.min(this.#core.settings.general.metricIntervalMs, MAX_TIMER_MS);
+    this.#timer ??= setInterval(() => this.collect(true, true), intervalMs).unref();
+    return true;
+  }
+}
+
+// ── Agents ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The four agent events: for each field, its key in the metadata and its column in the index.
+
+const MODEL = "gen_ai.request.model";
+const TOOL = "gen_ai.tool.name";
+const INPUT_TOKENS = "gen_ai.usage.input_tokens";
+const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
+const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
+const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
+
+type AgentField = [field: string, type: "string" | "number" | "boolean", column: string, key?: string];
+
+interface AgentEvent {
+  table: string;
+  required: string[];
+  fields: AgentField[];
+}
+
+const AGENT_EVENTS: Record<string, AgentEvent> = {
+  usage: {
+    table: "trace_stats",
+    required: ["model", "inputTokens", "outputTokens"],
+    fields: [
+      ["model", "string", "model_id", MODEL],
+      ["provider", "string", "", "gen_ai.provider.name"],
+      ["inputTokens", "number", "tokens_input", INPUT_TOKENS],
+      ["outputTokens", "number", "tokens_output", OUTPUT_TOKENS],
+      ["cachedInputTokens", "number", "tokens_cached_input", CACHE_READ_TOKENS],
+      ["cacheWriteTokens", "number", "tokens_cached_write", CACHE_WRITE_TOKENS],
+      ["cost", "number", "cost"],
+      ["turnCount", "number", "turn_count"],
+      ["stepCount", "number", "step_count"],
+    ],
+  },
+  tool_call: {
+    table: "trace_tool_calls",
+    required: ["tool", "ok"],
+    fields: [
+      ["tool", "string", "tool_name", TOOL],
+      ["ok", "boolean", ""],
+      ["error", "string", "error_message"],
+    ],
+  },
+  context: {
+    table: "trace_context",
+    required: ["totalTokens", "contextWindow"],
+    fields: [
+      ["model", "string", "model_id", MODEL],
+      ["totalTokens", "number", "total_tokens"],
+      ["contextWindow", "number", "context_window"],
+    ],
+  },
+  compaction: {
+    table: "trace_compactions",
+    required: ["reason", "tokensBefore", "tokensAfter"],
+    fields: [
+      ["reason", "string", "reason"],
+      ["tokensBefore", "number", "tokens_before"],
+      ["tokensAfter", "number", "tokens_after"],
+    ],
+  },
+};
+
+/** The event of an agent call. A bad field is reported and left out; the rest is kept. */
+function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Failures): TelemetryEvent {
+  const { required = [], fields = [] } = AGENT_EVENTS[name] ?? {};
+  const { sessionId, runId, durationMs } = given as Partial<TelemetryEvent>;
+  const metadata: Dictionary = { "gen_ai.conversation.id": sessionId ?? scope.sessionId ?? undefined };
+  for (const [field, type, , key = field] of fields) {
+    const value = isObject(given[field]) && field === "error" ? messageOf(given.error) : given[field];
+    const valid = typeof value === type && (typeof value !== "number" || (value >= 0 && value < Infinity));
+    if (valid) metadata[key] = value;
+    else if (value != null || required.includes(field)) {
+      failures.report("agent", `${field} of agent ${name} must be a ${type}${type === "number" ? ", 0 or more" : ""}`);
+    }
+  }
+  if (metadata.error !== undefined) metadata.ok ??= false;
+  if (metadata.ok === false) metadata["error.type"] = isError(given.error) ? given.error.name : "_OTHER";
+  return { category: "agent", name, sessionId, runId, durationMs, metadata };
+}
+
+// ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
+// which is several times faster than building OTLP's nested objects first.
+
+const ENVELOPES: Record<Signal, [string, string, string]> = {
+  traces: ["resourceSpans", "scopeSpans", "spans"],
+  metrics: ["resourceMetrics", "scopeMetrics", "metrics"],
+  logs: ["resourceLogs", "scopeLogs", "logRecords"],
+};
+const POINTS_PER_ITEM = 100;
+
+function anyValue(value: Json): string {
+  if (typeof value === "string") return `{"stringValue":${quote(value)}}`;
+  if (Number.isSafeInteger(value)) return `{"intValue":"${value}"}`;
+  if (typeof value === "number") return `{"doubleValue":${value}}`;
+  if (typeof value === "boolean") return value ? '{"boolValue":true}' : '{"boolValue":false}';
+  if (value === null) return "{}";
+  if (Array.isArray(value)) return `{"arrayValue":{"values":[${value.map(anyValue).join(",")}]}}`;
+  return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
+}
+
+const pairStarts = cached((key) => {
+  const start = (value: string): string => joined('{"key":', JSON.stringify(key), ',"value":', value);
+  return { any: start(""), text: start('{"stringValue":"') };
+});
+
+function withPair(list: string, key: string, value: Json): string {
+  const start = pairStarts(key);
+  const isPlainText = typeof value === "string" && !NEEDS_ESCAPE.test(value);
+  const pair = isPlainText ? `${start.text}${value}"}}` : `${start.any}${anyValue(value)}}`;
+  return list ? `${list},${pair}` : pair;
+}
+
+function keyValues(attributes: JsonObject | null | undefined): string {
+  let list = "";
+  for (const key of Object.keys(attributes ?? {})) list = withPair(list, key, attributes?.[key] ?? null);
+  return list;
+}
+
+/** The metadata, and those fields of a record that OTLP has no place for. */
+function attributesOf(record: TelemetryRecord): string {
+  let list = keyValues(record.metadata);
+  const add = (key: string, value: Json): void => {
+    if (value !== null && record.metadata?.[key] === undefined) list = withPair(list, key, value);
+  };
+  add("session.id", record.sessionId);
+  add("run.id", record.runId);
+  if (record.source !== "server" || record.type === "event") add("source", record.source);
+  if (record.outcome === "interrupted") add("outcome", record.outcome);
+  if (record.type === "event") {
+    add("route", record.route);
+    add("status", record.status);
+    add("duration_ms", record.durationMs);
+    add("count", record.count);
+    add("value", record.value);
+  }
+  return `"attributes":[${list}]`;
+}
+
+function idsOf({ traceId, spanId, flags, traceState }: Optional<TraceContext>): string {
+  const ids = `"traceId":"${traceId}","spanId":"${spanId}","flags":${(flags ?? 0) & 255}`;
+  return traceState ? `${ids},"traceState":${quote(traceState)}` : ids;
+}
+
+function nanosOf(record: TelemetryRecord): string {
+  return `${record.ts === lastStamp.ts ? lastStamp.epochMs : Date.parse(record.ts)}000000`;
+}
+
+function otlpLog(record: TelemetryRecord, flags?: number): string {
+  const { traceId, spanId } = record;
+  const isLog = record.type === "log" && Object.hasOwn(SEVERITY, record.name);
+  const level = isLog ? (record.name as LogLevel) : hasFailed(record) ? "error" : "info";
+  const time = nanosOf(record);
+  return (
+    `{"timeUnixNano":"${time}","observedTimeUnixNano":"${time}","severityNumber":${SEVERITY[level]},` +
+    `"severityText":"${level.toUpperCase()}",${isLog ? "" : `"eventName":${quote(titleOf(record))},`}` +
+    `"body":${anyValue(record.message ?? titleOf(record))},${attributesOf(record)}` +
+    `${traceId ? `,${idsOf({ traceId, spanId, flags })}` : ""}}`
+  );
+}
+
+function otlpSpan(record: TelemetryRecord): string {
+  const { startTimeUnixNano: start = "", parentSpanId, events, links, dropped } = record;
+  const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
+  let span =
+    `{${idsOf(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
+    `"kind":${SPAN_KINDS.indexOf(record.kind as SpanKind) + 1},"startTimeUnixNano":"${start}",` +
+    `"endTimeUnixNano":"${end}",${attributesOf(record)}`;
+  if (events) {
+    const items = events.map(({ name, timeUnixNano, attributes }) => {
+      return `{"timeUnixNano":"${BigInt(timeUnixNano)}","name":${quote(name)},"attributes":[${keyValues(attributes)}]}`;
+    });
+    span += `,"events":[${items.join(",")}]`;
+  }
+  if (links) {
+    const items = links
+      .filter(isContext)
+      .map((link) => `{${idsOf(link)},"attributes":[${keyValues(link.attributes)}]}`);
+    span += `,"links":[${items.join(",")}]`;
+  }
+  if (dropped) {
+    span += `,"droppedAttributesCount":${dropped.attributes | 0},"droppedEventsCount":${dropped.events | 0}`;
+    span += `,"droppedLinksCount":${dropped.links | 0}`;
+  }
+  return `${span},"status":${record.outcome === "error" ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}"}}`;
+}
+
+/** Points of one metric. */
+function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
+  const encoded = points.map((point) => {
+    const { value, count, min, max, buckets } = point;
+    const measured = buckets
+      ? {
+          count: `${count}`,
+          sum: value,
+          min,
+          max,
+          bucketCounts: buckets.counts.map(String),
+          explicitBounds: buckets.bounds,
+        }
+      : { asDouble: value ?? 0 };
+    const times = { startTimeUnixNano: point.startTimeUnixNano, timeUnixNano: nanosOf(point) };
+    return `{${attributesOf(point)},${JSON.stringify({ ...times, ...measured }).slice(1)}`;
+  });
+  const { name = "", kind, unit = "", description = "" } = points[0] ?? {};
+  const data = `"dataPoints":[${encoded.join(",")}]`;
+  const aggregated = `${data},"aggregationTemporality":${delta ? 1 : 2}`;
+  const sum = `"sum":{${aggregated},"isMonotonic":${kind === "counter"}}`;
+  const body = kind === "gauge" ? `"gauge":{${data}}` : kind === "histogram" ? `"histogram":{${aggregated}}` : sum;
+  return `{"name":${quote(name)},"unit":${quote(unit)},"description":${quote(description)},${body}}`;
+}
+
+/** Nothing here names the user, the host or the command line. */
+function otlpResource({ settings, redactor }: Core, service: string): string {
+  const runtime = ["bun", "deno"].find((name) => process.versions[name]);
+  const sanitiser = new Sanitiser(redactor);
+  sanitiser.add(settings.resource);
+  const attributes = {
+    "service.instance.id": randomUUID(),
+    "telemetry.sdk.name": "telemetry.ts",
+    "telemetry.sdk.language": "nodejs",
+    "telemetry.sdk.version": VERSION,
+    "process.runtime.name": runtime ?? "nodejs",
+    "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
+    ...sanitiser.finish(),
+    "service.name": service,
+  };
+  return `{"attributes":[${keyValues(attributes)}]}`;
+}
+
+/** A request body. `items` are whole lines. */
+function otlpRequest(signal: Signal, resource: string, items: Buffer): Buffer {
+  const [resources, scopes, list] = ENVELOPES[signal];
+  const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
+  const head = `{"${resources}":[{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+  const body = Buffer.concat([Buffer.from(head), items.subarray(0, -1), Buffer.from("]}]}]}")]);
+  for (let at = body.indexOf(NEWLINE); at >= 0; at = body.indexOf(NEWLINE, at)) body[at] = ",".charCodeAt(0);
+  return body;
+}
+
+// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What waits for an endpoint. A segment is one file and one request: the resource on its first line, then an item on
+// each. Its name says where it goes, who holds it and until when, so that taking one over is a single atomic rename:
+//
+//   <destination>.<signal>.<created>-<serial>.<items, 0 if unknown>.<owner>.<end of lease>.v1
+
+const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+)\.(\d+)\.([\da-f-]+)\.(\d+)\.v1$/;
+const BATCH_ITEMS = 1024;
+const BATCH_BYTES = 512 * KIB;
+const LEASE_MS = 30_000;
+const OUTBOX = {
+  bytes: 256 * MIB,
+  ageMs: 7 * DAY,
+  leastFileBytes: 16 * KIB,
+  trimEveryBytes: MIB,
+  memoryBytes: 8 * MIB,
+};
+
+interface Segment {
+  queue: string;
+  id: string;
+  count: number;
+  owner: string;
+  leaseEnd: number;
+}
+
+/** The items of one request. They are in memory alone if there is no segment. */
+interface Batch {
+  resource: string;
+  items: Buffer;
+  count: number;
+  segment?: Segment | undefined;
+}
+
+/** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
+function threadOf(id: string): string | undefined {
+  const stat = attempt(() => fs.readFileSync(`/proc/${id}/stat`, "utf8"));
+  const fields = stat?.slice(stat.lastIndexOf(")") + 2).split(" ");
+  return fields && fields[0] !== "Z" ? `${Number.parseInt(stat ?? "", 10)}-${fields[19]}` : undefined;
+}
+
+/** `<machine and container>-<thread or process>-<its start, or 0>-<random>` */
+function newOwner(): string {
+  const boot = attempt(() => fs.readFileSync("/proc/sys/kernel/random/boot_id", "utf8"));
+  const place = digest([attempt(os.hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
+  return `${place}-${threadOf("thread-self") ?? `${process.pid}-0`}-${randomHex(8)}`;
+}
+
+/** Only an owner in the same place can be known to be dead. Any other keeps its segments until their lease ends. */
+function isDead(owner: string, asker: string): boolean {
+  const [place = "", id = "", start] = owner.split("-");
+  if (!asker.startsWith(`${place}-`)) return false;
+  if (start !== "0") return threadOf(id) !== `${id}-${start}`;
+  try {
+    return !process.kill(Number(id), 0);
+  } catch (error) {
+    return codeOf(error) === "ESRCH";
+  }
+}
+
+/** One writer's side of the queue for one destination and signal. */
+class Outbox {
+  /** When a batch is next worth looking for, on the monotonic clock. At first, for what earlier runs left. */
+  dueAt = 0;
+  readonly #directory: string;
+  readonly #queue: string;
+  readonly #resource: string;
+  readonly #owner = newOwner();
+  readonly #delayMs: number;
+  readonly #failures: Failures;
+  readonly #onDrop: (count: number, why: string) => void;
+  readonly #pending = new LineBuffer();
+  #open: { fd: number; segment: Segment; count: number; bytes: number; dueAt: number } | undefined;
+  #candidates: Segment[] = [];
+  #memory: Batch[] = [];
+  #serial = 0;
+  #untrimmedBytes = Infinity;
+  #failing = false;
+
+  constructor(queue: string, resource: string, core: Core, onDrop: (count: number, why: string) => void) {
+    this.#directory = path.join(core.settings.general.stateRoot, "outbox", "telemetry");
+    this.#queue = queue;
+    this.#resource = resource;
+    this.#delayMs = core.settings.general.sendDelayMs;
+    this.#failures = core.failures;
+    this.#onDrop = onDrop;
+  }
+
+  add(item: string): void {
+    const pending = this.#pending;
+    pending.add(item);
+    const count = pending.count + (this.#open?.count ?? 0);
+    if (count >= BATCH_ITEMS || pending.bytes + (this.#open?.bytes ?? 0) >= BATCH_BYTES) this.seal();
+  }
+
+  write(): void {
+    this.#pending.drain((items, count) => this.#store({ resource: this.#resource, items, count }));
+  }
+
+  #store(batch: Batch): void {
+    try {
+      // A second try, if the segment was deleted or taken over while this process slept.
+      if (!this.#append(batch) && !this.#append(batch)) throw new Error("its files keep vanishing");
+      this.#failing = false;
+    } catch (error) {
+      this.#close();
+      this.#remember(batch);
+      const known = this.#failing;
+      this.#failing = true;
+      if (!known) this.#failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
+    }
+    this.#untrimmedBytes += batch.items.length;
+    if (this.#untrimmedBytes >= OUTBOX.trimEveryBytes) this.#trim();
+  }
+
+  /** Makes all that was added ready to send. */
+  seal(): void {
+    this.write();
+    this.#close();
+    this.dueAt = 0;
+  }
+
+  /** Takes the oldest batch that no live sender holds, for `holdMs`. */
+  claim(holdMs: number): Batch | undefined {
+    if (this.#untrimmedBytes === Infinity) this.#trim();
+    const batch = this.#claimNext(holdMs);
+    if (batch) return batch;
+    if (this.#open && this.#open.dueAt <= performance.now()) this.#close();
+    const now = Date.now();
+    const others = this.#list().filter(({ queue, id }) => queue === this.#queue && id !== this.#open?.segment.id);
+    const gone = new Set([...new Set(others.map(({ owner }) => owner))].filter((owner) => isDead(owner, this.#owner)));
+    this.#candidates = others.filter(({ owner, leaseEnd }) => {
+      // A lease that ends hours from now was taken before the clock was set back.
+      return owner === this.#owner || gone.has(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE;
+    });
+    const leased = others.length > this.#candidates.length;
+    const next = this.#claimNext(holdMs) ?? this.#memory.shift();
+    const later = Math.min(this.#open?.dueAt ?? Infinity, leased ? performance.now() + LEASE_MS / 6 : Infinity);
+    this.dueAt = next ? 0 : later;
+    return next;
+  }
+
+  /** The endpoint has answered for the batch. */
+  finish({ segment }: Batch): void {
+    if (segment) remove(this.#pathOf(segment));
+  }
+
+  /** The batch is next in line again. */
+  putBack(batch: Batch): void {
+    if (batch.segment) this.#candidates.unshift(batch.segment);
+    else this.#memory.unshift(batch);
+  }
+
+  /** Replaces the batch with its two halves. */
+  split(batch: Batch): void {
+    const lines = `${batch.items}`.split("\n").slice(0, -1);
+    const second = lines.splice(lines.length >> 1);
+    for (const [i, half] of [second, lines].entries()) {
+      const part = { resource: batch.resource, items: Buffer.from(`${half.join("\n")}\n`), count: half.length };
+      const segment = batch.segment && { ...batch.segment, id: `${batch.segment.id}${1 - i}`, count: half.length };
+      const stored = segment && attempt(() => fs.closeSync(this.#create(segment, part)) ?? segment);
+      this.putBack({ ...part, segment: stored });
+    }
+    this.finish(batch);
+  }
+
+  /** Items that wait for this destination, whoever holds them. */
+  waiting(): number {
+    const segments = this.#list().filter(({ queue }) => queue === this.#queue);
+    const counts = [...segments.map((segment) => this.#countOf(segment)), ...this.#memory.map(({ count }) => count)];
+    return this.#pending.count + sum(counts);
+  }
+
+  /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. */
+  release(): void {
+    this.seal();
+    this.#candidates = [];
+    for (const segment of this.#list()) {
+      if (segment.owner === this.#owner && segment.leaseEnd > 0) this.#move(segment, { leaseEnd: 0 });
+    }
+  }
+
+  #pathOf({ queue, id, count, owner, leaseEnd }: Segment): string {
+    return `${this.#directory}${path.sep}${queue}.${id}.${count}.${owner}.${leaseEnd}.v1`;
+  }
+
+  /** The segments of every destination, oldest first. */
+  #list(): Segment[] {
+    const segments = listDirectory(this.#directory).flatMap((name) => {
+      const [, queue, id = "", count, owner = "", leaseEnd] = SEGMENT_NAME.exec(name) ?? [];
+      return queue ? [{ queue, id, count: Number(count), owner, leaseEnd: Number(leaseEnd) }] : [];
+    });
+    return segments.sort((a, b) => compare(a.id, b.id));
+  }
+
+  #countOf(segment: Segment): number {
+    return segment.count || Math.max(0, (attempt(() => countLines(fs.readFileSync(this.#pathOf(segment)))) ?? 0) - 1);
+  }
+
+  /** Undefined if another process was first. */
+  #move(segment: Segment, change: Partial<Segment>): Segment | undefined {
+    const moved = { ...segment, ...change };
+    return attempt(() => fs.renameSync(this.#pathOf(segment), this.#pathOf(moved)) ?? moved);
+  }
+
+  /** Writes a new segment whole, or not at all, and returns it open. */
+  #create(segment: Segment, { resource, items }: Batch): number {
+    const fd = openPrivate(this.#pathOf(segment), "w");
+    try {
+      fs.writeFileSync(fd, Buffer.concat([Buffer.from(`${resource}\n`), items]));
+      return fd;
+    } catch (error) {
+      fs.closeSync(fd);
+      remove(this.#pathOf(segment));
+      throw error;
+    }
+  }
+
+  /** False if the segment is no longer this writer's, so that the items may have missed their sender. */
+  #append(batch: Batch): boolean {
+    const now = Date.now();
+    const open = this.#open;
+    if (!open) {
+      const id = `${String(now).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
+      const segment = { queue: this.#queue, id, count: 0, owner: this.#owner, leaseEnd: now + LEASE_MS };
+      const dueAt = performance.now() + this.#delayMs;
+      this.#open = { fd: this.#create(segment, batch), segment, count: batch.count, bytes: batch.items.length, dueAt };
+      this.dueAt = Math.min(this.dueAt, dueAt);
+      return true;
+    }
+    const expiring = open.segment.leaseEnd - now < LEASE_MS / 2;
+    const segment = expiring ? this.#move(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
+    if (segment) {
+      open.segment = segment;
+      try {
+        fs.writeFileSync(open.fd, batch.items);
+      } catch (error) {
+        // These items go to memory, so none of them may stay here.
+        attempt(() => fs.ftruncateSync(open.fd, Buffer.byteLength(this.#resource) + 1 + open.bytes));
+        throw error;
+      }
+      open.count += batch.count;
+      open.bytes += batch.items.length;
+      if (fs.existsSync(this.#pathOf(segment))) return true;
+    }
+    this.#close();
+    return false;
+  }
+
+  #close(): void {
+    const open = this.#open;
+    this.#open = undefined;
+    if (!open) return;
+    attempt(() => fs.closeSync(open.fd));
+    this.#move(open.segment, { count: open.count });
+    this.dueAt = 0;
+  }
+
+  #claimNext(holdMs: number): Batch | undefined {
+    for (let found = this.#candidates.shift(); found; found = this.#candidates.shift()) {
+      const segment = this.#move(found, { owner: this.#owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
+      const data = segment && attempt(() => fs.readFileSync(this.#pathOf(segment)));
+      if (!data) continue;
+      const start = data.indexOf(NEWLINE) + 1;
+      const resource = data.toString("utf8", 0, start).trim();
+      let items: Buffer = data.subarray(start);
+      if (found.owner !== this.#owner || !found.count) items = this.#salvage(resource, items);
+      if (items.length > 0) return { resource, items, count: countLines(items), segment };
+      remove(this.#pathOf(segment));
+    }
+    return undefined;
+  }
+
+  /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
+  #salvage(resource: string, items: Buffer): Buffer {
+    const isWhole = (line: string): boolean => isObject(attempt(() => JSON.parse(line)));
+    const lines = `${items}`.split("\n").filter(Boolean);
+    const whole = isWhole(resource) ? lines.filter(isWhole) : [];
+    if (whole.length < lines.length) this.#onDrop(lines.length - whole.length, "a crash left them broken");
+    return Buffer.from(whole.map((line) => `${line}\n`).join(""));
+  }
+
+  #remember(batch: Batch): void {
+    const last = this.#memory.at(-1);
+    const fits = last && last.count + batch.count <= BATCH_ITEMS && last.items.length + batch.items.length <= 64 * KIB;
+    if (fits && last.resource === batch.resource) {
+      last.items = Buffer.concat([last.items, batch.items]);
+      last.count += batch.count;
+    } else this.#memory.push({ ...batch, items: Buffer.from(batch.items) });
+    while (sum(this.#memory.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
+      this.#onDrop(this.#memory.shift()?.count ?? 0, "the queue in memory is full");
+    }
+    this.dueAt = Math.min(this.dueAt, performance.now() + (this.#memory.length > 1 ? 0 : this.#delayMs));
+  }
+
+  /** Drops the oldest segments, of any destination. Small files count as larger, which bounds their number too. */
+  #trim(): void {
+    this.#untrimmedBytes = 0;
+    const segments = this.#list();
+    const sizes = segments.map((segment) => Math.max(sizeOf(this.#pathOf(segment)), OUTBOX.leastFileBytes));
+    let excess = sum(sizes) - (OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes);
+    // Far from the limit, the next look can wait.
+    this.#untrimmedBytes = Math.min(0, excess / 8);
+    let dropped = 0;
+    for (const [i, segment] of segments.entries()) {
+      if (excess <= 0 && Number.parseInt(segment.id, 10) > Date.now() - OUTBOX.ageMs) break;
+      const count = this.#countOf(segment);
+      if (remove(this.#pathOf(segment))) dropped += count;
+      excess -= sizes[i] ?? 0;
+    }
+    if (dropped > 0) this.#onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
+  }
+}
+
+// ── Leaving ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// How the process ends. The rules:
+//
+// 1. Our timers and sockets keep no process alive. Only a flush does, and the last sending in rule 3.
+// 2. Node makes an exception of a socket that is connecting or uploading. That may take long while the host has work
+//    of its own. Once it has none, the request is given up after `exitTimeoutMs`.
+// 3. When the event loop runs dry, the host's own listeners come first. Then open spans are ended, metrics are
+//    collected, and what waits is sent. A host that listens for the exit may yet end its spans, so they stay open.
+// 4. Sending wakes the event loop, so rule 3 comes again: three times at most, and for `exitTimeoutMs` in all. That
+//    includes the time for which a request or a failed flush has just held the process.
+// 5. At the exit itself nothing can be sent. Everything is written, and waits on disk for the next process.
+// 6. A record that comes later still is written at once.
+
+const MAX_EXIT_ROUNDS = 3;
+/** What held the process until this shortly before the event loop ran dry was all that held it. */
+const JUST_NOW_MS = 50;
+
+/** What the rules ask of an instance. */
+interface ExitSteps {
+  endSpans(): void;
+  /** Collects metrics, with `observe` also from the host's callbacks, and writes everything. */
+  write(observe: boolean): void;
+  send(limitMs: number): Promise<boolean>;
+  close(): void;
+}
+
+/** The instances that hold something. They share two listeners, so that many of them raise no warning. */
+const watching = new Set<Exit>();
+const host = { inBeforeExit: false, listensForExit: false, exited: false };
+
+async function onBeforeExit(): Promise<void> {
+  host.inBeforeExit = true;
+  host.listensForExit = process.listenerCount("beforeExit") + process.listenerCount("exit") > 2;
+  // Waits out the promises and ticks of the host's listeners. What they recorded after our round would wake the event
+  // loop, and they would be called for ever.
+  for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
+  host.inBeforeExit = false;
+  for (const exit of watching) void exit.sendLast();
+}
+
+function onExit(): void {
+  host.exited = true;
+  for (const exit of watching) exit.steps.close();
+}
+
+function isExiting(): boolean {
+  // Private API: nothing public says that exit listeners are running, and one that is added then is never called.
+  // Without it, a process whose very first record is made in an exit listener loses that record.
+  return host.exited || (process as { _exiting?: boolean })._exiting === true;
+}
+
+/** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
+function hostIsBusy(): boolean {
+  const work = /^(Timeout|Immediate|ProcessWrap|FS\w+|StatWatcher|MessagePort)$/;
+  if (process.getActiveResourcesInfo?.().some((kind) => work.test(kind))) return true;
+  if (process.connected && process.listenerCount("message") > 0) return true;
+  // Private API: the public list above does not tell a socket that is being read from an idle one, which keeps nothing
+  // alive. Without it, a host that only serves or reads seems done, and a slow upload is cut short and tried again.
+  const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
+  return handles?.some(({ listening, _handle }) => listening || (isObject(_handle) && _handle.reading)) ?? false;
+}
+
+/** One instance's way out of the process. */
+class Exit {
+  readonly steps: ExitSteps;
+  /** Rule 2's limit. */
+  readonly stallMs: number;
+  /** How often rule 3 has come to sending. */
+  rounds = 0;
+  /** True if something was recorded since the latest round. */
+  hasNews = true;
+  #leftMs: number;
+  #latestRound = Promise.resolve(true);
+  /** The latest stretches of time for which we kept the process alive. */
+  #holds: { from: number; until: number }[] = [];
+
+  constructor(timeoutMs: number, steps: ExitSteps) {
+    this.steps = steps;
+    this.stallMs = Math.max(timeoutMs, 250);
+    this.#leftMs = timeoutMs;
+  }
+
+  /** Starts listening for the exit. False if it has begun already. */
+  watch(): boolean {
+    if (isExiting()) return false;
+    if (watching.size === 0) process.prependListener("beforeExit", onBeforeExit).on("exit", onExit);
+    watching.add(this);
+    return true;
+  }
+
+  unwatch(): void {
+    if (watching.delete(this) && watching.size === 0) process.off("beforeExit", onBeforeExit).off("exit", onExit);
+  }
+
+  /** Notes that we have kept the process alive since `from`, which counts under rule 4. */
+  noteHold(from: number): void {
+    const until = performance.now();
+    this.#holds = [...this.#holds.filter((hold) => until - hold.until < JUST_NOW_MS), { from, until }];
+  }
+
+  /** Rule 2, for a request that begins now. Returns what to call once it is sent or has failed. */
+  limitUpload(giveUp: () => void): () => void {
+    const from = performance.now();
+    const check = (): void => {
+      if (hostIsBusy()) timer = setTimeout(check, 25).unref();
+      else giveUp();
+    };
+    let timer: ReturnType<typeof setTimeout> | undefined = setTimeout(check, this.stallMs).unref();
+    return () => {
+      if (timer) this.noteHold(from);
+      clearTimeout(timer);
+      timer = undefined;
+    };
+  }
+
+  /** Rules 3 and 4. True if nothing is left to send. */
+  sendLast(): Promise<boolean> {
+    if (!host.listensForExit) this.steps.endSpans();
+    // Our listener goes behind the host's.
+    else if (watching.has(this)) process.off("exit", onExit).on("exit", onExit);
+    this.steps.write(this.rounds === 0);
+    const now = performance.now();
+    const holds = this.#holds.filter(({ until }) => this.rounds === 0 && now - until < JUST_NOW_MS);
+    this.#leftMs -= Math.max(0, ...holds.map(({ from }) => now - from));
+    if (!this.hasNews) return this.#latestRound;
+    this.hasNews = false;
+    this.#latestRound = this.steps.send(++this.rounds > MAX_EXIT_ROUNDS ? 0 : this.#leftMs).finally(() => {
+      this.#leftMs -= performance.now() - now;
+    });
+    return this.#latestRound;
+  }
+}
+
+// ── Transport ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// One request to one destination: proxies, redirects and time limits.
+
+const MAX_RESPONSE_BYTES = 64 * KIB;
+
+type Answer = { status: number; headers: IncomingHttpHeaders; body: string };
+
+/** The proxy variables to hand to Node, and what `status()` says of them. */
+function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
+  const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
+  const read = (variable: string): string => tidy(env[variable.toLowerCase()]) || tidy(env[variable]);
+  const isLocal = url.protocol === "http:" && /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname);
+  if (!read(name) || isLocal) return { note: null };
+  const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
+  if (!(major > 24 || (major === 24 && minor >= 5) || (major === 22 && minor >= 21))) {
+    return { note: `${name} cannot be honoured: it takes Node 22.21+ or 24.5+` };
+  }
+  const proxy = read(name).includes("://") ? read(name) : `http://${read(name)}`;
+  return { proxyEnv: { [name]: proxy, NO_PROXY: read("NO_PROXY") }, note: `${name}, unless NO_PROXY names the host` };
+}
+
+/** Posts to one destination, one request at a time. */
+class Transport {
+  readonly #destination: Destination;
+  readonly #env: Env;
+  readonly #exit: Exit;
+  #agent: Agent | undefined;
+  #abort: (reason: string) => void = noop;
+
+  constructor(destination: Destination, env: Env, exit: Exit) {
+    this.#destination = destination;
+    this.#env = env;
+    this.#exit = exit;
+  }
+
+  /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
+  async post(json: Buffer): Promise<Answer> {
+    const { url, gzip, timeoutMs } = this.#destination;
+    const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(json, { level: 1 }) : json;
+    const timer = setTimeout(() => this.#abort(`no answer in ${timeoutMs} ms`), timeoutMs).unref();
+    try {
+      for (let target = url, hops = 0; ; hops++) {
+        const answer = await this.#exchange(target, body);
+        const { location } = answer.headers;
+        const next = [307, 308].includes(answer.status) && location && attempt(() => new URL(location, target));
+        if (!next || next.origin !== url.origin || hops === 3) return answer;
+        target = next;
+      }
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  close(): void {
+    this.#abort("no answer before the exit");
+    this.#agent?.destroy();
+    this.#agent = undefined;
+  }
+
+  /** Removes this destination's credentials from a message: a server may quote them. */
+  conceal(message: string): string {
+    const { url, headers } = this.#destination;
+    const values = [...Object.values(headers), url.username, url.password, ...url.searchParams.values()];
+    const secrets = values.flatMap((value) => [value, ...value.split(" ").slice(1)]).filter((part) => part.length > 3);
+    return secrets.reduce((text, secret) => text.replaceAll(secret, REDACTED), message);
+  }
+
+  #exchange(url: URL, body: Buffer): Promise<Answer> {
+    const { headers, gzip, tls, timeoutMs } = this.#destination;
+    const http = process.getBuiltinModule(
+      url.protocol === "https:" ? "node:https" : "node:http",
+    ) as typeof import("node:http");
+    const stallMs = Math.min(this.#exit.stallMs, timeoutMs);
+    if (!this.#agent) {
+      const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)]);
+      const { proxyEnv } = proxyFor(url, this.#env);
+      // A tunnel that is still being set up is ended by the agent's timeout alone.
+      const proxy = proxyEnv && { proxyEnv, timeout: stallMs };
+      this.#agent = new http.Agent({ keepAlive: true, ...proxy, ...Object.fromEntries(files) });
+    }
+    const request: ClientRequest = http.request(url, {
+      method: "POST",
+      agent: this.#agent,
+      headers: {
+        "user-agent": `telemetry.ts/${VERSION}`,
+        ...headers,
+        "content-type": "application/json",
+        "content-length": body.length,
+        ...(gzip && { "content-encoding": "gzip" }),
+      },
+    });
+    return new Promise<Answer>((resolve, reject) => {
+      const letGo = this.#exit.limitUpload(() => this.#abort(`could not connect and send in ${stallMs} ms`));
+      const fail = (error: Error): void => {
+        letGo();
+        reject(error);
+        request.destroy();
+      };
+      this.#abort = (reason: string): void => fail(new Error(reason));
+      request.on("socket", (socket) => socket.unref?.());
+      request.on("finish", letGo).on("error", fail);
+      request.on("response", (response) => {
+        const chunks: Buffer[] = [];
+        let size = 0;
+        const done = (): void => {
+          letGo();
+          this.#abort = noop;
+          resolve({ status: response.statusCode ?? 0, headers: response.headers, body: `${Buffer.concat(chunks)}` });
+          if (size > MAX_RESPONSE_BYTES || !request.writableFinished) request.destroy();
+        };
+        response.on("end", done).on("error", fail);
+        response.on("data", (chunk: Buffer) => {
+          size += chunk.length;
+          if (size > MAX_RESPONSE_BYTES) done();
+          else chunks.push(chunk);
+        });
+      });
+      request.end(body);
+    });
+  }
+}
+
+// ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Moves batches from the outbox to the endpoint, and acts on each answer.
+
+const RETRY_STATUSES = [429, 502, 503, 504];
+
+const BACKOFF = { firstMs: 250, mostMs: 30_000 };
+
+const MAX_FLUSH_MS = 10_000;
+
+function retryAfterMs(header = ""): number {
+  const waitMs = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
+  return Math.min(Math.max(waitMs || 0, 0), 60 * MINUTE);
+}
+
+/** Waits for `work`, or for `ms` at most, and keeps the process alive meanwhile. */
+async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<void> {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const timeout = new Promise((resolve) => {
+    timer = setTimeout(resolve, Math.min(Math.ceil(ms), MAX_TIMER_MS));
+  });
+  await Promise.race([work ?? timeout, timeout]);
+  clearTimeout(timer);
+}
+
+/** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
+class Channel {
+  readonly outbox: Outbox;
+  readonly transport: Transport;
+  readonly #signal: Signal;
+  readonly #timeoutMs: number;
+  readonly #core: Core;
+  readonly #state: ExportStatus;
+  #timer: { handle: ReturnType<typeof setTimeout>; at: number } | undefined;
+  #sending: Promise<void> | undefined;
+  /** Failures in a row, when to try again, and the time before which the server asked not to. */
+  #retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
+  #answeredAt = 0;
+  #reported = "";
+  #closed = false;
+
+  constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
+    const { url, headers, tls, timeoutMs } = destination;
+    // Other credentials may mean another tenant. Only this digest of them reaches the disk.
+    const queue = `${digest(JSON.stringify([url.href, Object.entries(headers).sort(), tls.cert]))}.${signal}`;
+    const proxy = proxyFor(url, core.settings.env).note;
+    this.#signal = signal;
+    this.#timeoutMs = timeoutMs;
+    this.#core = core;
+    this.#state = { ...exportOff(null), endpoint: url.origin + url.pathname, proxy };
+    this.transport = new Transport(destination, core.settings.env, exit);
+    this.outbox = new Outbox(queue, resource, core, (count, why) => this.#drop(count, why));
+  }
+
+  status(): ExportStatus {
+    return { ...this.#state, waiting: this.outbox.waiting() };
+  }
+
+  /** Sets the timer for the next time that there is something to send. */
+  schedule(): void {
+    const at = Math.max(this.outbox.dueAt, this.#retry.at);
+    if (this.#sending || this.#closed || at >= (this.#timer?.at ?? Infinity)) return;
+    clearTimeout(this.#timer?.handle);
+    const delayMs = Math.min(Math.max(Math.ceil(at - performance.now()), 0), MAX_TIMER_MS);
+    this.#timer = { handle: setTimeout(() => this.#send(), delayMs).unref(), at };
+  }
+
+  /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
+  async drain(deadline: number, patienceMs: number): Promise<boolean> {
+    const start = performance.now();
+    const left = (): number => Math.min(deadline, Math.max(start, this.#answeredAt) + patienceMs) - performance.now();
+    this.outbox.seal();
+    // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
+    for (let due = this.#retry.notBefore; ; due = this.#retry.at) {
+      const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
+      if (pauseMs >= left()) return false;
+      if (pauseMs > 0) await waitFor(undefined, pauseMs);
+      await waitFor(this.#send(), left());
+      if (!this.#sending && this.outbox.dueAt > 0) return true;
+      if (!this.#sending && (this.#retry.unreachable || this.#closed)) return false;
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#timer?.handle);
+    this.transport.close();
+    this.outbox.release();
+  }
+
+  #send(): Promise<void> {
+    clearTimeout(this.#timer?.handle);
+    this.#timer = undefined;
+    this.#sending ??= this.#sendAll().finally(() => {
+      this.#sending = undefined;
+      this.schedule();
+    });
+    return this.#sending;
+  }
+
+  async #sendAll(): Promise<void> {
+    while (!this.#closed) {
+      const batch = this.outbox.claim(this.#timeoutMs);
+      if (!batch) return;
+      try {
+        const answer = await this.transport.post(otlpRequest(this.#signal, batch.resource, batch.items));
+        if (RETRY_STATUSES.includes(answer.status)) {
+          return this.#backOff(batch, this.#describe(answer), retryAfterMs(answer.headers["retry-after"]), false);
+        }
+        this.#actOn(batch, answer);
+      } catch (error) {
+        // After a reset or a timeout the next try may work. After a refusal, a bad name or certificate, not soon.
+        const unreachable = codeOf(error) !== undefined && !/^(ECONNRESET|EPIPE|ETIMEDOUT)$/.test(`${codeOf(error)}`);
+        return this.#backOff(batch, messageOf(error), 0, unreachable);
+      }
+    }
+  }
+
+  /** Acts on a final answer. */
+  #actOn(batch: Batch, answer: Answer): void {
+    this.#answeredAt = performance.now();
+    this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
+    if (answer.status === 413 && batch.count > 1) {
+      this.outbox.split(batch);
+      return;
+    }
+    this.outbox.finish(batch);
+    if (answer.status < 200 || answer.status > 299) {
+      this.#drop(batch.count, this.#describe(answer));
+      return;
+    }
+    const partial: Dictionary = attempt(() => JSON.parse(answer.body).partialSuccess) ?? {};
+    const claimed = Number(partial.rejectedSpans ?? partial.rejectedLogRecords ?? partial.rejectedDataPoints);
+    const rejected = claimed > 0 ? Math.min(claimed, batch.count) : 0;
+    this.#state.sent += batch.count - rejected;
+    if (rejected || partial.errorMessage)
+      this.#drop(rejected, `partial success: ${partial.errorMessage || "no reason"}`);
+    else this.#reported = "";
+  }
+
+  #backOff(batch: Batch, why: string, askedMs: number, unreachable: boolean): void {
+    const now = performance.now();
+    const failures = this.#retry.failures + 1;
+    const backoffMs = Math.min(BACKOFF.firstMs * 2 ** (failures - 1), BACKOFF.mostMs) * (0.5 + Math.random() / 2);
+    this.#retry = { failures, at: now + Math.max(backoffMs, askedMs), notBefore: now + askedMs, unreachable };
+    this.outbox.putBack(batch);
+    this.#report("export", why, `${this.#signal} wait for ${this.#state.endpoint}`);
+  }
+
+  #describe({ status, headers, body }: Answer): string {
+    const said = headers.location ? `redirect to ${headers.location}` : attempt(() => JSON.parse(body).message) || body;
+    return `HTTP ${status} ${messageOf(said)}`.trim();
+  }
+
+  #drop(count: number, why: string): void {
+    this.#state.dropped += count;
+    this.#report("export dropped", why, `dropped ${count} of the ${this.#signal} for ${this.#state.endpoint}`);
+  }
+
+  /** The same trouble is reported once, until a request succeeds. */
+  #report(kind: string, why: string, what: string): void {
+    const reason = new Sanitiser(this.#core.redactor).text(this.transport.conceal(why), 300);
+    this.#state.lastError = printable(reason.replace(/\s+/g, " "));
+    if (this.#reported === reason) return;
+    this.#reported = reason;
+    this.#core.failures.report(kind, `${what}: ${reason}`);
+  }
+}
+
+function exportOff(off: string | null): ExportStatus {
+  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, dropped: 0, lastError: null };
+}
+
+/** The channels of one service. */
+class Exporter {
+  readonly channels: Channel[] = [];
+  readonly #bySignal: Record<Signal, Channel | string>;
+
+  constructor(core: Core, exit: Exit, service: string) {
+    let resource = "";
+    this.#bySignal = perSignal((signal) => {
+      const destination = core.settings.destinations[signal];
+      if (typeof destination === "string") return destination;
+      resource ||= otlpResource(core, service);
+      const channel = new Channel(signal, destination, resource, core, exit);
+      this.channels.push(channel);
+      return channel;
+    });
+  }
+
+  /** A stored metric line holds one interval, so it goes as a delta. */
+  add(record: TelemetryRecord, flags?: number): void {
+    if (record.type === "span") this.#outbox("traces")?.add(otlpSpan(record));
+    else if (record.type === "metric") this.addPoints([record], true);
+    else this.#outbox("logs")?.add(otlpLog(record, flags));
+  }
+
+  addPoints(points: TelemetryRecord[], delta: boolean): void {
+    for (let i = 0; i < points.length; i += POINTS_PER_ITEM) {
+      this.#outbox("metrics")?.add(otlpMetric(points.slice(i, i + POINTS_PER_ITEM), delta));
+    }
+  }
+
+  async drain(limitMs: number, patienceMs: number): Promise<boolean> {
+    const deadline = performance.now() + limitMs;
+    return (await Promise.all(this.channels.map((channel) => channel.drain(deadline, patienceMs)))).every(Boolean);
+  }
+
+  status(): Record<Signal, ExportStatus> {
+    return perSignal((signal) => {
+      const channel = this.#bySignal[signal];
+      return typeof channel === "string" ? exportOff(channel) : channel.status();
+    });
+  }
+
+  close(): void {
+    for (const channel of this.channels) channel.close();
+  }
+
+  #outbox(signal: Signal): Outbox | undefined {
+    const channel = this.#bySignal[signal];
+    return typeof channel === "string" ? undefined : channel.outbox;
+  }
+}
+
+// ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// One instance's parts, wired together, and when they write and send: at the end of a turn, on flush, and at exit.
+
+class Engine implements Core {
+  readonly settings: Settings;
+  readonly failures: Failures;
+  readonly redactor: Redactor;
+  readonly tracer: Tracer;
+  readonly meter: Meter;
+  readonly writer: LogWriter;
+  readonly exporter: Exporter;
+  readonly exit: Exit;
+  readonly onShutdown = new Set<() => void>();
+  closed = false;
+  #immediate: ReturnType<typeof setImmediate> | undefined;
+  #shutdown: Promise<void> | undefined;
+
+  constructor(options: TelemetryOptions) {
+    this.failures = new Failures(options.onError);
+    this.settings = readSettings(options, this.failures);
+    this.redactor = new Redactor(options.redact, this.failures);
+    const { general } = this.settings;
+    general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
+    this.writer = new LogWriter(this);
+    this.exit = new Exit(general.exitTimeoutMs, {
+      endSpans: () => this.tracer.interrupt(),
+      write: (observe) => this.#collectAndWrite(observe),
+      send: (limitMs) => this.exporter.drain(limitMs, limitMs),
+      close: () => this.#close(),
+    });
+    this.exporter = new Exporter(this, this.exit, general.serviceName);
+    this.tracer = new Tracer(this);
+    this.meter = new Meter(this, (lines, points, now, delta) => {
+      for (const line of lines) this.#store(line, now);
+      for (const point of points) stamp(point, now);
+      this.exporter.addPoints(points, delta);
+      if (lines.length + points.length > 0) this.#writeSoon();
+    });
+  }
+
+  record(event: TelemetryEvent, scope: Scope, context?: TraceContext): void {
+    if (this.settings.disabled) return;
+    try {
+      this.emit(eventRecord(event, scope, this.redactor), context ?? this.tracer.context());
+    } catch (error) {
+      this.failures.drop("event", `dropped an event: ${messageOf(error)}`);
+    }
+  }
+
+  log(level: LogLevel, message: unknown, attributes: unknown, scope: Scope, context?: TraceContext): void {
+    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel]) return;
+    try {
+      const record = logRecord(level, message, attributes, scope, new Sanitiser(this.redactor));
+      const span = this.tracer.active();
+      this.emit(record, context ?? this.tracer.context());
+      // Also on the span, for back ends that take traces alone.
+      if (span?.context.spanId === record.spanId)
+        span?.addEvent(record.message || level, { "log.level": level, ...record.metadata });
+    } catch (error) {
+      this.failures.drop("log", `dropped a log record: ${messageOf(error)}`);
+    }
+  }
+
+  emit(record: TelemetryRecord, context?: TraceContext): void {
+    if (context) {
+      record.traceId = context.traceId;
+      record.spanId = context.spanId;
+    }
+    this.#store(record, Date.now(), context);
+    this.#writeSoon();
+  }
+
+  wake(): boolean {
+    return !this.closed && this.exit.watch();
+  }
+
+  /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
+  write(): void {
+    clearImmediate(this.#immediate);
+    this.#immediate = undefined;
+    const { written } = this.failures.counters;
+    for (const channel of this.exporter.channels) channel.outbox.write();
+    this.writer.write();
+    if (this.writer.lost > 0 && !this.writer.failing) this.#recordDrops();
+    if (!watching.has(this.exit)) return;
+    for (const channel of this.exporter.channels) channel.schedule();
+    if (this.failures.counters.written > written) this.writer.follower?.logHasGrown();
+  }
+
+  async flush(): Promise<boolean> {
+    if (this.settings.disabled) return true;
+    if (host.inBeforeExit) return this.exit.sendLast();
+    const from = performance.now();
+    if (this.exporter.channels.length > 0 && !this.wake()) {
+      return Object.values(this.exporter.status()).every(({ waiting }) => waiting === 0);
+    }
+    this.#collectAndWrite(true);
+    this.writer.follower?.catchUp();
+    const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
+    const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
+    if (!done) this.exit.noteHold(from);
+    return done;
+  }
+
+  shutdown(): Promise<void> {
+    this.#shutdown ??= (async (): Promise<void> => {
+      this.tracer.interrupt();
+      await this.flush();
+      this.#close();
+      for (const undo of this.onShutdown) undo();
+      this.onShutdown.clear();
+      this.tracer.close();
+    })();
+    return this.#shutdown;
+  }
+
+  status(): RecorderStatus {
+    const { general, disabled } = this.settings;
+    this.write();
+    const { directory } = this.writer;
+    const files = (disabled ? [] : listLogFiles(directory)).map(({ name, path }) => ({
+      name,
+      sizeBytes: sizeOf(path),
+    }));
+    const sizeBytes = sum(files.map((file) => file.sizeBytes));
+    return {
+      version: VERSION,
+      disabled,
+      log: { directory, fileCount: files.length, sizeBytes, recentFiles: files.slice(-5).reverse() },
+      export: this.exporter.status(),
+      counters: { ...this.failures.counters },
+      lastError: this.failures.last,
+      settings: { ...general, envPrefix: this.settings.prefix.slice(0, -1) },
+    };
+  }
+
+  #collectAndWrite(observe: boolean): void {
+    this.meter.collect(observe);
+    this.write();
+  }
+
+  /** Writes what is left, and lets go of everything. A later record is written at once and holds nothing open. */
+  #close(): void {
+    if (this.closed) return;
+    this.tracer.interrupt();
+    this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
+    // The disk may have room again.
+    if (this.writer.lost > 0) this.#recordDrops();
+    this.writer.follower?.catchUp();
+    this.closed = true;
+    this.exit.unwatch();
+    this.meter.close();
+    this.writer.follower?.close();
+    this.#release();
+  }
+
+  /** Metric lines go to the log alone: their points are exported apart, as totals. */
+  #store(record: TelemetryRecord, now: number, context?: TraceContext): void {
+    stamp(record, now);
+    record.service = this.settings.general.serviceName;
+    const { day } = lastStamp;
+    const line = encodeLine(record, this.redactor);
+    if (record.type !== "metric") this.exporter.add(record, context?.flags);
+    this.writer.add(line, day);
+    this.failures.counters.recorded++;
+  }
+
+  #writeSoon(): void {
+    this.exit.hasNews = true;
+    if (this.writer.full) this.write();
+    if (this.#immediate) return;
+    if (this.wake()) this.#immediate = setImmediate(() => this.write());
+    else this.#release();
+  }
+
+  #release(): void {
+    this.write();
+    this.writer.close();
+    for (const { outbox } of this.exporter.channels) outbox.release();
+    if (this.closed) this.exporter.close();
+  }
+
+  /** Says in the log how many records are missing from it. */
+  #recordDrops(): void {
+    const count = this.writer.lost;
+    this.writer.lost = 0;
+    const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
+    this.#store(eventRecord(event, {}, this.redactor), Date.now());
+    this.write();
+    this.writer.lost &&= count + 1;
+  }
+}
+
+// ── Recorder ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The API as closures over an engine and a scope, which is why methods work when detached.
+
+function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricKind> {
+  const instrument = (
+    kind: MetricKind,
+    name: string,
+    options?: MetricOptions,
+  ): [Counter["add"], Meter, Metric | undefined] => {
+    const { meter } = engine();
+    const metric = meter.metric(kind, name, options);
+    return [(value, attributes) => meter.measure(metric, value, scope, attributes), meter, metric];
+  };
+  return {
+    counter: (name, options) => ({ add: instrument("counter", name, options)[0] }),
+    upDownCounter: (name, options) => ({ add: instrument("upDownCounter", name, options)[0] }),
+    gauge(name: string, options?: MetricOptions): Gauge {
+      const [set, meter, metric] = instrument("gauge", name, options);
+      const observe: Gauge["observe"] = (read, attributes) => {
+        if (!metric) return noop;
+        const stop = meter.observe(() => set(read(), attributes));
+        return () => {
+          stop();
+          attempt(() => metric.retire({ ...scope.metadata, ...attributes }));
+        };
+      };
+      return { set, observe };
+    },
+    histogram(name: string, options?: MetricOptions): Histogram {
+      const [record, , metric] = instrument("histogram", name, options);
+      const time = <T>(fn: () => T, attributes?: Attributes): T => {
+        if (!metric) return fn();
+        const start = performance.now();
+        return watch(fn, (outcome) => {
+          record(
+            (performance.now() - start) / (metric.unit === "ms" ? 1 : 1000),
+            attempt(() => ({ ...attributes, outcome })),
+          );
+        });
+      };
+      return { record, time };
+    },
+  };
+}
+
+function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" | "injectEnv"> {
+  const inject = <T extends object>(carrier: T, ...spellings: ((name: string) => string)[]): T => {
+    const { tracer, failures } = engine();
+    const context = tracer.context();
+    if (context) for (const spell of spellings) failures.guard("inject", () => writeContext(carrier, context, spell));
+    return carrier;
+  };
+  return {
+    extract(carrier: object): TraceContext | undefined {
+      const { prefix, env } = engine().settings;
+      const isEnv = carrier === env || carrier === process.env;
+      return attempt(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
+    },
+    inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
+    injectEnv(given?: Env): Env {
+      const { prefix, env } = engine().settings;
+      const target = given && given !== process.env ? given : { ...(given ?? env) };
+      // Under both names, since the child may be another program, which knows no prefix.
+      return inject(target, ...[prefix, ""].map((start) => (name: string) => start + name.toUpperCase()));
+    },
+  };
+}
+
+/** The scope of a child. It is copied now, so that later changes to the caller's object do not show. */
+function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope | undefined): Scope {
+  const sanitiser = new Sanitiser(redactor);
+  const narrow = (): Scope => ({ ...narrowScope(sanitiser, outer, inner ?? {}), metadata: sanitiser.finish() });
+  return failures.guard("child", narrow) ?? outer;
+}
+
+function recorderOf(engine: () => Engine, scope: Scope): Recorder {
+  const logAt = (level: LogLevel): Recorder["log"]["info"] => {
+    return (message, attributes) => engine().log(level, message, attributes, scope);
+  };
+  const agent = (name: string): ((given: object) => void) => {
+    return (given) => {
+      const core = engine();
+      if (core.settings.disabled) return;
+      core.failures.guard("agent", () => core.record(agentEvent(name, { ...given }, scope, core.failures), scope));
+    };
+  };
+  return {
+    record: (event) => engine().record(event, scope),
+    child: (inner) => recorderOf(engine, childScope(engine(), scope, inner)),
+    log: Object.fromEntries(LOG_LEVELS.map((level) => [level, logAt(level)])) as Recorder["log"],
+    span<T>(name: string, second: SpanOptions | ((span: Span) => T), third?: (span: Span) => T): T {
+      const [options, fn] = typeof second === "function" ? [undefined, second] : [second, third];
+      if (typeof fn === "function") return engine().tracer.run(name, options, scope, fn);
+      return engine().failures.drop("span", "span() needs a function; for a span that you end, use startSpan()") as T;
+    },
+    startSpan: (name, options) => engine().tracer.start(name, options, scope),
+    activeSpan: () => engine().tracer.active(),
+    ...propagation(engine),
+    ...instruments(engine, scope),
+    agent: {
+      usage: agent("usage"),
+      toolCall: agent("tool_call"),
+      context: agent("context"),
+      compaction: agent("compaction"),
+    },
+    status: () => engine().status(),
+    flush: () => engine().flush(),
+    shutdown: () => engine().shutdown(),
+  };
+}
+
+/**
+ * An instance that records, writes the log and sends, and no more. It touches nothing until it records.
+ * @example const t = createRecorder({ serviceName: "my-script", stateRoot: "./state" });
+ */
+export function createRecorder(options?: TelemetryOptions): Recorder {
+  const engine = new Engine(options ?? {});
+  return recorderOf(() => engine, {});
+}
+
+// ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
+// console, crashes, loggers, HTTP ─▶ the recorder. The file can be cut off above this banner.
+//
+// From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
+
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Writable } from "node:stream";
+
+// ── Bridge API ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// What this part adds to an instance, and how a capture is put in place and taken away.
+
+export interface Bridges {
+  /** Server spans for node:http and Express: `app.use(middleware())`. */
+  middleware(): (req: IncomingMessage, res: ServerResponse, next: () => void) => void;
+  /** `fetch` in a client span, with trace headers. */
+  fetch(input: string | URL | Request, init?: RequestInit): Promise<Response>;
+  /** Records what `console` prints, and returns the undo. */
+  captureConsole(): () => void;
+  /** Records crashes and unhandled rejections, and returns the undo. */
+  captureErrors(): () => void;
+  /** A destination for JSON-line loggers: `pino(logStream())`. */
+  logStream(): Writable;
+}
+
+/** Starts a capture, and returns its undo, which shutdown calls too. */
+function capture(engine: Engine, start: () => () => void): () => void {
+  if (engine.settings.disabled || engine.closed) return noop;
+  const undo = start();
+  engine.onShutdown.add(undo);
+  return () => engine.onShutdown.delete(undo) && undo();
+}
+
+type Method = ((...args: unknown[]) => unknown) & { wrapped?: Method };
+
+/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
+function wrapMethod(
+  target: object,
+  method: string,
+  onCall: (args: unknown[], call: () => unknown) => unknown,
+): () => void {
+  const owner = target as Record<string, Method | undefined>;
+  let active = true;
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const call = (): unknown => wrapper.wrapped.apply(this, args);
+    return active ? onCall(args, call) : call();
+  }
+  wrapper.wrapped = owner[method] ?? (noop as Method);
+  owner[method] = wrapper;
+  return () => {
+    active = false;
+    if (owner[method] === wrapper) owner[method] = wrapper.wrapped;
+    // Instances may end in any order, so this one may be in the middle of a chain.
+    for (let outer = owner[method]; outer; outer = outer.wrapped) {
+      if (outer.wrapped === wrapper) outer.wrapped = wrapper.wrapped;
+    }
+  };
+}
+
+// ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
+// Log records from the console, from crashes, and from loggers that write JSON lines.
+
+const MAX_LOGGER_LINE = 1_048_576;
+
+type WriteLog = (level: LogLevel, message: unknown, attributes?: unknown, context?: TraceContext) => void;
+
+function captureConsole(write: WriteLog, { failures, redactor }: Core): () => void {
+  let busy = false;
+  const record = (level: LogLevel, args: unknown[]): void => {
+    const sanitiser = new Sanitiser(redactor);
+    const error = args.find(isError);
+    const parts = args.map((arg) => (isError(arg) ? String(arg) : isObject(arg) ? sanitiser.value(arg) : arg));
+    write(level, process.getBuiltinModule("node:util").format(...parts), {
+      ...sanitiser.finish(),
+      ...(error && exceptionOf(error)),
+    });
+  };
+  const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
+    const level = method === "log" ? "info" : (method as LogLevel);
+    return wrapMethod(console, method, (args, call) => {
+      if (busy || failures.reporting) return call();
+      busy = true;
+      try {
+        failures.guard("log", () => record(level, args));
+        return call();
+      } finally {
+        busy = false;
+      }
+    });
+  });
+  return () => {
+    for (const undo of undos) undo();
+  };
+}
+
+/** A listener for either event would keep the process from dying, so this only watches them being emitted. */
+function captureErrors(write: WriteLog): () => void {
+  /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
+  const unhandled: unknown[] = [];
+  const record = (level: LogLevel, error: unknown, origin: string): void => {
+    write(level, error, { ...attempt(() => exceptionOf(error)), origin });
+  };
+  const monitor = (error: unknown, origin: string): void => {
+    const thrown = origin === "unhandledRejection" && unhandled.length > 0 ? unhandled.pop() : error;
+    record(process.listenerCount("uncaughtException") > 0 ? "error" : "fatal", thrown, origin);
+  };
+  const undo = wrapMethod(process, "emit", ([event, reason], call) => {
+    if (event !== "unhandledRejection") return call();
+    if (process.listenerCount(event) > 0) record("error", reason, event);
+    else if (unhandled.push(reason))
+      queueMicrotask(() => unhandled.length > 0 && record("error", unhandled.shift(), event));
+    return call();
+  });
+  process.on("uncaughtExceptionMonitor", monitor);
+  return () => {
+    undo();
+    process.off("uncaughtExceptionMonitor", monitor);
+  };
+}
+
+/** Records one line as pino or bunyan writes it. Any other line is a plain message. */
+function writeLoggerLine(line: string, write: WriteLog): void {
+  const entry: unknown = attempt(() => JSON.parse(line));
+  if (!isObject(entry) || Array.isArray(entry)) {
+    if (line.trim()) write("info", line.trimEnd());
+    return;
+  }
+  const { level, msg, message, trace_id, span_id, traceId = trace_id, spanId = span_id, ...attributes } = entry;
+  for (const key of ["time", "pid", "hostname", "v", "trace_flags"]) delete attributes[key];
+  const { err } = attributes;
+  if (isObject(err) && typeof err.stack === "string") {
+    const { type, message, stack, ...rest } = err;
+    attributes.err = Object.keys(rest).length > 0 ? rest : undefined;
+    Object.assign(attributes, { "exception.type": type, "exception.message": message, "exception.stacktrace": stack });
+  }
+  if (msg !== undefined) attributes.message = message;
+  const named =
+    typeof level === "number"
+      ? LOG_LEVELS[Math.max(0, Math.min(5, Math.floor(level / 10) - 1))]
+      : LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name));
+  const context = contextOf({ traceId, spanId });
+  write(named ?? "info", msg ?? message, context ? attributes : { ...attributes, traceId, spanId }, context);
+}
+
+function logStream(write: WriteLog, failures: Failures): Writable {
+  const decoder = new TextDecoder();
+  const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
+  let partial = "";
+  return new (process.getBuiltinModule("node:stream").Writable)({
+    write(chunk: Buffer, _encoding: string, done: () => void): void {
+      const lines = (partial + decoder.decode(chunk, { stream: true })).split("\n");
+      partial = (lines.pop() ?? "").slice(0, MAX_LOGGER_LINE);
+      lines.forEach(record);
+      done();
+    },
+    final(done: () => void): void {
+      record(partial);
+      done();
+    },
+  });
+}
+
+// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Server and client spans, with OpenTelemetry's stable HTTP names.
+
+const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
+
+/** What Express adds to a request. */
+type RoutedRequest = IncomingMessage &
+  Optional<{ originalUrl: string; baseUrl: string; route: { path?: unknown }; params: Dictionary; body: unknown }>;
+
+/** An unknown method is the sender's to choose, so it names no span and makes no series. */
+function methodOf(given = "GET"): { name: string; attributes: Dictionary } {
+  const method = given.toUpperCase();
+  if (HTTP_METHODS.includes(method)) return { name: method, attributes: { "http.request.method": method } };
+  return { name: "HTTP", attributes: { "http.request.method": "_OTHER" } };
+}
+
+/**
+ * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
+ * after an error. So the template is noted as the route matches, with the mount's parameters named again.
+ */
+function trackRoute(req: RoutedRequest): () => string | undefined {
+  const names = new Map<string, string>();
+  let { params, route } = req;
+  let template: string | undefined;
+  const unmatch = (part: string): string => {
+    const text = attempt(() => decodeURIComponent(part)) ?? part;
+    // A parameter may be a part of a segment, as in /@:user.
+    const ends = (value: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
+    const [value] = [...names.keys()].filter(ends).sort((a, b) => b.length - a.length);
+    return value ? text.slice(0, -value.length) + names.get(value) : part;
+  };
+  const note = (): void => {
+    route = req.route;
+    const mount = (req.baseUrl ?? "").replace(/[^/]+/g, unmatch);
+    if (route?.path !== undefined) template = `${mount}${mount && route.path === "/" ? "" : route.path}`;
+  };
+  const set = (matched: Dictionary | undefined): void => {
+    params = matched;
+    if (req.route !== route) note();
+    for (const [name, value] of Object.entries(matched ?? {})) {
+      for (const part of [value].flat()) names.set(String(part), `:${name}`);
+    }
+  };
+  set(params);
+  note();
+  if (req.originalUrl)
+    Object.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable: true });
+  return () => {
+    if (req.route !== route) note();
+    return template;
+  };
+}
+
+/** Never the active span: a connection may have begun under another request's. */
+function callerOf(req: IncomingMessage, tracer: Tracer): TraceContext | null {
+  return readContext(req.headers) ?? tracer.inherited ?? null;
+}
+
+function serverSpan(
+  tracer: Tracer,
+  scope: Scope,
+  req: RoutedRequest,
+  res: ServerResponse,
+  duration: Histogram,
+): LiveSpan {
+  const started = performance.now();
+  const { name, attributes } = methodOf(req.method);
+  const sent = String(req.headers["x-request-id"]);
+  const requestId = req.headers["x-request-id"] && /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
+  attributes["url.scheme"] = "encrypted" in req.socket ? "https" : "http";
+  const parent = callerOf(req, tracer);
+  const span = tracer.start(name, { kind: "server", parent, attributes }, scope).setAttributes({
+    "url.path": (req.originalUrl ?? req.url ?? "").split("?")[0],
+    "user_agent.original": req.headers["user-agent"],
+    "http.request.id": requestId,
+  });
+  if (!res.headersSent) {
+    const timings = [res.getHeader("server-timing") ?? [], `traceparent;desc="${formatTraceparent(span.context)}"`];
+    res.setHeader("server-timing", timings.flat().join(", "));
+    res.setHeader("x-request-id", requestId);
+  }
+  const route = trackRoute(req);
+  const finish = (complete: boolean): void => {
+    span.change(({ record, sanitiser }) => {
+      record.route = sanitiser.field(route(), LIMITS.route);
+      record.status = res.headersSent ? res.statusCode : null;
+      if (record.route) record.name = sanitiser.text(`${name} ${record.route}`, LIMITS.name);
+      attributes["http.route"] = record.route ?? undefined;
+      attributes["http.response.status_code"] = record.status ?? undefined;
+      if ((record.status ?? 0) >= 500) attributes["error.type"] = String(record.status);
+      if (attributes["error.type"]) record.outcome = "error";
+      else if (!complete) span.setStatus("interrupted", "the client hung up");
+      span.setAttributes(attributes).end();
+      duration.record((performance.now() - started) / 1000, attributes);
+    });
+  };
+  res.once("finish", () => finish(true)).once("close", () => finish(res.writableEnded));
+  return bindEvents(tracer, span, req, res);
+}
+
+/** A request's events come from its connection, which knows nothing of the request's span. */
+function bindEvents(tracer: Tracer, span: LiveSpan, ...emitters: object[]): LiveSpan {
+  for (const emitter of emitters) wrapMethod(emitter, "emit", (_, call) => tracer.within(span, call));
+  return span;
+}
+
+/** A copy of `init` that carries trace headers. What cannot be copied is left for fetch to complain of. */
+function withContext(
+  input: unknown,
+  init: RequestInit | undefined,
+  context: TraceContext | undefined,
+): RequestInit | undefined {
+  if (!context || context === NO_CONTEXT) return init;
+  const headers = attempt(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
+  if (!headers) return init;
+  writeContext(headers, context, (name) => name);
+  // A Request given as `init` keeps its fields in getters, which a spread would lose.
+  return init instanceof Request ? new Request(init, { headers }) : { ...init, headers };
+}
+
+const builtinFetch = /* @__PURE__ */ Reflect.get(globalThis, "fetch");
+/** True during the call of the global fetch. If a host has put ours in its place, that call comes back here. */
+let fetching = false;
+
+function callFetch(input: string | URL | Request, init: RequestInit | undefined): Promise<Response> {
+  fetching = true;
+  try {
+    return fetch(input, init);
+  } finally {
+    fetching = false;
+  }
+}
+
+async function tracedFetch(
+  tracer: Tracer,
+  scope: Scope,
+  input: string | URL | Request,
+  init?: RequestInit,
+): Promise<Response> {
+  if (fetching) return builtinFetch(input, init);
+  const request = input instanceof Request ? input : undefined;
+  const { name, attributes } = methodOf(String(init?.method ?? request?.method ?? "GET"));
+  const url = attempt(() => new URL(request?.url ?? String(input)));
+  if (url?.host) {
+    attributes["url.full"] = url.href;
+    attributes["server.address"] = url.hostname.replace(/^\[|\]$/g, "");
+    attributes["server.port"] = Number(url.port) || (url.protocol === "https:" ? 443 : 80);
+  }
+  return tracer.run(name, { kind: "client", attributes }, scope, async (span) => {
+    let response: Response;
+    try {
+      response = await callFetch(input, withContext(input, init, span.context));
+    } catch (error) {
+      // An abort may give any reason. A timeout is an error.
+      const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
+      if (isAbort) span.endAs("interrupted", error);
+      throw error;
+    }
+    span.setAttribute("http.response.status_code", response.status).change(({ record }) => {
+      record.status = response.status;
+      if (response.status >= 400) span.setStatus("error").setAttribute("error.type", String(response.status));
+    });
+    return response;
+  });
+}
+
+// ── Bridges ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// This part's methods, as closures over an engine and a scope.
+
+function bridgesOf(engine: () => Engine, scope: Scope, recorder: Recorder): Bridges {
+  const writeLog: WriteLog = (level, message, attributes, context) =>
+    engine().log(level, message, attributes, scope, context);
+  return {
+    middleware(): ReturnType<Bridges["middleware"]> {
+      const { tracer, failures, settings } = engine();
+      const duration = recorder.histogram("http.server.request.duration", {
+        description: "Duration of HTTP server requests.",
+      });
+      return (req, res, next) => {
+        const span = failures.guard("middleware", () => {
+          if (!settings.disabled) return serverSpan(tracer, scope, req, res, duration);
+          return bindEvents(tracer, tracer.start("", { parent: callerOf(req, tracer) }, scope), req, res);
+        });
+        return tracer.within(span, () => next?.());
+      };
+    },
+    fetch: (input, init) => tracedFetch(engine().tracer, scope, input, init),
+    captureConsole: () => capture(engine(), () => captureConsole(writeLog, engine())),
+    captureErrors: () => capture(engine(), () => captureErrors(writeLog)),
+    logStream: () => logStream(writeLog, engine().failures),
+  };
+}
+
+// ══ Part 3: Reader ══════════════════════════════════════════════════════════════════════════════════════════════════
+// log ─▶ SQLite index, query, summary, bundle, page, command line
+
+// ── Reader API ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// What `telemetry` and `createTelemetry` give: all three parts.
+
+/** Every method works when detached. Recording never throws; reading throws on a bad argument. */
+export interface Telemetry extends Recorder, Bridges {
+  /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
+  child(scope: Scope): Telemetry;
+  /** Stored records, newest first, by default 200: `query({ since: "15m", failed: true })`. */
+  query(filter?: Filter): TelemetryRecord[];
+  /** All of one trace, by start time. The first four or more digits of its id will do. */
+  trace(traceId: string): TelemetryRecord[];
+  /** Totals, percentiles, tokens and cost, by default of all that is stored. */
+  summary(filter?: Filter): Summary;
+  /** One read-only statement on the index: `sql("SELECT * FROM trace_stats WHERE cost > ?", 1)`. */
+  sql(text: string, ...params: SqlValue[]): Record<string, SqlValue>[];
+  /** Files, the index, counters, the state of each export, and the settings in force. */
+  status(): Status;
+  /** Applies retention and row caps now, and compacts the index. */
+  maintain(): Maintenance;
+  /** Writes one chronological, redacted JSONL file for a bug report, by default of all that is stored. */
+  exportBundle(filter?: Filter): Bundle;
+  /** The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. */
+  routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
+}
+
+export type SqlValue = string | number | bigint | null | Uint8Array;
+
+/** A record must match every field that is given. Default: all match. */
+export type Filter = Optional<
+  Record<"source" | "category" | "service" | "sessionId" | "runId", string> & {
+    /** A record's name, or `category.name`. */
+    name: string;
+    /** A trace id, or its first four or more digits. */
+    traceId: string;
+    /** A Date, ISO text (UTC unless it says otherwise), or an age such as "15m" or "7d". */
+    since: Date | string;
+    /** As `since`. */
+    until: Date | string;
+    /** Default: 200 for `query`, all for `exportBundle`. A summary always covers all. */
+    limit: number;
+    /** "event", "log", "span" or "metric". */
+    type: TelemetryRecord["type"];
+    /** True for the records that failed, false for the others. */
+    failed: boolean;
+    /** Records that took this long or longer. */
+    minDurationMs: number;
+    /** Attributes, compared as text. */
+    metadata: Record<string, unknown>;
+  }
+>;
+
+/** Nearest-rank percentiles; null where nothing was measured. */
+export type Percentiles = Record<"p50" | "p95" | "p99" | "max", number | null>;
+
+export type Spend = Record<
+  "calls" | "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens" | "cost",
+  number
+>;
+
+export type TraceBrief = { traceId: string; ts: string; name: string; durationMs: number | null; message: string };
+
+/** Durations are in milliseconds, and rates run from 0 to 1. */
+export interface Summary {
+  totals: Record<"records" | "events" | "logs" | "spans" | "metrics" | "errors" | "errorRate", number> & Spend;
+  activity: { stepMs: number; steps: { start: string; count: number; errors: number }[] };
+  operations: ({ name: string; type: string; count: number; errors: number } & Percentiles)[];
+  failedTraces: TraceBrief[];
+  slowTraces: TraceBrief[];
+  models: ({ model: string; cacheHitRate: number | null; tokensPerSecond: number | null } & Spend)[];
+  sessions: ({ sessionId: string } & Spend)[];
+  days: ({ day: string } & Spend)[];
+  tools: ({ tool: string; calls: number; errors: number; successRate: number } & Percentiles)[];
+  /** The share of the context window in use. */
+  context: { samples: number; over80Percent: number } & Percentiles;
+  compactions: { count: number; tokensSaved: number };
+  loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
+  /** `value` is the sum; for a gauge, that of the latest reading of each series. */
+  metrics: { name: string; kind: string; unit: string; count: number; value: number }[];
+  extensions: { extensionId: string; count: number; errors: number }[];
+}
+
+export type Bundle = { path: string; fileCount: number; eventCount: number; sizeBytes: number };
+
+export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords" | "deletedRows", number> & {
+  vacuumed: boolean;
+};
+
+export interface Status extends RecorderStatus {
+  index: { path: string; state: string; sizeBytes: number; legacyFiles: string[] };
+}
+
 // ── Log reading ─────────────────────────────────────────────────────────────────────────────────────────────────────
 // The one reader: files become blocks of whole lines, in either direction, and lines become records.
 
 const MAX_READ_LINE = MIB;
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 /** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
-const OVERLONG = Buffer.from("overlong\n");
+const OVERLONG = /* @__PURE__ */ Buffer.from("overlong\n");
 
 interface Bytes {
   size: number;
@@ -1799,6 +4393,9 @@ function parseLine(line: string): TelemetryRecord | undefined {
   }
 }
 
+// ── Bundle files ────────────────────────────────────────────────────────────────────────────────────────────────────
+// Reads a bundle that somebody sent, in whatever form it came.
+
 /**
  * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
  * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
@@ -1854,1810 +4451,14 @@ function describeContent(bytes: Bytes): string {
   return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
 }
 
-// ── Trace context ───────────────────────────────────────────────────────────────────────────────────────────────────
-// W3C Trace Context Level 2: ids, the two headers, and the objects that carry them.
-
-const SAMPLED = 1;
-const RANDOM = 2;
-const NO_CONTEXT: TraceContext = { traceId: "0".repeat(32), spanId: "0".repeat(16), flags: 0 };
-const TRACEPARENT = /^(?!ff)([\da-f]{2})-(?!0{32})([\da-f]{32})-(?!0{16})([\da-f]{16})-([\da-f]{2})(-.*)?$/;
-const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
-
-/**
- * Reads a `traceparent` value, of this version or a later one. Undefined if it is not valid.
- * @example parseTraceparent("00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")?.flags // 1
- */
-export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
-  const [, version, traceId, spanId, flags = "", more] =
-    (typeof text === "string" && TRACEPARENT.exec(text.trim())) || [];
-  if (!traceId || !spanId || (version === "00" && more)) return undefined;
-  return { traceId, spanId, flags: Number.parseInt(flags, 16) };
-}
-
-/**
- * Writes a version 00 `traceparent` value. Flags that it does not define are cleared. Throws on invalid ids.
- * @example formatTraceparent(span.context)
- */
-export function formatTraceparent(context: TraceContext): string {
-  // A span has ids of zeros when telemetry is off, and that must not make its host fail. Receivers ignore them.
-  if (!isContext(context) && !isDeepStrictEqual(context, NO_CONTEXT)) {
-    throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
-  }
-  return `00-${context.traceId}-${context.spanId}-0${context.flags & (SAMPLED | RANDOM)}`;
-}
-
-function isContext(value: unknown): value is TraceContext {
-  return isObject(value) && parseTraceparent(`00-${value.traceId}-${value.spanId}-00`) !== undefined;
-}
-
-/** A valid list without its padding, and with the first of each key. One bad member, or a 33rd, voids it all. */
-function parseTracestate(text: string): string | undefined {
-  const members = text.split(",").flatMap((member) => member.trim() || []);
-  const byKey = new Map<string, string>();
-  for (const member of members) {
-    const key = TRACESTATE_MEMBER.exec(member)?.[1];
-    if (!key || members.length > 32) return undefined;
-    if (!byKey.has(key)) byKey.set(key, member);
-  }
-  return [...byKey.values()].join(",") || undefined;
-}
-
-function parseContext(traceparent: string, tracestate: string): TraceContext | undefined {
-  // A comma is how two traceparent headers arrive, and neither can be trusted.
-  const context = traceparent.includes(",") ? undefined : parseTraceparent(traceparent);
-  const traceState = context && parseTracestate(tracestate);
-  return traceState ? { ...context, traceState } : context;
-}
-
-/** A checked copy of what a caller passes as a span or a context. */
-function contextOf(given: unknown): TraceContext | undefined {
-  const context = isObject(given) && isObject(given.context) ? given.context : given;
-  if (!isContext(context)) return undefined;
-  return parseContext(formatTraceparent({ ...context, flags: context.flags ?? SAMPLED }), context.traceState ?? "");
-}
-
-/** A field of a plain object or of Headers, in any letter case. Repeats are joined, as HTTP joins them. */
-function readField(carrier: object, name: string): string {
-  const entries = Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
-  return entries.flatMap(([key, value]) => (String(key).toLowerCase() === name ? (value ?? []) : [])).join(",");
-}
-
-function readContext(carrier: object, prefix = ""): TraceContext | undefined {
-  const field = (name: string): string => readField(carrier, prefix.toLowerCase() + name);
-  return parseContext(tidy(field("traceparent")), field("tracestate"));
-}
-
-/** Sets both fields, replacing older ones in any letter case. `spell` gives each its name in this carrier. */
-function writeContext(carrier: object, context: TraceContext, spell: (name: string) => string): void {
-  const fields = { traceparent: formatTraceparent(context), tracestate: context.traceState };
-  const plain = carrier as Dictionary;
-  for (const [field, value] of Object.entries(fields)) {
-    const name = spell(field);
-    if (typeof plain.set === "function") {
-      if (value) (carrier as Headers).set(name, value);
-      else (carrier as Headers).delete(name);
-      continue;
-    }
-    for (const key of Object.keys(plain)) if (key.toLowerCase() === name.toLowerCase()) delete plain[key];
-    if (value) plain[name] = value;
-  }
-}
-
-const entropy = { hex: "", used: 0 };
-
-function randomHex(digits: number): string {
-  if (entropy.used + digits > entropy.hex.length) {
-    entropy.hex = randomFillSync(Buffer.allocUnsafe(4096)).toString("hex");
-    entropy.used = 0;
-  }
-  entropy.used += digits;
-  return entropy.hex.slice(entropy.used - digits, entropy.used);
-}
-
-// ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Their clock, their life, which one is active, and which traces are kept.
-
-const SPAN_KINDS: SpanKind[] = ["internal", "server", "client", "producer", "consumer"];
-const OUTCOMES: Outcome[] = ["ok", "error", "interrupted"];
-const MAX_OPEN_SPANS = 10_000;
-const MAX_HELD_CHARS = 8 * MIB;
-
-let clockOrigin = 0;
-
-/** Microseconds since 1970 at a monotonic reading just taken. It follows the wall clock over a sleep or a step. */
-function wallMicros(monotonicMs: number): number {
-  clockOrigin ||= performance.timeOrigin;
-  const now = Date.now();
-  if (Math.abs(clockOrigin + monotonicMs - now) > 5 && Math.abs(clockOrigin + performance.now() - now) > 5) {
-    clockOrigin = now + 0.5 - performance.now();
-  }
-  return Math.round((clockOrigin + monotonicMs) * 1000);
-}
-
-function toNanos(time: Time | undefined): bigint | undefined {
-  if (typeof time === "bigint") return time >= 0 && time < 2 ** 63 ? time : undefined;
-  const epochMs = typeof time === "number" || types.isDate(time) ? Number(time) : Number.NaN;
-  return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
-}
-
-function outcomeOf(error: unknown): Outcome {
-  return attempt(() => isObject(error) && error.name === "AbortError") ? "interrupted" : "error";
-}
-
-/** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
-function exceptionOf(error: unknown): Record<string, string | undefined> {
-  const brief = (thrown: unknown): string =>
-    messageOf(isObject(thrown) ? (thrown.message ?? thrown.code ?? thrown) : thrown);
-  if (!isError(error)) return { "exception.type": typeof error, "exception.message": brief(error) };
-  const chain: unknown[] = [error];
-  for (const link of chain) {
-    const causes = isError(link) ? [link.cause ?? [], (link as AggregateError).errors ?? []].flat() : [];
-    chain.push(...causes.slice(0, 4 - chain.length));
-  }
-  const stacks = chain.map((link) => (isError(link) && link.stack) || brief(link));
-  return {
-    "exception.type": (error.name === "Error" && error.constructor?.name) || error.name,
-    "exception.message": error.message,
-    "exception.stacktrace": stacks.join("\nCaused by: "),
-  };
-}
-
-/** Runs `fn` and tells `done` how it ended: at once if it is sync, else when its promise settles. */
-function watch<T>(fn: () => T, done: (outcome: Outcome, error?: unknown) => void): T {
-  const pass = <V>(value: V): V => {
-    done("ok");
-    return value;
-  };
-  const rethrow = (error: unknown): never => {
-    done(outcomeOf(error), error);
-    throw error;
-  };
-  let result: T;
-  try {
-    result = fn();
-  } catch (error) {
-    return rethrow(error);
-  }
-  if (!isObject(result) || typeof attempt(() => (result as Dictionary).then) !== "function") return pass(result);
-  // A new promise, so that a rejection nobody handles is still unhandled.
-  const watched = Promise.resolve(result).then(pass, rethrow);
-  if (!(result instanceof Promise)) return watched as T;
-  // But a subclass has methods, and a promise such as that of exec() has keys, which the caller may need.
-  if (result.constructor === Promise) return Object.assign(watched, Object.fromEntries(Object.entries(result))) as T;
-  watched.catch(noop);
-  return result;
-}
-
-/** The part of a trace under one local root. While `verdict` is "hold", its finished spans wait in `held`. */
-interface LocalTrace {
-  rootId: string;
-  verdict: "keep" | "hold" | "drop";
-  held: TelemetryRecord[];
-  heldChars: number;
-}
-
-/** What a span has until it ends. */
-interface OpenSpan {
-  tracer: Tracer;
-  record: TelemetryRecord;
-  draft: Draft;
-  /** The monotonic clock at the span's start. */
-  startedAt: number;
-}
-
-class LiveSpan implements Span {
-  readonly context: TraceContext;
-  readonly #trace: LocalTrace | undefined;
-  readonly #startMicros: number;
-  #open: OpenSpan | undefined;
-
-  /** With a context alone, the span records nothing and only passes that on. */
-  constructor(context: TraceContext, trace?: LocalTrace, startMicros = 0, open?: OpenSpan) {
-    this.context = context;
-    this.#trace = trace;
-    this.#startMicros = startMicros;
-    this.#open = open;
-  }
-
-  get ended(): boolean {
-    return !this.#open;
-  }
-
-  /** What a child takes from its parent. */
-  lineage(): { trace: LocalTrace | undefined; startMicros: number } {
-    return { trace: this.#trace, startMicros: this.#startMicros };
-  }
-
-  setAttribute(key: string, value: unknown): this {
-    return this.change(({ draft }) => draft.add({ [key]: value }));
-  }
-
-  setAttributes(attributes: Attributes): this {
-    this.#open?.draft.add(attributes);
-    return this;
-  }
-
-  addEvent(name: string, attributes?: Attributes): this {
-    return this.change(({ record, draft, startedAt }) => {
-      record.events ??= [];
-      if (record.events.length >= LIMITS.items) {
-        countDropped(record, draft, "events", 1);
-        // Why a span failed is worth more than its 128th event.
-        if (name !== "exception") return;
-        record.events.pop();
-      }
-      const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
-      const event = { name: draft.field(name) ?? "event", timeUnixNano: `${micros}000` };
-      record.events.push({ ...event, attributes: draft.apart(attributes) });
-      draft.size += event.name.length + 100;
-    });
-  }
-
-  recordException(error: unknown): this {
-    return this.change(() => this.addEvent("exception", exceptionOf(error)));
-  }
-
-  setStatus(outcome: Outcome, message?: string): this {
-    return this.change(({ record, draft }) => {
-      if (!OUTCOMES.includes(outcome)) throw new TypeError(`setStatus takes one of ${OUTCOMES.join(", ")}`);
-      const text = draft.field(message);
-      record.outcome = outcome;
-      if (text) record.message = text;
-      else delete record.message;
-    });
-  }
-
-  /** Ends the span as the work in it ended. */
-  settle(outcome: Outcome, error?: unknown): void {
-    if (outcome !== "ok") {
-      this.change(() => {
-        this.setStatus(outcome);
-        const exception = exceptionOf(error);
-        this.setStatus(outcome, exception["exception.message"]);
-        if (outcome !== "error") return;
-        this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
-      });
-    }
-    this.end();
-  }
-
-  /** Bound, for `promise.finally(span.end)`. */
-  readonly end = (endTime?: Time): void => {
-    this.change(({ tracer, record, draft, startedAt }) => {
-      this.#open = undefined;
-      const end = toNanos(endTime);
-      record.durationMs =
-        end === undefined
-          ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
-          : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
-      countDropped(record, draft, "attributes", draft.droppedKeys);
-      record.metadata = draft.finish();
-      tracer.finish(this, record, draft.size);
-    });
-  };
-
-  [Symbol.dispose](): void {
-    this.end();
-  }
-
-  /** Applies a change, unless the span has ended. It never throws. */
-  change(edit: (open: OpenSpan) => void): this {
-    const open = this.#open;
-    open?.tracer.failures.guard("span", () => edit(open));
-    return this;
-  }
-}
-
-function countDropped(record: TelemetryRecord, draft: Draft, what: "attributes" | "events" | "links", n: number): void {
-  if (n <= 0) return;
-  draft.truncated = true;
-  record.dropped ??= { attributes: 0, events: 0, links: 0 };
-  record.dropped[what] += n;
-}
-
-class Tracer {
-  readonly failures: Failures;
-  /** The context of TRACEPARENT. */
-  readonly inherited: TraceContext | undefined;
-  readonly #recorder: Recorder;
-  readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
-  /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
-  #open: LiveSpan[] = [];
-  readonly #holding = new Set<LocalTrace>();
-  /** By their contexts, so that a child of one is held with its trace. */
-  readonly #unsampled = new WeakMap<object, LiveSpan>();
-  #heldChars = 0;
-
-  constructor(recorder: Recorder) {
-    const { settings, failures } = recorder;
-    this.#recorder = recorder;
-    this.failures = failures;
-    this.inherited = parseContext(settings.traceparent, settings.tracestate);
-    if (settings.traceparent && !this.inherited && !settings.disabled) {
-      failures.report("setting TRACEPARENT", `${settings.prefix}TRACEPARENT is no valid traceparent, and is ignored`);
-    }
-  }
-
-  active(): LiveSpan | undefined {
-    return this.#active.getStore();
-  }
-
-  /** The context that a record made now belongs to. */
-  context(): TraceContext | undefined {
-    const context = this.#active.getStore()?.context ?? this.inherited;
-    return context === NO_CONTEXT ? undefined : context;
-  }
-
-  within<T>(span: LiveSpan | undefined, fn: () => T): T {
-    return span === this.#active.getStore() ? fn() : this.#active.run(span, fn);
-  }
-
-  run<T>(name: string, options: SpanOptions | undefined, scope: Scope, fn: (span: LiveSpan) => T): T {
-    const span = this.start(name, options, scope);
-    // Switched off, there is nothing to follow but a parent that the caller gives.
-    if (this.#recorder.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
-    // Watched from within, since a lazy thenable such as a query builder starts its work only then.
-    const settle = (outcome: Outcome, error?: unknown): void => span.settle(outcome, error);
-    return this.#active.run(span, watch<T>, () => fn(span), settle);
-  }
-
-  start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
-    return this.failures.guard("span", () => this.#start(name, options ?? {}, scope)) ?? new LiveSpan(NO_CONTEXT);
-  }
-
-  /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
-  finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
-    const { trace } = span.lineage();
-    while (this.#open.at(-1)?.ended) this.#open.pop();
-    if (!trace || trace.verdict === "keep") {
-      this.#recorder.emit(record, span.context);
-      return;
-    }
-    const isRoot = trace.rootId === span.context.spanId;
-    const slow = isRoot && (record.durationMs ?? 0) >= this.#recorder.settings.general.slowMs;
-    trace.held.push(record);
-    if (slow || record.outcome === "error") {
-      trace.verdict = "keep";
-      for (const held of this.#release(trace)) this.#recorder.emit(held);
-    } else if (isRoot || trace.verdict === "drop") {
-      trace.verdict = "drop";
-      this.failures.counters.sampledOut += this.#release(trace).length;
-    } else {
-      this.#hold(trace, chars + 500);
-    }
-  }
-
-  /** Ends the open spans, children first. */
-  interrupt(): void {
-    for (const span of this.#open.splice(0).reverse()) {
-      span.change(({ record }) => record.outcome === "ok" && span.setStatus("interrupted")).end();
-    }
-  }
-
-  close(): void {
-    this.#active.disable();
-  }
-
-  #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
-    const { parent: named } = options;
-    const given = named === undefined ? this.#active.getStore() : (named && this.#unsampled.get(named)) || named;
-    const local = given instanceof LiveSpan && given.context !== NO_CONTEXT ? given : undefined;
-    const parent = given === null ? undefined : (local?.context ?? contextOf(given) ?? this.inherited);
-    if (this.#recorder.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
-
-    const lineage = local?.lineage();
-    const traceId = parent?.traceId ?? randomHex(32);
-    const sampled = this.#samples(traceId, parent);
-    const flags = ((parent?.flags ?? RANDOM) & RANDOM) | Number(sampled);
-    const context: TraceContext = { traceId, spanId: randomHex(16), flags };
-    const trace = lineage?.trace ?? {
-      rootId: context.spanId,
-      verdict: sampled ? "keep" : "hold",
-      held: [],
-      heldChars: 0,
-    };
-
-    const now = performance.now();
-    const nowMicros = Math.max(wallMicros(now), lineage?.startMicros ?? 0);
-    const startNanos = toNanos(options.startTime);
-    const startMicros = startNanos === undefined ? nowMicros : Number(startNanos / BigInt(1000));
-
-    const draft = new Draft(this.#recorder.redactor);
-    const record = newRecord("span", "span", draft.field(name, LIMITS.name) ?? "unnamed", scope);
-    record.traceId = traceId;
-    record.spanId = context.spanId;
-    record.parentSpanId = parent?.spanId ?? null;
-    record.kind = options.kind && SPAN_KINDS.includes(options.kind) ? options.kind : "internal";
-    record.outcome = "ok";
-    record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
-    record.flags = flags;
-    if (parent?.traceState) {
-      context.traceState = parent.traceState;
-      record.traceState = draft.text(parent.traceState);
-    }
-    draft.add(scope.metadata);
-    draft.add(options.attributes);
-    if (Array.isArray(options.links)) addLinks(record, draft, options.links);
-
-    const startedAt = now - (nowMicros - startMicros) / 1000;
-    const span = new LiveSpan(context, trace, startMicros, { tracer: this, record, draft, startedAt });
-    if (!sampled) this.#unsampled.set(context, span);
-    this.#track(span);
-    return span;
-  }
-
-  #samples(traceId: string, parent: TraceContext | undefined): boolean {
-    const { sampler, sampleRatio } = this.#recorder.settings.general;
-    if (parent && sampler.startsWith("parentbased")) return (parent.flags & SAMPLED) !== 0;
-    if (!sampler.endsWith("ratio")) return sampler.endsWith("on");
-    // The last 56 bits of an id are its random part. A double holds the upper 52 of them exactly.
-    return sampleRatio === 1 || Number.parseInt(traceId.slice(18, 31), 16) >= (1 - sampleRatio) * 2 ** 52;
-  }
-
-  /** Past the limit the oldest spans are forgotten. They can still be ended, but are not written at exit. */
-  #track(span: LiveSpan): void {
-    if (!this.#recorder.wake()) return;
-    if (this.#open.push(span) < MAX_OPEN_SPANS * 1.1) return;
-    this.#open = this.#open.filter(({ ended }) => !ended);
-    const forgotten = this.#open.splice(0, this.#open.length - MAX_OPEN_SPANS);
-    if (forgotten.length === 0) return;
-    const message = `over ${MAX_OPEN_SPANS} spans are open; the oldest are lost unless they are ended`;
-    this.failures.drop("open spans", message, forgotten.length);
-  }
-
-  #hold(trace: LocalTrace, chars: number): void {
-    this.#holding.add(trace);
-    trace.heldChars += chars;
-    this.#heldChars += chars;
-    if (this.#heldChars <= MAX_HELD_CHARS) return;
-    for (const oldest of this.#holding) {
-      this.failures.counters.sampledOut += this.#release(oldest).length;
-      if (this.#heldChars <= MAX_HELD_CHARS) return;
-    }
-  }
-
-  #release(trace: LocalTrace): TelemetryRecord[] {
-    this.#holding.delete(trace);
-    this.#heldChars -= trace.heldChars;
-    trace.heldChars = 0;
-    return trace.held.splice(0);
-  }
-}
-
-function addLinks(record: TelemetryRecord, draft: Draft, links: NonNullable<SpanOptions["links"]>): void {
-  const kept = links.slice(0, LIMITS.items).flatMap((link) => {
-    const context = contextOf(link);
-    if (context?.traceState) context.traceState = draft.text(context.traceState);
-    return context ? { ...context, attributes: draft.apart("attributes" in link ? link.attributes : null) } : [];
-  });
-  if (kept.length > 0) record.links = kept;
-  countDropped(record, draft, "links", links.length - kept.length);
-}
-
-// ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Log records, and the three ways to collect them from code that knows nothing of this file.
-
-type WriteLog = (level: LogLevel, message: unknown, attributes?: unknown, context?: TraceContext) => void;
-
-function logRecord(
-  level: LogLevel,
-  message: unknown,
-  attributes: unknown,
-  scope: Scope,
-  draft: Draft,
-): TelemetryRecord {
-  const record = newRecord("log", "log", level, scope);
-  const values = (): unknown[] => (attributes?.constructor === Object ? Object.values(attributes) : []);
-  const error = [message, attributes, ...(attempt(values) ?? [])].find(isError);
-  draft.add(scope.metadata);
-  if (error) draft.add(attempt(() => ({ ...exceptionOf(error), "exception.code": codeOf(error) })));
-  // An error given as the attributes has told its message and stack already.
-  draft.add(error && attributes === error ? attempt(() => ({ ...error, code: undefined })) : attributes);
-  // An object is sanitised before it becomes text, while its keys can still be told from its values.
-  const body = isError(message) ? messageOf(message) : draft.value(message);
-  record.message = draft.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
-  record.metadata = draft.finish();
-  return record;
-}
-
-function captureConsole(write: WriteLog, { failures, redactor }: Recorder): () => void {
-  let busy = false;
-  const record = (level: LogLevel, args: unknown[]): void => {
-    const draft = new Draft(redactor);
-    const error = args.find(isError);
-    const parts = args.map((arg) => (isError(arg) ? String(arg) : isObject(arg) ? draft.value(arg) : arg));
-    write(level, format(...parts), { ...draft.finish(), ...(error && exceptionOf(error)) });
-  };
-  const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
-    const level = method === "log" ? "info" : (method as LogLevel);
-    return spy(console, method, (args, call) => {
-      if (busy || failures.reporting) return call();
-      busy = true;
-      try {
-        failures.guard("log", () => record(level, args));
-        return call();
-      } finally {
-        busy = false;
-      }
-    });
-  });
-  return () => {
-    for (const undo of undos) undo();
-  };
-}
-
-/** A listener for either event would keep the process from dying, so this only watches them being emitted. */
-function captureErrors(write: WriteLog): () => void {
-  /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
-  const unhandled: unknown[] = [];
-  const record = (level: LogLevel, error: unknown, origin: string): void => {
-    write(level, error, { ...attempt(() => exceptionOf(error)), origin });
-  };
-  const monitor = (error: unknown, origin: string): void => {
-    const thrown = origin === "unhandledRejection" && unhandled.length > 0 ? unhandled.pop() : error;
-    record(process.listenerCount("uncaughtException") > 0 ? "error" : "fatal", thrown, origin);
-  };
-  const undo = spy(process, "emit", ([event, reason], call) => {
-    if (event !== "unhandledRejection") return call();
-    if (process.listenerCount(event) > 0) record("error", reason, event);
-    else if (unhandled.push(reason))
-      queueMicrotask(() => unhandled.length > 0 && record("error", unhandled.shift(), event));
-    return call();
-  });
-  process.on("uncaughtExceptionMonitor", monitor);
-  return () => {
-    undo();
-    process.off("uncaughtExceptionMonitor", monitor);
-  };
-}
-
-/** Records one line as pino or bunyan writes it. Any other line is a plain message. */
-function writeLoggerLine(line: string, write: WriteLog): void {
-  const entry: unknown = attempt(() => JSON.parse(line));
-  if (!isObject(entry) || Array.isArray(entry)) {
-    if (line.trim()) write("info", line.trimEnd());
-    return;
-  }
-  const { level, msg, message, trace_id, span_id, traceId = trace_id, spanId = span_id, ...attributes } = entry;
-  for (const key of ["time", "pid", "hostname", "v", "trace_flags"]) delete attributes[key];
-  const { err } = attributes;
-  if (isObject(err) && typeof err.stack === "string") {
-    const { type, message, stack, ...rest } = err;
-    attributes.err = Object.keys(rest).length > 0 ? rest : undefined;
-    Object.assign(attributes, { "exception.type": type, "exception.message": message, "exception.stacktrace": stack });
-  }
-  if (msg !== undefined) attributes.message = message;
-  const named =
-    typeof level === "number"
-      ? LOG_LEVELS[Math.max(0, Math.min(5, Math.floor(level / 10) - 1))]
-      : LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name));
-  const context = contextOf({ traceId, spanId });
-  write(named ?? "info", msg ?? message, context ? attributes : { ...attributes, traceId, spanId }, context);
-}
-
-function logStream(write: WriteLog, failures: Failures): Writable {
-  const decoder = new TextDecoder();
-  const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
-  let partial = "";
-  return new (process.getBuiltinModule("node:stream").Writable)({
-    write(chunk: Buffer, _encoding: string, done: () => void): void {
-      const lines = (partial + decoder.decode(chunk, { stream: true })).split("\n");
-      partial = (lines.pop() ?? "").slice(0, MAX_READ_LINE);
-      lines.forEach(record);
-      done();
-    },
-    final(done: () => void): void {
-      record(partial);
-      done();
-    },
-  });
-}
-
-// ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The one aggregator. Measurements add up in memory, and each collection turns them into records.
-
-const DEFAULT_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
-const MAX_METRICS = 1000;
-const MAX_SERIES = 2000;
-const MAX_SHORTCUTS = 16_000;
-
-type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
-
-/** Measurements over a stretch of time. For a gauge, `value` is the last one; else their sum. */
-class Tally {
-  count = 0;
-  value = 0;
-  min = Infinity;
-  max = -Infinity;
-  readonly counts: number[];
-  readonly since: number;
-
-  constructor(buckets: number, since: number) {
-    this.counts = new Array(buckets).fill(0);
-    this.since = since;
-  }
-
-  add(value: number, bucket: number): void {
-    this.count++;
-    this.value += value;
-    if (bucket < 0) return;
-    this.counts[bucket] = (this.counts[bucket] ?? 0) + 1;
-    if (value < this.min) this.min = value;
-    if (value > this.max) this.max = value;
-  }
-}
-
-interface Series {
-  attributes: JsonObject | null;
-  interval: Tally;
-  total: Tally;
-  /** A gauge's value in its latest line. */
-  logged?: number;
-}
-
-/** A step on the way from raw attributes to their series, by key and then by value. It spares the sanitiser. */
-interface Shortcut {
-  next: Map<unknown, Shortcut>;
-  series: Series | undefined;
-}
-
-class Metric {
-  readonly kind: MetricKind;
-  readonly name: string;
-  readonly unit: string;
-  readonly #description: string | null;
-  readonly #bounds: number[] | undefined;
-  readonly #recorder: Recorder;
-  readonly #series = new Map<string, Series>();
-  readonly #shortcuts: Shortcut = { next: new Map(), series: undefined };
-  #shortcutCount = 0;
-  #collectedAt = Date.now();
-
-  constructor(kind: MetricKind, name: string, options: MetricOptions, recorder: Recorder) {
-    const draft = new Draft(recorder.redactor);
-    this.kind = kind;
-    this.name = name;
-    this.#recorder = recorder;
-    this.unit = draft.field(options.unit, 63) ?? (kind === "histogram" && !options.buckets ? "s" : "");
-    this.#description = draft.field(options.description, 1000);
-    if (kind !== "histogram") return;
-    const { buckets = DEFAULT_BUCKETS.map((bound) => (this.unit === "ms" ? bound * 1000 : bound)) } = options;
-    const valid = Array.isArray(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
-    if (!valid)
-      recorder.failures.report("metric", `buckets of ${name} must be under 128 finite numbers; using the default`);
-    this.#bounds = [...new Set(valid ? buckets : DEFAULT_BUCKETS)].sort((a, b) => a - b);
-  }
-
-  measure(value: number, attributes: Attributes | undefined): void {
-    if (!Number.isFinite(value) || (value < 0 && this.kind === "counter")) {
-      const given = typeof value === "number" ? value : `a ${typeof value}`;
-      throw new RangeError(`it takes a finite number${this.kind === "counter" ? ", 0 or more" : ""}, not ${given}`);
-    }
-    const { interval, total } = this.#find(attributes);
-    if (this.kind === "gauge") interval.value = total.value = 0;
-    if (!Number.isFinite(total.value + value + interval.value)) throw new RangeError("its sum would be infinite");
-    let bucket = -1;
-    if (this.#bounds) for (bucket = 0; value > (this.#bounds[bucket] ?? Infinity); ) bucket++;
-    interval.add(value, bucket);
-    total.add(value, bucket);
-  }
-
-  /** Ends the interval. `lines` are the series that changed in it, and `points` those to export. */
-  collect(now: number, delta: boolean): { lines: TelemetryRecord[]; points: TelemetryRecord[] } {
-    const lines: TelemetryRecord[] = [];
-    const points: TelemetryRecord[] = [];
-    const isGauge = this.kind === "gauge";
-    for (const [key, series] of this.#series) {
-      const { interval, total, logged } = series;
-      const measured = interval.count > 0;
-      // With no total to keep, an idle series makes room for another.
-      if (delta && !measured && this.#series.delete(key)) this.#forgetShortcuts();
-      if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval));
-      if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total));
-      if (measured) series.logged = interval.value;
-      series.interval = this.#newTally(now);
-    }
-    this.#collectedAt = now;
-    return { lines, points };
-  }
-
-  /** Stops a series that nobody observes any more from being exported with its last value. */
-  retire(attributes: Attributes): void {
-    this.#find(attributes).total.count = 0;
-  }
-
-  #newTally(since: number): Tally {
-    return new Tally(this.#bounds ? this.#bounds.length + 1 : 0, since);
-  }
-
-  #record(series: Series, { value, count, min, max, counts, since }: Tally): TelemetryRecord {
-    return {
-      ...newRecord("metric", "metric", this.name, {}),
-      count,
-      value,
-      metadata: series.attributes,
-      kind: this.kind,
-      unit: this.unit,
-      startTimeUnixNano: `${since}000000`,
-      ...(this.#description && { description: this.#description }),
-      ...(this.#bounds && { min, max, buckets: { bounds: this.#bounds, counts } }),
-    };
-  }
-
-  #find(attributes: Attributes | undefined): Series {
-    if (attributes && attributes.constructor !== Object) return this.#lookUp(attributes);
-    if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
-    let at = this.#shortcuts;
-    for (const key in attributes) {
-      const value = (attributes as Dictionary)[key];
-      if (typeof value === "string" ? value.length > 200 : isObject(value)) return this.#lookUp(attributes);
-      at = this.#step(this.#step(at, key), value);
-    }
-    at.series ??= this.#lookUp(attributes);
-    return at.series;
-  }
-
-  #forgetShortcuts(): void {
-    this.#shortcuts.next.clear();
-    this.#shortcuts.series = undefined;
-    this.#shortcutCount = 0;
-  }
-
-  #step(from: Shortcut, by: unknown): Shortcut {
-    let to = from.next.get(by);
-    if (!to) {
-      to = { next: new Map(), series: undefined };
-      from.next.set(by, to);
-      this.#shortcutCount++;
-    }
-    return to;
-  }
-
-  #lookUp(raw: Attributes | undefined): Series {
-    const draft = new Draft(this.#recorder.redactor, 4 * KIB);
-    draft.add(raw);
-    const entries = Object.entries(draft.finish() ?? {}).sort(([a], [b]) => compare(a, b));
-    let key = JSON.stringify(entries);
-    let attributes = entries.length > 0 ? Object.fromEntries(entries) : null;
-    if (!this.#series.has(key) && this.#series.size >= MAX_SERIES) {
-      key = "overflow";
-      attributes = { "otel.metric.overflow": true };
-    }
-    const since = this.#collectedAt;
-    const series = this.#series.get(key) ?? {
-      attributes,
-      interval: this.#newTally(since),
-      total: this.#newTally(since),
-    };
-    this.#series.set(key, series);
-    return series;
-  }
-}
-
-/** Takes one metric's share of a collection. */
-type OnCollect = (lines: TelemetryRecord[], points: TelemetryRecord[], now: number, delta: boolean) => void;
-
-class Meter {
-  /** True if something was measured since the last collection. */
-  changed = false;
-  readonly #recorder: Recorder;
-  readonly #onCollect: OnCollect;
-  readonly #metrics = new Map<string, Metric>();
-  readonly #observers = new Set<() => void>();
-  #timer: ReturnType<typeof setInterval> | undefined;
-
-  constructor(recorder: Recorder, onCollect: OnCollect) {
-    this.#recorder = recorder;
-    this.#onCollect = onCollect;
-  }
-
-  metric(kind: MetricKind, given: string, options: MetricOptions | undefined): Metric | undefined {
-    const { settings, failures, redactor } = this.#recorder;
-    if (settings.disabled) return undefined;
-    return failures.guard("metric", () => {
-      const name = new Draft(redactor).field(given, LIMITS.name);
-      if (!name) throw new TypeError(`a ${kind} needs a name`);
-      const known = this.#metrics.get(`${kind} ${name}`);
-      if (known) return known;
-      if (this.#metrics.size >= MAX_METRICS)
-        throw new RangeError(`${name} is past the limit of ${MAX_METRICS} metrics`);
-      const metric = new Metric(kind, name, options ?? {}, this.#recorder);
-      this.#metrics.set(`${kind} ${name}`, metric);
-      return metric;
-    });
-  }
-
-  measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
-    if (!metric) return;
-    try {
-      metric.measure(value, scope.metadata ? { ...scope.metadata, ...attributes } : attributes);
-      if (this.changed) return;
-      this.changed = true;
-      if (!this.#start()) this.collect(false);
-    } catch (error) {
-      this.#recorder.failures.drop("metric", `${metric.kind} ${metric.name} refused a value: ${messageOf(error)}`);
-    }
-  }
-
-  observe(observer: () => void): () => void {
-    if (this.#start()) this.#observers.add(observer);
-    return () => this.#observers.delete(observer);
-  }
-
-  /** With `always`, totals are exported even if nothing changed, as back ends expect of the regular collection. */
-  collect(observe = true, always = false): void {
-    const { failures, settings } = this.#recorder;
-    if (observe) for (const observer of this.#observers) failures.guard("metric", observer);
-    if (!this.changed && !always) return;
-    this.changed = false;
-    const now = Date.now();
-    for (const metric of this.#metrics.values()) {
-      const delta = settings.general.temporality !== "cumulative" && metric.kind !== "upDownCounter";
-      const { lines, points } = metric.collect(now, delta);
-      failures.guard("metric", () => this.#onCollect(lines, points, now, delta));
-    }
-  }
-
-  close(): void {
-    clearInterval(this.#timer);
-    this.#observers.clear();
-  }
-
-  #start(): boolean {
-    if (!this.#recorder.wake()) return false;
-    const intervalMs = Math.min(this.#recorder.settings.general.metricIntervalMs, MAX_TIMER_MS);
-    this.#timer ??= setInterval(() => this.collect(true, true), intervalMs).unref();
-    return true;
-  }
-}
-
-// ── Agents ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The four agent events: for each field, its key in the metadata and its column in the index.
-
-const MODEL = "gen_ai.request.model";
-const TOOL = "gen_ai.tool.name";
-const INPUT_TOKENS = "gen_ai.usage.input_tokens";
-const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
-const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
-const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
-
-type AgentField = [field: string, type: "string" | "number" | "boolean", column: string, key?: string];
-
-interface AgentEvent {
-  table: string;
-  required: string[];
-  fields: AgentField[];
-}
-
-const AGENT_EVENTS: Record<string, AgentEvent> = {
-  usage: {
-    table: "trace_stats",
-    required: ["model", "inputTokens", "outputTokens"],
-    fields: [
-      ["model", "string", "model_id", MODEL],
-      ["provider", "string", "", "gen_ai.provider.name"],
-      ["inputTokens", "number", "tokens_input", INPUT_TOKENS],
-      ["outputTokens", "number", "tokens_output", OUTPUT_TOKENS],
-      ["cachedInputTokens", "number", "tokens_cached_input", CACHE_READ_TOKENS],
-      ["cacheWriteTokens", "number", "tokens_cached_write", CACHE_WRITE_TOKENS],
-      ["cost", "number", "cost"],
-      ["turnCount", "number", "turn_count"],
-      ["stepCount", "number", "step_count"],
-    ],
-  },
-  tool_call: {
-    table: "trace_tool_calls",
-    required: ["tool", "ok"],
-    fields: [
-      ["tool", "string", "tool_name", TOOL],
-      ["ok", "boolean", ""],
-      ["error", "string", "error_message"],
-    ],
-  },
-  context: {
-    table: "trace_context",
-    required: ["totalTokens", "contextWindow"],
-    fields: [
-      ["model", "string", "model_id", MODEL],
-      ["totalTokens", "number", "total_tokens"],
-      ["contextWindow", "number", "context_window"],
-    ],
-  },
-  compaction: {
-    table: "trace_compactions",
-    required: ["reason", "tokensBefore", "tokensAfter"],
-    fields: [
-      ["reason", "string", "reason"],
-      ["tokensBefore", "number", "tokens_before"],
-      ["tokensAfter", "number", "tokens_after"],
-    ],
-  },
-};
-
-/** The event of an agent call. A bad field is reported and left out; the rest is kept. */
-function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Failures): TelemetryEvent {
-  const { required = [], fields = [] } = AGENT_EVENTS[name] ?? {};
-  const { sessionId, runId, durationMs } = given as Partial<TelemetryEvent>;
-  const metadata: Dictionary = { "gen_ai.conversation.id": sessionId ?? scope.sessionId ?? undefined };
-  for (const [field, type, , key = field] of fields) {
-    const value = isObject(given[field]) && field === "error" ? messageOf(given.error) : given[field];
-    const valid = typeof value === type && (typeof value !== "number" || (value >= 0 && value < Infinity));
-    if (valid) metadata[key] = value;
-    else if (value != null || required.includes(field)) {
-      failures.report("agent", `${field} of agent ${name} must be a ${type}${type === "number" ? ", 0 or more" : ""}`);
-    }
-  }
-  if (metadata.error !== undefined) metadata.ok ??= false;
-  if (metadata.ok === false) metadata["error.type"] = isError(given.error) ? given.error.name : "_OTHER";
-  return { category: "agent", name, sessionId, runId, durationMs, metadata };
-}
-
-function agentEventOf(record: TelemetryRecord): AgentEvent | undefined {
-  return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name)
-    ? AGENT_EVENTS[record.name]
-    : undefined;
-}
-
-function amountOf(record: TelemetryRecord, key: string): number {
-  return finite(record.metadata?.[key]) ?? 0;
-}
-
-function contextShare(record: TelemetryRecord): number | null {
-  return finite(amountOf(record, "totalTokens") / amountOf(record, "contextWindow"));
-}
-
-function tokensSaved(record: TelemetryRecord): number {
-  return Math.max(0, amountOf(record, "tokensBefore") - amountOf(record, "tokensAfter"));
-}
-
-// ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
-// which is several times faster than building OTLP's nested objects first.
-
-const ENVELOPES: Record<Signal, [string, string, string]> = {
-  traces: ["resourceSpans", "scopeSpans", "spans"],
-  metrics: ["resourceMetrics", "scopeMetrics", "metrics"],
-  logs: ["resourceLogs", "scopeLogs", "logRecords"],
-};
-const POINTS_PER_ITEM = 100;
-
-function anyValue(value: Json): string {
-  if (typeof value === "string") return `{"stringValue":${quote(value)}}`;
-  if (Number.isSafeInteger(value)) return `{"intValue":"${value}"}`;
-  if (typeof value === "number") return `{"doubleValue":${value}}`;
-  if (typeof value === "boolean") return value ? '{"boolValue":true}' : '{"boolValue":false}';
-  if (value === null) return "{}";
-  if (Array.isArray(value)) return `{"arrayValue":{"values":[${value.map(anyValue).join(",")}]}}`;
-  return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
-}
-
-const pairStarts = cached((key) => {
-  const start = (value: string): string => flat('{"key":', JSON.stringify(key), ',"value":', value);
-  return { any: start(""), text: start('{"stringValue":"') };
-});
-
-function withPair(list: string, key: string, value: Json): string {
-  const start = pairStarts(key);
-  const isPlainText = typeof value === "string" && !NEEDS_ESCAPE.test(value);
-  const pair = isPlainText ? `${start.text}${value}"}}` : `${start.any}${anyValue(value)}}`;
-  return list ? `${list},${pair}` : pair;
-}
-
-function keyValues(attributes: JsonObject | null | undefined): string {
-  let list = "";
-  for (const key of Object.keys(attributes ?? {})) list = withPair(list, key, attributes?.[key] ?? null);
-  return list;
-}
-
-/** The metadata, and those fields of a record that OTLP has no place for. */
-function attributesOf(record: TelemetryRecord): string {
-  let list = keyValues(record.metadata);
-  const add = (key: string, value: Json): void => {
-    if (value !== null && record.metadata?.[key] === undefined) list = withPair(list, key, value);
-  };
-  add("session.id", record.sessionId);
-  add("run.id", record.runId);
-  if (record.source !== "server" || record.type === "event") add("source", record.source);
-  if (record.outcome === "interrupted") add("outcome", record.outcome);
-  if (record.type === "event") {
-    add("route", record.route);
-    add("status", record.status);
-    add("duration_ms", record.durationMs);
-    add("count", record.count);
-    add("value", record.value);
-  }
-  return `"attributes":[${list}]`;
-}
-
-function idsOf({ traceId, spanId, flags, traceState }: Optional<TraceContext>): string {
-  const ids = `"traceId":"${traceId}","spanId":"${spanId}","flags":${(flags ?? 0) & 255}`;
-  return traceState ? `${ids},"traceState":${quote(traceState)}` : ids;
-}
-
-function nanosOf(record: TelemetryRecord): string {
-  return `${record.ts === tick.ts ? tick.epochMs : Date.parse(record.ts)}000000`;
-}
-
-function otlpLog(record: TelemetryRecord, flags?: number): string {
-  const { traceId, spanId } = record;
-  const isLog = record.type === "log" && Object.hasOwn(SEVERITY, record.name);
-  const level = isLog ? (record.name as LogLevel) : hasFailed(record) ? "error" : "info";
-  const time = nanosOf(record);
-  return (
-    `{"timeUnixNano":"${time}","observedTimeUnixNano":"${time}","severityNumber":${SEVERITY[level]},` +
-    `"severityText":"${level.toUpperCase()}",${isLog ? "" : `"eventName":${quote(titleOf(record))},`}` +
-    `"body":${anyValue(record.message ?? titleOf(record))},${attributesOf(record)}` +
-    `${traceId ? `,${idsOf({ traceId, spanId, flags })}` : ""}}`
-  );
-}
-
-function otlpSpan(record: TelemetryRecord): string {
-  const { startTimeUnixNano: start = "", parentSpanId, events, links, dropped } = record;
-  const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
-  let span =
-    `{${idsOf(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
-    `"kind":${SPAN_KINDS.indexOf(record.kind as SpanKind) + 1},"startTimeUnixNano":"${start}",` +
-    `"endTimeUnixNano":"${end}",${attributesOf(record)}`;
-  if (events) {
-    const items = events.map(({ name, timeUnixNano, attributes }) => {
-      return `{"timeUnixNano":"${BigInt(timeUnixNano)}","name":${quote(name)},"attributes":[${keyValues(attributes)}]}`;
-    });
-    span += `,"events":[${items.join(",")}]`;
-  }
-  if (links) {
-    const items = links
-      .filter(isContext)
-      .map((link) => `{${idsOf(link)},"attributes":[${keyValues(link.attributes)}]}`);
-    span += `,"links":[${items.join(",")}]`;
-  }
-  if (dropped) {
-    span += `,"droppedAttributesCount":${dropped.attributes | 0},"droppedEventsCount":${dropped.events | 0}`;
-    span += `,"droppedLinksCount":${dropped.links | 0}`;
-  }
-  return `${span},"status":${record.outcome === "error" ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}"}}`;
-}
-
-/** Points of one metric. */
-function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
-  const encoded = points.map((point) => {
-    const { value, count, min, max, buckets } = point;
-    const measured = buckets
-      ? {
-          count: `${count}`,
-          sum: value,
-          min,
-          max,
-          bucketCounts: buckets.counts.map(String),
-          explicitBounds: buckets.bounds,
-        }
-      : { asDouble: value ?? 0 };
-    const times = { startTimeUnixNano: point.startTimeUnixNano, timeUnixNano: nanosOf(point) };
-    return `{${attributesOf(point)},${JSON.stringify({ ...times, ...measured }).slice(1)}`;
-  });
-  const { name = "", kind, unit = "", description = "" } = points[0] ?? {};
-  const data = `"dataPoints":[${encoded.join(",")}]`;
-  const aggregated = `${data},"aggregationTemporality":${delta ? 1 : 2}`;
-  const sum = `"sum":{${aggregated},"isMonotonic":${kind === "counter"}}`;
-  const body = kind === "gauge" ? `"gauge":{${data}}` : kind === "histogram" ? `"histogram":{${aggregated}}` : sum;
-  return `{"name":${quote(name)},"unit":${quote(unit)},"description":${quote(description)},${body}}`;
-}
-
-/** Nothing here names the user, the host or the command line. */
-function otlpResource({ settings, redactor }: Recorder, service: string): string {
-  const runtime = ["bun", "deno"].find((name) => process.versions[name]);
-  const draft = new Draft(redactor);
-  draft.add(settings.resource);
-  const attributes = {
-    "service.instance.id": randomUUID(),
-    "telemetry.sdk.name": "telemetry.ts",
-    "telemetry.sdk.language": "nodejs",
-    "telemetry.sdk.version": VERSION,
-    "process.runtime.name": runtime ?? "nodejs",
-    "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
-    ...draft.finish(),
-    "service.name": service,
-  };
-  return `{"attributes":[${keyValues(attributes)}]}`;
-}
-
-/** A request body. `items` are whole lines. */
-function otlpRequest(signal: Signal, resource: string, items: Buffer): Buffer {
-  const [resources, scopes, list] = ENVELOPES[signal];
-  const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
-  const head = `{"${resources}":[{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
-  const body = Buffer.concat([Buffer.from(head), items.subarray(0, -1), Buffer.from("]}]}]}")]);
-  for (let at = body.indexOf(NEWLINE); at >= 0; at = body.indexOf(NEWLINE, at)) body[at] = ",".charCodeAt(0);
-  return body;
-}
-
-// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// What waits for an endpoint. A segment is one file and one request: the resource on its first line, then an item on
-// each. Its name says where it goes, who holds it and until when, so that taking one over is a single atomic rename:
-//
-//   <destination>.<signal>.<created>-<serial>.<items, 0 if unknown>.<owner>.<end of lease>.v1
-
-const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+)\.(\d+)\.([\da-f-]+)\.(\d+)\.v1$/;
-const BATCH_ITEMS = 1024;
-const BATCH_BYTES = 512 * KIB;
-const LEASE_MS = 30_000;
-const OUTBOX = {
-  bytes: 256 * MIB,
-  ageMs: 7 * DAY,
-  leastFileBytes: 16 * KIB,
-  trimEveryBytes: MIB,
-  memoryBytes: 8 * MIB,
-};
-
-interface Segment {
-  queue: string;
-  id: string;
-  count: number;
-  owner: string;
-  leaseEnd: number;
-}
-
-/** The items of one request. They are in memory alone if there is no segment. */
-interface Batch {
-  resource: string;
-  items: Buffer;
-  count: number;
-  segment?: Segment | undefined;
-}
-
-/** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
-function threadOf(id: string): string | undefined {
-  const stat = attempt(() => fs.readFileSync(`/proc/${id}/stat`, "utf8"));
-  const fields = stat?.slice(stat.lastIndexOf(")") + 2).split(" ");
-  return fields && fields[0] !== "Z" ? `${Number.parseInt(stat ?? "", 10)}-${fields[19]}` : undefined;
-}
-
-/** `<machine and container>-<thread or process>-<its start, or 0>-<random>` */
-function newOwner(): string {
-  const boot = attempt(() => fs.readFileSync("/proc/sys/kernel/random/boot_id", "utf8"));
-  const place = digest([attempt(os.hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
-  return `${place}-${threadOf("thread-self") ?? `${process.pid}-0`}-${randomHex(8)}`;
-}
-
-/** Only an owner in the same place can be known to be dead. Any other keeps its segments until their lease ends. */
-function isDead(owner: string, asker: string): boolean {
-  const [place = "", id = "", start] = owner.split("-");
-  if (!asker.startsWith(`${place}-`)) return false;
-  if (start !== "0") return threadOf(id) !== `${id}-${start}`;
-  try {
-    return !process.kill(Number(id), 0);
-  } catch (error) {
-    return codeOf(error) === "ESRCH";
-  }
-}
-
-/** One writer's side of the queue for one destination and signal. */
-class Outbox {
-  /** When a batch is next worth looking for, on the monotonic clock. At first, for what earlier runs left. */
-  dueAt = 0;
-  readonly #directory: string;
-  readonly #queue: string;
-  readonly #resource: string;
-  readonly #owner = newOwner();
-  readonly #delayMs: number;
-  readonly #failures: Failures;
-  readonly #onDrop: (count: number, why: string) => void;
-  readonly #pending = new LineBuffer();
-  #open: { fd: number; segment: Segment; count: number; bytes: number; dueAt: number } | undefined;
-  #candidates: Segment[] = [];
-  #memory: Batch[] = [];
-  #serial = 0;
-  #untrimmedBytes = Infinity;
-  #failing = false;
-
-  constructor(queue: string, resource: string, recorder: Recorder, onDrop: (count: number, why: string) => void) {
-    this.#directory = path.join(recorder.settings.general.stateRoot, "outbox", "telemetry");
-    this.#queue = queue;
-    this.#resource = resource;
-    this.#delayMs = recorder.settings.general.sendDelayMs;
-    this.#failures = recorder.failures;
-    this.#onDrop = onDrop;
-  }
-
-  add(item: string): void {
-    const pending = this.#pending;
-    pending.add(item);
-    const count = pending.count + (this.#open?.count ?? 0);
-    if (count >= BATCH_ITEMS || pending.bytes + (this.#open?.bytes ?? 0) >= BATCH_BYTES) this.seal();
-  }
-
-  write(): void {
-    this.#pending.drain((items, count) => this.#store({ resource: this.#resource, items, count }));
-  }
-
-  #store(batch: Batch): void {
-    try {
-      // A second try, if the segment was deleted or taken over while this process slept.
-      if (!this.#append(batch) && !this.#append(batch)) throw new Error("its files keep vanishing");
-      this.#failing = false;
-    } catch (error) {
-      this.#close();
-      this.#remember(batch);
-      const known = this.#failing;
-      this.#failing = true;
-      if (!known) this.#failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
-    }
-    this.#untrimmedBytes += batch.items.length;
-    if (this.#untrimmedBytes >= OUTBOX.trimEveryBytes) this.#trim();
-  }
-
-  /** Makes all that was added ready to send. */
-  seal(): void {
-    this.write();
-    this.#close();
-    this.dueAt = 0;
-  }
-
-  /** Takes the oldest batch that no live sender holds, for `holdMs`. */
-  claim(holdMs: number): Batch | undefined {
-    if (this.#untrimmedBytes === Infinity) this.#trim();
-    const batch = this.#claimNext(holdMs);
-    if (batch) return batch;
-    if (this.#open && this.#open.dueAt <= performance.now()) this.#close();
-    const now = Date.now();
-    const others = this.#list().filter(({ queue, id }) => queue === this.#queue && id !== this.#open?.segment.id);
-    const gone = new Set([...new Set(others.map(({ owner }) => owner))].filter((owner) => isDead(owner, this.#owner)));
-    this.#candidates = others.filter(({ owner, leaseEnd }) => {
-      // A lease that ends hours from now was taken before the clock was set back.
-      return owner === this.#owner || gone.has(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE;
-    });
-    const leased = others.length > this.#candidates.length;
-    const next = this.#claimNext(holdMs) ?? this.#memory.shift();
-    const later = Math.min(this.#open?.dueAt ?? Infinity, leased ? performance.now() + LEASE_MS / 6 : Infinity);
-    this.dueAt = next ? 0 : later;
-    return next;
-  }
-
-  /** The endpoint has answered for the batch. */
-  finish({ segment }: Batch): void {
-    if (segment) remove(this.#pathOf(segment));
-  }
-
-  /** The batch is next in line again. */
-  putBack(batch: Batch): void {
-    if (batch.segment) this.#candidates.unshift(batch.segment);
-    else this.#memory.unshift(batch);
-  }
-
-  /** Replaces the batch with its two halves. */
-  split(batch: Batch): void {
-    const lines = linesOf(batch.items).slice(0, -1);
-    const second = lines.splice(lines.length >> 1);
-    for (const [i, half] of [second, lines].entries()) {
-      const part = { resource: batch.resource, items: Buffer.from(`${half.join("\n")}\n`), count: half.length };
-      const segment = batch.segment && { ...batch.segment, id: `${batch.segment.id}${1 - i}`, count: half.length };
-      const stored = segment && attempt(() => fs.closeSync(this.#create(segment, part)) ?? segment);
-      this.putBack({ ...part, segment: stored });
-    }
-    this.finish(batch);
-  }
-
-  /** Items that wait for this destination, whoever holds them. */
-  waiting(): number {
-    const segments = this.#list().filter(({ queue }) => queue === this.#queue);
-    const counts = [...segments.map((segment) => this.#countOf(segment)), ...this.#memory.map(({ count }) => count)];
-    return this.#pending.count + sum(counts);
-  }
-
-  /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. */
-  release(): void {
-    this.seal();
-    this.#candidates = [];
-    for (const segment of this.#list()) {
-      if (segment.owner === this.#owner && segment.leaseEnd > 0) this.#move(segment, { leaseEnd: 0 });
-    }
-  }
-
-  #pathOf({ queue, id, count, owner, leaseEnd }: Segment): string {
-    return `${this.#directory}${path.sep}${queue}.${id}.${count}.${owner}.${leaseEnd}.v1`;
-  }
-
-  /** The segments of every destination, oldest first. */
-  #list(): Segment[] {
-    const segments = listDirectory(this.#directory).flatMap((name) => {
-      const [, queue, id = "", count, owner = "", leaseEnd] = SEGMENT_NAME.exec(name) ?? [];
-      return queue ? [{ queue, id, count: Number(count), owner, leaseEnd: Number(leaseEnd) }] : [];
-    });
-    return segments.sort((a, b) => compare(a.id, b.id));
-  }
-
-  #countOf(segment: Segment): number {
-    return segment.count || Math.max(0, (attempt(() => countLines(fs.readFileSync(this.#pathOf(segment)))) ?? 0) - 1);
-  }
-
-  /** Undefined if another process was first. */
-  #move(segment: Segment, change: Partial<Segment>): Segment | undefined {
-    const moved = { ...segment, ...change };
-    return attempt(() => fs.renameSync(this.#pathOf(segment), this.#pathOf(moved)) ?? moved);
-  }
-
-  /** Writes a new segment whole, or not at all, and returns it open. */
-  #create(segment: Segment, { resource, items }: Batch): number {
-    const fd = openPrivate(this.#pathOf(segment), "w");
-    try {
-      fs.writeFileSync(fd, Buffer.concat([Buffer.from(`${resource}\n`), items]));
-      return fd;
-    } catch (error) {
-      fs.closeSync(fd);
-      remove(this.#pathOf(segment));
-      throw error;
-    }
-  }
-
-  /** False if the segment is no longer this writer's, so that the items may have missed their sender. */
-  #append(batch: Batch): boolean {
-    const now = Date.now();
-    const open = this.#open;
-    if (!open) {
-      const id = `${String(now).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
-      const segment = { queue: this.#queue, id, count: 0, owner: this.#owner, leaseEnd: now + LEASE_MS };
-      const dueAt = performance.now() + this.#delayMs;
-      this.#open = { fd: this.#create(segment, batch), segment, count: batch.count, bytes: batch.items.length, dueAt };
-      this.dueAt = Math.min(this.dueAt, dueAt);
-      return true;
-    }
-    const expiring = open.segment.leaseEnd - now < LEASE_MS / 2;
-    const segment = expiring ? this.#move(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
-    if (segment) {
-      open.segment = segment;
-      try {
-        fs.writeFileSync(open.fd, batch.items);
-      } catch (error) {
-        // These items go to memory, so none of them may stay here.
-        attempt(() => fs.ftruncateSync(open.fd, Buffer.byteLength(this.#resource) + 1 + open.bytes));
-        throw error;
-      }
-      open.count += batch.count;
-      open.bytes += batch.items.length;
-      if (fs.existsSync(this.#pathOf(segment))) return true;
-    }
-    this.#close();
-    return false;
-  }
-
-  #close(): void {
-    const open = this.#open;
-    this.#open = undefined;
-    if (!open) return;
-    attempt(() => fs.closeSync(open.fd));
-    this.#move(open.segment, { count: open.count });
-    this.dueAt = 0;
-  }
-
-  #claimNext(holdMs: number): Batch | undefined {
-    for (let found = this.#candidates.shift(); found; found = this.#candidates.shift()) {
-      const segment = this.#move(found, { owner: this.#owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
-      const data = segment && attempt(() => fs.readFileSync(this.#pathOf(segment)));
-      if (!data) continue;
-      const start = data.indexOf(NEWLINE) + 1;
-      const resource = data.toString("utf8", 0, start).trim();
-      let items: Buffer = data.subarray(start);
-      if (found.owner !== this.#owner || !found.count) items = this.#salvage(resource, items);
-      if (items.length > 0) return { resource, items, count: countLines(items), segment };
-      remove(this.#pathOf(segment));
-    }
-    return undefined;
-  }
-
-  /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
-  #salvage(resource: string, items: Buffer): Buffer {
-    const isWhole = (line: string): boolean => isObject(attempt(() => JSON.parse(line)));
-    const lines = linesOf(items).filter(Boolean);
-    const whole = isWhole(resource) ? lines.filter(isWhole) : [];
-    if (whole.length < lines.length) this.#onDrop(lines.length - whole.length, "a crash left them broken");
-    return Buffer.from(whole.map((line) => `${line}\n`).join(""));
-  }
-
-  #remember(batch: Batch): void {
-    const last = this.#memory.at(-1);
-    const fits = last && last.count + batch.count <= BATCH_ITEMS && last.items.length + batch.items.length <= 64 * KIB;
-    if (fits && last.resource === batch.resource) {
-      last.items = Buffer.concat([last.items, batch.items]);
-      last.count += batch.count;
-    } else this.#memory.push({ ...batch, items: Buffer.from(batch.items) });
-    while (sum(this.#memory.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
-      this.#onDrop(this.#memory.shift()?.count ?? 0, "the queue in memory is full");
-    }
-    this.dueAt = Math.min(this.dueAt, performance.now() + (this.#memory.length > 1 ? 0 : this.#delayMs));
-  }
-
-  /** Drops the oldest segments, of any destination. Small files count as larger, which bounds their number too. */
-  #trim(): void {
-    this.#untrimmedBytes = 0;
-    const segments = this.#list();
-    const sizes = segments.map((segment) => Math.max(sizeOf(this.#pathOf(segment)), OUTBOX.leastFileBytes));
-    let excess = sum(sizes) - (OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes);
-    // Far from the limit, the next look can wait.
-    this.#untrimmedBytes = Math.min(0, excess / 8);
-    let dropped = 0;
-    for (const [i, segment] of segments.entries()) {
-      if (excess <= 0 && Number.parseInt(segment.id, 10) > Date.now() - OUTBOX.ageMs) break;
-      const count = this.#countOf(segment);
-      if (remove(this.#pathOf(segment))) dropped += count;
-      excess -= sizes[i] ?? 0;
-    }
-    if (dropped > 0) this.#onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
-  }
-}
-
-// ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
-// OTLP over HTTP: requests, retries and time limits. Its sockets and timers do not keep the process alive; only a
-// drain does, until its deadline.
-
-const RETRY_STATUSES = [429, 502, 503, 504];
-const BACKOFF = { firstMs: 250, mostMs: 30_000 };
-const MAX_RESPONSE_BYTES = 64 * KIB;
-const MAX_FLUSH_MS = 10_000;
-
-type Answer = { status: number; headers: IncomingHttpHeaders; body: string };
-
-/** The proxy variables to hand to Node, and what `status()` says of them. */
-function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
-  const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
-  const read = (variable: string): string => tidy(env[variable.toLowerCase()]) || tidy(env[variable]);
-  const isLocal = url.protocol === "http:" && /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname);
-  if (!read(name) || isLocal) return { note: null };
-  const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
-  if (!(major > 24 || (major === 24 && minor >= 5) || (major === 22 && minor >= 21))) {
-    return { note: `${name} cannot be honoured: it takes Node 22.21+ or 24.5+` };
-  }
-  const proxy = read(name).includes("://") ? read(name) : `http://${read(name)}`;
-  return { proxyEnv: { [name]: proxy, NO_PROXY: read("NO_PROXY") }, note: `${name}, unless NO_PROXY names the host` };
-}
-
-/** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
-function hostIsBusy(): boolean {
-  const work = /^(Timeout|Immediate|ProcessWrap|FS\w+|StatWatcher|MessagePort)$/;
-  if (process.getActiveResourcesInfo?.().some((kind) => work.test(kind))) return true;
-  if (process.connected && process.listenerCount("message") > 0) return true;
-  // That list does not tell a socket or pipe that is being read from an idle one, which keeps nothing alive.
-  const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
-  return handles?.some(({ listening, _handle }) => listening || (isObject(_handle) && _handle.reading)) ?? false;
-}
-
-/** Posts to one destination, one request at a time. */
-class Transport {
-  /** The latest stretch in which connecting or uploading kept the process alive, as they do in spite of unref(). */
-  held = { from: 0, until: 0 };
-  readonly #destination: Destination;
-  readonly #settings: Settings;
-  #agent: Agent | undefined;
-  #abort: (reason: string) => void = noop;
-
-  constructor(destination: Destination, settings: Settings) {
-    this.#destination = destination;
-    this.#settings = settings;
-  }
-
-  /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
-  async post(json: Buffer): Promise<Answer> {
-    const { url, gzip, timeoutMs } = this.#destination;
-    const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(json, { level: 1 }) : json;
-    const timer = setTimeout(() => this.#abort(`no answer in ${timeoutMs} ms`), timeoutMs).unref();
-    try {
-      for (let target = url, hops = 0; ; hops++) {
-        const answer = await this.#exchange(target, body);
-        const { location } = answer.headers;
-        const next = [307, 308].includes(answer.status) && location && attempt(() => new URL(location, target));
-        if (!next || next.origin !== url.origin || hops === 3) return answer;
-        target = next;
-      }
-    } finally {
-      clearTimeout(timer);
-    }
-  }
-
-  close(): void {
-    this.#abort("no answer before the exit");
-    this.#agent?.destroy();
-    this.#agent = undefined;
-  }
-
-  /** Removes this destination's credentials from a message: a server may quote them. */
-  conceal(message: string): string {
-    const { url, headers } = this.#destination;
-    const values = [...Object.values(headers), url.username, url.password, ...url.searchParams.values()];
-    const secrets = values.flatMap((value) => [value, ...value.split(" ").slice(1)]).filter((part) => part.length > 3);
-    return secrets.reduce((text, secret) => text.replaceAll(secret, REDACTED), message);
-  }
-
-  #exchange(url: URL, body: Buffer): Promise<Answer> {
-    const { headers, gzip, tls, timeoutMs } = this.#destination;
-    const http = process.getBuiltinModule(
-      url.protocol === "https:" ? "node:https" : "node:http",
-    ) as typeof import("node:http");
-    const stallMs = Math.min(Math.max(this.#settings.general.exitTimeoutMs, 250), timeoutMs);
-    if (!this.#agent) {
-      const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)]);
-      const { proxyEnv } = proxyFor(url, this.#settings.env);
-      // A tunnel that is still being set up is ended by the agent's timeout alone.
-      const proxy = proxyEnv && { proxyEnv, timeout: stallMs };
-      this.#agent = new http.Agent({ keepAlive: true, ...proxy, ...Object.fromEntries(files) });
-    }
-    const request: ClientRequest = http.request(url, {
-      method: "POST",
-      agent: this.#agent,
-      headers: {
-        "user-agent": `telemetry.ts/${VERSION}`,
-        ...headers,
-        "content-type": "application/json",
-        "content-length": body.length,
-        ...(gzip && { "content-encoding": "gzip" }),
-      },
-    });
-    const held = { from: performance.now(), until: Infinity };
-    this.held = held;
-    return new Promise<Answer>((resolve, reject) => {
-      // A slow link may take the whole timeout, but not while it is all that keeps the process alive.
-      const check = (): void => {
-        if (hostIsBusy()) stall = setTimeout(check, 25).unref();
-        else this.#abort(`could not connect and send in ${stallMs} ms`);
-      };
-      let stall = setTimeout(check, stallMs).unref();
-      const letGo = (): void => {
-        clearTimeout(stall);
-        held.until = Math.min(held.until, performance.now());
-      };
-      const fail = (error: Error): void => {
-        letGo();
-        reject(error);
-        request.destroy();
-      };
-      this.#abort = (reason: string): void => fail(new Error(reason));
-      request.on("socket", (socket) => socket.unref?.());
-      request.on("finish", letGo).on("error", fail);
-      request.on("response", (response) => {
-        const chunks: Buffer[] = [];
-        let size = 0;
-        const done = (): void => {
-          letGo();
-          this.#abort = noop;
-          resolve({ status: response.statusCode ?? 0, headers: response.headers, body: `${Buffer.concat(chunks)}` });
-          if (size > MAX_RESPONSE_BYTES || !request.writableFinished) request.destroy();
-        };
-        response.on("end", done).on("error", fail);
-        response.on("data", (chunk: Buffer) => {
-          size += chunk.length;
-          if (size > MAX_RESPONSE_BYTES) done();
-          else chunks.push(chunk);
-        });
-      });
-      request.end(body);
-    });
-  }
-}
-
-function retryAfterMs(header = ""): number {
-  const waitMs = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
-  return Math.min(Math.max(waitMs || 0, 0), 60 * MINUTE);
-}
-
-/** Waits for `work`, or for `ms` at most, and keeps the process alive meanwhile. */
-async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<void> {
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  const timeout = new Promise((resolve) => {
-    timer = setTimeout(resolve, Math.min(Math.ceil(ms), MAX_TIMER_MS));
-  });
-  await Promise.race([work ?? timeout, timeout]);
-  clearTimeout(timer);
-}
-
-/** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
-class Channel {
-  readonly outbox: Outbox;
-  readonly transport: Transport;
-  readonly #signal: Signal;
-  readonly #timeoutMs: number;
-  readonly #recorder: Recorder;
-  readonly #state: ExportStatus;
-  #timer: { handle: ReturnType<typeof setTimeout>; at: number } | undefined;
-  #sending: Promise<void> | undefined;
-  /** Failures in a row, when to try again, and the time before which the server asked not to. */
-  #retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
-  #answeredAt = 0;
-  #reported = "";
-  #closed = false;
-
-  constructor(signal: Signal, destination: Destination, resource: string, recorder: Recorder) {
-    const { url, headers, tls, timeoutMs } = destination;
-    // Other credentials may mean another tenant. Only this digest of them reaches the disk.
-    const queue = `${digest(JSON.stringify([url.href, Object.entries(headers).sort(), tls.cert]))}.${signal}`;
-    const proxy = proxyFor(url, recorder.settings.env).note;
-    this.#signal = signal;
-    this.#timeoutMs = timeoutMs;
-    this.#recorder = recorder;
-    this.#state = { ...exportOff(null), endpoint: url.origin + url.pathname, proxy };
-    this.transport = new Transport(destination, recorder.settings);
-    this.outbox = new Outbox(queue, resource, recorder, (count, why) => this.#drop(count, why));
-  }
-
-  status(): ExportStatus {
-    return { ...this.#state, waiting: this.outbox.waiting() };
-  }
-
-  /** Sets the timer for the next time that there is something to send. */
-  schedule(): void {
-    const at = Math.max(this.outbox.dueAt, this.#retry.at);
-    if (this.#sending || this.#closed || at >= (this.#timer?.at ?? Infinity)) return;
-    clearTimeout(this.#timer?.handle);
-    const delayMs = Math.min(Math.max(Math.ceil(at - performance.now()), 0), MAX_TIMER_MS);
-    this.#timer = { handle: setTimeout(() => this.#send(), delayMs).unref(), at };
-  }
-
-  /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
-  async drain(deadline: number, patienceMs: number): Promise<boolean> {
-    const start = performance.now();
-    const left = (): number => Math.min(deadline, Math.max(start, this.#answeredAt) + patienceMs) - performance.now();
-    this.outbox.seal();
-    // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
-    for (let due = this.#retry.notBefore; ; due = this.#retry.at) {
-      const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
-      if (pauseMs >= left()) return false;
-      if (pauseMs > 0) await waitFor(undefined, pauseMs);
-      await waitFor(this.#send(), left());
-      if (!this.#sending && this.outbox.dueAt > 0) return true;
-      if (!this.#sending && (this.#retry.unreachable || this.#closed)) return false;
-    }
-  }
-
-  close(): void {
-    this.#closed = true;
-    clearTimeout(this.#timer?.handle);
-    this.transport.close();
-    this.outbox.release();
-  }
-
-  #send(): Promise<void> {
-    clearTimeout(this.#timer?.handle);
-    this.#timer = undefined;
-    this.#sending ??= this.#sendAll().finally(() => {
-      this.#sending = undefined;
-      this.schedule();
-    });
-    return this.#sending;
-  }
-
-  async #sendAll(): Promise<void> {
-    while (!this.#closed) {
-      const batch = this.outbox.claim(this.#timeoutMs);
-      if (!batch) return;
-      try {
-        const answer = await this.transport.post(otlpRequest(this.#signal, batch.resource, batch.items));
-        if (RETRY_STATUSES.includes(answer.status)) {
-          return this.#backOff(batch, this.#describe(answer), retryAfterMs(answer.headers["retry-after"]), false);
-        }
-        this.#settle(batch, answer);
-      } catch (error) {
-        // After a reset or a timeout the next try may work. After a refusal, a bad name or certificate, not soon.
-        const unreachable = codeOf(error) !== undefined && !/^(ECONNRESET|EPIPE|ETIMEDOUT)$/.test(`${codeOf(error)}`);
-        return this.#backOff(batch, messageOf(error), 0, unreachable);
-      }
-    }
-  }
-
-  /** Acts on a final answer. */
-  #settle(batch: Batch, answer: Answer): void {
-    this.#answeredAt = performance.now();
-    this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
-    if (answer.status === 413 && batch.count > 1) {
-      this.outbox.split(batch);
-      return;
-    }
-    this.outbox.finish(batch);
-    if (answer.status < 200 || answer.status > 299) {
-      this.#drop(batch.count, this.#describe(answer));
-      return;
-    }
-    const partial: Dictionary = attempt(() => JSON.parse(answer.body).partialSuccess) ?? {};
-    const claimed = Number(partial.rejectedSpans ?? partial.rejectedLogRecords ?? partial.rejectedDataPoints);
-    const rejected = claimed > 0 ? Math.min(claimed, batch.count) : 0;
-    this.#state.sent += batch.count - rejected;
-    if (rejected || partial.errorMessage)
-      this.#drop(rejected, `partial success: ${partial.errorMessage || "no reason"}`);
-    else this.#reported = "";
-  }
-
-  #backOff(batch: Batch, why: string, askedMs: number, unreachable: boolean): void {
-    const now = performance.now();
-    const failures = this.#retry.failures + 1;
-    const backoffMs = Math.min(BACKOFF.firstMs * 2 ** (failures - 1), BACKOFF.mostMs) * (0.5 + Math.random() / 2);
-    this.#retry = { failures, at: now + Math.max(backoffMs, askedMs), notBefore: now + askedMs, unreachable };
-    this.outbox.putBack(batch);
-    this.#report("export", why, `${this.#signal} wait for ${this.#state.endpoint}`);
-  }
-
-  #describe({ status, headers, body }: Answer): string {
-    const said = headers.location ? `redirect to ${headers.location}` : attempt(() => JSON.parse(body).message) || body;
-    return `HTTP ${status} ${messageOf(said)}`.trim();
-  }
-
-  #drop(count: number, why: string): void {
-    this.#state.dropped += count;
-    this.#report("export dropped", why, `dropped ${count} of the ${this.#signal} for ${this.#state.endpoint}`);
-  }
-
-  /** The same trouble is reported once, until a request succeeds. */
-  #report(kind: string, why: string, what: string): void {
-    const reason = new Draft(this.#recorder.redactor).text(this.transport.conceal(why), 300);
-    this.#state.lastError = printable(reason.replace(/\s+/g, " "));
-    if (this.#reported === reason) return;
-    this.#reported = reason;
-    this.#recorder.failures.report(kind, `${what}: ${reason}`);
-  }
-}
-
-function exportOff(off: string | null): ExportStatus {
-  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, dropped: 0, lastError: null };
-}
-
-/** The channels of one service. */
-class Exporter {
-  readonly channels: Channel[] = [];
-  readonly #bySignal: Record<Signal, Channel | string>;
-
-  constructor(recorder: Recorder, service: string) {
-    let resource = "";
-    this.#bySignal = perSignal((signal) => {
-      const destination = recorder.settings.destinations[signal];
-      if (typeof destination === "string") return destination;
-      resource ||= otlpResource(recorder, service);
-      const channel = new Channel(signal, destination, resource, recorder);
-      this.channels.push(channel);
-      return channel;
-    });
-  }
-
-  /** A stored metric line holds one interval, so it goes as a delta. */
-  add(record: TelemetryRecord, flags?: number): void {
-    if (record.type === "span") this.#outbox("traces")?.add(otlpSpan(record));
-    else if (record.type === "metric") this.addPoints([record], true);
-    else this.#outbox("logs")?.add(otlpLog(record, flags));
-  }
-
-  addPoints(points: TelemetryRecord[], delta: boolean): void {
-    for (let i = 0; i < points.length; i += POINTS_PER_ITEM) {
-      this.#outbox("metrics")?.add(otlpMetric(points.slice(i, i + POINTS_PER_ITEM), delta));
-    }
-  }
-
-  async drain(limitMs: number, patienceMs: number): Promise<boolean> {
-    const deadline = performance.now() + limitMs;
-    return (await Promise.all(this.channels.map((channel) => channel.drain(deadline, patienceMs)))).every(Boolean);
-  }
-
-  status(): Record<Signal, ExportStatus> {
-    return perSignal((signal) => {
-      const channel = this.#bySignal[signal];
-      return typeof channel === "string" ? exportOff(channel) : channel.status();
-    });
-  }
-
-  close(): void {
-    for (const channel of this.channels) channel.close();
-  }
-
-  #outbox(signal: Signal): Outbox | undefined {
-    const channel = this.#bySignal[signal];
-    return typeof channel === "string" ? undefined : channel.outbox;
-  }
-}
-
-// ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
-// between slices. Inserts go by id, so reading a line twice changes nothing.
+// ── Database ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The index's tables, how a record becomes a row and back, and read-only statements.
 
 const EVENTS_TABLE = "app_telemetry_events";
-const TRACE_ROW_AGE_MS = 90 * DAY;
-const AGENT_NEEDLE = '"agent"';
-const SLICE = { workMs: 3, restMs: 12, idleMs: 1000, briefMs: 30, blockBytes: 8 * KIB };
 const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000, readWaitMs: 250 };
 
 /** Neon Pilot's tables. Those after `metadata_json`, and `record_json` (the whole line), are this file's additions. */
-const TABLES: Record<string, string[]> = (() => {
+const TABLES: Record<string, string[]> = /* @__PURE__ */ (() => {
   const table = (columns: string): string[] =>
     `id TEXT PRIMARY KEY, ts TEXT NOT NULL, ${columns}, record_json TEXT`.split(", ");
   const session = "session_id TEXT NOT NULL, profile TEXT NOT NULL DEFAULT ''";
@@ -3711,9 +4512,18 @@ interface Statement {
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
 
-const loadSqlite = once((): Sqlite | undefined => {
+/** Puts work off until it is first needed, and keeps its answer. */
+function once<T>(compute: () => T): () => T {
+  let answer: [T] | undefined;
+  return () => {
+    answer ??= [compute()];
+    return answer[0];
+  };
+}
+
+const loadSqlite = /* @__PURE__ */ once((): Sqlite | undefined => {
   // Node 22 calls the module experimental as it loads. That is no news for the host's users.
-  const undo = spy(process, "emitWarning", ([warning], call) => /SQLite/.test(String(warning)) || call());
+  const undo = wrapMethod(process, "emitWarning", ([warning], call) => /SQLite/.test(String(warning)) || call());
   const module = attempt(() => process.getBuiltinModule("node:sqlite" as string));
   undo();
   return (module as { DatabaseSync?: Sqlite } | undefined)?.DatabaseSync;
@@ -3792,6 +4602,24 @@ function rowOf(record: TelemetryRecord, line: string, agent?: AgentEvent): Dicti
   return { ...row, profile: "", status, pct: (contextShare(record) ?? 0) * 100, tokens_saved: tokensSaved(record) };
 }
 
+function agentEventOf(record: TelemetryRecord): AgentEvent | undefined {
+  return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name)
+    ? AGENT_EVENTS[record.name]
+    : undefined;
+}
+
+function amountOf(record: TelemetryRecord, key: string): number {
+  return finite(record.metadata?.[key]) ?? 0;
+}
+
+function contextShare(record: TelemetryRecord): number | null {
+  return finite(amountOf(record, "totalTokens") / amountOf(record, "contextWindow"));
+}
+
+function tokensSaved(record: TelemetryRecord): number {
+  return Math.max(0, amountOf(record, "tokensBefore") - amountOf(record, "tokensAfter"));
+}
+
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
 function recordOf(row: Row, table: string): TelemetryRecord | undefined {
   if (typeof row.record_json === "string") return parseLine(row.record_json);
@@ -3853,38 +4681,6 @@ class Inserter {
   }
 }
 
-/** Copies an attached legacy database's rows. Returns the tables that have rows which could not be taken over. */
-function copyLegacyTables(db: Database, redactor: Redactor): string[] {
-  const tables = db.prepare("SELECT name FROM legacy.sqlite_master WHERE type = 'table'").all();
-  const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
-  return names.filter((table) => {
-    if (!Object.hasOwn(TABLES, table)) return db.prepare(`SELECT 1 FROM legacy.${identifier(table)}`).get();
-    const present = columnNames(db, table);
-    const columns = columnNames(db, table, "legacy");
-    for (const name of columns)
-      if (!present.includes(name)) db.exec(`ALTER TABLE main.${table} ADD ${identifier(name)}`);
-    const list = columns.map(identifier).join();
-    db.exec(`INSERT OR IGNORE INTO main.${table} (${list}) SELECT ${list} FROM legacy.${table}`);
-    const missed = db.prepare(`SELECT ${list} FROM legacy.${table} EXCEPT SELECT ${list} FROM main.${table}`).get();
-    for (const column of ["metadata_json", "error_message", "route"]) {
-      if (columns.includes(column) && columns.includes("id")) redactLegacyColumn(db, table, column, redactor);
-    }
-    return missed;
-  });
-}
-
-function redactLegacyColumn(db: Database, table: string, column: string, redactor: Redactor): void {
-  const update = db.prepare(`UPDATE main.${table} SET ${column} = ? WHERE id = ? AND ${column} = ?`);
-  const rows = db.prepare(`SELECT CAST(id AS TEXT) AS id, ${column} AS text FROM legacy.${table}`).all();
-  for (const { id = null, text } of rows) {
-    if (typeof text !== "string") continue;
-    const draft = new Draft(redactor);
-    const json = column === "metadata_json" ? attempt(() => JSON.parse(text)) : undefined;
-    const clean = isObject(json) ? JSON.stringify(draft.value(json)) : draft.text(text);
-    if (draft.finish()?.[RULES_KEY]) update.run(clean, id, text);
-  }
-}
-
 /** Runs one statement that reads. A read-only connection alone would still let ATTACH and VACUUM INTO make files. */
 function select(db: Database, text: string, params: SqlValue[]): Row[] {
   const bare = (sql: string): string => sql.replace(/--[^\n]*|\/\*.*?\*\//gs, " ").trim();
@@ -3920,14 +4716,92 @@ function selectFromRecords(records: Iterable<TelemetryRecord>, text: string, par
   }
 }
 
+// ── Legacy import ───────────────────────────────────────────────────────────────────────────────────────────────────
+// Takes over the rows of the databases that Neon Pilot kept before it had one index.
+
+function legacyFiles(stateRoot: string): string[] {
+  return ["", "sync"].flatMap((base) => {
+    const directory = path.join(stateRoot, base, "pi-agent", "state", "trace");
+    return listDirectory(directory).flatMap((name) => (name.endsWith(".db") ? path.join(directory, name) : []));
+  });
+}
+
+function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
+  const key = `telemetry.ts:${path.relative(settings.general.stateRoot, file)}`;
+  const { size, mtimeMs } = fs.statSync(file);
+  const mark = `${size} ${mtimeMs}`;
+  if (db.prepare("SELECT 1 FROM observability_imports WHERE key = ? AND value = ?").get(key, mark)) return;
+  const remember = (): unknown => {
+    return db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(key, mark, iso(Date.now()));
+  };
+  let problem: string;
+  try {
+    db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
+    db.prepare("ATTACH ? AS legacy").run(file);
+    const left = transaction(db, () => remember() && copyLegacyTables(db, redactor)) as string[];
+    problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
+  } catch (error) {
+    // With a lock, the next process tries again.
+    if (isSqliteError(error, SQLITE.busy)) return;
+    problem = messageOf(error);
+    remember();
+  } finally {
+    attempt(() => db.exec("DETACH legacy"));
+  }
+  if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
+  else for (const suffix of ["", "-wal", "-shm"]) remove(file + suffix);
+}
+
+/** Copies an attached legacy database's rows. Returns the tables that have rows which could not be taken over. */
+function copyLegacyTables(db: Database, redactor: Redactor): string[] {
+  const tables = db.prepare("SELECT name FROM legacy.sqlite_master WHERE type = 'table'").all();
+  const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
+  return names.filter((table) => {
+    if (!Object.hasOwn(TABLES, table)) return db.prepare(`SELECT 1 FROM legacy.${identifier(table)}`).get();
+    const present = columnNames(db, table);
+    const columns = columnNames(db, table, "legacy");
+    for (const name of columns)
+      if (!present.includes(name)) db.exec(`ALTER TABLE main.${table} ADD ${identifier(name)}`);
+    const list = columns.map(identifier).join();
+    db.exec(`INSERT OR IGNORE INTO main.${table} (${list}) SELECT ${list} FROM legacy.${table}`);
+    const missed = db.prepare(`SELECT ${list} FROM legacy.${table} EXCEPT SELECT ${list} FROM main.${table}`).get();
+    for (const column of ["metadata_json", "error_message", "route"]) {
+      if (columns.includes(column) && columns.includes("id")) redactLegacyColumn(db, table, column, redactor);
+    }
+    return missed;
+  });
+}
+
+function redactLegacyColumn(db: Database, table: string, column: string, redactor: Redactor): void {
+  const update = db.prepare(`UPDATE main.${table} SET ${column} = ? WHERE id = ? AND ${column} = ?`);
+  const rows = db.prepare(`SELECT CAST(id AS TEXT) AS id, ${column} AS text FROM legacy.${table}`).all();
+  for (const { id = null, text } of rows) {
+    if (typeof text !== "string") continue;
+    const sanitiser = new Sanitiser(redactor);
+    const json = column === "metadata_json" ? attempt(() => JSON.parse(text)) : undefined;
+    const clean = isObject(json) ? JSON.stringify(sanitiser.value(json)) : sanitiser.text(text);
+    if (sanitiser.finish()?.[RULES_KEY]) update.run(clean, id, text);
+  }
+}
+
+// ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
+// between slices. Inserts go by id, so reading a line twice changes nothing.
+
+const AGENT_ROW_DAYS = 90;
+
+const AGENT_NEEDLE = '"agent"';
+
+const SLICE = { workMs: 3, restMs: 12, idleMs: 1000, briefMs: 30, blockBytes: 8192 };
+
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
 type Range = { since: string; until: string; needle: string };
 type Progress = { added: number; deleted: number; done: boolean };
 
-class Index {
+class Index implements LogFollower {
   readonly path: string;
   readonly #logDirectory: string;
-  readonly #recorder: Recorder;
+  readonly #core: Core;
   readonly #prune: () => void;
   /** A log file is kept until the index has caught up. */
   #owesPrune = false;
@@ -3938,15 +4812,19 @@ class Index {
   #db: Database | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
-  constructor(logDirectory: string, recorder: Recorder, prune: () => void) {
-    this.path = path.join(recorder.settings.general.stateRoot, "observability", "observability.db");
+  constructor(logDirectory: string, core: Core, prune: () => void) {
+    this.path = path.join(core.settings.general.stateRoot, "observability", "observability.db");
     this.#logDirectory = logDirectory;
     this.#prune = prune;
-    this.#recorder = recorder;
+    this.#core = core;
   }
 
-  /** Says that the log has grown. It is followed in short slices, with rests between them. */
-  schedule(delayMs = SLICE.idleMs): void {
+  catchUp(): void {
+    this.advance(SLICE.briefMs, SLICE.idleMs);
+  }
+
+  /** The log is followed in short slices, with rests between them. */
+  logHasGrown(delayMs = SLICE.idleMs): void {
     this.#behind = true;
     this.#timer ??= setTimeout(() => this.advance(SLICE.workMs, SLICE.restMs), delayMs).unref();
   }
@@ -3958,7 +4836,7 @@ class Index {
     this.#behind &&= Boolean(loadSqlite());
     if (!this.#behind) return;
     attempt(() => this.#write(0, (db) => this.#follow(db, performance.now() + budgetMs)));
-    if (this.#behind) this.schedule(this.#trouble ? 5 * SLICE.idleMs : restMs);
+    if (this.#behind) this.logHasGrown(this.#trouble ? 5 * SLICE.idleMs : restMs);
     else if (this.#owesPrune) {
       this.#owesPrune = false;
       this.#prune();
@@ -3969,8 +4847,8 @@ class Index {
    * Saves the agent records of a file that is about to be deleted. False if the file must stay for now: the index
    * cannot be written, or there is too much to do at once and it is not `urgent`.
    */
-  rescue(file: LogFile, urgent: boolean): boolean {
-    if (file.day < iso(Date.now() - TRACE_ROW_AGE_MS).slice(0, 10) || !mentionsAgents(file) || !loadSqlite())
+  mayDelete(file: LogFile, urgent: boolean): boolean {
+    if (file.day < iso(Date.now() - AGENT_ROW_DAYS * DAY).slice(0, 10) || !mentionsAgents(file) || !loadSqlite())
       return true;
     const save = (db: Database): boolean => {
       const deadline = urgent || file.name.endsWith(".gz") ? Infinity : performance.now() + SLICE.briefMs;
@@ -4046,7 +4924,12 @@ class Index {
     Array.from(this.#rows("", { since: "~", until: "~", needle: "" }, ""));
     const usual = fs.existsSync(this.path) ? "ready" : "not made yet";
     const state = loadSqlite() ? this.#trouble || usual : "unavailable: no node:sqlite";
-    return { path: this.path, state, sizeBytes: sizeOf(this.path), legacyFiles: this.#legacyFiles() };
+    return {
+      path: this.path,
+      state,
+      sizeBytes: sizeOf(this.path),
+      legacyFiles: legacyFiles(this.#core.settings.general.stateRoot),
+    };
   }
 
   close(): void {
@@ -4061,7 +4944,10 @@ class Index {
   }
 
   #hasSources(): boolean {
-    return fs.existsSync(this.path) || listLogFiles(this.#logDirectory).length + this.#legacyFiles().length > 0;
+    return (
+      fs.existsSync(this.path) ||
+      listLogFiles(this.#logDirectory).length + legacyFiles(this.#core.settings.general.stateRoot).length > 0
+    );
   }
 
   /** Each row has its `id`, after any other `columns`. */
@@ -4070,7 +4956,8 @@ class Index {
     { since, until, needle }: Range,
     ifLocked = "rows that only it has are left out",
   ): Generator<[Row, string]> {
-    if (!this.#legacyTried && this.#legacyFiles().length > 0 && loadSqlite()) attempt(() => this.#write(0, noop));
+    if (!this.#legacyTried && legacyFiles(this.#core.settings.general.stateRoot).length > 0 && loadSqlite())
+      attempt(() => this.#write(0, noop));
     const sqlite = fs.existsSync(this.path) && loadSqlite();
     if (!sqlite) return;
     let db: Database | undefined;
@@ -4109,7 +4996,8 @@ class Index {
       // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
       db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
       ensureSchema(db);
-      if (!this.#legacyTried) for (const file of this.#legacyFiles()) this.#importLegacy(db, file);
+      if (!this.#legacyTried)
+        for (const file of legacyFiles(this.#core.settings.general.stateRoot)) importLegacy(db, file, this.#core);
       this.#legacyTried = true;
       const result = work(db);
       this.#trouble = "";
@@ -4132,12 +5020,12 @@ class Index {
     for (const suffix of ["-journal", "-wal", "-shm", ""]) {
       attempt(() => fs.renameSync(this.path + suffix, aside + suffix));
     }
-    this.#recorder.failures.report("index", `the index was corrupt; it is now ${aside}, and is rebuilt from the log`);
+    this.#core.failures.report("index", `the index was corrupt; it is now ${aside}, and is rebuilt from the log`);
   }
 
   /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
   #note(error: unknown, ifLocked = ""): void {
-    const { failures } = this.#recorder;
+    const { failures } = this.#core;
     const trouble = isSqliteError(error, SQLITE.busy) ? "locked" : `failed: ${messageOf(error)}`;
     if (trouble === "locked" && ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
     if (trouble !== "locked" && trouble !== this.#trouble) failures.report("index", `the index ${trouble}`);
@@ -4198,7 +5086,7 @@ class Index {
       const record = line ? parseLine(line) : undefined;
       if (!record) continue;
       // A line without a service is another program's, which may not redact.
-      const clean = record.service ? record : resanitise(record, this.#recorder.redactor);
+      const clean = record.service ? record : resanitise(record, this.#core.redactor);
       added += inserter.add(clean, record.service ? line.trim() : JSON.stringify(clean));
     }
     return added;
@@ -4207,58 +5095,22 @@ class Index {
   /** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
   #isCappedAfter(db: Database, ts: string): boolean {
     const ask = (figure: string): SqlValue => db.prepare(`SELECT ${figure} AS x FROM ${EVENTS_TABLE}`).get()?.x ?? "";
-    return ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#recorder.settings.general.maxIndexEvents;
+    return ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#core.settings.general.maxIndexEvents;
   }
 
   /** Applies the caps, and returns how many rows went. */
   #trim(db: Database, tables: string[]): number {
-    const { maxIndexEvents, maxTraceRows } = this.#recorder.settings.general;
+    const { maxIndexEvents, maxTraceRows } = this.#core.settings.general;
     const deleted = tables.map((table) => {
       const isEvents = table === EVENTS_TABLE;
       const old = db
         .prepare(`DELETE FROM ${table} WHERE ts < ?`)
-        .run(isEvents ? "" : iso(Date.now() - TRACE_ROW_AGE_MS));
+        .run(isEvents ? "" : iso(Date.now() - AGENT_ROW_DAYS * DAY));
       const excess = `max(0, (SELECT count(*) FROM ${table}) - ${isEvents ? maxIndexEvents : maxTraceRows})`;
       const oldest = `SELECT rowid FROM ${table} ORDER BY ts LIMIT ${excess}`;
       return Number(old.changes) + Number(db.prepare(`DELETE FROM ${table} WHERE rowid IN (${oldest})`).run().changes);
     });
     return sum(deleted);
-  }
-
-  #legacyFiles(): string[] {
-    return ["", "sync"].flatMap((base) => {
-      const directory = path.join(this.#recorder.settings.general.stateRoot, base, "pi-agent", "state", "trace");
-      return listDirectory(directory).flatMap((name) => (name.endsWith(".db") ? path.join(directory, name) : []));
-    });
-  }
-
-  #importLegacy(db: Database, file: string): void {
-    const { settings, failures, redactor } = this.#recorder;
-    const key = `telemetry.ts:${path.relative(settings.general.stateRoot, file)}`;
-    const { size, mtimeMs } = fs.statSync(file);
-    const mark = `${size} ${mtimeMs}`;
-    if (db.prepare("SELECT 1 FROM observability_imports WHERE key = ? AND value = ?").get(key, mark)) return;
-    const remember = (): unknown => {
-      return db
-        .prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)")
-        .run(key, mark, iso(Date.now()));
-    };
-    let problem: string;
-    try {
-      db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
-      db.prepare("ATTACH ? AS legacy").run(file);
-      const left = transaction(db, () => remember() && copyLegacyTables(db, redactor)) as string[];
-      problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
-    } catch (error) {
-      // With a lock, the next process tries again.
-      if (isSqliteError(error, SQLITE.busy)) return;
-      problem = messageOf(error);
-      remember();
-    } finally {
-      attempt(() => db.exec("DETACH legacy"));
-    }
-    if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
-    else for (const suffix of ["", "-wal", "-shm"]) remove(file + suffix);
   }
 }
 
@@ -4275,9 +5127,11 @@ function mentionsAgents(file: LogFile): boolean {
 const RECORD_TYPES = ["event", "log", "span", "metric"];
 /** Most selective first. */
 const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "service", "source", "type"] as const;
-const FILTER_KEYS = [...TEXT_FILTERS, "since", "until", "limit", "failed", "minDurationMs", "metadata"];
-const AGE_UNITS: Record<string, number> = { s: 1000, m: MINUTE, h: 60 * MINUTE, d: DAY, w: 7 * DAY };
-const READ_BLOCK_BYTES = 64 * KIB;
+const FILTER_KEYS = /* @__PURE__ */ ["since", "until", "limit", "failed", "minDurationMs", "metadata"].concat(
+  TEXT_FILTERS,
+);
+const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+const READ_BLOCK_BYTES = 65_536;
 /** Writers append a buffer at a time, so lines are only nearly in order. A query looks this far past its last hit. */
 const DISORDER_LINES = 512;
 
@@ -4498,7 +5352,7 @@ function writeLines(fd: number, lines: Iterable<string>): void {
 }
 
 /** Sorts on disk: the lines go to a scratch file as they come, and only their times and places stay in memory. */
-function writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Recorder): Bundle {
+function writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Bundle {
   const criteria = criteriaOf(filter);
   const times: number[] = [];
   const offsets = [0];
@@ -4609,7 +5463,7 @@ class Spending {
   }
 
   get spend(): Spend {
-    return { ...this.#spend, cost: settle(this.#spend.cost) };
+    return { ...this.#spend, cost: roundSum(this.#spend.cost) };
   }
 }
 
@@ -4629,12 +5483,12 @@ class MetricTotal {
   }
 
   get value(): number {
-    return settle(this.#sum + sum(this.#readings.rows((_, { value }) => value)));
+    return roundSum(this.#sum + sum(this.#readings.rows((_, { value }) => value)));
   }
 }
 
 /** Rounds away the last digits of a sum, which depend on the order of its terms. */
-function settle(total: number): number {
+function roundSum(total: number): number {
   return Number.isInteger(total) ? total : Number(total.toPrecision(12));
 }
 
@@ -4700,10 +5554,10 @@ class AgentFigures {
   figures(): Pick<Summary, "models" | "sessions" | "days" | "tools" | "context" | "compactions" | "loop"> {
     const byCost = ({ spend }: Spending): number => spend.cost;
     const runs = this.#runs.rows((_, run) => run);
-    const durations = runs.map(({ ms }) => settle(ms)).filter(Boolean);
+    const durations = runs.map(({ ms }) => roundSum(ms)).filter(Boolean);
     return {
       models: this.#models.rows((model, { spend, timed, promptTokens }) => {
-        const tokensPerSecond = finite((timed.outputTokens * 1000) / settle(timed.ms));
+        const tokensPerSecond = finite((timed.outputTokens * 1000) / roundSum(timed.ms));
         return { model, ...spend, cacheHitRate: finite(spend.cachedInputTokens / promptTokens), tokensPerSecond };
       }, byCost),
       sessions: this.#sessions.rows((sessionId, { spend }) => ({ sessionId, ...spend }), byCost),
@@ -4901,172 +5755,6 @@ function lint(records: Iterable<TelemetryRecord>): Finding[] {
       return values.length > most && `over ${most} values; put what varies in an event's or a span's attributes`;
     }),
   ];
-}
-
-// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Server and client spans, with OpenTelemetry's stable HTTP names.
-
-const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
-
-/** What Express adds to a request. */
-type RoutedRequest = IncomingMessage &
-  Optional<{ originalUrl: string; baseUrl: string; route: { path?: unknown }; params: Dictionary; body: unknown }>;
-
-/** An unknown method is the sender's to choose, so it names no span and makes no series. */
-function methodOf(given = "GET"): { name: string; attributes: Dictionary } {
-  const method = given.toUpperCase();
-  if (HTTP_METHODS.includes(method)) return { name: method, attributes: { "http.request.method": method } };
-  return { name: "HTTP", attributes: { "http.request.method": "_OTHER" } };
-}
-
-/**
- * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
- * after an error. So the template is noted as the route matches, with the mount's parameters named again.
- */
-function trackRoute(req: RoutedRequest): () => string | undefined {
-  const names = new Map<string, string>();
-  let { params, route } = req;
-  let template: string | undefined;
-  const unmatch = (part: string): string => {
-    const text = attempt(() => decodeURIComponent(part)) ?? part;
-    // A parameter may be a part of a segment, as in /@:user.
-    const ends = (value: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
-    const [value] = [...names.keys()].filter(ends).sort((a, b) => b.length - a.length);
-    return value ? text.slice(0, -value.length) + names.get(value) : part;
-  };
-  const note = (): void => {
-    route = req.route;
-    const mount = (req.baseUrl ?? "").replace(/[^/]+/g, unmatch);
-    if (route?.path !== undefined) template = `${mount}${mount && route.path === "/" ? "" : route.path}`;
-  };
-  const set = (matched: Dictionary | undefined): void => {
-    params = matched;
-    if (req.route !== route) note();
-    for (const [name, value] of Object.entries(matched ?? {})) {
-      for (const part of [value].flat()) names.set(String(part), `:${name}`);
-    }
-  };
-  set(params);
-  note();
-  if (req.originalUrl)
-    Object.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable: true });
-  return () => {
-    if (req.route !== route) note();
-    return template;
-  };
-}
-
-/** Never the active span: a connection may have begun under another request's. */
-function callerOf(req: IncomingMessage, tracer: Tracer): TraceContext | null {
-  return readContext(req.headers) ?? tracer.inherited ?? null;
-}
-
-function serverSpan(
-  tracer: Tracer,
-  scope: Scope,
-  req: RoutedRequest,
-  res: ServerResponse,
-  duration: Histogram,
-): LiveSpan {
-  const started = performance.now();
-  const { name, attributes } = methodOf(req.method);
-  const sent = String(req.headers["x-request-id"]);
-  const requestId = req.headers["x-request-id"] && /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
-  attributes["url.scheme"] = "encrypted" in req.socket ? "https" : "http";
-  const parent = callerOf(req, tracer);
-  const span = tracer.start(name, { kind: "server", parent, attributes }, scope).setAttributes({
-    "url.path": (req.originalUrl ?? req.url ?? "").split("?")[0],
-    "user_agent.original": req.headers["user-agent"],
-    "http.request.id": requestId,
-  });
-  if (!res.headersSent) {
-    const timings = [res.getHeader("server-timing") ?? [], `traceparent;desc="${formatTraceparent(span.context)}"`];
-    res.setHeader("server-timing", timings.flat().join(", "));
-    res.setHeader("x-request-id", requestId);
-  }
-  const route = trackRoute(req);
-  const finish = (complete: boolean): void => {
-    span.change(({ record, draft }) => {
-      record.route = draft.field(route(), LIMITS.route);
-      record.status = res.headersSent ? res.statusCode : null;
-      if (record.route) record.name = draft.text(`${name} ${record.route}`, LIMITS.name);
-      attributes["http.route"] = record.route ?? undefined;
-      attributes["http.response.status_code"] = record.status ?? undefined;
-      if ((record.status ?? 0) >= 500) attributes["error.type"] = String(record.status);
-      if (attributes["error.type"]) record.outcome = "error";
-      else if (!complete) span.setStatus("interrupted", "the client hung up");
-      span.setAttributes(attributes).end();
-      duration.record((performance.now() - started) / 1000, attributes);
-    });
-  };
-  res.once("finish", () => finish(true)).once("close", () => finish(res.writableEnded));
-  return bindEvents(tracer, span, req, res);
-}
-
-/** A request's events come from its connection, which knows nothing of the request's span. */
-function bindEvents(tracer: Tracer, span: LiveSpan, ...emitters: object[]): LiveSpan {
-  for (const emitter of emitters) spy(emitter, "emit", (_, call) => tracer.within(span, call));
-  return span;
-}
-
-/** A copy of `init` that carries trace headers. What cannot be copied is left for fetch to complain of. */
-function withContext(
-  input: unknown,
-  init: RequestInit | undefined,
-  context: TraceContext | undefined,
-): RequestInit | undefined {
-  if (!context || context === NO_CONTEXT) return init;
-  const headers = attempt(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
-  if (!headers) return init;
-  writeContext(headers, context, (name) => name);
-  // A Request given as `init` keeps its fields in getters, which a spread would lose.
-  return init instanceof Request ? new Request(init, { headers }) : { ...init, headers };
-}
-
-const builtinFetch = globalThis.fetch;
-/** True during the call of the global fetch. If a host has put ours in its place, that call comes back here. */
-let fetching = false;
-
-function callFetch(input: string | URL | Request, init: RequestInit | undefined): Promise<Response> {
-  fetching = true;
-  try {
-    return fetch(input, init);
-  } finally {
-    fetching = false;
-  }
-}
-
-async function tracedFetch(
-  tracer: Tracer,
-  scope: Scope,
-  input: string | URL | Request,
-  init?: RequestInit,
-): Promise<Response> {
-  if (fetching) return builtinFetch(input, init);
-  const request = input instanceof Request ? input : undefined;
-  const { name, attributes } = methodOf(String(init?.method ?? request?.method ?? "GET"));
-  const url = attempt(() => new URL(request?.url ?? String(input)));
-  if (url?.host) {
-    attributes["url.full"] = url.href;
-    attributes["server.address"] = url.hostname.replace(/^\[|\]$/g, "");
-    attributes["server.port"] = Number(url.port) || (url.protocol === "https:" ? 443 : 80);
-  }
-  return tracer.run(name, { kind: "client", attributes }, scope, async (span) => {
-    let response: Response;
-    try {
-      response = await callFetch(input, withContext(input, init, span.context));
-    } catch (error) {
-      // An abort may give any reason. A timeout is an error.
-      const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
-      if (isAbort) span.settle("interrupted", error);
-      throw error;
-    }
-    span.setAttribute("http.response.status_code", response.status).change(({ record }) => {
-      record.status = response.status;
-      if (response.status >= 400) span.setStatus("error").setAttribute("error.type", String(response.status));
-    });
-    return response;
-  });
 }
 
 // ── Views ───────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -5659,7 +6347,7 @@ function apiOf(site: Site): Record<string, Handler> {
   };
 }
 
-const styleHash = once(() => createHash("sha256").update(STYLE).digest("base64"));
+const styleHash = /* @__PURE__ */ once(() => createHash("sha256").update(STYLE).digest("base64"));
 
 function respond(res: ServerResponse, status: number, body: unknown, headers: Record<string, string> = {}): void {
   res.writeHead(status, {
@@ -5740,7 +6428,7 @@ async function serve(site: Site, port: number): Promise<string> {
     const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/s.exec(req.url ?? "") ?? [];
     const refuse = (error: string): void => respond(res, 403, { error });
     if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) return refuse("a foreign Host header");
-    if (!given || !timingSafeEqual(Buffer.from(given), Buffer.from(token)))
+    if (!given || !process.getBuiltinModule("node:crypto").timingSafeEqual(Buffer.from(given), Buffer.from(token)))
       return refuse("open the whole printed address");
     const foreign = origin !== `http://${host}` || !/^(none|same-origin)$/.test(`${from}`);
     if (foreign && req.method !== "GET") return refuse("a cross-origin request");
@@ -5751,421 +6439,61 @@ async function serve(site: Site, port: number): Promise<string> {
   return `http://127.0.0.1:${(server.address() as { port: number }).port}/${token}/`;
 }
 
-// ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// One instance's parts, wired together, and when they write and send: at the end of a turn, on flush, and at exit.
+// ── Telemetry ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// All three parts as one instance, and the default instance.
 
-const MAX_EXIT_DRAINS = 3;
-
-/** The instances that hold something. They share two listeners, so that many of them raise no warning. */
-const awake = new Set<Engine>();
-/** `idle` lasts while beforeExit listeners run. `listens` is whether the host has any of its own, or one for exit. */
-const host = { idle: false, listens: false, exited: false };
-
-async function onBeforeExit(): Promise<void> {
-  host.idle = true;
-  host.listens = process.listenerCount("beforeExit") + process.listenerCount("exit") > 2;
-  // The host's listeners come first, with their promises and ticks. What they recorded after this would wake the event
-  // loop, and they would be called for ever.
-  for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
-  host.idle = false;
-  for (const engine of awake) void engine.leave();
+/** An engine, with the index and the reader attached to it. */
+interface Instance {
+  engine: Engine;
+  index: Index;
+  reader: Reader;
 }
 
-function onExit(): void {
-  host.exited = true;
-  for (const engine of awake) engine.close();
+function newInstance(options: TelemetryOptions): Instance {
+  const engine = new Engine(options);
+  const { writer, settings, failures } = engine;
+  const index = new Index(writer.directory, engine, () => writer.prune());
+  writer.follower = index;
+  const sources = (range: Range): Source[] => {
+    engine.write();
+    return settings.disabled ? [] : logSources(writer.directory, range);
+  };
+  return { engine, index, reader: new Reader(sources, failures.counters, settings.disabled ? undefined : index) };
 }
 
-function isExiting(): boolean {
-  // Node sets `_exiting` before the first exit listener, and would not call one that is added after that.
-  return host.exited || (process as { _exiting?: boolean })._exiting === true;
+function statusOf({ engine, index }: Instance): Status {
+  engine.write();
+  const off = { path: index.path, state: "off", sizeBytes: 0, legacyFiles: [] };
+  return { index: engine.settings.disabled ? off : index.status(), ...engine.status() };
 }
 
-class Engine implements Recorder {
-  readonly settings: Settings;
-  readonly failures: Failures;
-  readonly redactor: Redactor;
-  readonly tracer: Tracer;
-  readonly meter: Meter;
-  readonly reader: Reader;
-  readonly index: Index;
-  readonly exporter: Exporter;
-  readonly #log: LogWriter;
-  readonly #undos = new Set<() => void>();
-  #immediate: ReturnType<typeof setImmediate> | undefined;
-  #awake = false;
-  #closed = false;
-  #shutdown: Promise<void> | undefined;
-  /** What is left of the time and the tries that a natural exit may take. */
-  readonly #exit = { spentMs: 0, drains: 0, result: Promise.resolve(true), unsent: true };
-  /** The latest flush that kept the process alive in vain. */
-  #wasted = { from: 0, until: 0 };
-
-  constructor(options: TelemetryOptions) {
-    this.failures = new Failures(options.onError);
-    this.settings = readSettings(options, this.failures);
-    this.redactor = new Redactor(options.redact, this.failures);
-    const { general, disabled } = this.settings;
-    general.serviceName = new Draft(this.redactor).text(general.serviceName, LIMITS.name);
-    const directory = path.join(general.stateRoot, "logs", "telemetry");
-    this.index = new Index(directory, this, () => this.#log.prune());
-    this.#log = new LogWriter(directory, this, (file, urgent) => this.index.rescue(file, urgent));
-    this.exporter = new Exporter(this, general.serviceName);
-    this.tracer = new Tracer(this);
-    this.meter = new Meter(this, (lines, points, now, delta) => {
-      for (const line of lines) this.#store(line, now);
-      for (const point of points) stamp(point, now);
-      this.exporter.addPoints(points, delta);
-      if (lines.length + points.length > 0) this.#writeSoon();
-    });
-    const sources = (range: Range): Source[] => {
-      this.write();
-      return disabled ? [] : logSources(directory, range);
-    };
-    this.reader = new Reader(sources, this.failures.counters, disabled ? undefined : this.index);
-  }
-
-  record(event: TelemetryEvent, scope: Scope, context?: TraceContext): void {
-    if (this.settings.disabled) return;
-    try {
-      this.emit(eventRecord(event, scope, this.redactor), context ?? this.tracer.context());
-    } catch (error) {
-      this.failures.drop("event", `dropped an event: ${messageOf(error)}`);
-    }
-  }
-
-  log(level: LogLevel, message: unknown, attributes: unknown, scope: Scope, context?: TraceContext): void {
-    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel]) return;
-    try {
-      const record = logRecord(level, message, attributes, scope, new Draft(this.redactor));
-      const span = this.tracer.active();
-      this.emit(record, context ?? this.tracer.context());
-      // Also on the span, for back ends that take traces alone.
-      if (span?.context.spanId === record.spanId)
-        span?.addEvent(record.message || level, { "log.level": level, ...record.metadata });
-    } catch (error) {
-      this.failures.drop("log", `dropped a log record: ${messageOf(error)}`);
-    }
-  }
-
-  emit(record: TelemetryRecord, context?: TraceContext): void {
-    if (context) {
-      record.traceId = context.traceId;
-      record.spanId = context.spanId;
-    }
-    this.#store(record, Date.now(), context);
-    this.#writeSoon();
-  }
-
-  wake(): boolean {
-    if (this.#closed || isExiting()) return false;
-    if (this.#awake) return true;
-    this.#awake = true;
-    if (awake.size === 0) process.prependListener("beforeExit", onBeforeExit).on("exit", onExit);
-    awake.add(this);
-    return true;
-  }
-
-  /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
-  write(): void {
-    clearImmediate(this.#immediate);
-    this.#immediate = undefined;
-    const { written } = this.failures.counters;
-    for (const channel of this.exporter.channels) channel.outbox.write();
-    this.#log.write();
-    if (this.#log.lost > 0 && !this.#log.failing) this.#confessDrops();
-    if (!this.#awake) return;
-    for (const channel of this.exporter.channels) channel.schedule();
-    if (this.failures.counters.written > written) this.index.schedule();
-  }
-
-  /** Keeps the undo of a capture, so that shutdown can call it. */
-  capture(start: () => () => void): () => void {
-    if (this.settings.disabled || this.#closed) return noop;
-    const undo = start();
-    this.#undos.add(undo);
-    return () => this.#undos.delete(undo) && undo();
-  }
-
-  async flush(): Promise<boolean> {
-    if (this.settings.disabled) return true;
-    if (host.idle) return this.leave();
-    const from = performance.now();
-    if (this.exporter.channels.length > 0 && !this.wake()) {
-      return Object.values(this.exporter.status()).every(({ waiting }) => waiting === 0);
-    }
-    this.meter.collect();
-    this.write();
-    this.index.advance(SLICE.briefMs, SLICE.idleMs);
-    const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
-    const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
-    if (!done) this.#wasted = { from, until: performance.now() };
-    return done;
-  }
-
-  /** The event loop has run dry. Sending wakes it, so this comes again, and must come to an end. */
-  leave(): Promise<boolean> {
-    const exit = this.#exit;
-    // With a listener of its own, the host may yet end its spans itself.
-    if (!host.listens) this.tracer.interrupt();
-    else if (awake.has(this)) process.off("exit", onExit).on("exit", onExit);
-    this.meter.collect(exit.drains === 0);
-    this.write();
-    const from = performance.now();
-    // Time for which a request or a flush has just held the process counts too.
-    const holds = [this.#wasted, ...this.exporter.channels.map(({ transport }) => transport.held)];
-    const heldMs = Math.max(
-      ...holds.map((hold) => (exit.drains === 0 && from - hold.until < 50 ? from - hold.from : 0)),
-    );
-    exit.spentMs += heldMs;
-    const leftMs = this.settings.general.exitTimeoutMs - exit.spentMs;
-    if (!exit.unsent) return exit.result;
-    if (leftMs <= 0 || ++exit.drains > MAX_EXIT_DRAINS) return Promise.resolve(this.exporter.channels.length === 0);
-    exit.unsent = false;
-    exit.result = this.exporter.drain(leftMs, leftMs).then((done) => {
-      exit.spentMs += performance.now() - from;
-      return done;
-    });
-    return exit.result;
-  }
-
-  shutdown(): Promise<void> {
-    this.#shutdown ??= (async (): Promise<void> => {
-      this.tracer.interrupt();
-      await this.flush();
-      this.close();
-      for (const undo of this.#undos) undo();
-      this.#undos.clear();
-      this.tracer.close();
-    })();
-    return this.#shutdown;
-  }
-
-  /** Writes what is left, and lets go of everything. A later record is written at once and holds nothing open. */
-  close(): void {
-    if (this.#closed) return;
-    this.tracer.interrupt();
-    this.meter.collect(this.#exit.drains === 0 && !this.#shutdown);
-    this.write();
-    // The disk may have room again.
-    if (this.#log.lost > 0) this.#confessDrops();
-    this.index.advance(SLICE.briefMs, SLICE.idleMs);
-    this.#closed = true;
-    this.#awake = false;
-    this.meter.close();
-    this.index.close();
-    this.#release();
-    if (awake.delete(this) && awake.size === 0) process.off("beforeExit", onBeforeExit).off("exit", onExit);
-  }
-
-  status(): Status {
-    const { general, disabled } = this.settings;
-    this.write();
-    const { directory } = this.#log;
-    const files = (disabled ? [] : listLogFiles(directory)).map(({ name, path }) => ({
-      name,
-      sizeBytes: sizeOf(path),
-    }));
-    const sizeBytes = sum(files.map((file) => file.sizeBytes));
-    return {
-      version: VERSION,
-      disabled,
-      log: { directory, fileCount: files.length, sizeBytes, recentFiles: files.slice(-5).reverse() },
-      index: disabled ? { path: this.index.path, state: "off", sizeBytes: 0, legacyFiles: [] } : this.index.status(),
-      export: this.exporter.status(),
-      counters: { ...this.failures.counters },
-      lastError: this.failures.last,
-      settings: { ...general, envPrefix: this.settings.prefix.slice(0, -1) },
-    };
-  }
-
-  maintain(): Maintenance {
-    if (this.settings.disabled)
-      return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
-    this.write();
-    return this.index.maintain(() => this.#log.prune());
-  }
-
-  /** Metric lines go to the log alone: their points are exported apart, as totals. */
-  #store(record: TelemetryRecord, now: number, context?: TraceContext): void {
-    stamp(record, now);
-    record.service = this.settings.general.serviceName;
-    const { day } = tick;
-    const line = encodeLine(record, this.redactor);
-    if (record.type !== "metric") this.exporter.add(record, context?.flags);
-    this.#log.add(line, day);
-    this.failures.counters.recorded++;
-  }
-
-  #writeSoon(): void {
-    this.#exit.unsent = true;
-    if (this.#log.full) this.write();
-    if (this.#immediate) return;
-    if (this.wake()) this.#immediate = setImmediate(() => this.write());
-    else this.#release();
-  }
-
-  #release(): void {
-    this.write();
-    this.#log.close();
-    for (const { outbox } of this.exporter.channels) outbox.release();
-    if (this.#closed) this.exporter.close();
-  }
-
-  #confessDrops(): void {
-    const count = this.#log.lost;
-    this.#log.lost = 0;
-    const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
-    this.#store(eventRecord(event, {}, this.redactor), Date.now());
-    this.write();
-    this.#log.lost &&= count + 1;
-  }
-}
-
-// ── Client ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The API as closures over an engine and a scope, which is why methods work when detached.
-
-function instruments(engine: () => Engine, scope: Scope): Pick<Telemetry, MetricKind> {
-  const instrument = (
-    kind: MetricKind,
-    name: string,
-    options?: MetricOptions,
-  ): [Counter["add"], Meter, Metric | undefined] => {
-    const { meter } = engine();
-    const metric = meter.metric(kind, name, options);
-    return [(value, attributes) => meter.measure(metric, value, scope, attributes), meter, metric];
+function telemetryOf(instance: () => Instance, scope: Scope): Telemetry {
+  const engine = (): Engine => instance().engine;
+  /** Gives `empty` when switched off. Else what waits in memory is written before `work`. */
+  const unlessOff = <T>(empty: T, work: (parts: Instance) => T): T => {
+    if (engine().settings.disabled) return empty;
+    engine().write();
+    return work(instance());
   };
-  return {
-    counter: (name, options) => ({ add: instrument("counter", name, options)[0] }),
-    upDownCounter: (name, options) => ({ add: instrument("upDownCounter", name, options)[0] }),
-    gauge(name: string, options?: MetricOptions): Gauge {
-      const [set, meter, metric] = instrument("gauge", name, options);
-      const observe: Gauge["observe"] = (read, attributes) => {
-        if (!metric) return noop;
-        const stop = meter.observe(() => set(read(), attributes));
-        return () => {
-          stop();
-          attempt(() => metric.retire({ ...scope.metadata, ...attributes }));
-        };
-      };
-      return { set, observe };
-    },
-    histogram(name: string, options?: MetricOptions): Histogram {
-      const [record, , metric] = instrument("histogram", name, options);
-      const time = <T>(fn: () => T, attributes?: Attributes): T => {
-        if (!metric) return fn();
-        const start = performance.now();
-        return watch(fn, (outcome) => {
-          record(
-            (performance.now() - start) / (metric.unit === "ms" ? 1 : 1000),
-            attempt(() => ({ ...attributes, outcome })),
-          );
-        });
-      };
-      return { record, time };
-    },
-  };
-}
-
-function propagation(engine: () => Engine): Pick<Telemetry, "extract" | "inject" | "injectEnv"> {
-  const inject = <T extends object>(carrier: T, ...spellings: ((name: string) => string)[]): T => {
-    const { tracer, failures } = engine();
-    const context = tracer.context();
-    if (context) for (const spell of spellings) failures.guard("inject", () => writeContext(carrier, context, spell));
-    return carrier;
-  };
-  return {
-    extract(carrier: object): TraceContext | undefined {
-      const { prefix, env } = engine().settings;
-      const isEnv = carrier === env || carrier === process.env;
-      return attempt(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
-    },
-    inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
-    injectEnv(given?: Env): Env {
-      const { prefix, env } = engine().settings;
-      const target = given && given !== process.env ? given : { ...(given ?? env) };
-      // Under both names, since the child may be another program, which knows no prefix.
-      return inject(target, ...[prefix, ""].map((start) => (name: string) => start + name.toUpperCase()));
-    },
-  };
-}
-
-function client(engine: () => Engine, scope: Scope): Telemetry {
-  const writeLog: WriteLog = (level, message, attributes, context) =>
-    engine().log(level, message, attributes, scope, context);
-  const logAt = (level: LogLevel): Telemetry["log"]["info"] => {
-    return (message, attributes) => engine().log(level, message, attributes, scope);
-  };
-  const agent = (name: string): ((given: object) => void) => {
-    return (given) => {
-      const core = engine();
-      if (core.settings.disabled) return;
-      core.failures.guard("agent", () => core.record(agentEvent(name, { ...given }, scope, core.failures), scope));
-    };
-  };
+  const recorder = recorderOf(engine, scope);
   const self: Telemetry = {
-    record: (event) => engine().record(event, scope),
-    child(inner: Scope): Telemetry {
-      // Copied now, so that later changes to the caller's object do not show. This needs the engine's redactor.
-      const { settings, failures, redactor } = engine();
-      const draft = new Draft(redactor);
-      const narrow = (): Scope => ({ ...narrowScope(draft, scope, inner ?? {}), metadata: draft.finish() });
-      return settings.disabled ? self : client(engine, failures.guard("child", narrow) ?? scope);
+    ...recorder,
+    ...bridgesOf(engine, scope, recorder),
+    child: (inner) => telemetryOf(instance, childScope(engine(), scope, inner)),
+    query: (filter) => instance().reader.query(filter),
+    trace: (traceId) => instance().reader.trace(traceId),
+    summary: (filter) => summarise(instance().reader, filter),
+    sql: (text, ...params) => unlessOff([], ({ index }) => index.sql(text, params)),
+    status: () => statusOf(instance()),
+    maintain(): Maintenance {
+      const nothing = { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
+      return unlessOff(nothing, ({ index }) => index.maintain(() => engine().writer.prune()));
     },
-    log: Object.fromEntries(LOG_LEVELS.map((level) => [level, logAt(level)])) as Telemetry["log"],
-
-    span<T>(name: string, second: SpanOptions | ((span: Span) => T), third?: (span: Span) => T): T {
-      const [options, fn] = typeof second === "function" ? [undefined, second] : [second, third];
-      if (typeof fn === "function") return engine().tracer.run(name, options, scope, fn);
-      return engine().failures.drop("span", "span() needs a function; for a span that you end, use startSpan()") as T;
-    },
-    startSpan: (name, options) => engine().tracer.start(name, options, scope),
-    activeSpan: () => engine().tracer.active(),
-    ...propagation(engine),
-    ...instruments(engine, scope),
-    agent: {
-      usage: agent("usage"),
-      toolCall: agent("tool_call"),
-      context: agent("context"),
-      compaction: agent("compaction"),
-    },
-
-    middleware(): ReturnType<Telemetry["middleware"]> {
-      const { tracer, failures, settings } = engine();
-      const duration = self.histogram("http.server.request.duration", {
-        description: "Duration of HTTP server requests.",
-      });
-      return (req, res, next) => {
-        const span = failures.guard("middleware", () => {
-          if (!settings.disabled) return serverSpan(tracer, scope, req, res, duration);
-          return bindEvents(tracer, tracer.start("", { parent: callerOf(req, tracer) }, scope), req, res);
-        });
-        return tracer.within(span, () => next?.());
-      };
-    },
-    fetch: (input, init) => tracedFetch(engine().tracer, scope, input, init),
-    captureConsole: () => engine().capture(() => captureConsole(writeLog, engine())),
-    captureErrors: () => engine().capture(() => captureErrors(writeLog)),
-    logStream: () => logStream(writeLog, engine().failures),
-
-    query: (filter) => engine().reader.query(filter),
-    trace: (traceId) => engine().reader.trace(traceId),
-    summary: (filter) => summarise(engine().reader, filter),
-    sql(text: string, ...params: SqlValue[]): Row[] {
-      const core = engine();
-      core.write();
-      return core.settings.disabled ? [] : core.index.sql(text, params);
-    },
-    status: () => engine().status(),
-    maintain: () => engine().maintain(),
     exportBundle(filter?: Filter): Bundle {
-      const core = engine();
-      if (core.settings.disabled) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
-      return writeBundle(core.reader, filter, core);
+      const nothing = { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
+      return unlessOff(nothing, ({ reader }) => writeBundle(reader, filter, engine()));
     },
     routes: () => routesOf({ store: self, record: (event, context) => engine().record(event, scope, context) }),
-    flush: () => engine().flush(),
-    shutdown: () => engine().shutdown(),
   };
   return self;
 }
@@ -6175,22 +6503,17 @@ function client(engine: () => Engine, scope: Scope): Telemetry {
  * @example const t = createTelemetry({ serviceName: "my-extension", stateRoot: storagePath });
  */
 export function createTelemetry(options?: TelemetryOptions): Telemetry {
-  const engine = new Engine(options ?? {});
-  return client(() => engine, {});
+  const instance = newInstance(options ?? {});
+  return telemetryOf(() => instance, {});
 }
 
-let sharedEngine: Engine | undefined;
-
-function defaultEngine(): Engine {
-  sharedEngine ??= new Engine({});
-  return sharedEngine;
-}
+const defaultInstance = /* @__PURE__ */ once(() => newInstance({}));
 
 /**
  * The default instance. It reads the environment on first use.
  * @example telemetry.log.info("started");
  */
-export const telemetry: Telemetry = client(defaultEngine, {});
+export const telemetry: Telemetry = /* @__PURE__ */ telemetryOf(defaultInstance, {});
 
 /**
  * The same as `telemetry.record`.
@@ -6206,7 +6529,7 @@ export function recordTelemetryEvent(event: TelemetryEvent): void {
  */
 export function writeAppTelemetryEvent(event: TelemetryEvent): void {
   telemetry.record(event);
-  defaultEngine().write();
+  defaultInstance().engine.write();
 }
 
 /**
@@ -6562,7 +6885,7 @@ async function sendCommand({ flags, filter, engine, reader, show }: Invocation):
   for (const stored of records) {
     const record = resanitise(stored, engine.redactor);
     const service = record.service ?? own;
-    const exporter = exporters.get(service) ?? new Exporter(engine, service);
+    const exporter = exporters.get(service) ?? new Exporter(engine, engine.exit, service);
     exporters.set(service, exporter);
     const taken = engine.failures.guard("replay", () => {
       if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
@@ -6712,9 +7035,10 @@ async function execute(argv: string[]): Promise<unknown> {
   const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
   criteriaOf(filter);
 
-  const engine = new Engine({ stateRoot: flags.root as string | undefined });
-  const t = client(() => engine, {});
-  const reader = flags.file ? await openBundle(String(flags.file)) : engine.reader;
+  const instance = newInstance({ stateRoot: flags.root as string | undefined });
+  const { engine } = instance;
+  const t = telemetryOf(() => instance, {});
+  const reader = flags.file ? await openBundle(String(flags.file)) : instance.reader;
   const store: Store = {
     ...t,
     query: (given) => reader.query(given),
@@ -6733,23 +7057,25 @@ async function execute(argv: string[]): Promise<unknown> {
 
 /**
  * True if the program is this file alone. A bundle that holds this file is also the running script, but there
- * the host's code comes after `lastWords`.
+ * the host's code comes after `endMarker`.
  */
-function isProgram(lastWords: string): boolean {
+function isProgram(endMarker: string): boolean {
   const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
   const stem = path.parse(script).name;
   const ownFrame = attempt(() => new Error().stack?.split("\n")[1]) ?? "";
   if (!stem || !(attempt(() => decodeURI(ownFrame)) ?? ownFrame).includes(stem)) return false;
+  // This file is far smaller, even with a source map in it. A single executable has over 100 MB.
+  if (sizeOf(script) > 2 * MIB) return false;
   const source = attempt(() => fs.readFileSync(script, "utf8")) ?? "";
-  const end = source.lastIndexOf(lastWords);
+  const end = source.lastIndexOf(endMarker);
   const rest = source
-    .slice(end + lastWords.length, end + 2000)
+    .slice(end + endMarker.length, end + 2000)
     .replace(/\/\/.*|\/\*[\s\S]*?\*\/|void \w+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
   return end >= 0 && /^["'`]\)[;\s]*$/.test(rest);
 }
 
-async function main(lastWords: string): Promise<void> {
-  if (!isProgram(lastWords)) return;
+async function main(endMarker: string): Promise<void> {
+  if (!isProgram(endMarker)) return;
   process.stdout.on("error", (error) => process.exit(codeOf(error) === "EPIPE" ? 0 : 1));
   try {
     process.exitCode = finite(await execute(process.argv.slice(2))) ?? 0;

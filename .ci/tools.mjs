@@ -21,7 +21,7 @@ export const NODE_VERSIONS = {
  * @param {string} cwd
  * @returns {void}
  */
-function npmInstall(args, cwd) {
+export function npmInstall(args, cwd) {
   execSync(`npm install --prefix . --no-package-lock --no-audit --no-fund --loglevel=error ${args}`, {
     cwd,
     stdio: ["ignore", 2, 2],

@@ -71,9 +71,9 @@ async function repository() {
 }
 
 const SOURCES = {
-  "npm pack": async () => {
+  "npm pack in a fresh clone": async () => {
     const destination = folder();
-    await run("npm", ["pack", "--pack-destination", destination], ROOT);
+    await run("npm", ["pack", "--pack-destination", destination], await repository());
     return join(destination, readdirSync(destination)[0]);
   },
   "a git URL": async () => `git+${pathToFileURL(await repository())}`,
