@@ -12,13 +12,25 @@ export type Figures = Record<string, number>;
 
 /** Under node_modules, where the peers can be found. Compiled, so that neither side pays for stripping types. */
 export const BUILT = join(CI, "node_modules", ".cache", "bench");
-export const ROUNDS = Number(process.env.ROUNDS ?? 5);
+/** Below 1, every count shrinks: for checking that the benchmark works, not for figures. */
+export const SCALE = Number(process.env.SCALE ?? 1);
 const scratch = mkdtempSync(join(tmpdir(), "telemetry-bench-"));
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
 
 buildSync({ entryPoints: [join(ROOT, "telemetry.ts")], outfile: join(BUILT, "telemetry.js"), format: "esm" });
-buildSync({ entryPoints: [join(CI, "bench", "workloads.ts")], outfile: join(BUILT, "workloads.mjs"), format: "esm" });
+for (const name of ["workloads", "routes-host"])
+  buildSync({ entryPoints: [join(CI, "bench", `${name}.ts`)], outfile: join(BUILT, `${name}.mjs`), format: "esm" });
 writeFileSync(join(BUILT, "package.json"), '{ "type": "module" }');
+
+/** A smaller count is a multiple of 300, so that the workloads' cycles come out even. */
+export function scaled(count: number): number {
+  return SCALE === 1 ? count : Math.ceil((count * SCALE) / 300) * 300;
+}
+
+/** A row's usual number of rounds, unless ROUNDS gives one for all rows. */
+export function rounds(usual: number): number {
+  return Number(process.env.ROUNDS ?? usual);
+}
 
 export function newDirectory(): string {
   return mkdtempSync(join(scratch, "run-"));
@@ -49,22 +61,40 @@ export function expect(what: string, actual: number, expected: number): void {
   if (actual !== expected) throw new Error(`${what}: counted ${actual}, expected ${expected}`);
 }
 
+export function countRecords(directory: string): number {
+  const lines = logFiles(directory).flatMap((file) => readFileSync(file, "utf8").split("\n").slice(0, -1));
+  return new Set(lines.map((line) => JSON.parse(line).id)).size;
+}
+
 /** Checks that a run wrote `count` different records, then deletes them. */
 export function expectLines(directory: string, count: number): void {
-  const lines = logFiles(directory).flatMap((file) => readFileSync(file, "utf8").split("\n").slice(0, -1));
-  expect("records on disk", new Set(lines.map((line) => JSON.parse(line).id)).size, count);
+  expect("records on disk", countRecords(directory), count);
   rmSync(directory, { recursive: true });
+}
+
+/** A root with `count` mixed records, and an index that has caught up with them. */
+export async function filledRoot(count: number): Promise<string> {
+  const directory = newDirectory();
+  const { indexed, cap } = await workload("fill", "ours", count, directory);
+  if (indexed < Math.min(count, cap)) throw new Error(`the index has only ${indexed} rows of ${count} records`);
+  return directory;
+}
+
+/** A trace from the middle of a filled root. It has five records. */
+export function middleTrace(directory: string): string {
+  const files = logFiles(directory);
+  const lines = readFileSync(files[files.length >> 1], "utf8").split("\n");
+  return JSON.parse(lines[lines.length >> 1]).traceId;
 }
 
 /** Runs the sides in turns, and returns each side's medians. */
 export async function medians(
   sides: string[],
+  times: number,
   run: (side: string) => Promise<Figures>,
-  rounds = ROUNDS,
 ): Promise<Figures[]> {
   const results: Figures[][] = sides.map(() => []);
-  for (let round = 0; round < rounds; round++)
-    for (const [i, side] of sides.entries()) results[i].push(await run(side));
+  for (let round = 0; round < times; round++) for (const [i, side] of sides.entries()) results[i].push(await run(side));
   return results.map((runs) => {
     const median = (key: string): number => runs.map((figures) => figures[key]).sort((a, b) => a - b)[runs.length >> 1];
     return Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(key)]));

@@ -86,11 +86,19 @@ async function events(count: number, oneATurn: boolean): Promise<Figures> {
   });
 }
 
+/** Both sides yield as a real program does, so that they can send while they record. */
+async function yielding(count: number, step: (i: number) => void): Promise<void> {
+  for (let i = 0; i < count; i++) {
+    step(i);
+    if (i % 500 === 499) await turn();
+  }
+}
+
 async function spans(count: number): Promise<Figures> {
   if (side === "ours") {
     const t = await ours({ endpoint: argument });
     return timed(async () => {
-      for (let i = 0; i < count; i++) t.span(NAMES[i % 7], { attributes: attributesOf(i) }, () => i);
+      await yielding(count, (i) => t.span(NAMES[i % 7], { attributes: attributesOf(i) }, () => i));
       for (let tries = 0; tries < 5 && !(await t.flush()); ) tries++;
     });
   }
@@ -102,14 +110,16 @@ async function spans(count: number): Promise<Figures> {
     concurrencyLimit: 1000,
     timeoutMillis: 60_000,
   });
+  // Its default queue of 2,048 would drop spans at this rate.
   const provider = new NodeTracerProvider({
     spanProcessors: [new BatchSpanProcessor(exporter, { maxQueueSize: count })],
   });
   provider.register();
   const tracer = provider.getTracer("bench");
   return timed(async () => {
-    for (let i = 0; i < count; i++)
-      tracer.startActiveSpan(NAMES[i % 7], { attributes: attributesOf(i) }, (span) => span.end());
+    await yielding(count, (i) =>
+      tracer.startActiveSpan(NAMES[i % 7], { attributes: attributesOf(i) }, (span) => span.end()),
+    );
     await provider.shutdown();
   });
 }
@@ -165,11 +175,12 @@ function mixed(t: Telemetry, i: number): void {
 
 async function fill(count: number): Promise<Figures> {
   const t = await ours();
-  const figures = await timed(async () => {
-    for (let i = 0; i < count / 5; i++) mixed(t, i);
-  });
+  for (let i = 0; i < count / 5; i++) mixed(t, i);
+  // The metric's line too, or it would be left for the next process to index.
+  await t.flush();
   t.maintain();
-  return figures;
+  const [{ indexed }] = t.sql("SELECT count(*) AS indexed FROM app_telemetry_events");
+  return { indexed: Number(indexed), cap: t.status().settings.maxIndexEvents };
 }
 
 async function read(ask: (t: Telemetry) => number): Promise<Figures> {
@@ -181,36 +192,43 @@ async function read(ask: (t: Telemetry) => number): Promise<Figures> {
   return { ...figures, counted };
 }
 
-/** 2,000 records a second, on top of a full index. A stall is the time between two runs of a 1 ms timer. */
-async function steady(seconds: number): Promise<Figures> {
+/** Takes `count` steps, evenly spread. A stall is the time between two runs of a 1 ms timer, the steps included. */
+async function paced(count: number, perSecond: number, step: (i: number) => void): Promise<Figures> {
+  const stalls: number[] = [];
+  const start = performance.now();
+  let last = start;
+  for (let made = 0; made < count; ) {
+    const due = Math.min(count, ((last - start) * perSecond) / 1000);
+    while (made < due) step(made++);
+    await sleep(1);
+    const now = performance.now();
+    stalls.push(now - last);
+    last = now;
+  }
+  const sorted = Float64Array.from(stalls).sort();
+  return { ms: last - start, stallMs: sorted.at(-1), p999: sorted[Math.floor(sorted.length * 0.999)] };
+}
+
+/** 2,000 events a second, then a natural exit. The idle host makes the same events, and records none. */
+async function steady(count: number): Promise<Figures> {
+  if (side === "idle") return paced(count, 2000, eventOf);
+  const { record } = side === "ours" ? await ours() : await pinoWriter();
+  return paced(count, 2000, (i) => record(eventOf(i)));
+}
+
+/** 2,000 mixed records a second, with export. */
+async function steadyMixed(count: number): Promise<Figures> {
   if (side === "no-index") {
     const load = process.getBuiltinModule;
     process.getBuiltinModule = ((name: string) => (name === "node:sqlite" ? undefined : load(name))) as typeof load;
   }
   const t = await ours({ endpoint: argument, disabled: side === "off" });
-  const stalls: number[] = [];
-  const start = performance.now();
   const cpu = process.cpuUsage();
-  let last = start;
-  let made = 0;
-  while (last - start < seconds * 1000) {
-    for (; made * 5 < (last - start) * 2; made++) mixed(t, made);
-    await sleep(1);
-    stalls.push(performance.now() - last);
-    last = performance.now();
-  }
+  const figures = await paced(count / 5, 2000 / 5, (i) => mixed(t, i));
   const { user, system } = process.cpuUsage(cpu);
   await t.flush();
   const backlog = side === "ours" ? t.maintain().indexedRecords : 0;
-  stalls.sort((a, b) => a - b);
-  const p999 = stalls[Math.floor(stalls.length * 0.999)];
-  return {
-    stallMs: stalls.at(-1),
-    p999,
-    cpuShare: (user + system) / 1e6 / seconds,
-    records: side === "off" ? 0 : made * 5,
-    backlog,
-  };
+  return { ...figures, cpuShare: (user + system) / 1000 / figures.ms, records: side === "off" ? 0 : count, backlog };
 }
 
 async function soak(count: number): Promise<Figures> {
@@ -243,6 +261,7 @@ const WORKLOADS: Record<string, () => Promise<Figures>> = {
   trace: () => read((t) => t.trace(argument).length),
   summary: () => read((t) => t.summary({}).totals.spans),
   steady: () => steady(count),
+  mixed: () => steadyMixed(count),
   soak: () => soak(count),
 };
 console.log(JSON.stringify(await WORKLOADS[workload]()));
