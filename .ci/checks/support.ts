@@ -89,8 +89,8 @@ export async function listen(test: TestContext, handler: RequestListener): Promi
   return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
 }
 
-export async function until(condition: () => unknown): Promise<void> {
-  for (const deadline = Date.now() + 60_000; !(await condition()); await sleep(20)) {
+export async function until(condition: () => unknown, ms = 60_000): Promise<void> {
+  for (const deadline = Date.now() + ms; !(await condition()); await sleep(20)) {
     assert.ok(Date.now() < deadline, `never came true: ${condition}`);
   }
 }
@@ -141,4 +141,13 @@ export async function expectMainJob(test: TestContext, command: string[], cwd: s
   assert.equal(received.split('"name":"jobs"').length - 1, copies);
   assert.doesNotMatch(received + JSON.stringify(log), /hunter2/);
   return stdout;
+}
+
+/** The finished spans, in the order in which they began, once there are `count` of them. One more is a failure. */
+export async function spansOf(t: Telemetry, count: number): Promise<TelemetryRecord[]> {
+  await until(() => t.query({ type: "span" }).length >= count, 5000);
+  await sleep(50);
+  const spans = t.query({ type: "span" }).reverse();
+  assert.equal(spans.length, count, `spans: ${spans.map(({ name }) => name)}`);
+  return spans.sort((a, b) => Number(BigInt(a.startTimeUnixNano) - BigInt(b.startTimeUnixNano)));
 }
