@@ -24,6 +24,7 @@ const TRACE_ID = "4bf92f3577b34da6a3ce929d0e0e4736";
 const SPAN_ID = "00f067aa0ba902b7";
 const TRACEPARENT = `00-${TRACE_ID}-${SPAN_ID}-01`;
 const EVENT = { category: "app", name: "started" };
+const USAGE = { model: "m", inputTokens: 10, outputTokens: 2 };
 const REDACTED = "[REDACTED]";
 const DAY = 86_400_000;
 const PARALLEL = { concurrency: 4, timeout: 120_000 };
@@ -127,22 +128,36 @@ async function closedPort() {
   return port;
 }
 
-/** A collector. `answer` may deal with a request itself and return true; else the request's items are accepted. */
+/** A collector for JSON. `answer` may deal with a request itself and return true; else the request's items are accepted. */
 async function collector(test, answer = () => false, { port, tls } = {}) {
   const seen = { requests: [], spans: [], logRecords: [], metrics: [], resources: [] };
   const handle = async (req, res) => {
     const raw = Buffer.concat(await req.toArray().catch(() => []));
     if (!req.complete) return;
-    const body = JSON.parse(req.headers["content-encoding"] === "gzip" ? gunzipSync(raw) : raw);
-    const [{ resource, ...scopes }] = Object.values(body)[0];
-    const [{ scope, ...lists }] = Object.values(scopes)[0];
-    const [[kind, items]] = Object.entries(lists);
-    const request = { ...pick(req, "url", "headers", "socket"), items, size: raw.length, at: Date.now() };
+    const protobuf = req.headers["content-type"] === "application/x-protobuf";
+    const body = protobuf
+      ? { none: [] }
+      : JSON.parse(req.headers["content-encoding"] === "gzip" ? gunzipSync(raw) : raw);
+    const groups = Object.values(body)[0].map(({ resource, ...scopes }) => {
+      const [{ scope, ...lists }] = Object.values(scopes)[0];
+      return [resource, ...Object.entries(lists)[0]];
+    });
+    const items = groups.flatMap((group) => group[2]);
+    const request = {
+      ...pick(req, "url", "headers", "socket"),
+      items,
+      protobuf,
+      raw,
+      size: raw.length,
+      at: Date.now(),
+    };
     seen.requests.push(request);
     if (answer(res, request, seen.requests.length)) return;
-    seen[kind].push(...items);
-    seen.resources.push(attributesOf(resource));
-    res.end("{}");
+    for (const [resource, kind, list] of groups) {
+      seen[kind].push(...list);
+      seen.resources.push(attributesOf(resource));
+    }
+    res.writeHead(protobuf ? 415 : 200).end("{}");
   };
   const url = await listen(test, tls ? https.createServer(tls, handle) : http.createServer(handle), port);
   return Object.assign(seen, { url, env: { OTEL_EXPORTER_OTLP_ENDPOINT: url } });
@@ -342,7 +357,7 @@ describe("settings", () => {
   });
 
   it("report a bad value once, by name, and use the default", () => {
-    const found = read({ TELEMETRY_MAX_INDEX_EVENTS: "999", OTEL_EXPORTER_OTLP_TIMEOUT: "10s" }, { slowMs: -1 });
+    const found = read({ TELEMETRY_MAX_INDEX_EVENTS: "999", OTEL_EXPORTER_OTLP_TIMEOUT: "soon" }, { slowMs: -1 });
     assert.deepEqual([found.maxIndexEvents, found.slowMs], [50_000, 2000]);
     assert.deepEqual(
       found.errors.map((message) => message.split(" must")[0]),
@@ -441,6 +456,78 @@ describe("settings", () => {
     assert.deepEqual(read({ ...env, ...seen.env }).errors, [
       "OTEL_EXPORTER_OTLP_HEADERS has an entry that is no valid name=value header",
     ]);
+  });
+
+  it("understand units and levels as people type them", () => {
+    const cases = [
+      ["RETENTION_DAYS", "retentionDays", { "365d": 365, "2 weeks": 14, "1Y": 366, "36h": 2 }],
+      ["MAX_TOTAL_BYTES", "maxTotalBytes", { "10MB": 10 * 2 ** 20, "1.5 GiB": 1.5 * 2 ** 30, "512k": 2 ** 19 }],
+      ["MAX_TRACE_ROWS", "maxTraceRows", { "50k": 50_000, "1,000,000": 1e6, "2_000": 2000 }],
+      ["SLOW_MS", "slowMs", { "5s": 5000, "250ms": 250, "1.5m": 90_000 }],
+      ["LOG_LEVEL", "logLevel", { WARNING: "warn", critical: "fatal", verbose: "debug" }],
+    ];
+    for (const [variable, key, values] of cases) {
+      for (const [text, value] of Object.entries(values)) {
+        assert.deepEqual(pick(read({ [`TELEMETRY_${variable}`]: text }), key, "errors"), { [key]: value, errors: [] });
+      }
+    }
+    for (const text of ["6m", "1,5d", "10MB", "1.5", "-1"]) {
+      assert.match(read({ TELEMETRY_RETENTION_DAYS: text }).errors[0], /it deletes nothing$/, text);
+    }
+  });
+
+  it("understand a base endpoint that already names a signal", () => {
+    const { traces, logs } = read({ OTEL_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:1/otlp/v1/traces/" });
+    assert.deepEqual(
+      [traces.endpoint, logs.endpoint],
+      ["http://127.0.0.1:1/otlp/v1/traces", "http://127.0.0.1:1/otlp/v1/logs"],
+    );
+  });
+
+  it("read NO_PROXY as curl does", { skip: !process.allowedNodeEnvironmentFlags.has("--use-env-proxy") }, () => {
+    const isDirect = (host, NO_PROXY) => {
+      return /direct/.test(read({ HTTPS_PROXY: "127.0.0.1:1", NO_PROXY }, { endpoint: `https://${host}` }).logs.proxy);
+    };
+    const direct = {
+      "10.1.2.3": "a, 10.0.0.0/8",
+      "a.example.com": "EXAMPLE.com",
+      "example.com": ".example.com",
+      "[fd00::1]": "fd00::/8",
+    };
+    const proxied = { "11.1.2.3": "10.0.0.0/8", "notexample.com": "example.com", "example.com": "10.0.0.0/99," };
+    for (const [host, list] of Object.entries(direct)) assert.equal(isDirect(host, list), true, host);
+    for (const [host, list] of Object.entries(proxied)) assert.equal(isDirect(host, list), false, host);
+  });
+
+  it("merge a signal's headers into the common ones, and still send a backlog of 0.1.0", async (test) => {
+    const seen = await collector(test);
+    const own = { ...seen.env, OTEL_EXPORTER_OTLP_LOGS_HEADERS: "x-set=logs" };
+    // With these alone, the backlog has the name that 0.1.0 gave it under both variables.
+    const { root } = await script("t.record(EVENT); process.exit()", { env: own });
+    const { t } = instance(test, { stateRoot: root, env: { ...own, OTEL_EXPORTER_OTLP_HEADERS: "x-key=k,X-Set=all" } });
+    await t.flush(t.record(EVENT));
+    assert.deepEqual(
+      seen.requests.map(({ headers }) => headers["x-key"] + headers["x-set"]),
+      ["klogs", "klogs"],
+    );
+  });
+
+  it("keep local what the standard switches name", async (test) => {
+    const seen = await collector(test);
+    const quiet = instance(test, { env: { ...seen.env, OTEL_LOGS_EXPORTER: "none", OTEL_PROPAGATORS: "none" } });
+    const headers = quiet.t.span("s", (span) => {
+      quiet.t.log.info("private", span.addEvent("public") && { a: 1 });
+      return quiet.t.inject();
+    });
+    const unsampled = instance(test, { env: { ...seen.env, TRACEPARENT, OTEL_TRACES_SAMPLER: "always_off" } });
+    unsampled.t.span("failed", (span) => span.setStatus("error") && unsampled.t.agent.usage(USAGE));
+    await Promise.all([quiet.t.flush(), unsampled.t.flush()]);
+    assert.deepEqual([headers, quiet.t.extract({ traceparent: TRACEPARENT })], [{}, undefined]);
+    assert.deepEqual(
+      [seen.spans.map(({ events }) => names(events)), names(quiet.last().events)],
+      [[["public"]], ["public", "private"]],
+    );
+    assert.equal(unsampled.last().name, "failed");
   });
 });
 
@@ -600,7 +687,7 @@ describe("redaction", () => {
     assert.throws(() => scoped.span(secret, { parent, links: [{ context: parent, attributes: bag }] }, work));
     await t.flush();
     t.maintain();
-    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [1, 4, 1]);
+    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [2, 4, 1]);
     const sent = JSON.stringify([seen.spans, seen.logRecords, seen.metrics, seen.resources]);
     for (const text of [sent, ...filesUnder(root).map((file) => fs.readFileSync(file, "latin1"))]) {
       assert.equal(text.includes(RANDOM), false, text);
@@ -802,6 +889,80 @@ describe("a record", () => {
   });
 });
 
+// ── Retention ───────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("retention", PARALLEL, () => {
+  const oldFile = (root, days) => put(logFile(root, ago(days * DAY)), jsonLines([stored({ ts: ago(days * DAY) })]));
+  const runAs = async (test, stateRoot, serviceName, options) => {
+    const made = instance(test, { stateRoot, serviceName, ...options });
+    made.t.record(EVENT);
+    made.t.maintain();
+    await made.t.shutdown();
+    return made;
+  };
+
+  it("deletes nothing when a test sets the clock a year ahead", async (test) => {
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}`,
+      TELEMETRY_INDEX_RETENTION_DAYS: "5",
+    };
+    const { root } = await script(`t.agent.usage(${JSON.stringify(USAGE)}); t.maintain()`, { env });
+    const waiting = outboxFiles(root).length;
+    const mocked = `import { mock } from "node:test"; mock.timers.enable({ apis: ["Date"], now: Date.now() + 400 * ${DAY} });
+      t.agent.usage(${JSON.stringify(USAGE)}); t.maintain(); await t.flush()`;
+    await script(mocked, { root, env });
+    const { t } = instance(test, { stateRoot: root });
+    assert.deepEqual(
+      [onDisk(root).length, outboxFiles(root).length, t.sql("SELECT id FROM trace_stats").length],
+      [2, 2 * waiting, 2],
+    );
+  });
+
+  it("deletes nothing by a limit that cannot be read", async (test) => {
+    const root = newPath();
+    const file = oldFile(root, 60);
+    const { t } = await runAs(test, root, "a", { env: { TELEMETRY_RETENTION_DAYS: "a year" } });
+    assert.deepEqual([fs.existsSync(file), t.status().limits.retentionDays.value], [true, null]);
+  });
+
+  it("applies the most generous limits of a root's services, which each can lower for itself", async (test) => {
+    const root = newPath();
+    await runAs(test, root, "a/é", { retentionDays: 365 });
+    const files = [200, 60, 10].map((days) => oldFile(root, days));
+    const { t } = await runAs(test, root, "b", { retentionDays: 1, maxTraceRows: 5 });
+    for (const _ of range(9)) t.agent.usage(USAGE);
+    await cli(["maintain"], { root });
+    await runAs(test, root, "a/é");
+    assert.deepEqual([files.filter(fs.existsSync), t.sql("SELECT id FROM trace_stats").length], [files, 9]);
+    assert.match((await cli(["status"], { root })).stdout, /retentionDays 365, from a\/é/);
+    await runAs(test, root, "a/é", { retentionDays: 20 });
+    assert.deepEqual(files.filter(fs.existsSync), files.slice(2));
+  });
+
+  it("stops counting a service that has long stopped, and keeps all if its limits cannot be read", async (test) => {
+    const root = newPath();
+    await runAs(test, root, "a", { retentionDays: 100 });
+    const [file, note] = [oldFile(root, 60), filesUnder(join(root, "notes"))[0]];
+    const content = fs.readFileSync(note);
+    const ranAgo = (days) => fs.utimesSync(dirname(note), new Date(ago(days * DAY)), new Date(ago(days * DAY)));
+    ranAgo(99);
+    await runAs(test, root, "b");
+    put(note, "{");
+    ranAgo(101);
+    assert.match((await runAs(test, root, "b")).errors[0], /cannot read .*limits.json, so no limit deletes anything/);
+    assert.ok(fs.existsSync(file));
+    put(note, content);
+    await runAs(test, root, "b");
+    assert.equal(fs.existsSync(file), false);
+  });
+
+  it("reports a file that it cannot delete", async (test) => {
+    const root = newPath();
+    fs.mkdirSync(logFile(root, ago(40 * DAY)), { recursive: true });
+    assert.match((await runAs(test, root, "a")).errors[0], /^cannot delete .*jsonl: /);
+  });
+});
+
 // ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("the log", () => {
@@ -962,6 +1123,62 @@ describe("the log, among processes", PARALLEL, () => {
       range(6).map(() => range(2000)),
     );
     for (const file of filesUnder(logFolder(options.root))) assert.ok(fs.statSync(file).size < 200_000 + 5 * 20 * 650);
+  });
+
+  it("has a worker's record on disk before the thread blocks or is ended", async () => {
+    const code = `import { Worker, isMainThread, parentPort } from "node:worker_threads";
+      if (isMainThread) new Worker(new URL(import.meta.url)).on("message", function () { this.terminate(); });
+      else { t.record(EVENT); parentPort.postMessage(1); Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0); }`;
+    assert.deepEqual(names(onDisk((await script(code)).root)), ["started"]);
+  });
+
+  it("sends a worker's open spans and metrics at its natural exit", async (test) => {
+    const seen = await collector(test);
+    const code = `import { Worker, isMainThread } from "node:worker_threads";
+      if (isMainThread) new Worker(new URL(import.meta.url));
+      else { console.log("hello"); t.startSpan("open"); t.counter("c").add(1); }`;
+    await script(code, { env: seen.env });
+    assert.deepEqual([names(seen.spans), names(seen.metrics)], [["open"], ["c"]]);
+  });
+
+  it("loses nothing under a limit on the size of files", POSIX, async (test) => {
+    const seen = await collector(test);
+    const root = newPath();
+    const code = `import { telemetry as t } from "${pathToFileURL(STRIPPED)}";
+      for (let count = 0; count < 300; count++) await new Promise(setImmediate, t.record({ category: "a", name: "b", count }));`;
+    const env = { ...seen.env, TELEMETRY_STATE_ROOT: root };
+    const limited = spawn(
+      "/bin/sh",
+      ["-c", 'ulimit -f 16; exec "$0" "$1"', process.execPath, put(newPath(".mjs"), code)],
+      { env },
+    );
+    await once(limited, "close");
+    assert.deepEqual([onDisk(root).map(({ count }) => count), seen.logRecords.length], [range(300), 300]);
+  });
+
+  it("leaves a user's root usable after a run as root", { skip: process.getuid?.() !== 0 }, async (test) => {
+    const home = fs.mkdtempSync(join(tmpdir(), "telemetry-user-"));
+    test.after(() => fs.rmSync(home, { recursive: true }));
+    fs.chownSync(home, 4321, 4321);
+    const options = {
+      root: join(home, "state"),
+      env: { TELEMETRY_RETENTION_DAYS: "9", OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}` },
+    };
+    await script("t.record(EVENT); t.maintain(); t.exportBundle()", options);
+    for (const entry of fs.readdirSync(home, { recursive: true }))
+      assert.equal(fs.statSync(join(home, entry)).uid, 4321, entry);
+    // As 0.1.0 left it.
+    fs.chownSync(logFile(options.root, ago(0)), 0, 0);
+    const { stderr } = await script("process.setuid(4321); t.log.info('mine')", { root: options.root });
+    assert.deepEqual([names(onDisk(options.root)), stderr], [["started", "info"], ""]);
+  });
+
+  it("says in status() that the permission model allows no file", async () => {
+    const code = `import { telemetry as t } from "${pathToFileURL(STRIPPED)}"; t.log.info("x"); console.log(t.status().lastError)`;
+    const file = put(newPath(".mjs"), code);
+    const result = await start(["--permission", `--allow-fs-read=${file}`, `--allow-fs-read=${STRIPPED}`, file]);
+    assert.equal(result.code, 0, result.stderr);
+    assert.match(result.stdout, /restricted/);
   });
 });
 
@@ -1515,6 +1732,46 @@ describe("OTLP", () => {
       zone: "y",
     });
   });
+
+  it("sends model and tool calls also as gen_ai spans, which follow their trace and count once", async (test) => {
+    const seen = await collector(test);
+    const { t, root } = instance(test, { endpoint: seen.url });
+    const { traceId, spanId } = t.span("turn", (span) => {
+      t.agent.usage({ ...USAGE, cacheWriteTokens: 4, cost: 0.5, durationMs: 1500 });
+      t.agent.toolCall({ tool: "bash", ok: false, error: "no" });
+      return span.context;
+    });
+    const unsampled = instance(test, { endpoint: seen.url, sampleRatio: 0 }).t;
+    unsampled.agent.usage({ ...USAGE, model: "loose" });
+    unsampled.span("dropped", () => unsampled.agent.usage({ ...USAGE, model: "dropped" }));
+    unsampled.span("kept", (span) => span.setStatus("error", unsampled.agent.usage({ ...USAGE, model: "kept" })));
+    await t.flush();
+    await unsampled.flush();
+    assert.deepEqual(names(seen.spans), ["chat m", "execute_tool bash", "turn", "chat kept", "kept"]);
+    const [chat, tool] = seen.spans;
+    assert.deepEqual(pick(chat, "traceId", "parentSpanId", "kind"), { traceId, parentSpanId: spanId, kind: 3 });
+    assert.equal(BigInt(chat.endTimeUnixNano) - BigInt(chat.startTimeUnixNano), 1_500_000_000n);
+    assert.equal(chat.endTimeUnixNano, seen.logRecords[0].timeUnixNano);
+    const keys = [
+      "gen_ai.operation.name",
+      "gen_ai.usage.input_tokens",
+      "gen_ai.usage.cache_write.input_tokens",
+      "mlflow.llm.cost",
+    ];
+    assert.deepEqual(Object.values(pick(attributesOf(chat), ...keys)), ["chat", "10", "4", '{"total_cost":0.5}']);
+    assert.deepEqual([tool.status, onDisk(root).length, t.summary().totals.calls], [{ code: 2, message: "no" }, 3, 1]);
+  });
+
+  it("starts a metric before it ends, though the clock stands still", async (test) => {
+    const seen = await collector(test);
+    test.mock.timers.enable({ apis: ["Date"], now: Date.now() });
+    for (const OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE of ["delta", "cumulative"]) {
+      const { t } = instance(test, { env: { ...seen.env, OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE } });
+      await t.flush(t.counter("c").add(1));
+      const [{ startTimeUnixNano, timeUnixNano }] = seen.metrics.pop().sum.dataPoints;
+      assert.ok(BigInt(startTimeUnixNano) < BigInt(timeUnixNano));
+    }
+  });
 });
 
 // ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -1662,6 +1919,54 @@ describe("the outbox", PARALLEL, () => {
       seen.logRecords.map((item) => Number(attributesOf(item).count)),
       range(3000).slice(dropped),
     );
+  });
+
+  it("lets small segments share a request, each under its own resource", async (test) => {
+    const seen = await collector(test);
+    const root = newPath();
+    for (const i of range(4))
+      await script(`${SPANS} process.exit()`, { root, env: { ...seen.env, OTEL_SERVICE_NAME: `s${i}` } });
+    await instance(test, { stateRoot: root, endpoint: seen.url }).t.flush();
+    assertDelivered(seen, root, 400);
+    assert.deepEqual(
+      [seen.requests.length, seen.resources.map((resource) => resource["service.name"])],
+      [1, ["s0", "s1", "s2", "s3"]],
+    );
+  });
+
+  it("lets no batch that timed out block another", async (test) => {
+    const seen = await collector(test, () => true);
+    const options = { root: newPath(), env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" } };
+    for (const i of range(3)) await script(`t.span("run ${i}", () => {})`, options);
+    assert.deepEqual(
+      seen.requests.map(({ items }) => names(items)),
+      [["run 0"], ["run 1"], ["run 2"]],
+    );
+    assert.equal(outboxFiles(options.root).length, 3);
+  });
+
+  for (const call of ["renameSync", "unlinkSync"]) {
+    it(`delivers once, and answers truly, while ${call} finds the file busy`, async (test) => {
+      const seen = await collector(test);
+      const code = `import fs from "node:fs"; const real = fs.${call}; let refusals = 0, until;
+        fs.${call} = (file, ...rest) => {
+          if (!file.endsWith(".v1") || performance.now() > (until ??= performance.now() + 300)) return real(file, ...rest);
+          throw Object.assign(new Error("EBUSY " + refusals++), { code: "EBUSY" });
+        };
+        ${SPANS} console.log(await t.flush(), t.status().export.traces.sent, refusals > 0 && refusals < 20)`;
+      const { stdout, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "9000" } });
+      assert.deepEqual([stdout, outboxFiles(root)], ["true 100 true\n", []]);
+      assertDelivered(seen, root, 100);
+    });
+  }
+
+  it("gives up what was refused first when it is full", async (test) => {
+    const seen = await collector(test, (res, { url }) => (url === "/v1/logs" ? refuse(404) : refuse(503))(res));
+    const env = { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" };
+    const { root } = await script(`${SPANS} await new Promise(setImmediate); t.record(EVENT)`, { env });
+    for (const file of outboxFiles(root)) fs.truncateSync(file, 200 * 2 ** 20);
+    await instance(test, { stateRoot: root, endpoint: `${seen.url}/other` }).t.flush();
+    assert.match(outboxFiles(root).join(), /^[^,]*\.traces\.[^,]*\.v1$/);
   });
 });
 
@@ -1855,13 +2160,14 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
   }
 
   for (const status of [400, 401, 500]) {
-    it(`reports ${status} with the server's words but no credential, and moves on`, async (test) => {
+    it(`reports ${status} with the server's words but no credential, and offers the batch again after a success`, async (test) => {
       const answer = (res, _, n) => n === 1 && refuse(status, {}, '{"message":"no such key: hush-hush"}')(res);
       const { t, errors, traces } = await sender(test, answer, 1100, { OTEL_EXPORTER_OTLP_HEADERS: "x-k=hush-hush" });
-      await t.flush();
-      const expected = { sent: 76, waiting: 0, dropped: 1024, lastError: `HTTP ${status} no such key: ${REDACTED}` };
+      assert.equal(await t.flush(), false);
+      const expected = { sent: 1100, waiting: 0, refused: 0, lastError: `HTTP ${status} no such key: ${REDACTED}` };
       assert.deepEqual(pick(traces(), ...Object.keys(expected)), expected);
-      assert.deepEqual(errors, [`dropped 1024 of the traces for ${traces().endpoint}: ${expected.lastError}`]);
+      const what = "refused 1024 of the traces, which `send` offers again";
+      assert.deepEqual(errors, [`${traces().endpoint} ${what}: ${expected.lastError}`]);
     });
   }
 
@@ -1906,7 +2212,7 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
     t.counter("c").add(1);
     t.record(EVENT);
     assert.equal(await t.flush(), false);
-    await until(() => seen.spans.length === 10 && t.status().export.logs.dropped === 1);
+    await until(() => seen.spans.length === 10 && t.status().export.logs.refused === 1);
     assert.equal(t.status().export.metrics.waiting, 1);
   });
 
@@ -2000,6 +2306,128 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
     const { code, stderr } = await script(SPANS, { env });
     assert.equal(code, 0);
     assert.match(stderr, /^telemetry: traces wait for .*ECONNREFUSED.*\n$/);
+  });
+
+  it("keeps what is refused, shows it to later processes, and offers it again on `send`", async (test) => {
+    let status = 401;
+    const { t, seen, root, errors } = await sender(test, (res) => status && refuse(status, {}, "who?")(res), 5000);
+    t.gauge("g").observe(() => 1);
+    assert.deepEqual([await t.flush(), await t.flush()], [false, true]);
+    assert.match(errors.join("\n"), /refused 5000 of the traces.*: HTTP 401 who\?/);
+    const later = instance(test, { stateRoot: root, env: seen.env }).t;
+    const requests = seen.requests.length;
+    assert.deepEqual([await later.flush(), seen.requests.length], [true, requests]);
+    const expected = { waiting: 0, refused: 5000, dropped: 0, lastError: "HTTP 401 who?" };
+    assert.deepEqual(pick(later.status().export.traces, ...Object.keys(expected)), expected);
+    const options = { root, env: seen.env };
+    assert.deepEqual(pick(await cli(["send"], options), "code", "stdout"), {
+      code: 1,
+      stdout: "0 sent, 0 dropped, 0 waiting, 5001 refused\n",
+    });
+    status = 0;
+    assert.equal((await cli(["send"], options)).stdout, "5001 sent, 0 dropped, 0 waiting\n");
+    assertDelivered(seen, root, 5000);
+  });
+
+  it("offers a refused batch again only once, however many successes follow", async (test) => {
+    const { t, seen, traces } = await sender(test, (res, { items }) => items[0].name === "s" && refuse(500)(res), 1);
+    for (const _ of range(4)) t.span("good", () => {}, await t.flush());
+    await t.flush();
+    assert.deepEqual(
+      [seen.requests.filter(({ items }) => items[0].name === "s").length, seen.spans.length, traces().refused],
+      [2, 4, 1],
+    );
+  });
+
+  it("asks a headers function for each request and after a 401, and keeps its backlog through a new token", async (test) => {
+    const seen = await collector(test, (res, { headers }) => headers.authorization === "Bearer t0" && refuse(401)(res));
+    const code = `all.createTelemetry({ headers: () => ({ authorization: "old" }) }).span("s", () => {}); process.exit()`;
+    const { root } = await script(code, { env: seen.env });
+    let asked = 0;
+    const { t } = instance(test, {
+      stateRoot: root,
+      env: seen.env,
+      headers: async () => ({ Authorization: `Bearer t${asked++}` }),
+    });
+    assert.deepEqual([await t.flush(), await t.flush(t.span("s", () => {})), asked], [true, true, 3]);
+    assertDelivered(seen, root, 2);
+    const broken = instance(test, { env: seen.env, exitTimeoutMs: 100, headers: () => assert.fail("no vault") });
+    assert.equal(await broken.t.flush(broken.t.record(EVENT)), false);
+    assert.match(broken.errors[0], /logs wait .*the headers function failed: no vault/);
+  });
+
+  it("says what waits for another destination, and how to send it", async (test) => {
+    const seen = await collector(test);
+    const as = (token) => ({ ...seen.env, OTEL_EXPORTER_OTLP_HEADERS: `x-key=${token}` });
+    const { root } = await script(`${SPANS} process.exit()`, { env: as("old") });
+    const told = new RegExp(`${seen.url}/v1/traces: 100 traces waiting.*\n.*send --since`);
+    assert.match((await cli(["status"], { root, env: as("new") })).stdout, told);
+    assert.match((await cli(["send"], { root, env: as("new") })).stderr, told);
+    assert.deepEqual(seen.requests, []);
+  });
+
+  it("takes an HTML page for no delivery, and gives each signal one plain line", async (test) => {
+    const page = "<!DOCTYPE html><html><title>Sign in</title><body>…</body></html>";
+    const seen = await collector(test, (res, { url }) => refuse(url === "/v1/traces" ? 200 : 405, {}, page)(res));
+    const { stderr, root } = await script(`${SPANS} t.counter("c").add(1)`, { env: seen.env });
+    assert.deepEqual(
+      stderr
+        .replace(/telemetry: \S+ /g, "")
+        .split("\n")
+        .sort(),
+      [
+        "",
+        "refused 1 of the metrics, which `send` offers again: HTTP 405 with an HTML page: Sign in; if it takes no metrics, set OTEL_METRICS_EXPORTER=none",
+        "refused 100 of the traces, which `send` offers again: HTTP 200 with an HTML page: Sign in",
+      ],
+    );
+    assert.equal(outboxFiles(root).length, 2);
+  });
+
+  it("keeps to Retry-After across processes", async (test) => {
+    const seen = await collector(test, refuse(429, { "retry-after": "600" }));
+    const { root } = await script(SPANS, { env: seen.env });
+    assert.match((await script(SPANS, { root, env: seen.env })).stderr, /asked for a pause until/);
+    assert.deepEqual([seen.requests.length, outboxFiles(root).length], [1, 2]);
+  });
+
+  it("counts a partial success in points, however long it is", async (test) => {
+    const partialSuccess = { errorMessage: "x".repeat(100_000), rejectedDataPoints: "7" };
+    const { t } = await sender(test, refuse(200, {}, JSON.stringify({ partialSuccess })), 0);
+    for (const i of range(20)) t.counter("c").add(1, { i });
+    await t.flush();
+    assert.deepEqual(pick(t.status().export.metrics, "sent", "dropped"), { sent: 13, dropped: 7 });
+  });
+
+  for (const status of [400, 415]) {
+    it(`turns to protobuf after ${status}, and the next process begins with it`, async (test) => {
+      const seen = await collector(test, (res, { protobuf }) => refuse(protobuf ? 200 : status)(res));
+      const { root, stderr } = await script(SPANS, { env: seen.env });
+      await script(SPANS, { root, env: seen.env });
+      await script(SPANS, { root, env: { ...seen.env, OTEL_EXPORTER_OTLP_PROTOCOL: "http/json" } });
+      assert.deepEqual([seen.requests.map(({ protobuf }) => protobuf), stderr], [[false, true, true, false], ""]);
+    });
+  }
+
+  it("writes protobuf's bytes, and reads a partial success and an error in it", async (test) => {
+    const type = { "content-type": "application/x-protobuf" };
+    const answers = [
+      refuse(200, type, Buffer.from("0a07080312036f6c64", "hex")),
+      refuse(400, type, Buffer.from("08031203626164", "hex")),
+    ];
+    const env = { OTEL_EXPORTER_OTLP_PROTOCOL: "http/protobuf", TRACEPARENT };
+    const { t, seen, traces } = await sender(test, (res, _, n) => answers[n - 1](res), 9, env);
+    await t.flush(t.span("é", { attributes: { n: -2 } }, () => {}));
+    assert.deepEqual(pick(traces(), "sent", "dropped", "lastError"), {
+      sent: 7,
+      dropped: 3,
+      lastError: "partial success: old",
+    });
+    const hex = seen.requests[0].raw.toString("hex");
+    for (const field of [`0a10${TRACE_ID}`, `2208${SPAN_ID}`, "2a02c3a9", "4a100a016e120b18feffffffffffffffff01"])
+      assert.ok(hex.includes(field), field);
+    await t.flush(t.span("s", () => {}));
+    assert.equal(traces().lastError, "HTTP 400 bad");
   });
 });
 
@@ -2194,9 +2622,9 @@ describe("HTTP", () => {
 
 // ── Database, Legacy import and Index ───────────────────────────────────────────────────────────────────────────────
 
-const USAGE = { model: "m", inputTokens: 10, outputTokens: 2 };
 const EVENT_COLUMNS =
   "id TEXT PRIMARY KEY, ts TEXT NOT NULL, source TEXT NOT NULL, category TEXT NOT NULL, name TEXT NOT NULL";
+const legacyFile = (root) => join(root, "pi-agent", "state", "trace", "trace.db");
 const NO_SQLITE = `const load = process.getBuiltinModule;
   process.getBuiltinModule = (name) => (name === "node:sqlite" ? undefined : load(name));`;
 
@@ -2447,6 +2875,96 @@ describe("the index", PARALLEL, () => {
       vacuumed: true,
     });
   });
+
+  for (const [where, pageOf] of Object.entries({
+    "a page of rows": "pagetype = 'leaf' LIMIT 1 OFFSET 3",
+    "a table's first page": "path = '/'",
+  })) {
+    it(`saves the history that only it holds when ${where} is damaged`, (test) => {
+      const { t, root, errors } = instance(test);
+      for (const _ of range(500)) t.agent.usage({ ...USAGE, cost: 1 });
+      t.maintain();
+      withDatabase(indexFile(root), (db) => db.exec("DELETE FROM app_telemetry_events; VACUUM"));
+      fs.rmSync(logFolder(root), { recursive: true });
+      const [[page, cells]] = peek(
+        root,
+        `SELECT pageno, iif(path = '/', 0, ncell) FROM dbstat WHERE name = 'trace_stats' AND ${pageOf}`,
+      );
+      put(indexFile(root), fs.readFileSync(indexFile(root)).fill(255, (page - 1) * 4096, page * 4096));
+      assert.deepEqual([t.summary().totals.cost, count(t, "trace_stats")], [500 - cells, 500 - cells]);
+      assert.match(errors.join("\n"), /^the index was corrupt.* rows were saved.*$/);
+    });
+  }
+
+  it("waits for the disk before a log file is deleted", async () => {
+    const code = `import fs from "node:fs"; const { DatabaseSync } = process.getBuiltinModule("node:sqlite");
+      const { exec } = DatabaseSync.prototype, { unlinkSync } = fs;
+      t.agent.usage(${JSON.stringify(USAGE)}); t.sql("SELECT 1");
+      DatabaseSync.prototype.exec = function (sql) { if (/FULL; INSERT/.test(sql)) console.log("sync"); exec.call(this, sql); };
+      fs.unlinkSync = (file) => (file.endsWith(".jsonl") && console.log("delete")) || unlinkSync(file);
+      const { directory, recentFiles: [{ name }] } = t.status().log;
+      fs.renameSync(directory + "/" + name, directory + "/app-telemetry-${ago(40 * DAY).slice(0, 10)}.jsonl");
+      t.maintain();`;
+    assert.match((await script(code)).stdout, /^sync\ndelete\n/);
+  });
+
+  it(
+    "follows a legacy database that is still being written, and deletes it only in maintenance, once it is idle",
+    LINUX,
+    (test) => {
+      const { t, root } = instance(test);
+      const insert = (id) =>
+        `INSERT INTO trace_tool_calls VALUES ('${id}', '${ago(DAY)}', 's', 'bash', '{"apiKey":"hunter2"}', 'TOKEN=hunter2 make')`;
+      const age = () => fs.utimesSync(legacyFile(root), new Date(ago(2 * DAY)), new Date(ago(2 * DAY)));
+      withDatabase(legacyFile(root), (db) => {
+        db.exec(
+          `CREATE TABLE trace_tool_calls (id, ts, session_id, tool_name, tool_input_json, bash_command); ${insert("a")}`,
+        );
+        age();
+        assert.deepEqual([t.query().length, t.maintain().vacuumed], [1, true]);
+        db.exec(insert("b"));
+      });
+      assert.deepEqual([t.query().length, t.maintain() && fs.existsSync(legacyFile(root))], [2, true]);
+      age();
+      assert.deepEqual([t.status() && count(t, "trace_tool_calls"), fs.existsSync(legacyFile(root))], [2, true]);
+      assert.deepEqual([t.maintain() && fs.existsSync(legacyFile(root)), t.query().length], [false, 2]);
+      assert.equal(fs.readFileSync(indexFile(root)).includes("hunter2"), false);
+    },
+  );
+
+  it("deletes rows by age only under indexRetentionDays", (test) => {
+    const { t, root } = instance(test);
+    const usage = (days) => stored({ ts: ago(days * DAY), category: "agent", name: "usage" });
+    put(logFile(root, ago(0)), jsonLines([usage(20), usage(5)]));
+    assert.deepEqual([count(t), count(t, "trace_stats")], [2, 2]);
+    instance(test, { stateRoot: root, indexRetentionDays: 10 }).t.maintain();
+    assert.deepEqual([count(t), count(t, "trace_stats")], [1, 1]);
+  });
+
+  it("is left alone by a short process, unless it is well behind", async () => {
+    const { root } = await script("t.record(EVENT)");
+    assert.equal(fs.existsSync(indexFile(root)), false);
+    await script(SPANS.repeat(30), { root });
+    assert.ok(peek(root, "SELECT count(*) FROM app_telemetry_events")[0][0] > 0);
+  });
+
+  it("does not take in what the cap would push out, but for agent records", (test) => {
+    const { t } = instance(test, { maxIndexEvents: 1000 });
+    t.agent.usage(USAGE);
+    for (const count of range(10_000)) t.record({ ...EVENT, count });
+    assert.ok(t.maintain().indexedRecords < 2000);
+    assert.deepEqual(
+      [t.sql("SELECT min(count) AS n FROM app_telemetry_events")[0].n, count(t), count(t, "trace_stats")],
+      [9000, 1000, 1],
+    );
+  });
+
+  it("looks at its deadline between files", async () => {
+    const root = newPath();
+    for (const i of range(3000)) put(logFile(root, ago(DAY), `.${i + 1}.jsonl`), jsonLines([stored()]));
+    await cli(["record", "a", "b"], { root });
+    assert.ok(peek(root, "SELECT count(*) FROM telemetry_log_positions")[0][0] < 3000);
+  });
 });
 
 // ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2499,7 +3017,9 @@ describe("reading", () => {
   it("names what is wrong with a filter", (test) => {
     const { t } = instance(test);
     for (const [key, value] of Object.entries({
-      since: "yesterday",
+      since: "last week",
+      level: "loud",
+      text: 1,
       until: "2026-13-01",
       limit: -1,
       type: "x",
@@ -2553,6 +3073,98 @@ describe("reading", () => {
       [records[0].metadata.password, records[0].note, records[2]],
       [REDACTED, `mail ${REDACTED}`, t.query()[0]],
     );
+  });
+});
+
+// ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("forget", PARALLEL, () => {
+  const holders = (root, text) =>
+    filesUnder(root).filter((file) =>
+      (file.endsWith(".gz") ? gunzipSync(fs.readFileSync(file)) : fs.readFileSync(file)).includes(text),
+    );
+
+  it("takes the bytes out of the log, a .gz and the index, and leaves the rest", (test) => {
+    const { t, root } = instance(test);
+    const old = (sessionId) => stored({ ts: ago(2 * DAY), sessionId, metadata: { note: `é ${sessionId}` } });
+    put(logFile(root, ago(3 * DAY)), JSON.stringify(old("jane-doe")));
+    put(logFile(root, ago(2 * DAY), ".jsonl.gz"), gzipSync(jsonLines([old("other"), old("jane-doe")])));
+    t.span("shared", () => {
+      t.child({ sessionId: "jane-doe" }).log.info("jane-doe's words");
+      t.log.info("kept");
+    });
+    t.child({ sessionId: "jane-doe" }).agent.usage(USAGE);
+    t.maintain();
+    assert.equal(holders(root, "jane-doe").length, 4);
+    assert.deepEqual(t.forget({ sessionId: "jane-doe" }), {
+      records: 4,
+      untouched: ["whatever an endpoint has received"],
+    });
+    assert.deepEqual(
+      [holders(root, "jane-doe"), names(t.query()), t.status().counters.brokenLines],
+      [[], ["shared", "info", "started"], 0],
+    );
+    assert.deepEqual(names(t.query()[0].events), ["kept"]);
+  });
+
+  it("costs no record of a process that goes on writing", async (test) => {
+    const running = script(`for (let count = 0; count < 3000; count++) {
+      t.record({ ...EVENT, count, sessionId: count % 2 ? "odd" : "even" });
+      if (count % 10 === 0) await new Promise((resolve) => setTimeout(resolve, 1));
+    }`);
+    const { t } = instance(test, { stateRoot: running.root });
+    let forgotten = 0;
+    const forgetSome = () => (forgotten += t.forget({ sessionId: "odd" }).records);
+    await until(() => forgetSome() >= 1500);
+    await running;
+    assert.deepEqual(
+      [
+        forgotten,
+        t
+          .query({ limit: 3000 })
+          .map(({ count }) => count)
+          .reverse(),
+      ],
+      [1500, range(1500).map((i) => 2 * i)],
+    );
+  });
+
+  it("refuses a filter that is empty, or wider than it looks", (test) => {
+    const { t } = instance(test);
+    t.record(EVENT);
+    const filters = [
+      undefined,
+      {},
+      { all: false },
+      { metadata: {} },
+      { text: "" },
+      { limit: 1 },
+      { all: true, name: "x" },
+    ];
+    for (const filter of [
+      ...filters,
+      { ...EVENT, sessionId: undefined },
+      { metadata: { user: undefined } },
+      { nam: "x" },
+    ]) {
+      assert.throws(() => t.forget(filter), TypeError);
+    }
+    assert.equal(t.query().length, 1);
+  });
+
+  it("says what it did not touch, and with --all empties the outbox too, also when switched off", async () => {
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}` };
+    const { root } = await script(`${SPANS} t.record(EVENT); t.maintain(); t.exportBundle({ type: "span" })`, { env });
+    assert.equal((await cli(["forget"], { root })).code, 2);
+    assert.match(
+      (await cli(["forget", "--type", "span"], { root })).stdout,
+      /^Forgot 100 records.*\n {2}the outbox.*\n {2}bundles: 1 in/,
+    );
+    assert.match(
+      (await cli(["forget", "--all"], { root, env: { TELEMETRY_DISABLED: "1" } })).stdout,
+      /^Forgot 1 records.*\n {2}bundles/,
+    );
+    assert.deepEqual([outboxFiles(root), holders(root, "started")], [[], []]);
   });
 });
 
@@ -3050,5 +3662,52 @@ describe("the command line", PARALLEL, () => {
       ],
     );
     assert.deepEqual([code, (await cli(["lint", "--file", bundle])).code], [1, 0]);
+  });
+
+  it("replays metrics as totals, unless deltas are asked for, and names the services", async (test) => {
+    const seen = await collector(test);
+    const code = `for (const n of [1, 2]) { t.counter("c").add(n); t.histogram("h", { buckets: [1] }).record(n);
+      await t.flush(); await new Promise((resolve) => setTimeout(resolve, 5)); }`;
+    const { root } = await script(code, { env: { OTEL_SERVICE_NAME: "shop" } });
+    const replay = async (env) => {
+      const { stderr } = await cli(["send", "--since", "1h"], { root, env: { ...seen.env, ...env } });
+      assert.match(stderr, /replayed records of shop \(4\); --service/);
+      const data = seen.metrics.splice(0).map(({ sum, histogram }) => sum ?? histogram);
+      return data.map(
+        ({ aggregationTemporality, dataPoints: [point] }) =>
+          `${aggregationTemporality}:${point.asDouble ?? point.bucketCounts}`,
+      );
+    };
+    assert.deepEqual(await replay(), ["2:1", "2:1,0", "2:3", "2:1,1"]);
+    assert.deepEqual(await replay({ OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE: "delta" }), [
+      "1:1",
+      "1:1,0",
+      "1:2",
+      "1:0,1",
+    ]);
+  });
+
+  it("refuses what is past a limit, and names it, under a small heap", async () => {
+    const small = (...args) => start(["--max-old-space-size=64", STRIPPED, ...args]);
+    const repeated = (text) =>
+      put(
+        newPath(),
+        Buffer.concat(range(100).map(() => gzipSync(text.repeat(2 ** 20 / text.length), { level: text[1] ? 9 : 1 }))),
+      );
+    const span = () => stored({ type: "span", traceId: TRACE_ID, metadata: { pad: "x".repeat(4000) } });
+    const results = await Promise.all([
+      small("query", "--file", repeated("x")),
+      small("query", "--file", repeated("x\n")),
+      small("sql", "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"),
+      small("trace", TRACE_ID, "--json", "--file", put(newPath(), jsonLines(range(10_000).map(span)))),
+    ]);
+    for (const [i, limit] of [
+      /line of over 64 MiB/,
+      /150 times its size/,
+      /limit of \d+ MiB: add a LIMIT/,
+      /limit of \d+ MiB: read a part/,
+    ].entries()) {
+      assert.match(`${results[i].code} ${results[i].stderr}`, new RegExp(`^1 .*${limit.source}`));
+    }
   });
 });

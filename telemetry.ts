@@ -91,7 +91,7 @@ export interface Recorder {
 
   /** Files, counters, the state of each export, and the settings in force. */
   status(): RecorderStatus;
-  /** Writes and sends. True if nothing waits. Gives up after `exitTimeoutMs` without an answer, or 10 s in all. */
+  /** Writes and sends. False if something waits or was just refused. Waits `exitTimeoutMs` an answer, 10 s in all. */
   flush(): Promise<boolean>;
   /** Flushes, then releases every file, timer, listener and socket. Safe to call twice. */
   shutdown(): Promise<void>;
@@ -124,6 +124,8 @@ export type TelemetryOptions = Optional<{
   maxIndexEvents: number;
   /** Rows in each of the index's agent tables. Default: 50,000. */
   maxTraceRows: number;
+  /** How long index rows are kept. Default: until their table is full, and agent rows for 90 days at most. */
+  indexRetentionDays: number;
   /** The least level that is recorded. Default: "info". */
   logLevel: LogLevel;
   /** An unsampled trace is kept after all if its root takes this long. Default: 2,000. */
@@ -132,8 +134,10 @@ export type TelemetryOptions = Optional<{
   exitTimeoutMs: number;
   /** A collector's base URL; `/v1/<signal>` is added. Default: none, so nothing leaves the machine. */
   endpoint: string;
-  /** Sent with each request. Default: none. */
-  headers: Record<string, string>;
+  /** Sent with each request. A function is asked each time, and once more after a 401. Default: none. */
+  headers: Record<string, string> | (() => Record<string, string> | Promise<Record<string, string>>);
+  /** Default: JSON, and protobuf for a receiver that refuses JSON. */
+  protocol: "http/json" | "http/protobuf";
   /** Default: "unknown_service:node". */
   serviceName: string;
   /** More attributes of the OTLP resource. Default: none. */
@@ -287,14 +291,18 @@ export interface TelemetryRecord {
 export type SpanEvent = { name: string; timeUnixNano: string; attributes: JsonObject | null };
 export type SpanLink = TraceContext & { attributes: JsonObject | null };
 
+type LimitName = "retentionDays" | "maxTotalBytes" | "maxIndexEvents" | "maxTraceRows" | "indexRetentionDays";
+
 export interface ExportStatus {
   /** Without credentials or query. */
   endpoint: string | null;
   /** Why nothing is sent, if so. */
   off: string | null;
   proxy: string | null;
+  /** Spans, log records or metric points. `waiting` and `refused` are on disk, also from other processes. */
   sent: number;
   waiting: number;
+  refused: number;
   dropped: number;
   lastError: string | null;
 }
@@ -304,6 +312,8 @@ export interface RecorderStatus {
   disabled: boolean;
   log: { directory: string; fileCount: number; sizeBytes: number; recentFiles: { name: string; sizeBytes: number }[] };
   export: Record<Signal, ExportStatus>;
+  /** The most generous limits among the root's services, and whose they are. A value of null is no limit. */
+  limits: Record<LimitName, { value: number | null; service: string }>;
   /** Of this instance. `brokenLines` is what the latest read skipped. */
   counters: Record<"recorded" | "written" | "dropped" | "sampledOut" | "brokenLines" | "errors", number>;
   lastError: string | null;
@@ -360,6 +370,10 @@ function messageOf(error: unknown): string {
   return attempt(() => String(isError(error) ? error.message || codeOf(error) || error.name : error)) ?? "unknown";
 }
 
+function isMissing(error: unknown): boolean {
+  return codeOf(error) === "ENOENT" || codeOf(error) === "ENOTDIR";
+}
+
 function compare(a: string | number | bigint, b: string | number | bigint): number {
   return a < b ? -1 : a > b ? 1 : 0;
 }
@@ -368,12 +382,16 @@ function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
+function mapValues<K extends string, V>(keys: K[], make: (key: K) => V): Record<K, V> {
+  return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<K, V>;
+}
+
 function iso(epochMs: number): string {
   return new Date(epochMs).toISOString();
 }
 
-function digest(text: string): string {
-  return createHash("sha256").update(text).digest("hex").slice(0, 16);
+function digest(text: string, digits = 16): string {
+  return createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
 
 /** Remembers the answers of a pure function for short texts, a few thousand at a time. */
@@ -394,6 +412,17 @@ function printable(text: string): string {
   return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, (character) => {
     return `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
   });
+}
+
+const entropy = { hex: "", used: 0 };
+
+function randomHex(digits: number): string {
+  if (entropy.used + digits > entropy.hex.length) {
+    entropy.hex = randomFillSync(Buffer.allocUnsafe(4096)).toString("hex");
+    entropy.used = 0;
+  }
+  entropy.used += digits;
+  return entropy.hex.slice(entropy.used - digits, entropy.used);
 }
 
 // ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -418,12 +447,13 @@ class Failures {
     this.#onError = typeof onError === "function" ? onError : undefined;
   }
 
-  report(kind: string, message: string): void {
+  /** Each `kind` gets its own line on stderr. A handler sees `code`. */
+  report(kind: string, message: string, code = kind): void {
     this.counters.errors++;
     this.last = printable(message.replace(/\s+/g, " "));
     if (this.reporting) return;
     this.reporting = true;
-    const error = Object.assign(new Error(this.last), { code: kind });
+    const error = Object.assign(new Error(this.last), { code });
     // A handler that throws or rejects has nobody left to tell.
     attempt(() => Promise.resolve(this.#onError ? this.#onError(error) : this.#print(kind)).catch(noop));
     this.reporting = false;
@@ -458,8 +488,28 @@ class Failures {
 
 const SEVERITY: Record<LogLevel, number> = { trace: 1, debug: 5, info: 9, warn: 13, error: 17, fatal: 21 };
 const LOG_LEVELS = Object.keys(SEVERITY) as LogLevel[];
+/** In the same order, with the names that syslog, Python and winston use. */
+const LEVEL_NAMES =
+  "trace|silly debug|verbose|http info|information|notice warn|warning error|err fatal|crit|critical|alert|emerg";
 const SIGNALS: Signal[] = ["traces", "metrics", "logs"];
 const SAMPLERS = ["always_on", "always_off", "traceidratio"].flatMap((name) => [name, `parentbased_${name}`]);
+
+/** For each kind of amount, the ways to write a unit and what it is worth. */
+const UNITS = {
+  days: { "h|hours?": 1 / 24, "d|days?": 1, "w|weeks?": 7, "mo|months?": 31, "y|years?": 366 },
+  ms: { ms: 1, "s|sec|seconds?": 1000, "m|min|minutes?": MINUTE, "h|hours?": 60 * MINUTE },
+  bytes: { "b|bytes": 1, "k|ki?b": KIB, "m|mi?b": MIB, "g|gi?b": KIB * MIB, "t|ti?b": MIB * MIB },
+  rows: { k: 1000, m: 1_000_000 },
+};
+/** The settings that delete, and that a root therefore remembers. */
+const LIMIT_NAMES: LimitName[] = [
+  "retentionDays",
+  "maxTotalBytes",
+  "maxIndexEvents",
+  "maxTraceRows",
+  "indexRetentionDays",
+];
+const NO_LIMIT = Number.MAX_SAFE_INTEGER;
 
 interface Setting<T> {
   /** The first one set wins. `*` stands for a signal. */
@@ -478,9 +528,19 @@ function oneOf<T extends string>(variables: string[], fallback: T, choices: T[])
   return { variables, fallback, expected: `one of ${choices.join(", ")}`, parse };
 }
 
-function integer(variables: string[], fallback: number, least: number): Setting<number> {
-  const parse = (text: string): number | undefined => (/^\d{1,15}$/.test(text) && +text >= least ? +text : undefined);
-  return { variables, fallback, expected: `a whole number, ${least} or more`, parse };
+/** A whole number, as in `50_000`, or a number with a unit, as in `1.5 GB`. */
+function amount(variables: string[], fallback: number, least: number, kind: keyof typeof UNITS): Setting<number> {
+  const parse = (text: string): number | undefined => {
+    const [, digits, unit = ""] = /^(\d+(?:\.\d+)?) ?([a-z]*)$/i.exec(text.replace(/[_,](?=\d{3}(?!\d))/g, "")) ?? [];
+    const worth = Object.entries(UNITS[kind]).find(([names]) => new RegExp(`^(${names})$`, "i").test(unit))?.[1];
+    const value = unit ? Math.ceil(Number(digits) * Number(worth)) : Number(digits);
+    return Number.isSafeInteger(value) && value >= least ? value : undefined;
+  };
+  return { variables, fallback, expected: `a whole number of ${kind}, ${least} or more`, parse };
+}
+
+function levelOf(name: string): LogLevel | undefined {
+  return LOG_LEVELS[LEVEL_NAMES.split(" ").findIndex((names) => names.split("|").includes(name.toLowerCase()))];
 }
 
 function ratio(variables: string[], fallback: number): Setting<number> {
@@ -496,19 +556,21 @@ function otlp(name: string): string[] {
 const SETTINGS = {
   general: {
     stateRoot: anyText(["TELEMETRY_STATE_ROOT", "NEON_PILOT_STATE_ROOT"]),
-    retentionDays: integer(["TELEMETRY_RETENTION_DAYS", "NEON_PILOT_APP_TELEMETRY_LOG_RETENTION_DAYS"], 30, 1),
-    maxFileBytes: integer(["TELEMETRY_MAX_FILE_BYTES", "NEON_PILOT_APP_TELEMETRY_LOG_MAX_BYTES"], 10 * MIB, 1),
-    maxTotalBytes: integer(["TELEMETRY_MAX_TOTAL_BYTES"], 1024 * MIB, 1),
-    maxIndexEvents: integer(["TELEMETRY_MAX_INDEX_EVENTS", "NEON_PILOT_APP_TELEMETRY_MAX_EVENTS"], 50_000, 1000),
-    maxTraceRows: integer(["TELEMETRY_MAX_TRACE_ROWS", "NEON_PILOT_TRACE_TABLE_MAX_ROWS"], 50_000, 1),
-    logLevel: oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS),
-    slowMs: integer(["TELEMETRY_SLOW_MS"], 2000, 0),
-    exitTimeoutMs: integer(["TELEMETRY_EXIT_TIMEOUT_MS"], 2000, 0),
+    retentionDays: amount(["TELEMETRY_RETENTION_DAYS", "NEON_PILOT_APP_TELEMETRY_LOG_RETENTION_DAYS"], 30, 1, "days"),
+    maxFileBytes: amount(["TELEMETRY_MAX_FILE_BYTES", "NEON_PILOT_APP_TELEMETRY_LOG_MAX_BYTES"], 10 * MIB, 1, "bytes"),
+    maxTotalBytes: amount(["TELEMETRY_MAX_TOTAL_BYTES"], 1024 * MIB, 1, "bytes"),
+    maxIndexEvents: amount(["TELEMETRY_MAX_INDEX_EVENTS", "NEON_PILOT_APP_TELEMETRY_MAX_EVENTS"], 50_000, 1000, "rows"),
+    maxTraceRows: amount(["TELEMETRY_MAX_TRACE_ROWS", "NEON_PILOT_TRACE_TABLE_MAX_ROWS"], 50_000, 1, "rows"),
+    indexRetentionDays: amount(["TELEMETRY_INDEX_RETENTION_DAYS"], NO_LIMIT, 1, "days"),
+    logLevel: { ...oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS), parse: levelOf },
+    slowMs: amount(["TELEMETRY_SLOW_MS"], 2000, 0, "ms"),
+    exitTimeoutMs: amount(["TELEMETRY_EXIT_TIMEOUT_MS"], 2000, 0, "ms"),
     serviceName: anyText(["OTEL_SERVICE_NAME"]),
+    propagators: anyText(["OTEL_PROPAGATORS"], "tracecontext"),
     sampler: oneOf(["OTEL_TRACES_SAMPLER"], "parentbased_traceidratio", SAMPLERS),
     sampleRatio: ratio(["OTEL_TRACES_SAMPLER_ARG"], 1),
-    sendDelayMs: integer(["OTEL_BSP_SCHEDULE_DELAY"], 5000, 0),
-    metricIntervalMs: integer(["OTEL_METRIC_EXPORT_INTERVAL"], 10_000, 1),
+    sendDelayMs: amount(["OTEL_BSP_SCHEDULE_DELAY"], 5000, 0, "ms"),
+    metricIntervalMs: amount(["OTEL_METRIC_EXPORT_INTERVAL"], 10_000, 1, "ms"),
     temporality: oneOf<string>(["OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE"], "cumulative", [
       "cumulative",
       "delta",
@@ -524,10 +586,11 @@ const SETTINGS = {
     exporter: anyText(["OTEL_*_EXPORTER"], "otlp"),
     signalUrl: anyText(["OTEL_EXPORTER_OTLP_*_ENDPOINT"]),
     baseUrl: anyText(["OTEL_EXPORTER_OTLP_ENDPOINT"]),
-    headers: anyText(otlp("HEADERS")),
-    timeoutMs: integer(otlp("TIMEOUT"), 10_000, 0),
+    signalHeaders: anyText(["OTEL_EXPORTER_OTLP_*_HEADERS"]),
+    baseHeaders: anyText(["OTEL_EXPORTER_OTLP_HEADERS"]),
+    timeoutMs: amount(otlp("TIMEOUT"), 10_000, 0, "ms"),
     compression: oneOf<string>(otlp("COMPRESSION"), "none", ["none", "gzip"]),
-    protocol: oneOf<string>(otlp("PROTOCOL"), "http/json", ["http/json", "http/protobuf", "grpc"]),
+    protocol: oneOf<string>(otlp("PROTOCOL"), "", ["http/json", "http/protobuf", "grpc"]),
     ca: anyText(otlp("CERTIFICATE")),
     key: anyText(otlp("CLIENT_KEY")),
     cert: anyText(otlp("CLIENT_CERTIFICATE")),
@@ -538,16 +601,28 @@ type Values<Table> = { [K in keyof Table]: Table[K] extends Setting<infer T> ? T
 
 interface Destination {
   url: URL;
-  headers: Record<string, string>;
+  headers: Record<string, string> | (() => Promise<Record<string, string>>);
+  /** What tells this destination from any other, and then the ways in which version 0.1.0 told it. */
+  identities: unknown[];
+  /** Empty if the receiver is to decide. */
+  protocol: string;
   timeoutMs: number;
   gzip: boolean;
   /** Paths of PEM files. */
   tls: Optional<Record<"ca" | "key" | "cert", string>>;
+  /** The variable that switches this signal off. */
+  offSwitch: string;
 }
 
 interface Settings {
   disabled: boolean;
   general: Values<typeof SETTINGS.general>;
+  /** The limits that this process sets. One that cannot be read is `NO_LIMIT`. */
+  limits: Partial<Record<LimitName, number>>;
+  /** False under OTEL_PROPAGATORS=none. */
+  propagates: boolean;
+  /** True under OTEL_LOGS_EXPORTER=none, which also covers the copies of logs on spans. */
+  keepsLogsLocal: boolean;
   env: Env;
   /** Empty, or such as "ACME_". */
   prefix: string;
@@ -574,10 +649,15 @@ function parsePairs(text: string): [string, string][] {
   });
 }
 
+function lists(list: string, name: string): boolean {
+  return list.split(",").some((entry) => entry.trim().toLowerCase() === name);
+}
+
 /** Looks settings up under the prefix, and reports each bad one once. */
 class Environment {
   readonly prefix: string;
   readonly env: Env;
+  readonly limits: Settings["limits"] = {};
   readonly #failures: Failures;
   readonly #reported = new Set<string>();
 
@@ -609,8 +689,11 @@ class Environment {
       const name = option ? `option ${key}` : this.sourceOf(setting, signal);
       const text = option || tidy(this.env[name]);
       const value = text ? setting.parse(text) : setting.fallback;
+      const isLimit = LIMIT_NAMES.includes(key as LimitName);
+      if (text && isLimit) this.limits[key as LimitName] = finite(value) ?? NO_LIMIT;
       if (value === undefined) {
-        this.complain(name, `must be ${setting.expected}, not "${text.slice(0, 40)}"; using ${setting.fallback}`);
+        const result = isLimit ? "it deletes nothing" : `using ${setting.fallback === "" ? "none" : setting.fallback}`;
+        this.complain(name, `must be ${setting.expected}, not "${text.slice(0, 40)}"; ${result}`);
       }
       return [key, value ?? setting.fallback];
     });
@@ -644,14 +727,19 @@ function readHeaders(pairs: [string, unknown][], source: string, environment: En
   return Object.fromEntries(usable.map(([name, value]) => [name.toLowerCase(), String(value)]));
 }
 
-function readDestination(signal: Signal, options: TelemetryOptions, environment: Environment): Destination | string {
-  const values = environment.read(SETTINGS.signal, {}, signal);
+function readDestination(
+  signal: Signal,
+  service: string,
+  options: TelemetryOptions,
+  environment: Environment,
+): Destination | string {
+  const values = environment.read(SETTINGS.signal, { protocol: options.protocol }, signal);
   const source = (key: keyof typeof values): string => environment.sourceOf(SETTINGS.signal[key], signal);
   const inCode = tidy(options.endpoint);
   const address = inCode || values.signalUrl || values.baseUrl;
   if (values.exporter.toLowerCase() === "none") return `${source("exporter")} is none`;
   if (!address) return `no endpoint: set ${source("baseUrl")}`;
-  if (!/(^|,) *otlp *(,|$)/i.test(values.exporter)) {
+  if (!lists(values.exporter, "otlp")) {
     return environment.complain(source("exporter"), `must be otlp or none; no ${signal} are sent`);
   }
 
@@ -664,20 +752,43 @@ function readDestination(signal: Signal, options: TelemetryOptions, environment:
     const advice = "use http/json and the collector's HTTP port, usually 4318; nothing is sent";
     return environment.complain(source("protocol"), `is grpc, which is not supported: ${advice}`);
   }
-  if (inCode || !values.signalUrl) url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
+  const isBase = inCode || !values.signalUrl;
+  if (isBase) url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
+  const formerUrl = url.href;
+  if (isBase) url.pathname = url.pathname.replace(/\/v1\/(traces|metrics|logs)(?=\/v1\/\w+$)/, "");
 
   // The environment's credentials are meant for the environment's endpoint.
-  const headers = options.headers
-    ? readHeaders(Object.entries(options.headers), "option headers", environment)
-    : readHeaders(parsePairs(inCode ? "" : values.headers), source("headers"), environment);
+  const { headers: given } = options;
+  const fromCode = (headers: object): Record<string, string> =>
+    readHeaders(Object.entries(headers), "option headers", environment);
+  const variables = (["baseHeaders", "signalHeaders"] as const).filter((key) => !inCode && values[key]);
+  const layers = given
+    ? [fromCode(given)]
+    : variables.map((key) => readHeaders(parsePairs(values[key]), source(key), environment));
+  const headers = typeof given === "function" ? async () => fromCode(await given()) : Object.assign({}, ...layers);
   const files = (["ca", "key", "cert"] as const).filter((key) => !inCode && values[key]);
   const tls = Object.fromEntries(files.map((key) => [key, environment.path(values[key])]));
-  const timeoutMs = Math.min(values.timeoutMs || Infinity, 10 * MINUTE);
-  return { url, headers, tls, timeoutMs, gzip: values.compression === "gzip" };
-}
 
-function perSignal<T>(make: (signal: Signal) => T): Record<Signal, T> {
-  return { traces: make("traces"), metrics: make("metrics"), logs: make("logs") };
+  // Other credentials may mean another tenant. Those from a function change, so there the service stands for them.
+  const identities =
+    typeof given === "function"
+      ? [[url.href, service]]
+      : [
+          [url.href, Object.entries(headers).sort(), tls.cert],
+          [formerUrl, Object.entries(layers.at(-1) ?? {}).sort(), tls.cert],
+        ];
+  const timeoutMs = Math.min(values.timeoutMs || Infinity, 10 * MINUTE);
+  const { protocol, compression } = values;
+  return {
+    url,
+    headers,
+    identities,
+    protocol,
+    tls,
+    timeoutMs,
+    gzip: compression === "gzip",
+    offSwitch: source("exporter"),
+  };
 }
 
 function readSettings(options: TelemetryOptions, failures: Failures): Settings {
@@ -688,7 +799,7 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
     : names.find((name) => switches.isOn(name));
   // What is switched off stays silent about its other settings.
   const environment = disabledBy ? new Environment(options, new Failures(noop)) : switches;
-  const { env, prefix } = environment;
+  const { env, prefix, limits } = environment;
 
   const general = environment.read(SETTINGS.general, options);
   const inherited = environment.read(SETTINGS.inherited, {});
@@ -708,10 +819,13 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   }
 
   const offBy = disabledBy ?? (environment.isOn("DO_NOT_TRACK") ? "DO_NOT_TRACK" : undefined);
-  const destinations = perSignal((signal) =>
-    offBy ? `${offBy} is set` : readDestination(signal, options, environment),
+  const destinations = mapValues(SIGNALS, (signal) =>
+    offBy ? `${offBy} is set` : readDestination(signal, general.serviceName, options, environment),
   );
-  return { ...inherited, disabled: Boolean(disabledBy), general, env, prefix, resource, destinations };
+  const propagates = !lists(general.propagators, "none");
+  const keepsLogsLocal = !lists(tidy(env[environment.nameOf("OTEL_LOGS_EXPORTER")]) || "otlp", "otlp");
+  const disabled = Boolean(disabledBy);
+  return { ...inherited, disabled, general, limits, propagates, keepsLogsLocal, env, prefix, resource, destinations };
 }
 
 // ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -1257,6 +1371,196 @@ function exceptionOf(error: unknown): Record<string, string | undefined> {
   };
 }
 
+// ── Files ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What the other sections need of the disk.
+
+/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
+class LineBuffer {
+  count = 0;
+  bytes = 0;
+  #buffer: Buffer | undefined;
+
+  add(line: string): void {
+    const most = this.bytes + line.length * 3 + 1;
+    if (!this.#buffer || most > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(most * 2);
+      this.#buffer?.copy(larger, 0, 0, this.bytes);
+      this.#buffer = larger;
+    }
+    this.bytes += this.#buffer.write(line, this.bytes);
+    this.#buffer[this.bytes++] = NEWLINE;
+    this.count++;
+  }
+
+  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
+  drain(use: (data: Buffer, count: number) => void): void {
+    const { count, bytes } = this;
+    const buffer = this.#buffer;
+    if (!buffer || count === 0) return;
+    this.#buffer = undefined;
+    this.count = this.bytes = 0;
+    use(buffer.subarray(0, bytes), count);
+    this.#buffer ??= buffer;
+  }
+}
+
+function countOf(mark: string | number, data: Buffer): number {
+  let count = 0;
+  for (let at = data.indexOf(mark); at >= 0; at = data.indexOf(mark, at + 1)) count++;
+  return count;
+}
+
+/** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
+function takeOwner(made: string, folder: string): void {
+  const owner = process.geteuid?.() === 0 ? fs.statSync(folder) : undefined;
+  // Some file systems have no owners to set.
+  if (owner?.uid) attempt(() => fs.lchownSync(made, owner.uid, owner.gid));
+}
+
+function makePrivateDirectory(directory: string): void {
+  const first = fs.mkdirSync(directory, { recursive: true, mode: 0o700 });
+  for (let at = directory; first && at.length >= first.length; at = path.dirname(at))
+    takeOwner(at, path.dirname(first));
+}
+
+/** Opens a file that only its owner may read, making its directories as needed. */
+function openPrivate(file: string, flags: string): number {
+  makePrivateDirectory(path.dirname(file));
+  const fd = fs.openSync(file, flags, 0o600);
+  if (fs.fstatSync(fd).size === 0) takeOwner(file, path.dirname(file));
+  return fd;
+}
+
+/** Writes a file whole or not at all. */
+function replaceFile(file: string, content: string | Buffer): void {
+  const draft = `${file}.${randomHex(8)}.part`;
+  try {
+    fs.closeSync(openPrivate(draft, "wx"));
+    fs.writeFileSync(draft, content);
+    fs.renameSync(draft, file);
+  } finally {
+    remove(draft);
+  }
+}
+
+function overwrite(file: string, position: number, text: string): void {
+  const fd = fs.openSync(file, "r+");
+  try {
+    fs.writeSync(fd, text, position);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** The time by the file system's clock, which a host's tests cannot mock. It is 0 if the folder cannot be written. */
+function diskTime(directory: string): number {
+  const probe = path.join(directory, `.clock-${randomHex(8)}`);
+  const time = attempt(() => fs.writeFileSync(probe, "", { mode: 0o600 }) ?? fs.statSync(probe).mtimeMs);
+  remove(probe);
+  return time ?? 0;
+}
+
+/** A folder that is not there is empty. Any other failure is told to `failures`. */
+function listDirectory(directory: string, failures?: Failures): string[] {
+  try {
+    return fs.readdirSync(directory);
+  } catch (error) {
+    if (!isMissing(error)) failures?.report("read", `cannot read ${directory}: ${messageOf(error)}`);
+    return [];
+  }
+}
+
+function sizeOf(file: string): number {
+  return attempt(() => fs.statSync(file).size) ?? 0;
+}
+
+/** True if this call deleted the file. Any failure but that it is gone already is told to `failures`. */
+function remove(file: string, failures?: Failures): boolean {
+  try {
+    return fs.unlinkSync(file) ?? true;
+  } catch (error) {
+    if (!isMissing(error)) failures?.report("delete", `cannot delete ${file}: ${messageOf(error)}`);
+    return false;
+  }
+}
+
+// ── Retention ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// What may be deleted. A root is shared, so it remembers each service that writes to it, and the most generous limits
+// apply. A service has a folder, whose time is that of its latest run, with a file of the limits that it has set.
+
+/** A service counts for this long after its latest run, or for its `retentionDays` if that is longer. */
+const LEAST_MEMORY_DAYS = 90;
+
+class Retention {
+  readonly #directory: string;
+  readonly #settings: Settings;
+  readonly #failures: Failures;
+
+  constructor(settings: Settings, failures: Failures) {
+    this.#directory = path.join(settings.general.stateRoot, "notes", "telemetry", "services");
+    this.#settings = settings;
+    this.#failures = failures;
+  }
+
+  /** The time before which something is `days` old, by the host's clock and also by the disk's. */
+  cutoff(days: number): number {
+    return Math.max(0, Math.min(Date.now(), diskTime(this.#settings.general.stateRoot)) - days * DAY);
+  }
+
+  /** Notes that this service writes here, and the limits that it sets. */
+  register(): void {
+    const folder = path.join(this.#directory, this.#ownName());
+    const known = this.#remembered(this.#ownName());
+    const text = JSON.stringify({ ...known, ...this.#settings.limits });
+    makePrivateDirectory(folder);
+    if (text !== JSON.stringify(known)) replaceFile(path.join(folder, "limits.json"), text);
+    else diskTime(folder);
+  }
+
+  inForce(): Record<LimitName, { value: number; service: string }> {
+    const own = this.#ownName();
+    const others = listDirectory(this.#directory, this.#failures).filter((name) => name !== own && name[0] !== ".");
+    const services = [own, ...others].map((name) => ({ name, set: this.#remembered(name) }));
+    const active = services.filter(({ name, set }) => {
+      const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
+      const ranAt = attempt(() => fs.statSync(path.join(this.#directory, name)).mtimeMs) ?? Infinity;
+      return name === own || ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
+    });
+    const mostGenerous = (limit: LimitName): { value: number; service: string } => {
+      const { fallback } = SETTINGS.general[limit];
+      const offers = active.map(({ name, set }) => {
+        const value = finite(set[limit]) ?? fallback;
+        // A process that does not set a limit lowers nothing, not even to what its own service once set.
+        if (name !== own) return { value, service: attempt(() => decodeURIComponent(name)) ?? name };
+        return {
+          value: this.#settings.limits[limit] ?? Math.max(value, fallback),
+          service: this.#settings.general.serviceName,
+        };
+      });
+      return offers.reduce((best, offer) => (offer.value > best.value ? offer : best));
+    };
+    return mapValues(LIMIT_NAMES, mostGenerous);
+  }
+
+  #ownName(): string {
+    const name = encodeURIComponent(this.#settings.general.serviceName).replace(/^\.|\*/g, (c) =>
+      c === "." ? "%2E" : "%2A",
+    );
+    return name.length > 200 ? digest(name) : name;
+  }
+
+  #remembered(name: string): Settings["limits"] {
+    const file = path.join(this.#directory, name, "limits.json");
+    try {
+      return { ...JSON.parse(fs.readFileSync(file, "utf8")) };
+    } catch (error) {
+      if (isMissing(error)) return {};
+      this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${messageOf(error)}`);
+      return mapValues(LIMIT_NAMES, () => NO_LIMIT);
+    }
+  }
+}
+
 // ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 // A record's fields, its id and time, and what counts as failed.
 
@@ -1265,6 +1569,7 @@ interface Core {
   readonly settings: Settings;
   readonly failures: Failures;
   readonly redactor: Redactor;
+  readonly retention: Retention;
   /** Stamps a finished record, and hands it to the log and the outbox. */
   emit(record: TelemetryRecord, context?: TraceContext): void;
   /** Says that something now waits in memory. False if the host is leaving, so that it cannot wait. */
@@ -1458,63 +1763,6 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
   return line;
 }
 
-// ── Files ───────────────────────────────────────────────────────────────────────────────────────────────────────────
-// What the log and the outbox both need of the disk.
-
-/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
-class LineBuffer {
-  count = 0;
-  bytes = 0;
-  #buffer: Buffer | undefined;
-
-  add(line: string): void {
-    const most = this.bytes + line.length * 3 + 1;
-    if (!this.#buffer || most > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(most * 2);
-      this.#buffer?.copy(larger, 0, 0, this.bytes);
-      this.#buffer = larger;
-    }
-    this.bytes += this.#buffer.write(line, this.bytes);
-    this.#buffer[this.bytes++] = NEWLINE;
-    this.count++;
-  }
-
-  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
-  drain(use: (data: Buffer, count: number) => void): void {
-    const { count, bytes } = this;
-    const buffer = this.#buffer;
-    if (!buffer || count === 0) return;
-    this.#buffer = undefined;
-    this.count = this.bytes = 0;
-    use(buffer.subarray(0, bytes), count);
-    this.#buffer ??= buffer;
-  }
-}
-
-function countLines(data: Buffer): number {
-  let count = 0;
-  for (let at = data.indexOf(NEWLINE); at >= 0; at = data.indexOf(NEWLINE, at + 1)) count++;
-  return count;
-}
-
-/** Opens a file that only its owner may read, making its directories as needed. */
-function openPrivate(file: string, flags: string): number {
-  fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
-  return fs.openSync(file, flags, 0o600);
-}
-
-function listDirectory(directory: string): string[] {
-  return attempt(() => fs.readdirSync(directory)) ?? [];
-}
-
-function sizeOf(file: string): number {
-  return attempt(() => fs.statSync(file).size) ?? 0;
-}
-
-function remove(file: string): boolean {
-  return attempt(() => fs.unlinkSync(file) ?? true) ?? false;
-}
-
 // ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
 // The one writer: appends whole lines, rolls over and applies retention. Writers share a root without locks, since
 // each write is a single append.
@@ -1530,8 +1778,8 @@ interface LogFile {
 }
 
 /** Oldest first. */
-function listLogFiles(directory: string): LogFile[] {
-  const files = listDirectory(directory).flatMap((name) => {
+function listLogFiles(directory: string, failures?: Failures): LogFile[] {
+  const files = listDirectory(directory, failures).flatMap((name) => {
     const [, day, segment = 0] = LOG_NAME.exec(name) ?? [];
     return day ? [{ name, path: directory + path.sep + name, day, segment: Number(segment) }] : [];
   });
@@ -1539,14 +1787,14 @@ function listLogFiles(directory: string): LogFile[] {
 }
 
 /** `end` is its size after this writer's last append. */
-type OpenLogFile = { fd: number; path: string; segment: number; end: number };
+type OpenLogFile = { fd: number; path: string; end: number };
 /** The seam for whatever keeps a copy of the log. */
 interface LogFollower {
   logHasGrown(): void;
   /** False keeps the file a while, unless it is `urgent`: the log is twice its size limit. */
   mayDelete(file: LogFile, urgent: boolean): boolean;
-  /** The caller is waiting anyway, in a flush or at the exit. */
-  catchUp(): void;
+  /** The caller is waiting anyway: in a flush, or because it is `leaving`. */
+  catchUp(leaving: boolean): void;
   close(): void;
 }
 
@@ -1556,18 +1804,22 @@ class LogWriter {
   lost = 0;
   failing = false;
   follower: LogFollower | undefined;
-  readonly #limits: Settings["general"];
+  readonly #maxFileBytes: number;
   readonly #failures: Failures;
+  readonly #retention: Retention;
   readonly #pending = new LineBuffer();
   #day = "";
   #file: OpenLogFile | undefined;
-  #totalBytes = 0;
+  #segment = 0;
+  /** What may be written before the log is over its size. */
+  #bytesLeft = 0;
   #lookedAt = 0;
 
-  constructor({ settings, failures }: Core) {
-    this.directory = path.join(settings.general.stateRoot, "logs", "telemetry");
-    this.#limits = settings.general;
+  constructor({ settings: { general }, failures, retention }: Core) {
+    this.directory = path.join(general.stateRoot, "logs", "telemetry");
+    this.#maxFileBytes = Math.min(general.maxFileBytes, general.maxTotalBytes);
     this.#failures = failures;
+    this.#retention = retention;
   }
 
   get full(): boolean {
@@ -1591,11 +1843,11 @@ class LogWriter {
   #writeAll(lines: Buffer, count: number): void {
     let data = lines;
     try {
-      for (let done = this.#append(data); done < data.length; done = this.#append(data)) data = data.subarray(done);
+      while (data.length > 0) data = data.subarray(this.#appendOrMoveOn(data));
       this.#failures.counters.written += count;
       this.failing = false;
     } catch (error) {
-      const lost = countLines(data);
+      const lost = countOf(NEWLINE, data);
       const known = this.failing;
       this.close();
       this.failing = true;
@@ -1614,8 +1866,9 @@ class LogWriter {
 
   /** Deletes files past their age, then the oldest while there are too many bytes. */
   prune(): { deletedFiles: number; freedBytes: number } {
-    const { retentionDays, maxTotalBytes } = this.#limits;
-    const firstDay = iso(Math.max(0, Date.now() - retentionDays * DAY)).slice(0, 10);
+    const limits = this.#retention.inForce();
+    const maxTotalBytes = limits.maxTotalBytes.value;
+    const firstDay = iso(this.#retention.cutoff(limits.retentionDays.value)).slice(0, 10);
     const files = listLogFiles(this.directory).map((file) => ({ ...file, size: sizeOf(file.path) }));
     const result = { deletedFiles: 0, freedBytes: 0 };
     let total = sum(files.map((file) => file.size));
@@ -1624,14 +1877,28 @@ class LogWriter {
       if (file.path === this.#file?.path) continue;
       const urgent = total > 2 * maxTotalBytes;
       if (this.follower?.mayDelete(file, urgent) === false && !urgent) break;
-      if (!remove(file.path)) continue;
+      if (!remove(file.path, this.#failures)) continue;
       total -= file.size;
       result.deletedFiles++;
       result.freedBytes += file.size;
     }
     // What could not be freed must not make every write try again.
-    this.#totalBytes = total > maxTotalBytes ? maxTotalBytes * 0.9 : total;
+    this.#bytesLeft = total > maxTotalBytes ? maxTotalBytes * 0.1 : maxTotalBytes - total;
     return result;
+  }
+
+  /** A segment that is another user's, or as large as `ulimit -f` allows, is left for the next. */
+  #appendOrMoveOn(data: Buffer): number {
+    try {
+      return this.#append(data);
+    } catch (error) {
+      const file = this.#pathOf(this.#segment);
+      if (!/^(EACCES|EPERM|EFBIG)$/.test(`${codeOf(error)}`) || !fs.existsSync(file)) throw error;
+      // Where not even one line fits, another segment would do no better.
+      if (codeOf(error) === "EFBIG" && sizeOf(file) === 0) throw error;
+      this.#open(this.#segment + 1);
+      return 0;
+    }
   }
 
   /** Writes as many whole lines as the current file has room for, and returns their length. */
@@ -1645,24 +1912,27 @@ class LogWriter {
       return 0;
     }
     const torn = size !== file.end && endsInHalfLine(file.fd, size);
-    const room = Math.min(this.#limits.maxFileBytes, this.#limits.maxTotalBytes) - size - Number(torn);
+    const room = this.#maxFileBytes - size - Number(torn);
     let length = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
     // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
-    const isLeft = room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(file.segment + 1));
+    const isLeft = room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1));
     if (isLeft || (length === 0 && size > 0)) {
-      this.#open(file.segment + 1);
+      this.#open(this.#segment + 1);
       return 0;
     }
     length ||= data.indexOf(NEWLINE) + 1;
     if (torn) fs.writeSync(file.fd, "\n");
     const written = fs.writeSync(file.fd, data, 0, length);
-    this.#totalBytes += written;
-    if (this.#totalBytes > this.#limits.maxTotalBytes) this.prune();
-    file.end = written === length ? size + Number(torn) + length : -1;
+    this.#bytesLeft -= written;
+    if (this.#bytesLeft < 0) this.prune();
+    file.end = size + Number(torn) + written;
     if (written === length) return length;
-    // A full disk takes a part. The line it cut is tried again, whole.
+    // A full disk takes a part. The line that it cut is wiped, and tried again whole.
     const whole = data.subarray(0, written).lastIndexOf(NEWLINE) + 1;
-    if (whole === 0) throw new Error("the disk took only part of a line");
+    if (fs.fstatSync(file.fd).size === file.end)
+      overwrite(file.path, file.end - written + whole, "\n".repeat(written - whole));
+    else file.end = -1;
+    if (whole === 0 && size === 0) throw new Error("the disk took only part of a line");
     return whole;
   }
 
@@ -1683,10 +1953,11 @@ class LogWriter {
     const newest = listLogFiles(this.directory)
       .filter((file) => file.day === this.#day)
       .map((file) => file.segment + Number(file.name.endsWith(".gz")));
-    const segment = Math.max(least, ...newest.slice(-2));
-    const name = this.#pathOf(segment);
-    const file = { fd: openPrivate(name, "a+"), path: name, segment, end: 0 };
+    this.#segment = Math.max(least, ...newest.slice(-2));
+    const name = this.#pathOf(this.#segment);
+    const file = { fd: openPrivate(name, "a+"), path: name, end: 0 };
     this.#file = file;
+    this.#failures.guard("remembering the limits", () => this.#retention.register());
     this.prune();
     return file;
   }
@@ -1790,17 +2061,6 @@ function writeContext(carrier: object, context: TraceContext, spell: (name: stri
   }
 }
 
-const entropy = { hex: "", used: 0 };
-
-function randomHex(digits: number): string {
-  if (entropy.used + digits > entropy.hex.length) {
-    entropy.hex = randomFillSync(Buffer.allocUnsafe(4096)).toString("hex");
-    entropy.used = 0;
-  }
-  entropy.used += digits;
-  return entropy.hex.slice(entropy.used - digits, entropy.used);
-}
-
 // ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // When a function's work is over, which is what a span or a timer waits for.
 
@@ -1856,11 +2116,11 @@ function toNanos(time: Time | undefined): bigint | undefined {
   return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
 }
 
-/** The part of a trace under one local root. While `verdict` is "hold", its finished spans wait in `held`. */
+/** The part of a trace under one local root. While `verdict` is "hold", the emitting of its spans waits in `held`. */
 interface LocalTrace {
   rootId: string;
   verdict: "keep" | "hold" | "drop";
-  held: TelemetryRecord[];
+  held: (() => void)[];
   heldChars: number;
 }
 
@@ -2048,16 +2308,17 @@ class Tracer {
     }
     const isRoot = trace.rootId === span.context.spanId;
     const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.general.slowMs;
-    trace.held.push(record);
-    if (slow || record.outcome === "error") {
-      trace.verdict = "keep";
-      for (const held of this.#release(trace)) this.#core.emit(held);
-    } else if (isRoot || trace.verdict === "drop") {
-      trace.verdict = "drop";
-      this.failures.counters.sampledOut += this.#release(trace).length;
-    } else {
-      this.#hold(trace, chars + 500);
-    }
+    if (slow || record.outcome === "error") trace.verdict = "keep";
+    else if (isRoot) trace.verdict = "drop";
+    this.#submit(trace, chars, () => this.#core.emit(record));
+  }
+
+  /** Exports a span that is made from an event, if and when the trace around it is kept. */
+  follow(traceId: string, parent: TraceContext | undefined, send: () => void): void {
+    const active = this.#active.getStore();
+    const trace = active?.context === parent ? active?.lineage().trace : undefined;
+    if (trace) this.#submit(trace, 500, send);
+    else if (this.#samples(traceId, parent)) send();
   }
 
   /** Ends the open spans, children first. */
@@ -2138,6 +2399,14 @@ class Tracer {
     this.failures.drop("open spans", message, forgotten.length);
   }
 
+  /** Acts on the trace's verdict, for this span and for all that were held. */
+  #submit(trace: LocalTrace, chars: number, emit: () => void): void {
+    trace.held.push(emit);
+    if (trace.verdict === "keep") for (const held of this.#release(trace)) held();
+    else if (trace.verdict === "drop") this.failures.counters.sampledOut += this.#release(trace).length;
+    else this.#hold(trace, chars + 500);
+  }
+
   #hold(trace: LocalTrace, chars: number): void {
     this.#holding.add(trace);
     trace.heldChars += chars;
@@ -2149,7 +2418,7 @@ class Tracer {
     }
   }
 
-  #release(trace: LocalTrace): TelemetryRecord[] {
+  #release(trace: LocalTrace): LocalTrace["held"] {
     this.#holding.delete(trace);
     this.#heldChars -= trace.heldChars;
     trace.heldChars = 0;
@@ -2189,6 +2458,11 @@ function logRecord(
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
   record.metadata = sanitiser.finish();
   return record;
+}
+
+/** A log made in a span is also an event on it, for back ends that take traces alone. */
+function isLogCopy(event: SpanEvent): boolean {
+  return Boolean(event.attributes?.["log.level"]);
 }
 
 // ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2290,8 +2564,8 @@ class Metric {
       const measured = interval.count > 0;
       // With no total to keep, an idle series makes room for another.
       if (delta && !measured && this.#series.delete(key)) this.#forgetShortcuts();
-      if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval));
-      if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total));
+      if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval, now));
+      if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total, now));
       if (measured) series.logged = interval.value;
       series.interval = this.#newTally(now);
     }
@@ -2308,7 +2582,7 @@ class Metric {
     return new Tally(this.#bounds ? this.#bounds.length + 1 : 0, since);
   }
 
-  #record(series: Series, { value, count, min, max, counts, since }: Tally): TelemetryRecord {
+  #record(series: Series, { value, count, min, max, counts, since }: Tally, now: number): TelemetryRecord {
     return {
       ...newRecord("metric", "metric", this.name, {}),
       count,
@@ -2316,7 +2590,8 @@ class Metric {
       metadata: series.attributes,
       kind: this.kind,
       unit: this.unit,
-      startTimeUnixNano: `${since}000000`,
+      // Back ends read a start that equals the end as a reset.
+      startTimeUnixNano: `${Math.max(0, Math.min(since, now - 1))}000000`,
       ...(this.#description && { description: this.#description }),
       ...(this.#bounds && { min, max, buckets: { bounds: this.#bounds, counts } }),
     };
@@ -2365,11 +2640,15 @@ class Metric {
     const series = this.#series.get(key) ?? {
       attributes,
       interval: this.#newTally(since),
-      total: this.#newTally(since),
+      total: this.#newTally(since - 1),
     };
     this.#series.set(key, series);
     return series;
   }
+}
+
+function isDelta(kind: string | undefined, settings: Settings): boolean {
+  return settings.general.temporality !== "cumulative" && kind !== "upDownCounter";
 }
 
 /** Takes one metric's share of a collection. */
@@ -2430,7 +2709,7 @@ class Meter {
     this.changed = false;
     const now = Date.now();
     for (const metric of this.#metrics.values()) {
-      const delta = settings.general.temporality !== "cumulative" && metric.kind !== "upDownCounter";
+      const delta = isDelta(metric.kind, settings);
       const { lines, points } = metric.collect(now, delta);
       failures.guard("metric", () => this.#onCollect(lines, points, now, delta));
     }
@@ -2450,7 +2729,7 @@ class Meter {
 }
 
 // ── Agents ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The four agent events: for each field, its key in the metadata and its column in the index.
+// The four agent events: for each field, its key in the metadata and its column in the index. Two are also spans.
 
 const MODEL = "gen_ai.request.model";
 const TOOL = "gen_ai.tool.name";
@@ -2458,6 +2737,7 @@ const INPUT_TOKENS = "gen_ai.usage.input_tokens";
 const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
 const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
 const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
+const NEW_CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens";
 
 type AgentField = [field: string, type: "string" | "number" | "boolean", column: string, key?: string];
 
@@ -2528,6 +2808,35 @@ function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Fai
   if (metadata.error !== undefined) metadata.ok ??= false;
   if (metadata.ok === false) metadata["error.type"] = isError(given.error) ? given.error.name : "_OTHER";
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
+}
+
+/** A model or tool call as OpenTelemetry's gen_ai span. It is for back ends that take traces alone, and is not logged. */
+function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
+  if (event.category !== "agent" || (event.name !== "usage" && event.name !== "tool_call")) return undefined;
+  const { ok: _, error, ...metadata } = event.metadata ?? {};
+  const [operation, subject] = event.name === "usage" ? ["chat", metadata[MODEL]] : ["execute_tool", metadata[TOOL]];
+  metadata["gen_ai.operation.name"] = operation;
+  // Back ends know one name or the other. For cost the conventions have none, but MLflow has.
+  if (CACHE_WRITE_TOKENS in metadata) metadata[NEW_CACHE_WRITE_TOKENS] = metadata[CACHE_WRITE_TOKENS] ?? 0;
+  if ("cost" in metadata) metadata["mlflow.llm.cost"] = JSON.stringify({ total_cost: metadata.cost });
+  const durationMs = Math.min(Math.max(event.durationMs ?? 0, 0), Date.parse(event.ts));
+  // The ids come from the event's, so that a replay makes the same span.
+  const ids = digest(event.id, 48);
+  return {
+    ...event,
+    type: "span",
+    name: typeof subject === "string" ? `${operation} ${subject}` : operation,
+    traceId: event.traceId ?? ids.slice(16),
+    spanId: ids.slice(0, 16),
+    parentSpanId: event.traceId ? (event.spanId ?? null) : null,
+    kind: operation === "chat" ? "client" : "internal",
+    outcome: hasFailed(event) ? "error" : "ok",
+    message: typeof error === "string" ? error : "",
+    startTimeUnixNano: `${BigInt(Math.round((Date.parse(event.ts) - durationMs) * 1000))}000`,
+    flags: SAMPLED,
+    durationMs,
+    metadata,
+  };
 }
 
 // ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2611,8 +2920,9 @@ function otlpLog(record: TelemetryRecord, flags?: number): string {
   );
 }
 
-function otlpSpan(record: TelemetryRecord): string {
-  const { startTimeUnixNano: start = "", parentSpanId, events, links, dropped } = record;
+function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
+  const { startTimeUnixNano: start = "", parentSpanId, links, dropped } = record;
+  const events = withLogs ? record.events : record.events?.filter((event) => !isLogCopy(event));
   const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
   let span =
     `{${idsOf(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
@@ -2680,29 +2990,118 @@ function otlpResource({ settings, redactor }: Core, service: string): string {
   return `{"attributes":[${keyValues(attributes)}]}`;
 }
 
-/** A request body. `items` are whole lines. */
-function otlpRequest(signal: Signal, resource: string, items: Buffer): Buffer {
+/** A request body. The `items` of each part are whole lines. */
+function otlpRequest(signal: Signal, parts: { resource: string; items: Buffer }[]): Buffer {
   const [resources, scopes, list] = ENVELOPES[signal];
   const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
-  const head = `{"${resources}":[{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
-  const body = Buffer.concat([Buffer.from(head), items.subarray(0, -1), Buffer.from("]}]}]}")]);
+  const pieces = parts.flatMap(({ resource, items }, i) => {
+    const head = `${i ? "]}]}," : `{"${resources}":[`}{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+    return [Buffer.from(resource === parts[i - 1]?.resource ? "," : head), items.subarray(0, -1)];
+  });
+  const body = Buffer.concat([...pieces, Buffer.from("]}]}]}")]);
   for (let at = body.indexOf(NEWLINE); at >= 0; at = body.indexOf(NEWLINE, at)) body[at] = ",".charCodeAt(0);
   return body;
 }
 
-// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// What waits for an endpoint. A segment is one file and one request: the resource on its first line, then an item on
-// each. Its name says where it goes, who holds it and until when, so that taking one over is a single atomic rename:
-//
-//   <destination>.<signal>.<created>-<serial>.<items, 0 if unknown>.<owner>.<end of lease>.v1
+// ── Protobuf ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// An OTLP/JSON request as protobuf, made as it is sent. The fields are those of opentelemetry-proto that we write.
 
-const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+)\.(\d+)\.([\da-f-]+)\.(\d+)\.v1$/;
+/** For each message, its fields as `name:number:type`. A list in the JSON is a repeated field. */
+const MESSAGES: Record<string, string> = {
+  Request: "resourceSpans:1:Group resourceMetrics:1:Group resourceLogs:1:Group",
+  Group: "resource:1:Resource scopeSpans:2:Items scopeMetrics:2:Items scopeLogs:2:Items",
+  Items: "scope:1:Scope spans:2:Span metrics:2:Metric logRecords:2:Log",
+  Resource: "attributes:1:Pair",
+  Scope: "name:1:string version:2:string",
+  Pair: "key:1:string value:2:Value",
+  Value:
+    "stringValue:1:string boolValue:2:varint intValue:3:varint doubleValue:4:double arrayValue:5:List kvlistValue:6:Pairs",
+  List: "values:1:Value",
+  Pairs: "values:1:Pair",
+  Span: `traceId:1:hex spanId:2:hex traceState:3:string parentSpanId:4:hex name:5:string kind:6:varint flags:16:fixed32
+    startTimeUnixNano:7:fixed64 endTimeUnixNano:8:fixed64 attributes:9:Pair droppedAttributesCount:10:varint
+    events:11:Event droppedEventsCount:12:varint links:13:Link droppedLinksCount:14:varint status:15:Status`,
+  Event: "timeUnixNano:1:fixed64 name:2:string attributes:3:Pair",
+  Link: "traceId:1:hex spanId:2:hex traceState:3:string attributes:4:Pair flags:6:fixed32",
+  Status: "message:2:string code:3:varint",
+  Log: `timeUnixNano:1:fixed64 severityNumber:2:varint severityText:3:string body:5:Value attributes:6:Pair
+    flags:8:fixed32 traceId:9:hex spanId:10:hex observedTimeUnixNano:11:fixed64 eventName:12:string`,
+  Metric: "name:1:string description:2:string unit:3:string gauge:5:Sum sum:7:Sum histogram:9:Histogram",
+  Sum: "dataPoints:1:Point aggregationTemporality:2:varint isMonotonic:3:varint",
+  Point: "startTimeUnixNano:2:fixed64 timeUnixNano:3:fixed64 asDouble:4:double attributes:7:Pair",
+  Histogram: "dataPoints:1:Buckets aggregationTemporality:2:varint",
+  Buckets: `startTimeUnixNano:2:fixed64 timeUnixNano:3:fixed64 count:4:fixed64 sum:5:double bucketCounts:6:fixed64
+    explicitBounds:7:double attributes:9:Pair min:11:double max:12:double`,
+};
+
+const fieldsOf = cached((message) => (MESSAGES[message] ?? "").split(/\s+/).map((field) => field.split(":")));
+const WIRE_TYPES: Record<string, number> = { varint: 0, fixed64: 1, double: 1, fixed32: 5 };
+
+function varint(value: number | bigint): string {
+  if (value >= 0 && value < 128) return String.fromCharCode(Number(value));
+  const bits = BigInt.asUintN(64, BigInt(value));
+  return String.fromCharCode(Number(bits % BigInt(128)) + 128) + varint(bits / BigInt(128));
+}
+
+/** A value without its tag and length. Bytes are kept as Latin-1 text, which is cheap to join. */
+function protobufValue(type: string, value: unknown): string {
+  if (type === "string") return NEEDS_ESCAPE.test(`${value}`) ? Buffer.from(`${value}`).toString("latin1") : `${value}`;
+  if (type === "hex") return Buffer.from(`${value}`, "hex").toString("latin1");
+  if (type === "varint") return varint(BigInt(value as string));
+  if (type in MESSAGES) return protobufMessage(type, value as Dictionary);
+  const bytes = Buffer.allocUnsafe(8);
+  if (type === "double") bytes.writeDoubleLE(Number(value));
+  else bytes.writeBigInt64LE(BigInt.asIntN(64, BigInt(value as string)));
+  return bytes.toString("latin1", 0, type === "fixed32" ? 4 : 8);
+}
+
+function protobufMessage(message: string, json: Dictionary): string {
+  let encoded = "";
+  for (const [name = "", number, type = ""] of fieldsOf(message)) {
+    const given = json[name];
+    if (given == null) continue;
+    const values = Array.isArray(given) ? given.map((item) => protobufValue(type, item)) : [protobufValue(type, given)];
+    // A list of numbers is packed into one field.
+    const isPacked = Array.isArray(given) && type in WIRE_TYPES;
+    const wireType = isPacked ? 2 : (WIRE_TYPES[type] ?? 2);
+    for (const bytes of isPacked ? [values.join("")] : values) {
+      encoded += varint(Number(number) * 8 + wireType) + (wireType === 2 ? varint(bytes.length) : "") + bytes;
+    }
+  }
+  return encoded;
+}
+
+/** The fields of an answer by their numbers. Answers hold only whole numbers, text and messages. */
+function readProtobuf(data: Buffer | number | undefined): (Buffer | number | undefined)[] {
+  const fields: (Buffer | number)[] = [];
+  let at = 0;
+  const next = (bytes: Buffer): number => {
+    const byte = bytes[at++] ?? 0;
+    return byte < 128 ? byte : byte - 128 + 128 * next(bytes);
+  };
+  while (Buffer.isBuffer(data) && at < data.length) {
+    const [tag, value] = [next(data), next(data)];
+    fields[tag >> 3] = tag % 8 === 2 ? data.subarray(at, at + value) : value;
+    if (tag % 8 === 2) at += value;
+  }
+  return fields;
+}
+
+// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What waits for an endpoint. A segment is one file: the resource on its first line, then an item on each. Its name
+// says where it goes, who holds it and until when, so that taking one over is a single atomic rename:
+//
+//   <destination>.<signal>.<created>-<serial><marks>.<count, 0 if unknown>.<owner>.<end of lease>.<v1 or refused>
+//
+// The marks are a "t" for each time that it timed out, and an "r" if it was offered again after a refusal.
+
+const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+?)([rt]*)\.(\d+)\.([\da-f-]+)\.(\d+)\.(v1|refused)$/;
 const BATCH_ITEMS = 1024;
 const BATCH_BYTES = 512 * KIB;
 const LEASE_MS = 30_000;
 const OUTBOX = {
   bytes: 256 * MIB,
-  ageMs: 7 * DAY,
+  days: 7,
   leastFileBytes: 16 * KIB,
   trimEveryBytes: MIB,
   memoryBytes: 8 * MIB,
@@ -2711,17 +3110,43 @@ const OUTBOX = {
 interface Segment {
   queue: string;
   id: string;
+  marks: string;
   count: number;
   owner: string;
   leaseEnd: number;
+  refused: boolean;
 }
 
-/** The items of one request. They are in memory alone if there is no segment. */
+/** The items of one segment, or some that are in memory alone. A request carries one batch, or several small ones. */
 interface Batch {
   resource: string;
   items: Buffer;
   count: number;
   segment?: Segment | undefined;
+}
+
+function segmentPath(directory: string, { queue, id, marks, count, owner, leaseEnd, refused }: Segment): string {
+  return `${directory}${path.sep}${queue}.${id}${marks}.${count}.${owner}.${leaseEnd}.${refused ? "refused" : "v1"}`;
+}
+
+/** The segments of every destination, oldest first. */
+function listSegments(directory: string): Segment[] {
+  const segments = listDirectory(directory).flatMap((name) => {
+    const [, queue, id = "", marks = "", count, owner = "", leaseEnd, ending] = SEGMENT_NAME.exec(name) ?? [];
+    const refused = ending === "refused";
+    return queue ? [{ queue, id, marks, count: Number(count), owner, leaseEnd: Number(leaseEnd), refused }] : [];
+  });
+  return segments.sort((a, b) => compare(a.id, b.id));
+}
+
+/** Metrics are counted in points, as receivers count them. */
+function countItems(queue: string, items: Buffer): number {
+  return countOf(queue.endsWith("metrics") ? '"timeUnixNano":' : NEWLINE, items);
+}
+
+function countSegment(directory: string, segment: Segment): number {
+  const data = segment.count ? undefined : attempt(() => fs.readFileSync(segmentPath(directory, segment)));
+  return data ? countItems(segment.queue, data.subarray(data.indexOf(NEWLINE) + 1)) : segment.count;
 }
 
 /** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
@@ -2754,14 +3179,20 @@ function isDead(owner: string, asker: string): boolean {
 class Outbox {
   /** When a batch is next worth looking for, on the monotonic clock. At first, for what earlier runs left. */
   dueAt = 0;
+  /** New items go to the first. The others hold a backlog for the same destination. */
+  readonly queues: [string, ...string[]];
   readonly #directory: string;
-  readonly #queue: string;
   readonly #resource: string;
   readonly #owner = newOwner();
-  readonly #delayMs: number;
-  readonly #failures: Failures;
+  readonly #core: Core;
   readonly #onDrop: (count: number, why: string) => void;
   readonly #pending = new LineBuffer();
+  /** Delivered, but not yet deleted: a virus scanner may hold a file for a moment. */
+  readonly #delivered = new Set<string>();
+  /** Why the latest search had to pass over a segment. */
+  #obstacle: unknown;
+  /** False once a request was too large or refused, since each batch then needs an answer of its own. */
+  #merging = true;
   #open: { fd: number; segment: Segment; count: number; bytes: number; dueAt: number } | undefined;
   #candidates: Segment[] = [];
   #memory: Batch[] = [];
@@ -2769,12 +3200,16 @@ class Outbox {
   #untrimmedBytes = Infinity;
   #failing = false;
 
-  constructor(queue: string, resource: string, core: Core, onDrop: (count: number, why: string) => void) {
+  constructor(
+    queues: [string, ...string[]],
+    resource: string,
+    core: Core,
+    onDrop: (count: number, why: string) => void,
+  ) {
+    this.queues = queues;
     this.#directory = path.join(core.settings.general.stateRoot, "outbox", "telemetry");
-    this.#queue = queue;
     this.#resource = resource;
-    this.#delayMs = core.settings.general.sendDelayMs;
-    this.#failures = core.failures;
+    this.#core = core;
     this.#onDrop = onDrop;
   }
 
@@ -2786,12 +3221,14 @@ class Outbox {
   }
 
   write(): void {
-    this.#pending.drain((items, count) => this.#store({ resource: this.#resource, items, count }));
+    this.#pending.drain((items) =>
+      this.#store({ resource: this.#resource, items, count: countItems(this.queues[0], items) }),
+    );
   }
 
   #store(batch: Batch): void {
     try {
-      // A second try, if the segment was deleted or taken over while this process slept.
+      // A second try, if the segment is full, or was deleted or taken over while this process slept.
       if (!this.#append(batch) && !this.#append(batch)) throw new Error("its files keep vanishing");
       this.#failing = false;
     } catch (error) {
@@ -2799,7 +3236,8 @@ class Outbox {
       this.#remember(batch);
       const known = this.#failing;
       this.#failing = true;
-      if (!known) this.#failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
+      if (!known)
+        this.#core.failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
     }
     this.#untrimmedBytes += batch.items.length;
     if (this.#untrimmedBytes >= OUTBOX.trimEveryBytes) this.#trim();
@@ -2812,87 +3250,132 @@ class Outbox {
     this.dueAt = 0;
   }
 
-  /** Takes the oldest batch that no live sender holds, for `holdMs`. */
-  claim(holdMs: number): Batch | undefined {
+  /** Takes what one request can carry of the oldest that no live sender holds. Throws if only blocked files are left. */
+  claim(holdMs: number): Batch[] {
     if (this.#untrimmedBytes === Infinity) this.#trim();
-    const batch = this.#claimNext(holdMs);
-    if (batch) return batch;
-    if (this.#open && this.#open.dueAt <= performance.now()) this.#close();
+    const batches = this.#claimNext(holdMs);
+    if (batches.length > 0) return batches;
+    // Fresh items do not wait for their time if a batch that has timed out would go before them.
+    const isDue = (dueAt: number): boolean =>
+      dueAt <= performance.now() || this.#list().some(({ marks }) => marks.includes("t"));
+    if (this.#open && isDue(this.#open.dueAt)) this.#close();
+    this.#obstacle = undefined;
+    for (const file of this.#delivered) this.#delete(file);
     const now = Date.now();
-    const others = this.#list().filter(({ queue, id }) => queue === this.#queue && id !== this.#open?.segment.id);
+    const others = this.#list().filter(({ id, refused }) => !refused && id !== this.#open?.segment.id);
     const gone = new Set([...new Set(others.map(({ owner }) => owner))].filter((owner) => isDead(owner, this.#owner)));
-    this.#candidates = others.filter(({ owner, leaseEnd }) => {
+    const free = others.filter(({ owner, leaseEnd }) => {
       // A lease that ends hours from now was taken before the clock was set back.
       return owner === this.#owner || gone.has(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE;
     });
-    const leased = others.length > this.#candidates.length;
-    const next = this.#claimNext(holdMs) ?? this.#memory.shift();
-    const later = Math.min(this.#open?.dueAt ?? Infinity, leased ? performance.now() + LEASE_MS / 6 : Infinity);
-    this.dueAt = next ? 0 : later;
+    // What has timed out goes last, so that it blocks nothing.
+    this.#candidates = free.sort((a, b) => a.marks.length - b.marks.length);
+    const later = Math.min(
+      this.#open?.dueAt ?? Infinity,
+      others.length > free.length ? performance.now() + LEASE_MS / 6 : Infinity,
+    );
+    const next = this.#claimNext(holdMs);
+    if (next.length === 0) next.push(...this.#memory.splice(0, 1));
+    this.dueAt = next.length > 0 || this.#obstacle ? 0 : later;
+    if (next.length === 0 && this.#obstacle) throw this.#obstacle;
     return next;
   }
 
-  /** The endpoint has answered for the batch. */
+  /** The endpoint has taken the batch. */
   finish({ segment }: Batch): void {
-    if (segment) remove(this.#pathOf(segment));
+    if (segment) this.#delete(this.#pathOf(segment));
   }
 
-  /** The batch is next in line again. */
-  putBack(batch: Batch): void {
-    if (batch.segment) this.#candidates.unshift(batch.segment);
-    else this.#memory.unshift(batch);
+  /** The batch is next in line again, or last if it `timedOut`. */
+  putBack(batch: Batch, timedOut = false): void {
+    const { segment } = batch;
+    if (!segment) this.#memory.unshift(batch);
+    else if (timedOut) this.#move(segment, { marks: `${segment.marks}t`.slice(0, 20) });
+    else this.#candidates.unshift(segment);
   }
 
-  /** Replaces the batch with its two halves. */
-  split(batch: Batch): void {
+  /** Sets a refused batch aside. False if it is in memory alone, and so is lost. */
+  setAside({ segment, count }: Batch): boolean {
+    return Boolean(segment && (this.#move(segment, { count, refused: true, leaseEnd: 0 }) ?? true));
+  }
+
+  /** Puts refused batches in line again: with `once`, only those that have not had that chance. */
+  offerAgain(once: boolean): void {
+    for (const segment of this.#list()) {
+      if (!segment.refused || (once && segment.marks.includes("r"))) continue;
+      this.#move(segment, { refused: false, marks: once ? "r" : "" });
+      this.#merging = false;
+    }
+  }
+
+  /** Puts a request that was too large back in smaller pieces. False if it is a single item. */
+  split(batches: Batch[]): boolean {
+    const [batch] = batches;
+    this.#merging = false;
+    if (!batch || batches.length > 1) return batches.reverse().map((each) => this.putBack(each)).length > 0;
     const lines = `${batch.items}`.split("\n").slice(0, -1);
+    if (lines.length === 1) return false;
     const second = lines.splice(lines.length >> 1);
     for (const [i, half] of [second, lines].entries()) {
-      const part = { resource: batch.resource, items: Buffer.from(`${half.join("\n")}\n`), count: half.length };
-      const segment = batch.segment && { ...batch.segment, id: `${batch.segment.id}${1 - i}`, count: half.length };
-      const stored = segment && attempt(() => fs.closeSync(this.#create(segment, part)) ?? segment);
-      this.putBack({ ...part, segment: stored });
+      const items = Buffer.from(`${half.join("\n")}\n`);
+      const part = { resource: batch.resource, items, count: countItems(this.queues[0], items) };
+      const segment = batch.segment && { ...batch.segment, id: `${batch.segment.id}${1 - i}`, count: part.count };
+      // A half that cannot be written waits in memory.
+      this.putBack({
+        ...part,
+        segment: segment && attempt(() => fs.closeSync(this.#create(segment, part)) ?? segment),
+      });
     }
     this.finish(batch);
+    return true;
   }
 
-  /** Items that wait for this destination, whoever holds them. */
-  waiting(): number {
-    const segments = this.#list().filter(({ queue }) => queue === this.#queue);
-    const counts = [...segments.map((segment) => this.#countOf(segment)), ...this.#memory.map(({ count }) => count)];
-    return this.#pending.count + sum(counts);
+  /** Items for this destination, whoever holds them. */
+  backlog(): { waiting: number; refused: number } {
+    const totals = { waiting: this.#pending.count + sum(this.#memory.map(({ count }) => count)), refused: 0 };
+    for (const segment of this.#list())
+      totals[segment.refused ? "refused" : "waiting"] += countSegment(this.#directory, segment);
+    return totals;
   }
 
-  /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. */
-  release(): void {
+  /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
+  release(): boolean {
     this.seal();
     this.#candidates = [];
-    for (const segment of this.#list()) {
-      if (segment.owner === this.#owner && segment.leaseEnd > 0) this.#move(segment, { leaseEnd: 0 });
+    for (const file of this.#delivered) this.#delete(file);
+    const own = this.#list().filter(({ owner, leaseEnd }) => owner === this.#owner && leaseEnd > 0);
+    for (const segment of own) this.#move(segment, { leaseEnd: 0 });
+    return own.length > 0;
+  }
+
+  #pathOf(segment: Segment): string {
+    return segmentPath(this.#directory, segment);
+  }
+
+  #list(): Segment[] {
+    const isOurs = (segment: Segment): boolean =>
+      this.queues.includes(segment.queue) && !this.#delivered.has(this.#pathOf(segment));
+    return listSegments(this.#directory).filter(isOurs);
+  }
+
+  /** Runs a step on a segment's file. Undefined if it failed, or if another process was first. */
+  #tryFile<T>(step: () => T): T | undefined {
+    try {
+      return step();
+    } catch (error) {
+      if (!isMissing(error)) this.#obstacle = error;
+      return undefined;
     }
   }
 
-  #pathOf({ queue, id, count, owner, leaseEnd }: Segment): string {
-    return `${this.#directory}${path.sep}${queue}.${id}.${count}.${owner}.${leaseEnd}.v1`;
-  }
-
-  /** The segments of every destination, oldest first. */
-  #list(): Segment[] {
-    const segments = listDirectory(this.#directory).flatMap((name) => {
-      const [, queue, id = "", count, owner = "", leaseEnd] = SEGMENT_NAME.exec(name) ?? [];
-      return queue ? [{ queue, id, count: Number(count), owner, leaseEnd: Number(leaseEnd) }] : [];
-    });
-    return segments.sort((a, b) => compare(a.id, b.id));
-  }
-
-  #countOf(segment: Segment): number {
-    return segment.count || Math.max(0, (attempt(() => countLines(fs.readFileSync(this.#pathOf(segment)))) ?? 0) - 1);
-  }
-
-  /** Undefined if another process was first. */
   #move(segment: Segment, change: Partial<Segment>): Segment | undefined {
     const moved = { ...segment, ...change };
-    return attempt(() => fs.renameSync(this.#pathOf(segment), this.#pathOf(moved)) ?? moved);
+    return this.#tryFile(() => fs.renameSync(this.#pathOf(segment), this.#pathOf(moved)) ?? moved);
+  }
+
+  #delete(file: string): void {
+    if (this.#tryFile(() => fs.unlinkSync(file) ?? true) || !fs.existsSync(file)) this.#delivered.delete(file);
+    else this.#delivered.add(file);
   }
 
   /** Writes a new segment whole, or not at all, and returns it open. */
@@ -2908,14 +3391,15 @@ class Outbox {
     }
   }
 
-  /** False if the segment is no longer this writer's, so that the items may have missed their sender. */
+  /** False if the segment takes no more, or is no longer this writer's, so that the items may have missed their sender. */
   #append(batch: Batch): boolean {
     const now = Date.now();
     const open = this.#open;
     if (!open) {
       const id = `${String(now).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
-      const segment = { queue: this.#queue, id, count: 0, owner: this.#owner, leaseEnd: now + LEASE_MS };
-      const dueAt = performance.now() + this.#delayMs;
+      const [queue] = this.queues;
+      const segment = { queue, id, marks: "", count: 0, owner: this.#owner, leaseEnd: now + LEASE_MS, refused: false };
+      const dueAt = performance.now() + this.#core.settings.general.sendDelayMs;
       this.#open = { fd: this.#create(segment, batch), segment, count: batch.count, bytes: batch.items.length, dueAt };
       this.dueAt = Math.min(this.dueAt, dueAt);
       return true;
@@ -2924,16 +3408,14 @@ class Outbox {
     const segment = expiring ? this.#move(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
     if (segment) {
       open.segment = segment;
-      try {
-        fs.writeFileSync(open.fd, batch.items);
-      } catch (error) {
-        // These items go to memory, so none of them may stay here.
-        attempt(() => fs.ftruncateSync(open.fd, Buffer.byteLength(this.#resource) + 1 + open.bytes));
-        throw error;
+      if (attempt(() => fs.writeFileSync(open.fd, batch.items) ?? true)) {
+        open.count += batch.count;
+        open.bytes += batch.items.length;
+        if (fs.existsSync(this.#pathOf(segment))) return true;
+      } else {
+        // These items go to a new segment, so none of them may stay here.
+        fs.ftruncateSync(open.fd, Buffer.byteLength(this.#resource) + 1 + open.bytes);
       }
-      open.count += batch.count;
-      open.bytes += batch.items.length;
-      if (fs.existsSync(this.#pathOf(segment))) return true;
     }
     this.#close();
     return false;
@@ -2948,19 +3430,30 @@ class Outbox {
     this.dueAt = 0;
   }
 
-  #claimNext(holdMs: number): Batch | undefined {
-    for (let found = this.#candidates.shift(); found; found = this.#candidates.shift()) {
+  #claimNext(holdMs: number): Batch[] {
+    const batches: Batch[] = [];
+    const room = { items: BATCH_ITEMS, bytes: BATCH_BYTES };
+    // This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout.
+    const kindOf = (segment?: Segment): string => `${segment?.owner === this.#owner} ${segment?.marks}`;
+    let kind = "";
+    for (let found = this.#candidates[0]; found; found = this.#candidates[0]) {
+      const fits = countSegment(this.#directory, found) <= room.items && sizeOf(this.#pathOf(found)) <= room.bytes;
+      if (batches.length > 0 && !(this.#merging && fits && kindOf(found) === kind)) break;
+      kind = kindOf(this.#candidates.shift());
       const segment = this.#move(found, { owner: this.#owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
-      const data = segment && attempt(() => fs.readFileSync(this.#pathOf(segment)));
+      const data = segment && this.#tryFile(() => fs.readFileSync(this.#pathOf(segment)));
       if (!data) continue;
       const start = data.indexOf(NEWLINE) + 1;
       const resource = data.toString("utf8", 0, start).trim();
       let items: Buffer = data.subarray(start);
       if (found.owner !== this.#owner || !found.count) items = this.#salvage(resource, items);
-      if (items.length > 0) return { resource, items, count: countLines(items), segment };
-      remove(this.#pathOf(segment));
+      const batch = { resource, items, count: countItems(found.queue, items), segment };
+      if (items.length > 0) batches.push(batch);
+      else this.finish(batch);
+      room.items -= batch.count;
+      room.bytes -= data.length;
     }
-    return undefined;
+    return batches;
   }
 
   /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
@@ -2982,22 +3475,25 @@ class Outbox {
     while (sum(this.#memory.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
       this.#onDrop(this.#memory.shift()?.count ?? 0, "the queue in memory is full");
     }
-    this.dueAt = Math.min(this.dueAt, performance.now() + (this.#memory.length > 1 ? 0 : this.#delayMs));
+    this.dueAt = Math.min(
+      this.dueAt,
+      performance.now() + (this.#memory.length > 1 ? 0 : this.#core.settings.general.sendDelayMs),
+    );
   }
 
-  /** Drops the oldest segments, of any destination. Small files count as larger, which bounds their number too. */
+  /** Drops segments of any destination: refused ones, then the oldest. Small files count as larger, to bound their number. */
   #trim(): void {
-    this.#untrimmedBytes = 0;
-    const segments = this.#list();
+    const segments = listSegments(this.#directory).sort((a, b) => Number(b.refused) - Number(a.refused));
     const sizes = segments.map((segment) => Math.max(sizeOf(this.#pathOf(segment)), OUTBOX.leastFileBytes));
+    const cutoff = segments.length > 0 ? this.#core.retention.cutoff(OUTBOX.days) : 0;
     let excess = sum(sizes) - (OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes);
     // Far from the limit, the next look can wait.
     this.#untrimmedBytes = Math.min(0, excess / 8);
     let dropped = 0;
     for (const [i, segment] of segments.entries()) {
-      if (excess <= 0 && Number.parseInt(segment.id, 10) > Date.now() - OUTBOX.ageMs) break;
-      const count = this.#countOf(segment);
-      if (remove(this.#pathOf(segment))) dropped += count;
+      if (excess <= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
+      const count = countSegment(this.#directory, segment);
+      if (remove(this.#pathOf(segment), this.#core.failures)) dropped += count;
       excess -= sizes[i] ?? 0;
     }
     if (dropped > 0) this.#onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
@@ -3015,7 +3511,7 @@ class Outbox {
 // 4. Sending wakes the event loop, so rule 3 comes again: three times at most, and for `exitTimeoutMs` in all. That
 //    includes the time for which a request or a failed flush has just held the process.
 // 5. At the exit itself nothing can be sent. Everything is written, and waits on disk for the next process.
-// 6. A record that comes later still is written at once.
+// 6. A record that comes later still is written at once. So is every record of a worker, which may be ended at any time.
 
 const MAX_EXIT_ROUNDS = 3;
 /** What held the process until this shortly before the event loop ran dry was all that held it. */
@@ -3036,7 +3532,9 @@ const host = { inBeforeExit: false, listensForExit: false, exited: false };
 
 async function onBeforeExit(): Promise<void> {
   host.inBeforeExit = true;
-  host.listensForExit = process.listenerCount("beforeExit") + process.listenerCount("exit") > 2;
+  // Node has listeners of its own, and only their names tell them from the host's.
+  const listeners = [...process.listeners("beforeExit"), ...process.listeners("exit")];
+  host.listensForExit = listeners.filter(({ name }) => !/^(flushSync|handleProcessExit)$/.test(name)).length > 2;
   // Waits out the promises and ticks of the host's listeners. What they recorded after our round would wake the event
   // loop, and they would be called for ever.
   for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
@@ -3140,9 +3638,49 @@ class Exit {
 // ── Transport ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // One request to one destination: proxies, redirects and time limits.
 
-const MAX_RESPONSE_BYTES = 64 * KIB;
+const MAX_RESPONSE_BYTES = 4 * MIB;
 
-type Answer = { status: number; headers: IncomingHttpHeaders; body: string };
+/** `said` is the receiver's own words, and `rejected` the items of a partial success. */
+type Answer = { status: number; headers: IncomingHttpHeaders; taken: boolean; said: string; rejected: number };
+
+/** Reads an answer in protobuf, in JSON, or in whatever else came. */
+function readAnswer(status: number, headers: IncomingHttpHeaders, body: Buffer): Answer {
+  const text = `${body}`.trim();
+  const taken = status >= 200 && status < 300;
+  const answer = { status, headers, taken, said: "", rejected: 0 };
+  if (headers.location && !taken) return { ...answer, said: `redirect to ${headers.location}` };
+  // Such as a proxy's login page, which has taken nothing whatever its status.
+  if (
+    /^<(!doctype html|html|head|body)/i.test(text) ||
+    (text[0] === "<" && /html/.test(`${headers["content-type"]}`))
+  ) {
+    const title = /<title>([^<]{1,100})/i.exec(text)?.[1];
+    return { ...answer, taken: false, said: `with an HTML page${title ? `: ${title.trim()}` : ""}` };
+  }
+  const json: Dictionary | undefined = attempt(() => ({ ...JSON.parse(text) }));
+  if (!json && /protobuf/.test(`${headers["content-type"]}`)) {
+    const [, rejected, said] = attempt(() => readProtobuf(taken ? readProtobuf(body)[1] : body)) ?? [];
+    return { ...answer, said: `${said ?? (taken ? "" : text)}`, rejected: finite(rejected) ?? 0 };
+  }
+  if (!taken)
+    return {
+      ...answer,
+      said: [json?.message, json?.detail, json?.error, text].find((said) => typeof said === "string") ?? "",
+    };
+  const partial: Dictionary = { ...(json?.partialSuccess as object) };
+  const rejected = toNumber(partial.rejectedSpans ?? partial.rejectedLogRecords ?? partial.rejectedDataPoints) ?? 0;
+  return { ...answer, said: messageOf(partial.errorMessage ?? ""), rejected };
+}
+
+/** True if an entry of NO_PROXY covers the URL, as curl reads it: a domain with its subdomains, or a network. */
+function isExempt(entry: string, url: URL): boolean {
+  const hostname = url.hostname.replace(/^\[|\]$|\.$/g, "");
+  const [, network, bits] = /^([\da-f.:]+)\/(\d+)$/.exec(entry) ?? [];
+  if (!network) return entry === "*" || `.${hostname}`.endsWith(`.${entry.replace(/^\*?\.|\.$/g, "")}`);
+  const networks = new (process.getBuiltinModule("node:net").BlockList)();
+  const family = network.includes(":") ? "ipv6" : "ipv4";
+  return attempt(() => networks.addSubnet(network, Number(bits), family) ?? networks.check(hostname, family)) ?? false;
+}
 
 /** The proxy variables to hand to Node, and what `status()` says of them. */
 function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
@@ -3154,8 +3692,10 @@ function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
   if (!(major > 24 || (major === 24 && minor >= 5) || (major === 22 && minor >= 21))) {
     return { note: `${name} cannot be honoured: it takes Node 22.21+ or 24.5+` };
   }
+  const NO_PROXY = read("NO_PROXY").toLowerCase();
+  if (NO_PROXY.split(/[\s,]+/).some((entry) => entry && isExempt(entry, url))) return { note: "direct, by NO_PROXY" };
   const proxy = read(name).includes("://") ? read(name) : `http://${read(name)}`;
-  return { proxyEnv: { [name]: proxy, NO_PROXY: read("NO_PROXY") }, note: `${name}, unless NO_PROXY names the host` };
+  return { proxyEnv: { [name]: proxy, NO_PROXY }, note: `${name}, unless NO_PROXY names the host` };
 }
 
 /** Posts to one destination, one request at a time. */
@@ -3164,6 +3704,8 @@ class Transport {
   readonly #env: Env;
   readonly #exit: Exit;
   #agent: Agent | undefined;
+  /** Those of the latest request. */
+  #headers: Record<string, string> = {};
   #abort: (reason: string) => void = noop;
 
   constructor(destination: Destination, env: Env, exit: Exit) {
@@ -3173,13 +3715,15 @@ class Transport {
   }
 
   /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
-  async post(json: Buffer): Promise<Answer> {
-    const { url, gzip, timeoutMs } = this.#destination;
-    const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(json, { level: 1 }) : json;
+  async post(json: Buffer, protobuf: boolean): Promise<Answer> {
+    const { url, headers, gzip, timeoutMs } = this.#destination;
+    const plain = protobuf ? Buffer.from(protobufMessage("Request", JSON.parse(`${json}`)), "latin1") : json;
+    const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
     const timer = setTimeout(() => this.#abort(`no answer in ${timeoutMs} ms`), timeoutMs).unref();
     try {
+      this.#headers = typeof headers === "function" ? await this.#ask(headers) : headers;
       for (let target = url, hops = 0; ; hops++) {
-        const answer = await this.#exchange(target, body);
+        const answer = await this.#exchange(target, body, protobuf ? "application/x-protobuf" : "application/json");
         const { location } = answer.headers;
         const next = [307, 308].includes(answer.status) && location && attempt(() => new URL(location, target));
         if (!next || next.origin !== url.origin || hops === 3) return answer;
@@ -3198,14 +3742,21 @@ class Transport {
 
   /** Removes this destination's credentials from a message: a server may quote them. */
   conceal(message: string): string {
-    const { url, headers } = this.#destination;
-    const values = [...Object.values(headers), url.username, url.password, ...url.searchParams.values()];
+    const { url } = this.#destination;
+    const values = [...Object.values(this.#headers), url.username, url.password, ...url.searchParams.values()];
     const secrets = values.flatMap((value) => [value, ...value.split(" ").slice(1)]).filter((part) => part.length > 3);
     return secrets.reduce((text, secret) => text.replaceAll(secret, REDACTED), message);
   }
 
-  #exchange(url: URL, body: Buffer): Promise<Answer> {
-    const { headers, gzip, tls, timeoutMs } = this.#destination;
+  #ask(headers: () => Promise<Record<string, string>>): Promise<Record<string, string>> {
+    return new Promise((resolve, reject) => {
+      this.#abort = (why: unknown): void => reject(new Error(`the headers function failed: ${messageOf(why)}`));
+      headers().then(resolve, this.#abort);
+    });
+  }
+
+  #exchange(url: URL, body: Buffer, contentType: string): Promise<Answer> {
+    const { gzip, tls, timeoutMs } = this.#destination;
     const http = process.getBuiltinModule(
       url.protocol === "https:" ? "node:https" : "node:http",
     ) as typeof import("node:http");
@@ -3222,8 +3773,8 @@ class Transport {
       agent: this.#agent,
       headers: {
         "user-agent": `telemetry.ts/${VERSION}`,
-        ...headers,
-        "content-type": "application/json",
+        ...this.#headers,
+        "content-type": contentType,
         "content-length": body.length,
         ...(gzip && { "content-encoding": "gzip" }),
       },
@@ -3244,7 +3795,7 @@ class Transport {
         const done = (): void => {
           letGo();
           this.#abort = noop;
-          resolve({ status: response.statusCode ?? 0, headers: response.headers, body: `${Buffer.concat(chunks)}` });
+          resolve(readAnswer(response.statusCode ?? 0, response.headers, Buffer.concat(chunks)));
           if (size > MAX_RESPONSE_BYTES || !request.writableFinished) request.destroy();
         };
         response.on("end", done).on("error", fail);
@@ -3263,14 +3814,29 @@ class Transport {
 // Moves batches from the outbox to the endpoint, and acts on each answer.
 
 const RETRY_STATUSES = [429, 502, 503, 504];
-
-const BACKOFF = { firstMs: 250, mostMs: 30_000 };
-
+const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
+
+/** What one process tells the next of a destination. `offered` is false from a refusal until the next success. */
+type Note = Optional<{ endpoint: string; refusal: string; offered: boolean; notBefore: number; protobuf: boolean }>;
+
+function notePath(stateRoot: string, queue: string): string {
+  return path.join(stateRoot, "notes", "telemetry", "destinations", `${queue}.json`);
+}
+
+/** A note that is missing or broken costs one more request at worst. */
+function readNote(file: string): Note {
+  return { ...attempt(() => JSON.parse(fs.readFileSync(file, "utf8"))) };
+}
+
+/** Only this digest of a destination's credentials reaches the disk. */
+function queueOf(identity: unknown, signal: Signal): string {
+  return `${digest(JSON.stringify(identity))}.${signal}`;
+}
 
 function retryAfterMs(header = ""): number {
   const waitMs = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
-  return Math.min(Math.max(waitMs || 0, 0), 60 * MINUTE);
+  return Math.min(Math.max(waitMs || 0, 0), BACKOFF.mostAskedMs);
 }
 
 /** Waits for `work`, or for `ms` at most, and keeps the process alive meanwhile. */
@@ -3286,34 +3852,43 @@ async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<
 /** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
 class Channel {
   readonly outbox: Outbox;
-  readonly transport: Transport;
+  readonly #transport: Transport;
   readonly #signal: Signal;
-  readonly #timeoutMs: number;
+  readonly #destination: Destination;
+  readonly #notePath: string;
   readonly #core: Core;
   readonly #state: ExportStatus;
   #timer: { handle: ReturnType<typeof setTimeout>; at: number } | undefined;
   #sending: Promise<void> | undefined;
+  #inFlight: Batch[] = [];
   /** Failures in a row, when to try again, and the time before which the server asked not to. */
   #retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
+  #note: Note = {};
+  /** Items refused so far, and how many of them have been reported. */
+  #refused = { count: 0, reported: 0 };
+  /** When a refusal is next worth a try in the other encoding. */
+  #probeAt = 0;
   #answeredAt = 0;
   #reported = "";
   #closed = false;
 
   constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
-    const { url, headers, tls, timeoutMs } = destination;
-    // Other credentials may mean another tenant. Only this digest of them reaches the disk.
-    const queue = `${digest(JSON.stringify([url.href, Object.entries(headers).sort(), tls.cert]))}.${signal}`;
-    const proxy = proxyFor(url, core.settings.env).note;
+    const { url, identities } = destination;
+    const { env, general } = core.settings;
+    const [queue = "", ...former] = identities.map((identity) => queueOf(identity, signal));
     this.#signal = signal;
-    this.#timeoutMs = timeoutMs;
+    this.#destination = destination;
+    this.#notePath = notePath(general.stateRoot, queue);
     this.#core = core;
-    this.#state = { ...exportOff(null), endpoint: url.origin + url.pathname, proxy };
-    this.transport = new Transport(destination, core.settings.env, exit);
-    this.outbox = new Outbox(queue, resource, core, (count, why) => this.#drop(count, why));
+    this.#state = { ...exportOff(null), endpoint: url.origin + url.pathname, proxy: proxyFor(url, env).note };
+    this.#transport = new Transport(destination, env, exit);
+    this.outbox = new Outbox([queue, ...former], resource, core, (count, why) => this.#drop(count, why));
   }
 
   status(): ExportStatus {
-    return { ...this.#state, waiting: this.outbox.waiting() };
+    const backlog = this.outbox.backlog();
+    const refusal = backlog.refused > 0 ? readNote(this.#notePath).refusal : undefined;
+    return { ...this.#state, ...backlog, lastError: this.#state.lastError ?? refusal ?? null };
   }
 
   /** Sets the timer for the next time that there is something to send. */
@@ -3328,6 +3903,7 @@ class Channel {
   /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
   async drain(deadline: number, patienceMs: number): Promise<boolean> {
     const start = performance.now();
+    const refused = this.#refused.count;
     const left = (): number => Math.min(deadline, Math.max(start, this.#answeredAt) + patienceMs) - performance.now();
     this.outbox.seal();
     // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
@@ -3336,7 +3912,7 @@ class Channel {
       if (pauseMs >= left()) return false;
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
       await waitFor(this.#send(), left());
-      if (!this.#sending && this.outbox.dueAt > 0) return true;
+      if (!this.#sending && this.outbox.dueAt > 0) return this.#refused.count === refused;
       if (!this.#sending && (this.#retry.unreachable || this.#closed)) return false;
     }
   }
@@ -3344,8 +3920,16 @@ class Channel {
   close(): void {
     this.#closed = true;
     clearTimeout(this.#timer?.handle);
-    this.transport.close();
-    this.outbox.release();
+    this.#timer = undefined;
+    this.#transport.close();
+    for (const batch of this.#inFlight.splice(0)) this.outbox.putBack(batch, true);
+    this.#reportRefusals();
+    this.release();
+  }
+
+  /** Leaves what waits to other processes, with a note of where it is to go. */
+  release(): void {
+    if (this.outbox.release() && !readNote(this.#notePath).endpoint) this.#saveNote({});
   }
 
   #send(): Promise<void> {
@@ -3353,92 +3937,140 @@ class Channel {
     this.#timer = undefined;
     this.#sending ??= this.#sendAll().finally(() => {
       this.#sending = undefined;
+      this.#reportRefusals();
       this.schedule();
     });
     return this.#sending;
   }
 
   async #sendAll(): Promise<void> {
-    while (!this.#closed) {
-      const batch = this.outbox.claim(this.#timeoutMs);
-      if (!batch) return;
-      try {
-        const answer = await this.transport.post(otlpRequest(this.#signal, batch.resource, batch.items));
-        if (RETRY_STATUSES.includes(answer.status)) {
-          return this.#backOff(batch, this.#describe(answer), retryAfterMs(answer.headers["retry-after"]), false);
+    this.#note = { ...this.#note, ...readNote(this.#notePath) };
+    try {
+      while (!this.#closed) {
+        this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
+        if (this.#inFlight.length === 0) return;
+        // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
+        const askedMs = (this.#note.notBefore ?? 0) - Date.now();
+        if (askedMs > 1 && askedMs <= BACKOFF.mostAskedMs) {
+          return this.#backOff(`it asked for a pause until ${iso(Date.now() + askedMs)}`, askedMs);
         }
-        this.#actOn(batch, answer);
-      } catch (error) {
-        // After a reset or a timeout the next try may work. After a refusal, a bad name or certificate, not soon.
-        const unreachable = codeOf(error) !== undefined && !/^(ECONNRESET|EPIPE|ETIMEDOUT)$/.test(`${codeOf(error)}`);
-        return this.#backOff(batch, messageOf(error), 0, unreachable);
+        const answer = await this.#post(otlpRequest(this.#signal, this.#inFlight));
+        const why = `HTTP ${answer.status} ${answer.said}`.trim();
+        if (RETRY_STATUSES.includes(answer.status)) {
+          const waitMs = retryAfterMs(answer.headers["retry-after"]);
+          if (waitMs > 0) this.#saveNote({ notBefore: Date.now() + waitMs });
+          return this.#backOff(why, waitMs);
+        }
+        this.#actOn(this.#inFlight.splice(0), answer, why);
       }
+    } catch (error) {
+      // After a reset, a timeout or a busy file the next try may work. After a bad name or certificate, not soon.
+      const unreachable = !/^(undefined|ECONNRESET|EPIPE|ETIMEDOUT|EBUSY|EPERM)$/.test(`${codeOf(error)}`);
+      this.#backOff(messageOf(error), 0, unreachable);
     }
+  }
+
+  /** Tries once more after a 401 if the headers may be new by then, and in the other encoding if none was set. */
+  async #post(body: Buffer): Promise<Answer> {
+    const { headers, protocol } = this.#destination;
+    const protobuf = protocol ? protocol === "http/protobuf" : this.#note.protobuf === true;
+    let answer = await this.#transport.post(body, protobuf);
+    if (answer.status === 401 && typeof headers === "function") answer = await this.#transport.post(body, protobuf);
+    if (protocol || ![400, 415].includes(answer.status) || performance.now() < this.#probeAt) return answer;
+    const other = await this.#transport.post(body, !protobuf);
+    if (other.taken) this.#saveNote({ protobuf: !protobuf });
+    else if (![413, ...RETRY_STATUSES].includes(other.status)) this.#probeAt = performance.now() + MINUTE;
+    return other.status === 415 ? answer : other;
   }
 
   /** Acts on a final answer. */
-  #actOn(batch: Batch, answer: Answer): void {
+  #actOn(batches: Batch[], { status, taken, said, rejected }: Answer, why: string): void {
     this.#answeredAt = performance.now();
     this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
-    if (answer.status === 413 && batch.count > 1) {
-      this.outbox.split(batch);
+    if (status === 413 && this.outbox.split(batches)) return;
+    if (!taken) {
+      const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
+      const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
+      this.#saveNote({ refusal: this.#presentable(why) + advice, offered: false });
+      for (const batch of batches) if (!this.outbox.setAside(batch)) this.#state.dropped += batch.count;
+      this.#refused.count += sum(batches.map(({ count }) => count));
       return;
     }
-    this.outbox.finish(batch);
-    if (answer.status < 200 || answer.status > 299) {
-      this.#drop(batch.count, this.#describe(answer));
-      return;
-    }
-    const partial: Dictionary = attempt(() => JSON.parse(answer.body).partialSuccess) ?? {};
-    const claimed = Number(partial.rejectedSpans ?? partial.rejectedLogRecords ?? partial.rejectedDataPoints);
-    const rejected = claimed > 0 ? Math.min(claimed, batch.count) : 0;
-    this.#state.sent += batch.count - rejected;
-    if (rejected || partial.errorMessage)
-      this.#drop(rejected, `partial success: ${partial.errorMessage || "no reason"}`);
+    const count = sum(batches.map((batch) => batch.count));
+    const lost = Math.min(Math.max(rejected, 0), count);
+    for (const batch of batches) this.outbox.finish(batch);
+    this.#state.sent += count - lost;
+    if (lost || said) this.#drop(lost, `partial success: ${said || "no reason"}`);
     else this.#reported = "";
+    if (this.#note.offered !== false) return;
+    this.#saveNote({ offered: true });
+    this.outbox.offerAgain(true);
   }
 
-  #backOff(batch: Batch, why: string, askedMs: number, unreachable: boolean): void {
+  #backOff(why: string, askedMs: number, unreachable = false): void {
     const now = performance.now();
     const failures = this.#retry.failures + 1;
     const backoffMs = Math.min(BACKOFF.firstMs * 2 ** (failures - 1), BACKOFF.mostMs) * (0.5 + Math.random() / 2);
     this.#retry = { failures, at: now + Math.max(backoffMs, askedMs), notBefore: now + askedMs, unreachable };
-    this.outbox.putBack(batch);
-    this.#report("export", why, `${this.#signal} wait for ${this.#state.endpoint}`);
+    for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, why.startsWith("no answer"));
+    this.#report("export", this.#presentable(why), `${this.#signal} wait for ${this.#state.endpoint}`);
   }
 
-  #describe({ status, headers, body }: Answer): string {
-    const said = headers.location ? `redirect to ${headers.location}` : attempt(() => JSON.parse(body).message) || body;
-    return `HTTP ${status} ${messageOf(said)}`.trim();
+  #saveNote(change: Note): void {
+    this.#note = {
+      ...this.#note,
+      ...readNote(this.#notePath),
+      ...change,
+      endpoint: this.#presentable(`${this.#state.endpoint}`),
+    };
+    // A root that cannot be written has been reported by the log.
+    attempt(() => replaceFile(this.#notePath, JSON.stringify(this.#note)));
+  }
+
+  /** One line for all the refusals of a round of sending. */
+  #reportRefusals(): void {
+    const count = this.#refused.count - this.#refused.reported;
+    this.#refused.reported = this.#refused.count;
+    const what = `${this.#state.endpoint} refused ${count} of the ${this.#signal}, which \`send\` offers again`;
+    if (count > 0) this.#report("export refused", this.#note.refusal ?? "", what);
   }
 
   #drop(count: number, why: string): void {
     this.#state.dropped += count;
-    this.#report("export dropped", why, `dropped ${count} of the ${this.#signal} for ${this.#state.endpoint}`);
+    this.#report(
+      "export dropped",
+      this.#presentable(why),
+      `dropped ${count} of the ${this.#signal} for ${this.#state.endpoint}`,
+    );
   }
 
-  /** The same trouble is reported once, until a request succeeds. */
-  #report(kind: string, why: string, what: string): void {
-    const reason = new Sanitiser(this.#core.redactor).text(this.transport.conceal(why), 300);
-    this.#state.lastError = printable(reason.replace(/\s+/g, " "));
-    if (this.#reported === reason) return;
-    this.#reported = reason;
-    this.#core.failures.report(kind, `${what}: ${reason}`);
+  #presentable(text: string): string {
+    return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
+  }
+
+  /** The same trouble is reported once, until a request succeeds. Ports, times and ids make it no other. */
+  #report(kind: string, reason: string, what: string): void {
+    const trouble = reason.replace(/[\da-f-]{4,}/g, "");
+    this.#state.lastError = reason;
+    if (this.#reported !== trouble) this.#core.failures.report(`${kind} ${this.#signal}`, `${what}: ${reason}`, kind);
+    this.#reported = trouble;
   }
 }
 
 function exportOff(off: string | null): ExportStatus {
-  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, dropped: 0, lastError: null };
+  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, refused: 0, dropped: 0, lastError: null };
 }
 
 /** The channels of one service. */
 class Exporter {
   readonly channels: Channel[] = [];
   readonly #bySignal: Record<Signal, Channel | string>;
+  readonly #settings: Settings;
 
   constructor(core: Core, exit: Exit, service: string) {
     let resource = "";
-    this.#bySignal = perSignal((signal) => {
+    this.#settings = core.settings;
+    this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
       if (typeof destination === "string") return destination;
       resource ||= otlpResource(core, service);
@@ -3448,16 +4080,19 @@ class Exporter {
     });
   }
 
-  /** A stored metric line holds one interval, so it goes as a delta. */
+  /** Takes any record but a metric. */
   add(record: TelemetryRecord, flags?: number): void {
-    if (record.type === "span") this.#outbox("traces")?.add(otlpSpan(record));
-    else if (record.type === "metric") this.addPoints([record], true);
-    else this.#outbox("logs")?.add(otlpLog(record, flags));
+    const { general, keepsLogsLocal } = this.#settings;
+    // A failed or slow span is kept though it was not sampled. Under these samplers it is kept in the log alone.
+    const isOff =
+      general.sampler === "always_off" || (general.sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
+    if (record.type !== "span") this.outbox("logs")?.add(otlpLog(record, flags));
+    else if (!isOff) this.outbox("traces")?.add(otlpSpan(record, !keepsLogsLocal));
   }
 
   addPoints(points: TelemetryRecord[], delta: boolean): void {
     for (let i = 0; i < points.length; i += POINTS_PER_ITEM) {
-      this.#outbox("metrics")?.add(otlpMetric(points.slice(i, i + POINTS_PER_ITEM), delta));
+      this.outbox("metrics")?.add(otlpMetric(points.slice(i, i + POINTS_PER_ITEM), delta));
     }
   }
 
@@ -3467,7 +4102,7 @@ class Exporter {
   }
 
   status(): Record<Signal, ExportStatus> {
-    return perSignal((signal) => {
+    return mapValues(SIGNALS, (signal) => {
       const channel = this.#bySignal[signal];
       return typeof channel === "string" ? exportOff(channel) : channel.status();
     });
@@ -3477,7 +4112,7 @@ class Exporter {
     for (const channel of this.channels) channel.close();
   }
 
-  #outbox(signal: Signal): Outbox | undefined {
+  outbox(signal: Signal): Outbox | undefined {
     const channel = this.#bySignal[signal];
     return typeof channel === "string" ? undefined : channel.outbox;
   }
@@ -3490,6 +4125,7 @@ class Engine implements Core {
   readonly settings: Settings;
   readonly failures: Failures;
   readonly redactor: Redactor;
+  readonly retention: Retention;
   readonly tracer: Tracer;
   readonly meter: Meter;
   readonly writer: LogWriter;
@@ -3497,6 +4133,8 @@ class Engine implements Core {
   readonly exit: Exit;
   readonly onShutdown = new Set<() => void>();
   closed = false;
+  readonly #inWorker = !process.getBuiltinModule("node:worker_threads").isMainThread;
+  #flushFailed = false;
   #immediate: ReturnType<typeof setImmediate> | undefined;
   #shutdown: Promise<void> | undefined;
 
@@ -3506,6 +4144,7 @@ class Engine implements Core {
     this.redactor = new Redactor(options.redact, this.failures);
     const { general } = this.settings;
     general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
+    this.retention = new Retention(this.settings, this.failures);
     this.writer = new LogWriter(this);
     this.exit = new Exit(general.exitTimeoutMs, {
       endSpans: () => this.tracer.interrupt(),
@@ -3538,7 +4177,6 @@ class Engine implements Core {
       const record = logRecord(level, message, attributes, scope, new Sanitiser(this.redactor));
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context());
-      // Also on the span, for back ends that take traces alone.
       if (span?.context.spanId === record.spanId)
         span?.addEvent(record.message || level, { "log.level": level, ...record.metadata });
     } catch (error) {
@@ -3552,6 +4190,8 @@ class Engine implements Core {
       record.spanId = context.spanId;
     }
     this.#store(record, Date.now(), context);
+    const span = record.category === "agent" && this.exporter.outbox("traces") && agentSpan(record);
+    if (span) this.tracer.follow(span.traceId ?? "", context, () => this.exporter.add(span));
     this.#writeSoon();
   }
 
@@ -3579,10 +4219,12 @@ class Engine implements Core {
     if (this.exporter.channels.length > 0 && !this.wake()) {
       return Object.values(this.exporter.status()).every(({ waiting }) => waiting === 0);
     }
-    this.#collectAndWrite(true);
-    this.writer.follower?.catchUp();
+    // A loop that waits for a flush to succeed must not be fed new readings for ever.
+    this.#collectAndWrite(!this.#flushFailed);
+    this.writer.follower?.catchUp(false);
     const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
+    this.#flushFailed = !done;
     if (!done) this.exit.noteHold(from);
     return done;
   }
@@ -3603,19 +4245,27 @@ class Engine implements Core {
     const { general, disabled } = this.settings;
     this.write();
     const { directory } = this.writer;
-    const files = (disabled ? [] : listLogFiles(directory)).map(({ name, path }) => ({
-      name,
-      sizeBytes: sizeOf(path),
-    }));
+    const found = disabled ? [] : listLogFiles(directory, this.failures);
+    const files = found.map(({ name, path }) => ({ name, sizeBytes: sizeOf(path) }));
+    const inForce = disabled ? undefined : this.retention.inForce();
+    const limits = mapValues(LIMIT_NAMES, (name) => {
+      const { value, service } = inForce?.[name] ?? { value: general[name], service: general.serviceName };
+      return { value: value === NO_LIMIT ? null : value, service };
+    });
     const sizeBytes = sum(files.map((file) => file.sizeBytes));
     return {
       version: VERSION,
       disabled,
       log: { directory, fileCount: files.length, sizeBytes, recentFiles: files.slice(-5).reverse() },
       export: this.exporter.status(),
+      limits,
       counters: { ...this.failures.counters },
       lastError: this.failures.last,
-      settings: { ...general, envPrefix: this.settings.prefix.slice(0, -1) },
+      settings: {
+        ...general,
+        indexRetentionDays: this.settings.limits.indexRetentionDays ?? null,
+        envPrefix: this.settings.prefix.slice(0, -1),
+      },
     };
   }
 
@@ -3631,7 +4281,7 @@ class Engine implements Core {
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
     // The disk may have room again.
     if (this.writer.lost > 0) this.#recordDrops();
-    this.writer.follower?.catchUp();
+    this.writer.follower?.catchUp(true);
     this.closed = true;
     this.exit.unwatch();
     this.meter.close();
@@ -3654,15 +4304,16 @@ class Engine implements Core {
     this.exit.hasNews = true;
     if (this.writer.full) this.write();
     if (this.#immediate) return;
-    if (this.wake()) this.#immediate = setImmediate(() => this.write());
-    else this.#release();
+    if (!this.wake()) this.#release();
+    else if (this.#inWorker) this.write();
+    else this.#immediate = setImmediate(() => this.write());
   }
 
   #release(): void {
     this.write();
     this.writer.close();
-    for (const { outbox } of this.exporter.channels) outbox.release();
     if (this.closed) this.exporter.close();
+    else for (const channel of this.exporter.channels) channel.release();
   }
 
   /** Says in the log how many records are missing from it. */
@@ -3723,15 +4374,16 @@ function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricK
 
 function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" | "injectEnv"> {
   const inject = <T extends object>(carrier: T, ...spellings: ((name: string) => string)[]): T => {
-    const { tracer, failures } = engine();
-    const context = tracer.context();
+    const { tracer, failures, settings } = engine();
+    const context = settings.propagates && tracer.context();
     if (context) for (const spell of spellings) failures.guard("inject", () => writeContext(carrier, context, spell));
     return carrier;
   };
   return {
     extract(carrier: object): TraceContext | undefined {
-      const { prefix, env } = engine().settings;
+      const { prefix, env, propagates } = engine().settings;
       const isEnv = carrier === env || carrier === process.env;
+      if (!propagates) return undefined;
       return attempt(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
     },
     inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
@@ -3765,7 +4417,7 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
   return {
     record: (event) => engine().record(event, scope),
     child: (inner) => recorderOf(engine, childScope(engine(), scope, inner)),
-    log: Object.fromEntries(LOG_LEVELS.map((level) => [level, logAt(level)])) as Recorder["log"],
+    log: mapValues(LOG_LEVELS, logAt),
     span<T>(name: string, second: SpanOptions | ((span: Span) => T), third?: (span: Span) => T): T {
       const [options, fn] = typeof second === "function" ? [undefined, second] : [second, third];
       if (typeof fn === "function") return engine().tracer.run(name, options, scope, fn);
@@ -4123,6 +4775,24 @@ async function tracedFetch(
   });
 }
 
+// ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
+
+/** Marks a span that stands for the same model or tool call as a span inside it, so that the call counts once. */
+const REPEATS_KEY = "telemetry.repeats_inner_call";
+
+/** The agent event that a span stands for. An `invoke_agent` span is none, since it repeats its calls' tokens. */
+function genAiCallOf({
+  name,
+  metadata,
+}: Pick<TelemetryRecord, "name" | "metadata">): "usage" | "tool_call" | undefined {
+  // Before version 7, the AI SDK names no operation.
+  const operation = metadata?.["gen_ai.operation.name"] ?? (metadata?.["ai.operationId"] && name);
+  if (typeof operation !== "string") return undefined;
+  if (/^(chat|text_completion|generate_content|embeddings|ai\.\w+\.do(Generate|Stream))$/.test(operation))
+    return "usage";
+  return /^(execute_tool|ai\.toolCall)$/.test(operation) ? "tool_call" : undefined;
+}
+
 // ── Bridges ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 // This part's methods, as closures over an engine and a scope.
 
@@ -4174,6 +4844,8 @@ export interface Telemetry extends Recorder, Bridges {
   maintain(): Maintenance;
   /** Writes one chronological, redacted JSONL file for a bug report, by default of all that is stored. */
   exportBundle(filter?: Filter): Bundle;
+  /** Takes records out of the log and the index for good: `forget({ sessionId })`. It also works when switched off. */
+  forget(filter: Omit<Filter, "limit"> | { all: true }): Forgotten;
   /** The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. */
   routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 }
@@ -4187,7 +4859,11 @@ export type Filter = Optional<
     name: string;
     /** A trace id, or its first four or more digits. */
     traceId: string;
-    /** A Date, ISO text (UTC unless it says otherwise), or an age such as "15m" or "7d". */
+    /** Words to find, in any letter case, in names, messages and attribute values. */
+    text: string;
+    /** Logs at this level or above. */
+    level: LogLevel;
+    /** A Date, ISO text (UTC unless it says otherwise), "today", "yesterday", or an age such as "15m" or "7d". */
     since: Date | string;
     /** As `since`. */
     until: Date | string;
@@ -4240,14 +4916,81 @@ export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords
   vacuumed: boolean;
 };
 
+/** `untouched` says, in a sentence each, where copies of the records may still be. */
+export type Forgotten = { records: number; untouched: string[] };
+
+/** A backlog that this instance's settings do not send. `endpoint` is null if its writer left no note of it. */
+export type Backlog = {
+  endpoint: string | null;
+  signal: string;
+  waiting: number;
+  refused: number;
+  cause: string | null;
+};
+
 export interface Status extends RecorderStatus {
+  /** `legacyFiles` are those with rows that the index has not taken over. */
   index: { path: string; state: string; sizeBytes: number; legacyFiles: string[] };
+  otherDestinations: Backlog[];
+}
+
+// ── Steps ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Long work is a generator that yields after each short step. It is then run at once, or between the host's own work.
+
+type Steps<T = void> = Generator<unknown, T>;
+
+function atOnce<T>(steps: Steps<T>): T {
+  for (;;) {
+    const { done, value } = steps.next();
+    if (done) return value;
+  }
+}
+
+/** Takes steps for about `ms`, and at least one. */
+function stepFor<T>(steps: Steps<T>, ms: number): IteratorResult<unknown, T> {
+  for (const deadline = performance.now() + ms; ; ) {
+    const result = steps.next();
+    if (result.done || performance.now() >= deadline) return result;
+  }
+}
+
+function* eachOf<T>(blocks: Iterable<T[]>): Generator<T> {
+  for (const block of blocks) yield* block;
+}
+
+/** Lets the event loop turn every few milliseconds, and waits for a promise that a step yields. */
+async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> {
+  for (let deadline = 0; ; ) {
+    const { done, value } = isWanted() ? steps.next() : steps.throw(new Error("the client hung up"));
+    if (done) return value;
+    if (value instanceof Promise) await value;
+    if (performance.now() < deadline) continue;
+    await new Promise((resolve) => setImmediate(resolve));
+    deadline = performance.now() + 3;
+  }
+}
+
+/** Returns a meter for an answer's characters. It throws before the answer could exhaust the heap and abort the host. */
+function answerLimit(advice: string): (characters: number) => void {
+  const limit = Math.min(128 * MIB, process.getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
+  let total = 0;
+  return (characters) => {
+    total += characters;
+    if (total > limit)
+      throw new RangeError(`the answer is over the limit of ${Math.round(limit / MIB)} MiB: ${advice}`);
+  };
 }
 
 // ── Log reading ─────────────────────────────────────────────────────────────────────────────────────────────────────
 // The one reader: files become blocks of whole lines, in either direction, and lines become records.
 
 const MAX_READ_LINE = MIB;
+
+const READ_BLOCK_BYTES = 65_536;
+
+/** Writers append a buffer at a time, so lines are only nearly in order. A query looks this far past its last hit. */
+const DISORDER_LINES = 512;
+
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 /** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
 const OVERLONG = /* @__PURE__ */ Buffer.from("overlong\n");
@@ -4396,6 +5139,9 @@ function parseLine(line: string): TelemetryRecord | undefined {
 // ── Bundle files ────────────────────────────────────────────────────────────────────────────────────────────────────
 // Reads a bundle that somebody sent, in whatever form it came.
 
+/** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
+const BUNDLE = { bytes: 2_147_483_648, grace: 67_108_864, ratio: 150 };
+
 /**
  * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
  * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
@@ -4412,7 +5158,8 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
     }
     return [head, again()];
   };
-  let [head, stream] = await peek(file === "-" ? process.stdin : fs.createReadStream(file));
+  const source = file === "-" ? process.stdin : fs.createReadStream(file);
+  let [head, stream] = await peek(source);
   if (head[0] === 0x1f && head[1] === 0x8b) {
     // A file that was cut short gives what it has.
     const zlib = process.getBuiltinModule("node:zlib");
@@ -4427,8 +5174,23 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
   const temporary = path.join(os.tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
   remove(temporary);
+  let size = 0;
+  let lineLength = 0;
   for await (const chunk of stream) {
-    fs.writeFileSync(fd, decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n"));
+    const text = decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n");
+    const lastEnd = text.lastIndexOf("\n");
+    // A line that is too long to be read already need not be copied any further.
+    if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
+    lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
+    size += chunk.length;
+    if (lineLength > BUNDLE.grace)
+      throw new RangeError("it has a line of over 64 MiB, and the limit for a record is 1 MiB");
+    if (size > BUNDLE.bytes) throw new RangeError("it is over the limit of 2 GiB");
+    if (size > BUNDLE.grace && size > BUNDLE.ratio * source.bytesRead) {
+      throw new RangeError(
+        `it unpacks to over ${BUNDLE.ratio} times its size, which is the limit; unpack it yourself if you trust it`,
+      );
+    }
     valid &&= attempt(() => strict.decode(chunk, { stream: true })) !== undefined;
   }
   return { bytes: fileBytes(fd, noop), valid };
@@ -4545,12 +5307,23 @@ function identifier(name: unknown): string {
   return `"${String(name).replaceAll('"', '""')}"`;
 }
 
-function columnsOf(db: Database, table: string, schema = "main"): Row[] {
-  return db.prepare(`PRAGMA ${schema}.table_info(${identifier(table)})`).all();
+function columnsOf(db: Database, table: string): Row[] {
+  return db.prepare(`PRAGMA table_info(${identifier(table)})`).all();
 }
 
-function columnNames(db: Database, table: string, schema = "main"): string[] {
-  return columnsOf(db, table, schema).map(({ name }) => String(name));
+function columnNames(db: Database, table: string): string[] {
+  return columnsOf(db, table).map(({ name }) => String(name));
+}
+
+/** Inserts a row of another database as it is, with any columns that this one lacks. True if it went in. */
+function copyRow(db: Database, table: string, row: Row, onConflict: "IGNORE" | "REPLACE"): boolean {
+  const names = Object.keys(row);
+  const sql = `INSERT OR ${onConflict} INTO ${table} (${names.map(identifier)}) VALUES (${names.map(() => "?")})`;
+  // Preparing fails if a column is missing, and else fails again below.
+  const statement = attempt(() => db.prepare(sql));
+  const present = statement ? names : columnNames(db, table);
+  for (const name of names) if (!present.includes(name)) db.exec(`ALTER TABLE ${table} ADD ${identifier(name)}`);
+  return (statement ?? db.prepare(sql)).run(...Object.values(row)).changes > 0;
 }
 
 function transaction<T>(db: Database, work: () => T): T {
@@ -4602,14 +5375,46 @@ function rowOf(record: TelemetryRecord, line: string, agent?: AgentEvent): Dicti
   return { ...row, profile: "", status, pct: (contextShare(record) ?? 0) * 100, tokens_saved: tokensSaved(record) };
 }
 
-function agentEventOf(record: TelemetryRecord): AgentEvent | undefined {
-  return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name)
-    ? AGENT_EVENTS[record.name]
-    : undefined;
+/** In a line, a sign that it may belong in an agent table. */
+const AGENT_LINE = /"agent"|"gen_ai\.|"ai\.toolCall/;
+
+/** The record if it is an agent event, or the event that a library's gen_ai span stands for. */
+function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
+  if (record.type !== "span")
+    return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name) ? record : undefined;
+  const name = record.metadata && !record.metadata[REPEATS_KEY] && genAiCallOf(record);
+  if (!name) return undefined;
+  const from = (...keys: string[]): Json =>
+    keys.map((key) => record.metadata?.[key]).find((value) => value != null) ?? null;
+  const metadata = {
+    [MODEL]: from(MODEL, "gen_ai.response.model"),
+    [TOOL]: from(TOOL, "ai.toolCall.name"),
+    [INPUT_TOKENS]: from(INPUT_TOKENS, "gen_ai.usage.prompt_tokens"),
+    [OUTPUT_TOKENS]: from(OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"),
+    [CACHE_READ_TOKENS]: from(CACHE_READ_TOKENS, "ai.usage.cachedInputTokens"),
+    [CACHE_WRITE_TOKENS]: from(
+      NEW_CACHE_WRITE_TOKENS,
+      CACHE_WRITE_TOKENS,
+      "ai.usage.inputTokenDetails.cacheWriteTokens",
+    ),
+    cost: from("cost", "gen_ai.usage.cost"),
+    ok: !hasFailed(record),
+    error: record.message ?? null,
+  };
+  const sessionId = record.sessionId ?? storedText(from("gen_ai.conversation.id"));
+  return {
+    ...record,
+    type: "event",
+    category: "agent",
+    name,
+    sessionId,
+    runId: record.runId ?? record.traceId ?? null,
+    metadata,
+  };
 }
 
 function amountOf(record: TelemetryRecord, key: string): number {
-  return finite(record.metadata?.[key]) ?? 0;
+  return toNumber(record.metadata?.[key]) ?? 0;
 }
 
 function contextShare(record: TelemetryRecord): number | null {
@@ -4654,8 +5459,9 @@ class Inserter {
 
   /** Returns 1 if the record was new, else 0. */
   add(record: TelemetryRecord, line: string): number {
-    const agent = agentEventOf(record);
-    const added = agent ? this.#into(agent.table)(rowOf(record, line, agent)) : 0;
+    const call = agentCallOf(record);
+    const agent = call && AGENT_EVENTS[call.name];
+    const added = agent ? this.#into(agent.table)(rowOf(call, line, agent)) : 0;
     return this.#into(EVENTS_TABLE)(rowOf(record, line)) || added;
   }
 
@@ -4697,18 +5503,20 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
   statement.setReadBigInts(true);
   const plain = (value: SqlValue): SqlValue =>
     typeof value === "bigint" && Number.isSafeInteger(Number(value)) ? Number(value) : value;
-  return statement
-    .all(...params)
-    .map((row) => Object.fromEntries(Object.entries(row).map(([name, value]) => [name, plain(value)])));
+  const charge = answerLimit("add a LIMIT, or ask for fewer columns");
+  return Array.from(statement.iterate(...params), (row) => {
+    charge(sum(Object.values(row).map((value) => 32 + ((value as string | null)?.length ?? 0))) + 64);
+    return Object.fromEntries(Object.entries(row).map(([name, value]) => [name, plain(value)]));
+  });
 }
 
-function selectFromRecords(records: Iterable<TelemetryRecord>, text: string, params: SqlValue[]): Row[] {
+function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, params: SqlValue[]): Row[] {
   const db = new (needSqlite())(":memory:");
   try {
     ensureSchema(db);
     const inserter = new Inserter(db);
     transaction(db, () => {
-      for (const record of records) inserter.add(record, JSON.stringify(record));
+      for (const record of eachOf(blocks)) inserter.add(record, JSON.stringify(record));
     });
     return select(db, text, params);
   } finally {
@@ -4726,137 +5534,199 @@ function legacyFiles(stateRoot: string): string[] {
   });
 }
 
-function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
-  const key = `telemetry.ts:${path.relative(settings.general.stateRoot, file)}`;
-  const { size, mtimeMs } = fs.statSync(file);
-  const mark = `${size} ${mtimeMs}`;
-  if (db.prepare("SELECT 1 FROM observability_imports WHERE key = ? AND value = ?").get(key, mark)) return;
-  const remember = (): unknown => {
-    return db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(key, mark, iso(Date.now()));
-  };
-  let problem: string;
-  try {
-    db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
-    db.prepare("ATTACH ? AS legacy").run(file);
-    const left = transaction(db, () => remember() && copyLegacyTables(db, redactor)) as string[];
-    problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
-  } catch (error) {
-    // With a lock, the next process tries again.
-    if (isSqliteError(error, SQLITE.busy)) return;
-    problem = messageOf(error);
-    remember();
-  } finally {
-    attempt(() => db.exec("DETACH legacy"));
-  }
-  if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
-  else for (const suffix of ["", "-wal", "-shm"]) remove(file + suffix);
+/** The key under which the index notes a file's import, and a value that changes whenever the file does. */
+function legacyMark(file: string, stateRoot: string): [key: string, value: string] {
+  const stats = [file, `${file}-wal`].map((name) => attempt(() => fs.statSync(name)));
+  const value = stats.map((stat) => (stat?.size ? `${stat.size} ${stat.mtimeMs}` : "none")).join();
+  return [`telemetry.ts:${path.relative(stateRoot, file)}`, value];
 }
 
-/** Copies an attached legacy database's rows. Returns the tables that have rows which could not be taken over. */
-function copyLegacyTables(db: Database, redactor: Redactor): string[] {
-  const tables = db.prepare("SELECT name FROM legacy.sqlite_master WHERE type = 'table'").all();
-  const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
-  return names.filter((table) => {
-    if (!Object.hasOwn(TABLES, table)) return db.prepare(`SELECT 1 FROM legacy.${identifier(table)}`).get();
-    const present = columnNames(db, table);
-    const columns = columnNames(db, table, "legacy");
-    for (const name of columns)
-      if (!present.includes(name)) db.exec(`ALTER TABLE main.${table} ADD ${identifier(name)}`);
-    const list = columns.map(identifier).join();
-    db.exec(`INSERT OR IGNORE INTO main.${table} (${list}) SELECT ${list} FROM legacy.${table}`);
-    const missed = db.prepare(`SELECT ${list} FROM legacy.${table} EXCEPT SELECT ${list} FROM main.${table}`).get();
-    for (const column of ["metadata_json", "error_message", "route"]) {
-      if (columns.includes(column) && columns.includes("id")) redactLegacyColumn(db, table, column, redactor);
+/** Whether all rows or only some were taken over from the file as it is now. Undefined if it has changed since. */
+function legacyState(db: Database, file: string, stateRoot: string): "all" | "some" | undefined {
+  const [key, value] = legacyMark(file, stateRoot);
+  const noted = db.prepare("SELECT value FROM observability_imports WHERE key = ?").get(key)?.value;
+  return (["all", "some"] as const).find((state) => noted === `${state} ${value}`);
+}
+
+/** Only reads the file, whose program may still be running. What that adds is taken over the next time. */
+function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
+  if (legacyState(db, file, settings.general.stateRoot)) return;
+  const [key, value] = legacyMark(file, settings.general.stateRoot);
+  let legacy: Database | undefined;
+  let problem: string;
+  try {
+    const source = new (needSqlite())(file, { readOnly: true });
+    legacy = source;
+    const tables = source.prepare("SELECT name FROM sqlite_master WHERE type = 'table'").all();
+    const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
+    const left = transaction(db, () => names.filter((table) => !copyLegacyTable(source, db, table, redactor)));
+    problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
+  } catch (error) {
+    // With a lock, the next read tries again.
+    if (isSqliteError(error, SQLITE.busy)) return;
+    problem = messageOf(error);
+  } finally {
+    legacy?.close();
+  }
+  const note = db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)");
+  note.run(key, `${problem ? "some" : "all"} ${value}`, iso(Date.now()));
+  if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
+}
+
+/** False if a row could not be taken over. */
+function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
+  const rows = legacy.prepare(`SELECT * FROM ${identifier(table)}`);
+  if (!Object.hasOwn(TABLES, table)) return !rows.get();
+  const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
+  let whole = true;
+  rows.setReadBigInts(true);
+  for (const row of rows.iterate()) {
+    for (const [column, text] of Object.entries(row)) {
+      if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
-    return missed;
+    // A row that was taken over before may have changed since. One that only shares its id is another row.
+    whole = copyRow(db, table, row, earlier.get(row.id ?? null, row.ts ?? null) ? "REPLACE" : "IGNORE") && whole;
+  }
+  return whole;
+}
+
+/** By the column's name, by the keys of JSON in it, and by its look. Text without a secret is not cut. */
+function redactColumn(column: string, text: string, redactor: Redactor): string {
+  if (/^(secret|content)$/.test(redactor.judge(column).kind)) return REDACTED;
+  const json: unknown = attempt(() => JSON.parse(text));
+  const sanitiser = new Sanitiser(redactor);
+  const clean = isObject(json) && JSON.stringify(sanitiser.value(json));
+  return clean && sanitiser.finish()?.[RULES_KEY] ? clean : redactor.redact(text, text.length, noop);
+}
+
+/** True unless the file has been quiet for a day and, as far as Linux tells, no process has it open. */
+function isInUse(file: string, retention: Retention): boolean {
+  const changed = [file, `${file}-wal`].map((name) => attempt(() => fs.statSync(name)));
+  if (changed.some((stat) => stat?.size && stat.mtimeMs >= retention.cutoff(1))) return true;
+  const real = fs.realpathSync(file);
+  return listDirectory("/proc").some((pid) => {
+    return listDirectory(`/proc/${pid}/fd`).some(
+      (fd) => attempt(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) === real,
+    );
   });
 }
 
-function redactLegacyColumn(db: Database, table: string, column: string, redactor: Redactor): void {
-  const update = db.prepare(`UPDATE main.${table} SET ${column} = ? WHERE id = ? AND ${column} = ?`);
-  const rows = db.prepare(`SELECT CAST(id AS TEXT) AS id, ${column} AS text FROM legacy.${table}`).all();
-  for (const { id = null, text } of rows) {
-    if (typeof text !== "string") continue;
-    const sanitiser = new Sanitiser(redactor);
-    const json = column === "metadata_json" ? attempt(() => JSON.parse(text)) : undefined;
-    const clean = isObject(json) ? JSON.stringify(sanitiser.value(json)) : sanitiser.text(text);
-    if (sanitiser.finish()?.[RULES_KEY]) update.run(clean, id, text);
+// ── Salvage ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Takes what can still be read out of a damaged index. It may be the only place that still has an agent's history.
+
+/** Copies rows in order, and after a damaged page looks for the next row that can be read, in growing strides. */
+function salvageTable(damaged: Database, db: Database, table: string): void {
+  const rows = damaged.prepare(`SELECT rowid AS "salvage.rowid", * FROM ${table} WHERE rowid > ? ORDER BY rowid`);
+  for (let after = 0, misses = 0; misses < 400; misses++) {
+    const finished = attempt(() => {
+      for (const { "salvage.rowid": rowid, ...row } of rows.iterate(after)) {
+        [after, misses] = [Number(rowid), 0];
+        copyRow(db, table, row, "IGNORE");
+      }
+      return true;
+    });
+    if (finished) return;
+    after += Math.ceil(1.1 ** Math.max(0, misses - 200));
   }
+}
+
+/** The agent records that stand as lines in the file's bytes, for when the way to their pages is lost. */
+function* carveAgentRecords(data: Buffer): Generator<[TelemetryRecord, string]> {
+  const START = '{"schemaVersion":';
+  for (let at = data.indexOf(START); at >= 0; at = data.indexOf(START, at + 1)) {
+    const text = data.toString("utf8", at, at + 4096);
+    if (!AGENT_LINE.test(text)) continue;
+    for (let end = text.indexOf("}") + 1; end > 0; end = text.indexOf("}", end) + 1) {
+      const record = parseLine(text.slice(0, end));
+      if (record && agentCallOf(record)) yield [record, text.slice(0, end)];
+      if (record) break;
+    }
+  }
+}
+
+/** Returns how many rows `db` has then. Each step may fail, since the file is damaged. */
+function salvage(file: string, db: Database): number {
+  const damaged = attempt(() => new (needSqlite())(file));
+  // This lets SQLite open a file that is shorter than its header says.
+  attempt(() => damaged?.exec("PRAGMA writable_schema = ON"));
+  transaction(db, () => {
+    for (const table of Object.keys(TABLES)) attempt(() => damaged && salvageTable(damaged, db, table));
+    attempt(() => damaged?.close());
+    const inserter = new Inserter(db);
+    for (const [record, line] of carveAgentRecords(fs.readFileSync(file))) inserter.add(record, line);
+  });
+  return sum(Object.keys(TABLES).map((table) => Number(db.prepare(`SELECT count(*) AS n FROM ${table}`).get()?.n)));
 }
 
 // ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
 // The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
-// between slices. Inserts go by id, so reading a line twice changes nothing.
+// between slices. Inserts go by id, so reading a line twice changes nothing. No answer needs it to be up to date, so it
+// takes a hundredth of the time while the host records, and a fifth while it does not.
 
 const AGENT_ROW_DAYS = 90;
-
-const AGENT_NEEDLE = '"agent"';
-
-const SLICE = { workMs: 3, restMs: 12, idleMs: 1000, briefMs: 30, blockBytes: 8192 };
+const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 99, quietRest: 4, blockBytes: 8192, rows: 250 };
 
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
 type Range = { since: string; until: string; needle: string };
-type Progress = { added: number; deleted: number; done: boolean };
 
 class Index implements LogFollower {
   readonly path: string;
-  readonly #logDirectory: string;
+  /** Rows that this instance has added and deleted. */
+  readonly totals = { added: 0, deleted: 0 };
+  readonly #writer: LogWriter;
   readonly #core: Core;
-  readonly #prune: () => void;
   /** A log file is kept until the index has caught up. */
   #owesPrune = false;
   #trouble = "";
-  #legacyTried = false;
   #behind = false;
-  /** Kept, with its cache, from one slice to the next. Between them it holds no lock. */
+  #grewAt = 0;
+  /** When a flush may next do some of the work. In a process's first second, it may not. */
+  #restedAt = SLICE.quietMs;
+  #synced = false;
+  /** How many slices this process has worked in the background. */
+  #slices = 0;
+  /** The connection with its cache, and the pass over the log, are kept from one slice to the next. */
   #db: Database | undefined;
+  #pass: { steps: Steps; written: number } | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  readonly #legacySeen = new Set<string>();
 
-  constructor(logDirectory: string, core: Core, prune: () => void) {
+  constructor(writer: LogWriter, core: Core) {
     this.path = path.join(core.settings.general.stateRoot, "observability", "observability.db");
-    this.#logDirectory = logDirectory;
-    this.#prune = prune;
+    this.#writer = writer;
     this.#core = core;
   }
 
-  catchUp(): void {
-    this.advance(SLICE.briefMs, SLICE.idleMs);
-  }
-
-  /** The log is followed in short slices, with rests between them. */
-  logHasGrown(delayMs = SLICE.idleMs): void {
+  logHasGrown(): void {
     this.#behind = true;
-    this.#timer ??= setTimeout(() => this.advance(SLICE.workMs, SLICE.restMs), delayMs).unref();
+    this.#grewAt = performance.now();
+    if (!this.#timer) this.#rest(SLICE.quietMs);
   }
 
-  /** Follows the log for about `budgetMs`, if it has grown, then rests. It waits for no lock and never throws. */
-  advance(budgetMs: number, restMs: number): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
-    this.#behind &&= Boolean(loadSqlite());
+  /** A short process leaves the index alone, unless a file waits for it or it is well behind. */
+  catchUp(leaving: boolean): void {
     if (!this.#behind) return;
-    attempt(() => this.#write(0, (db) => this.#follow(db, performance.now() + budgetMs)));
-    if (this.#behind) this.logHasGrown(this.#trouble ? 5 * SLICE.idleMs : restMs);
-    else if (this.#owesPrune) {
-      this.#owesPrune = false;
-      this.#prune();
-    }
+    const isWellBehind = this.#slices === 0 && this.#isWellBehind();
+    if (this.#owesPrune || (leaving ? isWellBehind : performance.now() > this.#restedAt)) this.#advance(SLICE.briefMs);
   }
 
   /**
-   * Saves the agent records of a file that is about to be deleted. False if the file must stay for now: the index
-   * cannot be written, or there is too much to do at once and it is not `urgent`.
+   * Saves the agent records of a file that is about to be deleted, and syncs the index. False if the file must stay for
+   * now: the index cannot be written, or there is too much to do at once and it is not `urgent`.
    */
   mayDelete(file: LogFile, urgent: boolean): boolean {
-    if (file.day < iso(Date.now() - AGENT_ROW_DAYS * DAY).slice(0, 10) || !mentionsAgents(file) || !loadSqlite())
-      return true;
+    const isRecent = (): boolean => file.day >= iso(this.#core.retention.cutoff(AGENT_ROW_DAYS)).slice(0, 10);
+    const hasAgents = mentionsAgents(file) && isRecent();
+    if (!(hasAgents || (!this.#synced && fs.existsSync(this.path))) || !loadSqlite()) return true;
     const save = (db: Database): boolean => {
-      const deadline = urgent || file.name.endsWith(".gz") ? Infinity : performance.now() + SLICE.briefMs;
-      const known = db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name);
-      db.exec("PRAGMA synchronous = FULL");
-      return transaction(db, () => this.#followFile(db, file, known, deadline, true).done);
+      const steps = this.#followFile(db, file, 0);
+      const budgetMs = urgent || file.name.endsWith(".gz") ? Infinity : SLICE.briefMs;
+      const done = !hasAgents || transaction(db, () => stepFor(steps, budgetMs).done);
+      steps.return(0);
+      if (done) this.#sync(db);
+      return done === true;
     };
-    const saved = attempt(() => this.#write(0, save)) ?? false;
+    const saved = attempt(() => this.write(0, save)) || !hasAgents;
     this.#owesPrune ||= !saved;
     return saved;
   }
@@ -4865,7 +5735,7 @@ class Index implements LogFollower {
     const sqlite = needSqlite();
     if (!this.#hasSources()) return selectFromRecords([], text, params);
     try {
-      this.#write(SQLITE.waitMs, (db) => this.#follow(db, Infinity));
+      atOnce(this.#followAll());
     } catch (error) {
       // One that cannot be written is still worth reading.
       if (!fs.existsSync(this.path)) throw error;
@@ -4880,125 +5750,103 @@ class Index implements LogFollower {
     } finally {
       db.close();
     }
-    this.#setAside();
+    this.#repair();
     return this.sql(text, params, false);
   }
 
-  /** Catches up, runs `between` (which may delete log files), then applies the caps and compacts. */
-  maintain<T>(between: () => T): T & Omit<Maintenance, "deletedFiles" | "freedBytes"> {
-    const usable = loadSqlite() && this.#hasSources();
-    const use = <R>(work: (db: Database) => R): R | undefined => {
-      try {
-        return usable ? this.#write(SQLITE.waitMs, work) : undefined;
-      } catch (error) {
-        return void this.#note(error, "it is not maintained");
+  /** Catches up, deletes log and legacy files, applies the caps and compacts. That last step may take a `thread`. */
+  *maintain(thread = false): Steps<Maintenance> {
+    const { added, deleted } = this.totals;
+    const { settings, retention, failures } = this.#core;
+    let files: ReturnType<LogWriter["prune"]> | undefined;
+    let vacuumed = false;
+    try {
+      if (loadSqlite() && this.#hasSources()) {
+        yield* this.#followAll();
+        files = this.#writer.prune();
+        this.write(SQLITE.waitMs, (db) => {
+          transaction(db, () => this.#trim(db, Object.keys(TABLES)));
+          this.#sync(db);
+          for (const file of legacyFiles(settings.general.stateRoot)) {
+            if (legacyState(db, file, settings.general.stateRoot) !== "all" || isInUse(file, retention)) continue;
+            for (const suffix of ["", "-wal", "-shm"]) remove(file + suffix, failures);
+          }
+        });
+        if (thread) yield vacuumInThread(this.path).then((done) => (vacuumed = done));
+        vacuumed ||= this.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL; VACUUM") ?? true);
       }
-    };
-    const { added = 0, deleted = 0 } = use((db) => this.#follow(db, Infinity)) ?? {};
-    const result = between();
-    const trimmed = use((db) => {
-      const count = transaction(db, () => this.#trim(db, Object.keys(TABLES)));
-      db.exec("PRAGMA synchronous = FULL; VACUUM");
-      return count;
-    });
-    return { ...result, indexedRecords: added, deletedRows: deleted + (trimmed ?? 0), vacuumed: trimmed !== undefined };
-  }
-
-  /** The ids in a range. */
-  ids(range: Range): Set<string> {
-    const ids = new Set<string>();
-    for (const [row] of this.#rows("", range)) ids.add(String(row.id));
-    return ids;
-  }
-
-  /** The records in a range whose ids are `wanted`. An agent record may come twice, once from each of its tables. */
-  *records(range: Range, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord> {
-    for (const [row, table] of this.#rows("*,", range)) {
-      const record = wanted(String(row.id), String(row.ts)) ? recordOf(row, table) : undefined;
-      if (record) yield record;
+    } catch (error) {
+      this.#note(error, "it is not maintained");
     }
+    const rows = { indexedRecords: this.totals.added - added, deletedRows: this.totals.deleted - deleted };
+    return { ...(files ?? this.#writer.prune()), ...rows, vacuumed };
   }
 
-  status(): Status["index"] {
-    // Reading nothing shows whether it can be read.
-    Array.from(this.#rows("", { since: "~", until: "~", needle: "" }, ""));
-    const usual = fs.existsSync(this.path) ? "ready" : "not made yet";
-    const state = loadSqlite() ? this.#trouble || usual : "unavailable: no node:sqlite";
-    return {
-      path: this.path,
-      state,
-      sizeBytes: sizeOf(this.path),
-      legacyFiles: legacyFiles(this.#core.settings.general.stateRoot),
-    };
-  }
-
-  close(): void {
-    clearTimeout(this.#timer);
-    this.#behind = false;
-    this.#disconnect();
-  }
-
-  #disconnect(): void {
-    attempt(() => this.#db?.close());
-    this.#db = undefined;
-  }
-
-  #hasSources(): boolean {
-    return (
-      fs.existsSync(this.path) ||
-      listLogFiles(this.#logDirectory).length + legacyFiles(this.#core.settings.general.stateRoot).length > 0
-    );
-  }
-
-  /** Each row has its `id`, after any other `columns`. */
-  *#rows(
+  /**
+   * The rows of a range, newest first and a page at a time, with no lock held between pages. Each has its `id`, after
+   * any other `columns`. An agent record may come twice, once from each of its tables.
+   */
+  *rows(
     columns: string,
-    { since, until, needle }: Range,
+    range: Range,
     ifLocked = "rows that only it has are left out",
-  ): Generator<[Row, string]> {
-    if (!this.#legacyTried && legacyFiles(this.#core.settings.general.stateRoot).length > 0 && loadSqlite())
-      attempt(() => this.#write(0, noop));
-    const sqlite = fs.existsSync(this.path) && loadSqlite();
+    mayRepair = true,
+  ): Generator<[Row[], string]> {
+    this.#importLegacy();
+    const sqlite = attempt(() => fs.existsSync(this.path)) && loadSqlite();
     if (!sqlite) return;
     let db: Database | undefined;
     try {
       // Not opened read-only, which could not roll back what a killed writer left half done.
       db = new sqlite(this.path);
       db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
-      for (const table of Object.keys(TABLES)) {
-        const present = columnNames(db, table);
-        if (!present.includes("ts")) continue;
-        const line = present.includes("record_json") ? "record_json" : "NULL";
-        const where = `ts BETWEEN ? AND ? AND (? = '' OR ifnull(instr(${line}, ?), 1))`;
-        // Another program may number the rows of each table from 1.
-        const id = table === EVENTS_TABLE ? "id" : `iif(${line} IS NULL AND length(id) < 16, '${table}:' || id, id)`;
-        const statement = db.prepare(`SELECT ${columns} ${id} AS id FROM ${table} WHERE ${where} ORDER BY ts DESC`);
-        for (const row of statement.iterate(since, until, needle, needle)) yield [row, table];
-      }
+      for (const table of Object.keys(TABLES))
+        for (const page of pagesOf(db, table, columns, range)) yield [page, table];
       if (this.#trouble === "locked") this.#trouble = "";
+      return;
     } catch (error) {
-      this.#note(error, ifLocked);
+      if (!(isObject(error) && "errcode" in error) && db) throw error;
+      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) return this.#note(error, ifLocked);
     } finally {
       db?.close();
     }
+    this.#core.failures.guard("index", () => this.#repair());
+    yield* this.rows(columns, range, ifLocked, false);
   }
 
-  /** Opens the database for writing, and replaces it if it is corrupt. Failures are noted, then thrown. */
-  #write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
+  status(): Status["index"] {
+    const { stateRoot } = this.#core.settings.general;
+    // Reading nothing shows whether it can be read.
+    Array.from(this.rows("", { since: "~", until: "~", needle: "" }, ""));
+    const usual = this.#modifiedAt() ? "ready" : "not made yet";
+    const state = loadSqlite() ? this.#trouble || usual : "unavailable: no node:sqlite";
+    const isLeft = (file: string): boolean =>
+      attempt(() => this.write(0, (db) => legacyState(db, file, stateRoot))) !== "all";
+    return { path: this.path, state, sizeBytes: sizeOf(this.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
+  }
+
+  close(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#behind = false;
+    this.#disconnect();
+  }
+
+  /** Opens the database for writing, and repairs it if it is corrupt. Failures are noted, then thrown. */
+  write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
     try {
+      const sqlite = needSqlite();
       if (!fs.existsSync(this.path)) {
         this.#disconnect();
         // SQLite would make the file readable by all.
         fs.closeSync(openPrivate(this.path, "a"));
       }
-      this.#db ??= new (needSqlite())(this.path);
+      this.#db ??= new sqlite(this.path);
       const db = this.#db;
       // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
       db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
       ensureSchema(db);
-      if (!this.#legacyTried)
-        for (const file of legacyFiles(this.#core.settings.general.stateRoot)) importLegacy(db, file, this.#core);
-      this.#legacyTried = true;
+      this.#synced = false;
       const result = work(db);
       this.#trouble = "";
       if (!this.#behind) this.#disconnect();
@@ -5006,21 +5854,133 @@ class Index implements LogFollower {
     } catch (error) {
       this.#disconnect();
       if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
-        this.#note(error);
+        if (loadSqlite()) this.#note(error);
         throw error;
       }
     }
-    this.#setAside();
-    return this.#write(waitMs, work, false);
+    this.#repair();
+    return this.write(waitMs, work, false);
   }
 
-  #setAside(): void {
+  #rest(ms: number): void {
+    clearTimeout(this.#timer);
+    const work = (): void => {
+      // Loading SQLite is a slice of its own.
+      if (this.#slices++ === 0 && loadSqlite()) this.#rest(SLICE.workMs);
+      else this.#advance(SLICE.workMs);
+    };
+    this.#timer = setTimeout(work, ms).unref();
+  }
+
+  /** Follows the log for about `budgetMs`, then rests in proportion. It waits for no lock and never throws. */
+  #advance(budgetMs: number): void {
+    const start = performance.now();
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#behind &&= Boolean(loadSqlite());
+    if (this.#behind) attempt(() => this.#slice(0, budgetMs));
+    const now = performance.now();
+    this.#restedAt = now + (now - start) * SLICE.busyRest;
+    const share = now - this.#grewAt < SLICE.quietMs ? SLICE.busyRest : SLICE.quietRest;
+    if (this.#behind)
+      this.#rest(this.#trouble ? 5 * SLICE.quietMs : Math.min((now - start) * share, 3 * SLICE.quietMs));
+    if (this.#owesPrune) {
+      this.#owesPrune = false;
+      this.#writer.prune();
+    }
+  }
+
+  /** One transaction's worth of the pass over the log. True if that ended it. */
+  #slice(waitMs: number, budgetMs: number): boolean {
+    const { written } = this.#core.failures.counters;
+    // The cap would drop all that a pass has left to do, once this much has come after it.
+    if (this.#pass && written - this.#pass.written > this.#core.settings.general.maxIndexEvents) this.#endPass();
+    return this.write(waitMs, (db) => {
+      this.#behind = true;
+      this.#pass ??= { steps: this.#follow(db, waitMs > 0), written };
+      const pass = this.#pass;
+      if (!transaction(db, () => stepFor(pass.steps, budgetMs).done)) return false;
+      this.#behind = written > pass.written;
+      this.#pass = undefined;
+      return true;
+    });
+  }
+
+  *#followAll(): Steps {
+    this.#importLegacy();
+    this.#endPass();
+    while (!this.#slice(SQLITE.waitMs, 4 * SLICE.workMs)) yield;
+  }
+
+  #endPass(): void {
+    this.#pass?.steps.return();
+    this.#pass = undefined;
+  }
+
+  #disconnect(): void {
+    this.#endPass();
+    attempt(() => this.#db?.close());
+    this.#db = undefined;
+  }
+
+  /** A write that waits for the disk, and so for all the writes before it. */
+  #sync(db: Database): void {
+    db.exec(
+      "PRAGMA synchronous = FULL; INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 1)",
+    );
+    this.#synced = true;
+  }
+
+  /** 0 if there is no index. */
+  #modifiedAt(): number {
+    try {
+      return fs.statSync(this.path).mtimeMs;
+    } catch (error) {
+      if (codeOf(error) !== "ENOENT") this.#note(error);
+      return 0;
+    }
+  }
+
+  /** True if the index lacks over an hour of the log, or over a minute and a mebibyte of it. */
+  #isWellBehind(): boolean {
+    const modifiedAt = this.#modifiedAt();
+    const ageMs = Date.now() - modifiedAt;
+    const files = ageMs > MINUTE ? listLogFiles(this.#writer.directory) : [];
+    if (modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day) return true;
+    return sum(files.slice(-20).map((file) => sizeOf(file.path))) > MIB;
+  }
+
+  #hasSources(): boolean {
+    const others =
+      listLogFiles(this.#writer.directory).length + legacyFiles(this.#core.settings.general.stateRoot).length;
+    return others > 0 || fs.existsSync(this.path);
+  }
+
+  #importLegacy(): void {
+    const { stateRoot } = this.#core.settings.general;
+    for (const file of legacyFiles(stateRoot)) {
+      const mark = legacyMark(file, stateRoot).join();
+      if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
+      const done = attempt(() =>
+        this.write(0, (db) => importLegacy(db, file, this.#core) ?? legacyState(db, file, stateRoot)),
+      );
+      if (done) this.#legacySeen.add(mark);
+    }
+  }
+
+  /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
+  #repair(): void {
     const aside = `${this.path}.corrupt-${Date.now()}`;
     this.#disconnect();
+    this.#legacySeen.clear();
     for (const suffix of ["-journal", "-wal", "-shm", ""]) {
-      attempt(() => fs.renameSync(this.path + suffix, aside + suffix));
+      if (fs.existsSync(this.path + suffix)) fs.renameSync(this.path + suffix, aside + suffix);
     }
-    this.#core.failures.report("index", `the index was corrupt; it is now ${aside}, and is rebuilt from the log`);
+    const saved = this.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL") ?? salvage(aside, db), false);
+    this.#core.failures.report(
+      "index",
+      `the index was corrupt, and is now ${aside}; ${saved} rows were saved, and the rest is rebuilt from the log`,
+    );
   }
 
   /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
@@ -5028,97 +5988,144 @@ class Index implements LogFollower {
     const { failures } = this.#core;
     const trouble = isSqliteError(error, SQLITE.busy) ? "locked" : `failed: ${messageOf(error)}`;
     if (trouble === "locked" && ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
-    if (trouble !== "locked" && trouble !== this.#trouble) failures.report("index", `the index ${trouble}`);
+    if (trouble !== "locked" && !this.#trouble.startsWith("failed")) failures.report("index", `the index ${trouble}`);
     this.#trouble = trouble;
   }
 
-  /** Reads on from the stored positions until `deadline`. Newest file first, since the cap would push out the rest. */
-  #follow(db: Database, deadline: number): { added: number; deleted: number } {
-    return transaction(db, () => {
-      const files = listLogFiles(this.#logDirectory).reverse();
-      const rows = db.prepare("SELECT * FROM telemetry_log_positions").all();
-      const positions = new Map(rows.map((row) => [row.file, row]));
-      const result = { added: 0, deleted: 0 };
-      const finished = files.every((file) => {
-        const known = positions.get(file.name);
-        positions.delete(file.name);
-        // A compressed file cannot be read in slices.
-        if (file.name.endsWith(".gz") && deadline < Infinity) return true;
-        const { added, deleted, done } = this.#followFile(db, file, known, deadline);
-        result.added += added;
-        result.deleted += deleted;
-        return done;
-      });
-      const forget = db.prepare("DELETE FROM telemetry_log_positions WHERE file = ?");
-      if (finished) for (const gone of positions.keys()) forget.run(gone ?? "");
-      this.#behind = !finished;
-      return result;
-    });
+  /** A pass over the log, newest file first. A compressed file cannot be read in short steps, so only `patient` ones do. */
+  *#follow(db: Database, patient: boolean): Steps {
+    const files = listLogFiles(this.#writer.directory).reverse();
+    // Lines are only nearly in order, and some may be broken.
+    let room = this.#core.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
+    for (const file of files) {
+      if (patient || !file.name.endsWith(".gz")) room -= yield* this.#followFile(db, file, room);
+      yield;
+    }
+    const names = JSON.stringify(files.map(({ name }) => name));
+    db.prepare("DELETE FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))").run(names);
   }
 
-  /** Of a file that is `doomed`, or older than all that the cap leaves, only the agent records are worth reading. */
-  #followFile(db: Database, file: LogFile, known: Row | undefined, deadline: number, doomed = false): Progress {
+  /**
+   * Reads on from the file's stored position, and returns how many lines went in. Before its last `room` lines, which
+   * are all that the cap would leave, only agent records are worth reading.
+   */
+  *#followFile(db: Database, file: LogFile, room: number): Steps<number> {
     const stat = fs.statSync(file.path, { throwIfNoEntry: false });
     const mark = `${stat?.size} ${stat?.mtimeMs}`;
-    if (!stat || known?.finished === mark) return { added: 0, deleted: 0, done: true };
-    const agentsOnly = doomed || this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
-    const inserter = new Inserter(db);
-    return withLogFile(file, (bytes) => {
+    const known = db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name);
+    if (!stat || known?.finished === mark) return 0;
+    const bytes = openLogFile(file);
+    try {
       const head = headOf(bytes);
-      let offset = known?.head === head && Number(known.offset) <= bytes.size ? Number(known.offset) : 0;
-      let added = 0;
-      let done = true;
-      for (const { data, end } of blocksForward(bytes, offset, SLICE.blockBytes * (agentsOnly ? 4 : 1))) {
-        added += this.#insert(inserter, linesOf(data, agentsOnly ? AGENT_NEEDLE : ""));
-        offset = end;
-        done = end >= bytes.size || performance.now() <= deadline;
-        if (!done) break;
+      const offset = known?.head === head && Number(known.offset) <= bytes.size ? Number(known.offset) : 0;
+      let [wantedFrom, lines] = [bytes.size, 0];
+      const isWorthIt = room > 0 && !this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
+      while (isWorthIt && wantedFrom > offset && lines < room) {
+        if (lines > 0) yield;
+        const start = Math.max(offset, wantedFrom - READ_BLOCK_BYTES);
+        lines += countOf(NEWLINE, bytes.read(start, wantedFrom - start));
+        wantedFrom = start;
       }
+      const inserter = new Inserter(db);
       const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
-      save.run(file.name, head, offset, done ? mark : "");
-      return { added, deleted: this.#trim(db, inserter.tables), done };
-    });
+      let [at, trimmedAt] = [offset, this.totals.added];
+      for (const { data, end } of blocksForward(bytes, offset, SLICE.blockBytes)) {
+        const isWanted = end > wantedFrom || (end === at && isWorthIt);
+        if (isWanted) this.#insert(inserter, linesOf(data));
+        else if (AGENT_LINE.test(data.toString("latin1")))
+          this.#insert(
+            inserter,
+            linesOf(data).filter((line) => AGENT_LINE.test(line)),
+          );
+        save.run(file.name, head, end, "");
+        at = end;
+        yield;
+        if (this.totals.added - trimmedAt < SLICE.rows) continue;
+        trimmedAt = this.totals.added;
+        yield this.#trim(db, inserter.tables);
+      }
+      save.run(file.name, head, at, mark);
+      this.#trim(db, inserter.tables);
+      return lines;
+    } finally {
+      bytes.close();
+    }
   }
 
-  #insert(inserter: Inserter, lines: string[]): number {
-    let added = 0;
+  #insert(inserter: Inserter, lines: string[]): void {
     for (const line of lines) {
       const record = line ? parseLine(line) : undefined;
       if (!record) continue;
       // A line without a service is another program's, which may not redact.
       const clean = record.service ? record : resanitise(record, this.#core.redactor);
-      added += inserter.add(clean, record.service ? line.trim() : JSON.stringify(clean));
+      this.totals.added += inserter.add(clean, record.service ? line.trim() : JSON.stringify(clean));
     }
-    return added;
   }
 
   /** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
   #isCappedAfter(db: Database, ts: string): boolean {
     const ask = (figure: string): SqlValue => db.prepare(`SELECT ${figure} AS x FROM ${EVENTS_TABLE}`).get()?.x ?? "";
-    return ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#core.settings.general.maxIndexEvents;
+    return (
+      ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#core.retention.inForce().maxIndexEvents.value
+    );
   }
 
-  /** Applies the caps, and returns how many rows went. */
-  #trim(db: Database, tables: string[]): number {
-    const { maxIndexEvents, maxTraceRows } = this.#core.settings.general;
-    const deleted = tables.map((table) => {
+  /** Applies the limits of age and number. */
+  #trim(db: Database, tables: string[]): void {
+    const { retention } = this.#core;
+    const { maxIndexEvents, maxTraceRows, indexRetentionDays } = retention.inForce();
+    for (const table of tables) {
       const isEvents = table === EVENTS_TABLE;
+      const days = Math.min(indexRetentionDays.value, isEvents ? NO_LIMIT : AGENT_ROW_DAYS);
       const old = db
         .prepare(`DELETE FROM ${table} WHERE ts < ?`)
-        .run(isEvents ? "" : iso(Date.now() - AGENT_ROW_DAYS * DAY));
-      const excess = `max(0, (SELECT count(*) FROM ${table}) - ${isEvents ? maxIndexEvents : maxTraceRows})`;
+        .run(days < NO_LIMIT ? iso(retention.cutoff(days)) : "");
+      const excess = `max(0, (SELECT count(*) FROM ${table}) - ${(isEvents ? maxIndexEvents : maxTraceRows).value})`;
       const oldest = `SELECT rowid FROM ${table} ORDER BY ts LIMIT ${excess}`;
-      return Number(old.changes) + Number(db.prepare(`DELETE FROM ${table} WHERE rowid IN (${oldest})`).run().changes);
-    });
-    return sum(deleted);
+      const over = db.prepare(`DELETE FROM ${table} WHERE rowid IN (${oldest})`).run();
+      this.totals.deleted += Number(old.changes) + Number(over.changes);
+    }
   }
 }
 
 function mentionsAgents(file: LogFile): boolean {
   return withLogFile(file, (bytes) => {
-    for (const { data } of blocksForward(bytes, 0, 256 * KIB)) if (data.includes(AGENT_NEEDLE)) return true;
+    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES))
+      if (AGENT_LINE.test(data.toString("latin1"))) return true;
     return false;
   });
+}
+
+/** A table's rows in a range, newest first. Each page is one short statement. */
+function* pagesOf(db: Database, table: string, columns: string, range: Range): Generator<Row[]> {
+  const present = columnNames(db, table);
+  if (!present.includes("ts")) return;
+  const line = present.includes("record_json") ? "record_json" : "NULL";
+  // Another program may number the rows of each table from 1.
+  const id = table === EVENTS_TABLE ? "id" : `iif(${line} IS NULL AND length(id) < 16, '${table}:' || id, id)`;
+  const within = `FROM ${table} WHERE ts >= ? AND ts < ?`;
+  const pageEnd = db.prepare(`SELECT ts ${within} ORDER BY ts DESC LIMIT 1 OFFSET ${SLICE.rows}`);
+  const page = db.prepare(
+    `SELECT ${columns} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
+  );
+  for (let before = `${range.until} `; before > range.since; ) {
+    const from = String(pageEnd.get(range.since, before)?.ts ?? range.since);
+    yield page.all(from, before, range.needle, range.needle);
+    before = from;
+  }
+}
+
+/** VACUUM is one long step, so a host that serves requests leaves it to a thread. False if that did not work. */
+function vacuumInThread(file: string): Promise<boolean> {
+  const code = `const { workerData } = process.getBuiltinModule("node:worker_threads");
+    const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
+    db.exec("PRAGMA busy_timeout = ${SQLITE.waitMs}; VACUUM");
+    db.close();`;
+  const { Worker } = process.getBuiltinModule("node:worker_threads");
+  return new Promise<boolean>((resolve) => {
+    const worker = new Worker(code, { eval: true, workerData: file, execArgv: ["--no-warnings"], env: {} });
+    worker.on("error", noop).on("exit", (exitCode) => resolve(exitCode === 0));
+  }).catch(() => false);
 }
 
 // ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -5127,25 +6134,57 @@ function mentionsAgents(file: LogFile): boolean {
 const RECORD_TYPES = ["event", "log", "span", "metric"];
 /** Most selective first. */
 const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "service", "source", "type"] as const;
-const FILTER_KEYS = /* @__PURE__ */ ["since", "until", "limit", "failed", "minDurationMs", "metadata"].concat(
-  TEXT_FILTERS,
-);
+const FILTER_KEYS = /* @__PURE__ */ [
+  "since",
+  "until",
+  "limit",
+  "text",
+  "level",
+  "failed",
+  "minDurationMs",
+  "metadata",
+].concat(TEXT_FILTERS);
 const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
-const READ_BLOCK_BYTES = 65_536;
-/** Writers append a buffer at a time, so lines are only nearly in order. A query looks this far past its last hit. */
-const DISORDER_LINES = 512;
 
 interface Criteria extends Range {
   limit: number | undefined;
+  /** If there is one, a line without it cannot match. */
+  pattern?: RegExp | undefined;
   matches(record: TelemetryRecord): boolean;
 }
 
 function timeBound(name: string, value: unknown): string {
-  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?) ?([smhdw])$/.exec(String(value).trim()) ?? [];
-  const epochMs = amount ? Math.max(0, Date.now() - Number(amount) * (AGE_UNITS[unit] ?? 0)) : Number(value);
-  const time = amount || types.isDate(value) ? attempt(() => iso(epochMs)) : parseTime(String(value).trim());
-  if (!time) throw new TypeError(`${name} must be a Date, an ISO time or an age such as 15m or 7d, not "${value}"`);
+  const text = String(value).trim();
+  const daysAgo = ["today", "yesterday"].indexOf(text.toLowerCase());
+  if (daysAgo >= 0) return iso(Date.now() - (Date.now() % DAY) - daysAgo * DAY);
+  // A capital M may mean months, so it is refused.
+  const [, age, unit = ""] = /^(\d+(?:\.\d+)?) ?([smhdwSHDW])$/.exec(text) ?? [];
+  const epochMs = age ? Math.max(0, Date.now() - Number(age) * (AGE_UNITS[unit.toLowerCase()] ?? 0)) : Number(value);
+  const time = age || types.isDate(value) ? attempt(() => iso(epochMs)) : parseTime(text);
+  if (!time)
+    throw new TypeError(
+      `${name} must be a Date, an ISO time, today, yesterday or an age such as 15m or 7d, not "${value}"`,
+    );
   return time.startsWith("+") ? "~" : time;
+}
+
+/** True if the words, given in lower case, are in a text or a number at any depth. Keys are not searched. */
+function holdsText(value: unknown, words: string): boolean {
+  if (isObject(value)) return Object.values(value).some((item) => holdsText(item, words));
+  return value != null && String(value).toLowerCase().includes(words);
+}
+
+function searchable(record: TelemetryRecord): unknown[] {
+  const { message, route, sessionId, runId, metadata, events = [] } = record;
+  return [
+    titleOf(record),
+    message,
+    route,
+    sessionId,
+    runId,
+    metadata,
+    events.map(({ name, attributes }) => [name, attributes]),
+  ];
 }
 
 /** Checks a filter, and makes it ready for use. */
@@ -5163,7 +6202,10 @@ function criteriaOf(filter: Filter = {}): Criteria {
   demand(typeof failed === "boolean", "failed", "true or false");
   demand(finite(minDurationMs) !== null, "minDurationMs", "a number");
   demand(isObject(metadata), "metadata", "an object");
-  for (const key of TEXT_FILTERS) demand(typeof filter[key] === "string", key, "text");
+  for (const key of [...TEXT_FILTERS, "text"] as const) demand(typeof filter[key] === "string", key, "text");
+  const level = levelOf(String(filter.level));
+  demand(level, "level", `one of ${LOG_LEVELS.join(", ")}`);
+  const words = filter.text?.toLowerCase();
 
   const since = filter.since == null ? "" : timeBound("since", filter.since);
   const until = filter.until == null ? "~" : timeBound("until", filter.until);
@@ -5184,8 +6226,18 @@ function criteriaOf(filter: Filter = {}): Criteria {
     fields.every((key) => has(record, key, filter[key])) &&
     (failed == null || hasFailed(record) === failed) &&
     (minDurationMs == null || (record.durationMs ?? -Infinity) >= minDurationMs) &&
+    (!level || (record.type === "log" && SEVERITY[record.name as LogLevel] >= SEVERITY[level])) &&
+    (!words || holdsText(searchable(record), words)) &&
     attributes.every(([key, text]) => asText(record.metadata?.[key]) === text);
-  return { since, until, needle, limit: limit ?? undefined, matches };
+  const word = words?.match(/[a-z]{3,}/g)?.sort((a, b) => b.length - a.length)[0];
+  return {
+    since,
+    until,
+    needle,
+    pattern: word ? new RegExp(word, "i") : undefined,
+    limit: limit ?? undefined,
+    matches,
+  };
 }
 
 function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
@@ -5203,6 +6255,7 @@ class Newest {
   floor = "";
   readonly #limit: number;
   #records: TelemetryRecord[] = [];
+  #charge: ((characters: number) => void) | undefined;
 
   constructor(limit: number) {
     this.#limit = limit;
@@ -5210,6 +6263,10 @@ class Newest {
 
   offer(record: TelemetryRecord): void {
     if (record.ts < this.floor) return;
+    if (!this.floor && this.#records.length >= 1000) {
+      this.#charge ??= answerLimit("give a lower limit, or export the records");
+      this.#charge(JSON.stringify(record).length);
+    }
     if (this.#records.push(record) >= this.#limit * (this.floor ? 2 : 1)) this.sorted();
   }
 
@@ -5224,8 +6281,8 @@ class Newest {
 type Source = { day?: string; open(): Bytes };
 
 /** The log files that may hold records of a range, oldest first. */
-function logSources(directory: string, { since, until }: Range): Source[] {
-  const all = listLogFiles(directory);
+function logSources(directory: string, { since, until }: Range, failures: Failures): Source[] {
+  const all = listLogFiles(directory, failures);
   // As `gzip --keep` leaves it, or gzip at work.
   const isCopy = (file: LogFile): boolean =>
     file.name.endsWith(".gz") &&
@@ -5238,66 +6295,83 @@ function logSources(directory: string, { since, until }: Range): Source[] {
   return files.filter((file) => !isCopy(file)).map((file) => ({ day: file.day, open: () => openLogFile(file) }));
 }
 
+/** The blocks that its generators yield are short steps too, so some are empty. */
 class Reader {
   /** How many files the latest read opened. */
   filesRead = 0;
   readonly #sources: (range: Range) => Source[];
-  readonly #index: Index | undefined;
+  readonly #index: () => Index | undefined;
   readonly #counters: { brokenLines: number };
 
-  constructor(sources: (range: Range) => Source[], counters: { brokenLines: number }, index?: Index) {
+  constructor(sources: (range: Range) => Source[], counters: { brokenLines: number }, index: () => Index | undefined) {
     this.#sources = sources;
     this.#counters = counters;
     this.#index = index;
   }
 
-  query(filter?: Filter): TelemetryRecord[] {
+  *query(filter?: Filter): Steps<TelemetryRecord[]> {
     const criteria = criteriaOf(filter);
     const newest = new Newest(criteria.limit ?? 200);
     if (criteria.limit === 0) return [];
-    for (const source of this.#begin(criteria).reverse()) {
+    search: for (const source of this.#begin(criteria).reverse()) {
       if (source.day && source.day < newest.floor.slice(0, 10)) break;
       let older = 0;
-      for (const record of this.#read(source, criteria.needle, true)) {
-        older = record.ts < newest.floor ? older + 1 : 0;
-        if (criteria.matches(record)) newest.offer(record);
-        // A file without a day is a bundle, whose lines may be in any order.
-        if (source.day && older > DISORDER_LINES) break;
+      for (const block of this.#read(source, criteria, true)) {
+        for (const record of block) {
+          older = record.ts < newest.floor ? older + 1 : 0;
+          if (criteria.matches(record)) newest.offer(record);
+          // A file without a day is a bundle, whose lines may be in any order.
+          if (source.day && older > DISORDER_LINES) break search;
+        }
+        yield;
       }
-      if (source.day && older > DISORDER_LINES) break;
     }
     const seen = new Set(newest.sorted().map(({ id }) => id));
-    const since = newest.floor || criteria.since;
-    const wanted = (id: string, ts: string): boolean => ts >= newest.floor && !seen.has(id);
-    for (const record of this.#index?.records({ ...criteria, since }, wanted) ?? []) {
-      if (!criteria.matches(record)) continue;
-      seen.add(record.id);
-      newest.offer(record);
+    const wanted = (id: string, ts: string): boolean => ts >= newest.floor && !seen.has(id) && Boolean(seen.add(id));
+    for (const block of this.#indexed({ ...criteria, since: newest.floor || criteria.since }, wanted)) {
+      for (const record of block) newest.offer(record);
+      yield;
     }
     return newest.sorted();
   }
 
   /** Every match once, in no promised order. */
-  *scan(criteria: Criteria): Generator<TelemetryRecord> {
+  *scan(criteria: Criteria): Generator<TelemetryRecord[]> {
     const sources = this.#begin(criteria);
-    const onlyIndexed = this.#index?.ids(criteria) ?? new Set<string>();
+    const onlyIndexed = new Set<string>();
+    for (const [rows] of this.#index()?.rows("", criteria) ?? []) {
+      for (const { id } of rows) onlyIndexed.add(String(id));
+      yield [];
+    }
     for (const source of sources) {
-      for (const record of this.#read(source, criteria.needle, false)) {
-        onlyIndexed.delete(record.id);
-        if (criteria.matches(record)) yield record;
+      for (const block of this.#read(source, criteria, false)) {
+        if (onlyIndexed.size > 0) for (const { id } of block) onlyIndexed.delete(id);
+        yield block.filter(criteria.matches);
       }
     }
-    if (onlyIndexed.size === 0) return;
-    for (const record of this.#index?.records(criteria, (id) => onlyIndexed.delete(id)) ?? []) {
-      if (criteria.matches(record)) yield record;
+    if (onlyIndexed.size > 0) yield* this.#indexed(criteria, (id) => onlyIndexed.delete(id));
+  }
+
+  /** The newest `limit` matches, oldest first, or without a limit all in no promised order. */
+  *select(filter?: Filter): Generator<TelemetryRecord[]> {
+    if (filter?.limit == null) return yield* this.scan(criteriaOf(filter));
+    const steps = this.query(filter);
+    for (let step = steps.next(); ; step = steps.next()) {
+      yield step.done ? step.value.reverse() : [];
+      if (step.done) return;
     }
   }
 
-  trace(traceId: string): TelemetryRecord[] {
+  *trace(traceId: string): Steps<TelemetryRecord[]> {
     const prefix = String(traceId).trim().toLowerCase();
     if (!/^[\da-f]{4,32}$/.test(prefix)) throw new TypeError(`a trace id is 4 to 32 hex digits, not "${traceId}"`);
     const matches = (record: TelemetryRecord): boolean => record.traceId?.startsWith(prefix) ?? false;
-    const records = [...this.scan({ ...criteriaOf(), needle: `"${prefix}`, matches })];
+    const charge = answerLimit("read a part of the trace with query and its traceId, or export it");
+    const records: TelemetryRecord[] = [];
+    for (const block of this.scan({ ...criteriaOf(), needle: `"${prefix}`, matches })) {
+      charge(JSON.stringify(block).length - 2);
+      yield records.push(...block);
+    }
     const ids = [...new Set(records.map((record) => record.traceId))].sort();
     if (ids.length > 1) throw new TypeError(`${prefix} starts ${ids.length} trace ids: ${ids.slice(0, 5).join(", ")}`);
 
@@ -5320,55 +6394,68 @@ class Reader {
     return this.#sources(range);
   }
 
-  *#read(source: Source, needle: string, backward: boolean): Generator<TelemetryRecord> {
+  *#read(source: Source, { needle, pattern }: Criteria, backward: boolean): Generator<TelemetryRecord[]> {
     const bytes = source.open();
     this.filesRead++;
     try {
       const blocks = backward ? blocksBackward(bytes, READ_BLOCK_BYTES) : blocksForward(bytes, 0, READ_BLOCK_BYTES);
       for (const { data } of blocks) {
-        const lines = linesOf(data, needle);
-        for (const line of backward ? lines.reverse() : lines) {
+        const records: TelemetryRecord[] = [];
+        for (const line of linesOf(data, needle)) {
+          if (pattern?.test(line) === false) continue;
           const record = line && parseLine(line);
-          if (record) yield record;
+          if (record) records.push(record);
           else if (line.trim()) this.#counters.brokenLines++;
         }
+        yield backward ? records.reverse() : records;
       }
     } finally {
       bytes.close();
     }
   }
-}
 
-/** Writes lines to a file in large pieces. */
-function writeLines(fd: number, lines: Iterable<string>): void {
-  let pending = "";
-  for (const line of lines) {
-    pending += line;
-    if (pending.length < BUFFER_BYTES) continue;
-    fs.writeFileSync(fd, pending);
-    pending = "";
+  /** The index's matches whose ids are `wanted`. */
+  *#indexed(criteria: Criteria, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord[]> {
+    for (const [rows, table] of this.#index()?.rows("*,", criteria) ?? []) {
+      const records = rows.flatMap((row) => (wanted(String(row.id), String(row.ts)) && recordOf(row, table)) || []);
+      yield records.filter(criteria.matches);
+    }
   }
-  fs.writeFileSync(fd, pending);
 }
 
 /** Sorts on disk: the lines go to a scratch file as they come, and only their times and places stay in memory. */
-function writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Bundle {
-  const criteria = criteriaOf(filter);
-  const times: number[] = [];
-  const offsets = [0];
-  function* unsorted(): Generator<string> {
-    for (const record of criteria.limit === undefined ? reader.scan(criteria) : reader.query(filter).reverse()) {
-      const line = `${JSON.stringify(resanitise(record, redactor))}\n`;
-      times.push(Date.parse(record.ts));
-      offsets.push((offsets.at(-1) ?? 0) + Buffer.byteLength(line));
-      yield line;
+function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
+  criteriaOf(filter);
+  const places = new Map<number, number[]>();
+  let [eventCount, size] = [0, 0];
+  function* writeUnsorted(scratch: number): Steps {
+    for (const block of reader.select(filter)) {
+      const lines = block.map((record) => `${JSON.stringify(resanitise(record, redactor))}\n`);
+      for (const [i, line] of lines.entries()) {
+        // By second, so that no one sort is long.
+        const time = Date.parse(block[i]?.ts ?? "") || 0;
+        const second = places.get(Math.floor(time / 1000)) ?? [];
+        places.set(Math.floor(time / 1000), second);
+        second.push(time, size, Buffer.byteLength(line));
+        size += second.at(-1) ?? 0;
+      }
+      eventCount += lines.length;
+      yield fs.writeFileSync(scratch, lines.join(""));
     }
   }
-  function* sorted(scratch: Bytes): Generator<string> {
-    for (const i of Uint32Array.from(times.keys()).sort((a, b) => (times[a] ?? 0) - (times[b] ?? 0) || a - b)) {
-      const [start = 0, end = 0] = offsets.slice(i, i + 2);
-      yield scratch.read(start, end - start).toString();
+  function* writeSorted(scratch: Bytes, fd: number): Steps {
+    let pending = "";
+    for (const key of Float64Array.from(places.keys()).sort()) {
+      const second = places.get(key) ?? [];
+      const order = Array.from({ length: second.length / 3 }, (_, i) => 3 * i);
+      for (const at of order.sort((a, b) => (second[a] ?? 0) - (second[b] ?? 0))) {
+        pending += scratch.read(second[at + 1] ?? 0, second[at + 2] ?? 0);
+        if (pending.length < BUFFER_BYTES) continue;
+        yield fs.writeFileSync(fd, pending);
+        pending = "";
+      }
     }
+    fs.writeFileSync(fd, pending);
   }
   const fileAt = (epochMs: number): string => {
     const name = `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`;
@@ -5382,8 +6469,8 @@ function writeBundle(reader: Reader, filter: Filter | undefined, { settings, red
   try {
     scratch = openPrivate(`${file}.part`, "w+");
     remove(`${file}.part`);
-    writeLines(scratch, unsorted());
-    writeLines(fd, sorted(fileBytes(scratch, noop)));
+    yield* writeUnsorted(scratch);
+    yield* writeSorted(fileBytes(scratch, noop), fd);
   } catch (error) {
     remove(file);
     throw error;
@@ -5391,7 +6478,129 @@ function writeBundle(reader: Reader, filter: Filter | undefined, { settings, red
     fs.closeSync(fd);
     if (scratch !== undefined) fs.closeSync(scratch);
   }
-  return { path: file, fileCount: reader.filesRead, eventCount: times.length, sizeBytes: sizeOf(file) };
+  return { path: file, fileCount: reader.filesRead, eventCount, sizeBytes: sizeOf(file) };
+}
+
+// ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// Deleting on purpose. A line is blanked where it stands, so that other processes can go on writing and reading.
+
+/** Says what is to stand in a record's place: nothing (null), the record without a forgotten log's copy, or itself. */
+type Edit = (record: TelemetryRecord) => TelemetryRecord | null;
+
+function forgetInFile(file: LogFile, edit: Edit, all: boolean): void {
+  const isPacked = file.name.endsWith(".gz");
+  const content =
+    isPacked && !all ? process.getBuiltinModule("node:zlib").gunzipSync(fs.readFileSync(file.path)) : undefined;
+  // Reading takes a file that it cannot open as a broken line. Here that must be an error.
+  fs.accessSync(file.path, fs.constants.R_OK);
+  const bytes = content ? memoryBytes(content) : openLogFile(file);
+  let changed = false;
+  try {
+    for (const { data, end } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
+      // A last line without its newline lies after `end`.
+      let at = data.at(-1) === NEWLINE ? end - data.length : end;
+      for (const line of data.toString("latin1").split("\n")) {
+        const record = parseLine(Buffer.from(line, "latin1").toString());
+        const kept = record && edit(record);
+        if (kept !== record && !all) {
+          const text = kept ? JSON.stringify(kept) : "";
+          const room = line.length - Buffer.byteLength(text);
+          const padded = room >= 0 ? text + " ".repeat(room) : " ".repeat(line.length);
+          if (content) content.write(padded, at);
+          else overwrite(file.path, at, padded);
+          changed = true;
+        }
+        at += line.length + 1;
+      }
+    }
+  } finally {
+    bytes.close();
+  }
+  if (all) fs.rmSync(file.path, { force: true });
+  else if (content && changed) replaceFile(file.path, process.getBuiltinModule("node:zlib").gzipSync(content));
+}
+
+function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
+  db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
+  transaction(db, () => {
+    for (const table of Object.keys(TABLES)) {
+      const changes: [SqlValue, TelemetryRecord | null][] = [];
+      // Ids count up, so a log comes before the span that holds its copy.
+      for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
+        const record = recordOf(row, table);
+        const kept = record && edit(record);
+        if (kept !== record || all) changes.push([row["forget.rowid"] ?? null, kept ?? null]);
+      }
+      const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
+      const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
+      for (const [rowid, kept] of changes) {
+        if (kept) update.run(JSON.stringify(kept), rowid);
+        else drop.run(rowid);
+      }
+    }
+  });
+  // Free pages may hold rows that the caps pushed out earlier.
+  db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
+}
+
+/** A field that is left undefined by mistake must not widen what is deleted. */
+function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["matches"] } {
+  const { all, ...filter } = isObject(given) ? given : ({} as Dictionary);
+  const { matches } = criteriaOf(filter);
+  const { metadata, ...fields } = filter;
+  const conditions = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
+  const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
+  if (empty !== undefined) throw new TypeError(`forget was given no value for ${empty}`);
+  if ("limit" in filter) throw new TypeError("forget takes no limit");
+  if ((all === true) === conditions.length > 0)
+    throw new TypeError("forget needs either a filter, or all and no filter");
+  return { all: all === true, matches };
+}
+
+function forget(given: unknown, { writer, settings }: Engine, index: Index): Forgotten {
+  const { all, matches } = checkForgetFilter(given);
+  const ids = new Set<string>();
+  const logs = new Set<string>();
+  const edit: Edit = (record) => {
+    if (matches(record)) {
+      ids.add(record.id);
+      if (record.type === "log" && record.spanId) logs.add(`${record.spanId} ${record.message || record.name}`);
+      return null;
+    }
+    const events = record.events?.filter((event) => !(isLogCopy(event) && logs.has(`${record.spanId} ${event.name}`)));
+    return events && events.length !== record.events?.length ? { ...record, events } : record;
+  };
+  const untouched: string[] = [];
+  const tryIn = (file: string, step: () => void): void => {
+    try {
+      step();
+    } catch (error) {
+      if (!isMissing(error)) untouched.push(`${file} could not be changed: ${messageOf(error)}`);
+    }
+  };
+  // The log first, or the index could read a record again.
+  tryIn(writer.directory, () => fs.readdirSync(writer.directory));
+  for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, edit, all));
+  tryIn(
+    index.path,
+    () => fs.statSync(index.path) && index.write(5 * SQLITE.waitMs, (db) => forgetInIndex(db, edit, all)),
+  );
+
+  const { stateRoot } = settings.general;
+  const filesIn = (...names: string[]): string[] => {
+    return listDirectory(path.join(stateRoot, ...names)).map((name) => path.join(stateRoot, ...names, name));
+  };
+  if (all) for (const file of filesIn("outbox", "telemetry")) tryIn(file, () => fs.unlinkSync(file));
+  const places = {
+    "the outbox, which only `all` empties": filesIn("outbox", "telemetry"),
+    bundles: filesIn("exports", "telemetry"),
+    "legacy databases": legacyFiles(stateRoot),
+    "corrupt copies of the index": filesIn("observability").filter((file) => file.includes(".db.corrupt-")),
+  };
+  for (const [place, [first, ...more]] of Object.entries(places)) {
+    if (first) untouched.push(`${place}: ${more.length + 1} in ${path.dirname(first)}`);
+  }
+  return { records: ids.size, untouched: [...untouched, "whatever an endpoint has received"] };
 }
 
 // ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -5600,7 +6809,7 @@ function activityOf(minutes: Groups<Calls>, since: string): Summary["activity"] 
   return { stepMs, steps: steps.rows((start, step) => ({ start, ...step })) };
 }
 
-function summarise(reader: Reader, filter: Filter | undefined): Summary {
+function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> {
   const criteria = criteriaOf(filter);
   const all = new Calls();
   const counts = { events: 0, logs: 0, spans: 0, metrics: 0 };
@@ -5613,14 +6822,16 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
   const failedSpans = topTraces((a, b) => oldestFirst(b, a));
   const slowTraces = topTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
 
-  for (const record of reader.scan(criteria)) {
+  const add = (record: TelemetryRecord): void => {
     if (record.type === "metric") {
       counts.metrics++;
       metrics.get(`${record.name}\n${record.kind}`).add(record);
-      continue;
+      return;
     }
     const failed = hasFailed(record);
     const extensionId = record.metadata?.extensionId;
+    const call = agentCallOf(record);
+    if (call) agents.add(call);
     all.add(failed);
     minutes.get(record.ts.slice(0, 16)).add(failed);
     if (failed && record.traceId) failedTraces.offer(record);
@@ -5634,10 +6845,10 @@ function summarise(reader: Reader, filter: Filter | undefined): Summary {
     } else {
       counts.events++;
       operations.event.get(titleOf(record)).add(failed, record.durationMs);
-      if (record.category === "agent") agents.add(record);
       if (typeof extensionId === "string") extensions.get(extensionId).add(failed);
     }
-  }
+  };
+  for (const block of reader.scan(criteria)) yield block.forEach(add);
 
   const operationsOf = (type: "span" | "event"): Summary["operations"] =>
     operations[type].rows((name, { count, errors, durations }) => ({
@@ -5711,7 +6922,7 @@ const MANY = { categories: 50, values: 100 };
 
 type Finding = { rule: string; name: string; advice: string };
 
-function lint(records: Iterable<TelemetryRecord>): Finding[] {
+function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
   const sets = (): Groups<Set<string>> => new Groups(() => new Set<string>(), 20_000);
   const seen = { spellings: sets(), types: sets(), ids: sets(), values: sets(), deprecated: sets() };
   const note = (groups: Groups<Set<string>>, key: string, value: string): void => {
@@ -5723,7 +6934,7 @@ function lint(records: Iterable<TelemetryRecord>): Finding[] {
     if (pattern !== name) note(seen.ids, `${what} ${pattern}`, name);
     else note(seen.spellings, `${what} ${name.toLowerCase().replace(/[\s._-]/g, "")}`, name);
   };
-  for (const record of records) {
+  for (const record of eachOf(blocks)) {
     noteName(record.type, titleOf(record));
     if (record.type === "event") note(seen.values, "category", record.category);
     if (record.type === "metric") note(seen.types, `metric ${record.name}`, `${record.kind}`);
@@ -5904,22 +7115,48 @@ function summaryTables(summary: Summary): Record<TableName, Table> {
   };
 }
 
-function statusFacts({ log, index, export: signals }: Status): [string, string][] {
+function describeBacklog({ endpoint, signal, waiting, refused, cause }: Backlog): string {
+  return `${endpoint ?? "an unknown endpoint"}: ${waiting} ${signal} waiting, ${refused} refused${cause ? `; ${cause}` : ""}`;
+}
+
+const BACKLOG_ADVICE =
+  "Run `send` with the endpoint and headers that they were recorded for, or `send --since` to replay the log to the present ones.";
+
+function statusFacts({
+  log,
+  index,
+  export: signals,
+  limits,
+  otherDestinations,
+  lastError,
+}: Status): [string, string][] {
+  const list = (label: string, texts: string[]): [string, string][] => texts.map((text, i) => [i ? "" : label, text]);
   const exports = SIGNALS.map((signal): [string, string] => {
-    const { off, endpoint, sent, waiting, dropped, lastError, proxy } = signals[signal];
-    const notes = [`${endpoint}: ${sent} sent, ${waiting} waiting, ${dropped} dropped`, lastError ?? [], proxy ?? []];
+    const { off, endpoint, sent, waiting, refused, dropped, lastError, proxy } = signals[signal];
+    const notes = [
+      `${endpoint}: ${sent} sent, ${waiting} waiting, ${refused} refused, ${dropped} dropped`,
+      lastError ?? [],
+      proxy ?? [],
+    ];
     return [`Export of ${signal}`, off ? `off (${off})` : notes.flat().join("; ")];
   });
+  const others = otherDestinations.map(describeBacklog);
   return [
     ["Log folder", log.directory],
     ["Log files", `${log.fileCount}, ${showBytes(log.sizeBytes)}`],
-    ...log.recentFiles.map((file, i): [string, string] => [
-      i ? "" : "Recent files",
-      `${file.name}, ${showBytes(file.sizeBytes)}`,
-    ]),
+    ...list(
+      "Recent files",
+      log.recentFiles.map((file) => `${file.name}, ${showBytes(file.sizeBytes)}`),
+    ),
     ["Index", `${index.state}, ${showBytes(index.sizeBytes)}`],
-    ...index.legacyFiles.map((file): [string, string] => ["Not imported", file]),
+    ...list("Not imported", index.legacyFiles),
+    ...list(
+      "Limits in force",
+      Object.entries(limits).map(([name, { value, service }]) => `${name} ${value ?? "none"}, from ${service}`),
+    ),
     ...exports,
+    ...list("Other destinations", others.length > 0 ? [...others, BACKLOG_ADVICE] : []),
+    ...list("Latest error", lastError ? [lastError] : []),
   ];
 }
 
@@ -5975,7 +7212,7 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
 
 /** A span's events, but for the copies of its logs, which have rows of their own. */
 function ownEvents(record: TelemetryRecord): SpanEvent[] {
-  return (record.events ?? []).filter((event) => !event.attributes?.["log.level"]);
+  return (record.events ?? []).filter((event) => !isLogCopy(event));
 }
 
 // ── Page ────────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -6194,8 +7431,13 @@ function pageHtml(body: unknown, range: string, ranges: string[]): string {
 const MAX_BODY_BYTES = MIB;
 const MAX_PAGE_RECORDS = 10_000;
 
-/** What the routes and the commands read from: an instance, or a bundle. */
-type Store = Pick<Telemetry, "query" | "trace" | "summary" | "status" | "exportBundle" | "maintain">;
+/** What the routes and the commands work on: an instance's root, or a bundle. */
+interface Store {
+  reader: Reader;
+  status(): Status;
+  exportBundle(filter?: Filter): Steps<Bundle>;
+  maintain(thread?: boolean): Steps<Maintenance>;
+}
 
 interface Site {
   store: Store;
@@ -6280,64 +7522,72 @@ function rangeOf(query: URLSearchParams, site: Site): { range: string; ranges: s
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
-function renderPage(site: Site, query: URLSearchParams): string {
-  const { store } = site;
+function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
+  const { reader, status } = site.store;
   const { range, ranges, since } = rangeOf(query, site);
   const traceId = query.get("trace");
-  if (traceId) return pageHtml(traceHtml(store.trace(traceId)), range, ranges);
-  const summary = store.summary({ since });
+  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId)), range, ranges);
+  const summary = yield* summarise(reader, { since });
   const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
   const body = [
     query.has("done") && html`<section role="status">${query.get("done")}</section>`,
     summary.totals.records
-      ? [summaryHtml(summary, range), recordsHtml(store.query(filter), query, range)]
+      ? [summaryHtml(summary, range), recordsHtml(yield* reader.query(filter), query, range)]
       : emptyHtml(range),
-    site.record && diagnosticsHtml(store.status(), range),
+    site.record && diagnosticsHtml(status(), range),
   ];
   return pageHtml(body, range, ranges);
 }
 
-type Handler = (query: URLSearchParams, req: RoutedRequest, name: string) => unknown;
+/** `run` takes steps in turns, for as long as the client waits. */
+type Handler = (request: {
+  query: URLSearchParams;
+  req: RoutedRequest;
+  name: string;
+  run<T>(steps: Steps<T>): Promise<T>;
+}) => unknown;
 
 /** The JSON routes, by method and path after `/api/`. */
 function apiOf(site: Site): Record<string, Handler> {
   const { store, record } = site;
-  const summary = (query: URLSearchParams): Summary => store.summary({ since: rangeOf(query, site).since });
-  const part = (...keys: (keyof Summary)[]): Handler => {
-    return (query) =>
-      Object.fromEntries(Object.entries(summary(query)).filter(([key]) => keys.includes(key as keyof Summary)));
+  const summary = (...keys: (keyof Summary)[]): Handler => {
+    return async ({ query, run }) => {
+      const service = query.get("service") || undefined;
+      const whole = await run(summarise(store.reader, { since: rangeOf(query, site).since, service }));
+      return keys.length > 0 ? mapValues(keys, (key) => whole[key]) : whole;
+    };
   };
   const filterOf = (query: URLSearchParams): Filter => ({
     since: query.has("range") ? rangeOf(query, site).since : undefined,
     ...filterFrom((key) => query.getAll(key)),
   });
-  const events = (query: URLSearchParams, fixed: Filter = {}): TelemetryRecord[] => {
+  const events = (query: URLSearchParams, fixed: Filter = {}): Steps<TelemetryRecord[]> => {
     const filter = filterOf(query);
     if (Number(filter.limit) > MAX_PAGE_RECORDS) throw refusal(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
-    return store.query({ ...filter, ...fixed });
+    return store.reader.query({ ...filter, ...fixed });
   };
   return {
-    "GET telemetry/events": (query) => events(query),
+    "GET telemetry/events": ({ query, run }) => run(events(query)),
     "GET telemetry/logs": () => store.status().log,
-    "GET extensions/telemetry": (query) => {
+    "GET extensions/telemetry": ({ query, run }) => {
       const extensionId = query.get("extensionId");
-      return events(query, { category: "extension_action", ...(extensionId && { metadata: { extensionId } }) });
+      return run(events(query, { category: "extension_action", ...(extensionId && { metadata: { extensionId } }) }));
     },
-    "GET traces/summary": summary,
-    "GET traces/model-usage": part("models"),
-    "GET traces/tool-health": part("tools"),
-    "GET traces/context": part("context", "compactions"),
-    "GET traces/agent-loop": part("loop"),
-    "GET traces/tokens-daily": part("days"),
-    "GET traces/:id": (_query, _req, name) => {
-      const records = store.trace(name.slice("traces/".length));
+    "GET traces/summary": summary(),
+    "GET traces/model-usage": summary("models"),
+    "GET traces/tool-health": summary("tools"),
+    "GET traces/context": summary("context", "compactions"),
+    "GET traces/agent-loop": summary("loop"),
+    "GET traces/tokens-daily": summary("days"),
+    "GET traces/:id": async ({ name, run }) => {
+      const records = await run(store.reader.trace(name.slice("traces/".length)));
       if (records.length === 0) throw refusal(404, "no such trace");
       return records;
     },
     ...(record && {
-      "POST telemetry/logs/export": (query) => store.exportBundle(filterOf(query)),
-      "POST telemetry/db/maintenance": () => store.maintain(),
-      "POST telemetry/event": async (_query, req) => {
+      "POST telemetry/logs/export": ({ query, run }) => run(store.exportBundle(filterOf(query))),
+      "POST telemetry/db/maintenance": ({ run }) => run(store.maintain(true)),
+      "POST telemetry/event": async ({ req }) => {
         const events = checkEvents(await readJson(req));
         const context = readContext(req.headers);
         for (const event of events) record(event, context);
@@ -6365,11 +7615,15 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
   const api = apiOf(site);
   /** What the latest button did. It is kept here, so that a link cannot put its own words on the page. */
   let notice = "";
-  const servePage = (req: IncomingMessage, res: ServerResponse, query: URLSearchParams): void => {
+  const runFor = <T>(req: IncomingMessage, steps: Steps<T>): Promise<T> => {
+    // What a POST has begun is finished.
+    return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
+  };
+  const servePage = async (req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> => {
     if (req.method === "GET" || req.method === "HEAD") {
       if (query.has("done") && notice) query.set("done", notice);
       else query.delete("done");
-      respond(res, 200, renderPage(site, query));
+      respond(res, 200, await runFor(req, renderPage(site, query)));
       return;
     }
     const action = req.method === "POST" && site.record && query.get("action");
@@ -6377,7 +7631,9 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
     refuseForgery(req);
     const { range } = rangeOf(query, site);
     notice =
-      action === "export" ? describeBundle(site.store.exportBundle()) : describeMaintenance(site.store.maintain());
+      action === "export"
+        ? describeBundle(await runFor(req, site.store.exportBundle()))
+        : describeMaintenance(await runFor(req, site.store.maintain(true)));
     respond(res, 303, "", { location: `?range=${range}&done` });
   };
   const serveApi = async (
@@ -6391,7 +7647,12 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
     // An event is let through, since a webview's beacon is cross-origin and can set no header.
     if (req.method === "POST" && route !== "telemetry/event") refuseForgery(req);
     if (!handler) respond(res, 405, { error: "wrong method" }, { allow: api[`GET ${route}`] ? "GET" : "POST" });
-    else respond(res, route === "telemetry/event" ? 202 : 200, await handler(query, req, name));
+    else
+      respond(
+        res,
+        route === "telemetry/event" ? 202 : 200,
+        await handler({ query, req, name, run: (steps) => runFor(req, steps) }),
+      );
   };
   return (req: RoutedRequest, res: ServerResponse, next?: () => void): void => {
     const [, pathname = "", search] = /^([^?]*)(.*)$/s.exec(req.url ?? "") ?? [];
@@ -6443,59 +7704,77 @@ async function serve(site: Site, port: number): Promise<string> {
 // All three parts as one instance, and the default instance.
 
 /** An engine, with the index and the reader attached to it. */
-interface Instance {
+interface Instance extends Store {
   engine: Engine;
   index: Index;
-  reader: Reader;
 }
 
-function newInstance(options: TelemetryOptions): Instance {
+function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
+  const directory = path.join(settings.general.stateRoot, "outbox", "telemetry");
+  const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
+  const queues = new Groups(() => ({ waiting: 0, refused: 0 }));
+  for (const segment of listSegments(directory)) {
+    if (!own.includes(segment.queue))
+      queues.get(segment.queue)[segment.refused ? "refused" : "waiting"] += countSegment(directory, segment);
+  }
+  return queues.rows((queue, counts) => {
+    const { endpoint = null, refusal = null } = readNote(notePath(settings.general.stateRoot, queue));
+    return { endpoint, signal: queue.slice(17), ...counts, cause: counts.refused > 0 ? refusal : null };
+  });
+}
+
+/** With a `bundle`, that is read in place of the root. */
+function newInstance(options: TelemetryOptions, bundle?: Reader): Instance {
   const engine = new Engine(options);
   const { writer, settings, failures } = engine;
-  const index = new Index(writer.directory, engine, () => writer.prune());
+  const index = new Index(writer, engine);
   writer.follower = index;
-  const sources = (range: Range): Source[] => {
-    engine.write();
-    return settings.disabled ? [] : logSources(writer.directory, range);
+  /** False when switched off. Else what waits in memory is written. */
+  const isReady = (): boolean => !settings.disabled && (engine.write() ?? true);
+  const sources = (range: Range): Source[] => (isReady() ? logSources(writer.directory, range, failures) : []);
+  const reader = bundle ?? new Reader(sources, failures.counters, () => (settings.disabled ? undefined : index));
+  return {
+    engine,
+    index,
+    reader,
+    status(): Status {
+      const off = { path: index.path, state: "off", sizeBytes: 0, legacyFiles: [] };
+      if (!isReady()) return { index: off, ...engine.status(), otherDestinations: [] };
+      return { index: index.status(), ...engine.status(), otherDestinations: otherBacklogs(engine) };
+    },
+    *exportBundle(filter?: Filter): Steps<Bundle> {
+      if (!bundle && !isReady()) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
+      return yield* writeBundle(reader, filter, engine);
+    },
+    *maintain(thread?: boolean): Steps<Maintenance> {
+      if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
+      return yield* index.maintain(thread);
+    },
   };
-  return { engine, index, reader: new Reader(sources, failures.counters, settings.disabled ? undefined : index) };
-}
-
-function statusOf({ engine, index }: Instance): Status {
-  engine.write();
-  const off = { path: index.path, state: "off", sizeBytes: 0, legacyFiles: [] };
-  return { index: engine.settings.disabled ? off : index.status(), ...engine.status() };
 }
 
 function telemetryOf(instance: () => Instance, scope: Scope): Telemetry {
   const engine = (): Engine => instance().engine;
-  /** Gives `empty` when switched off. Else what waits in memory is written before `work`. */
-  const unlessOff = <T>(empty: T, work: (parts: Instance) => T): T => {
-    if (engine().settings.disabled) return empty;
-    engine().write();
-    return work(instance());
-  };
   const recorder = recorderOf(engine, scope);
-  const self: Telemetry = {
+  return {
     ...recorder,
     ...bridgesOf(engine, scope, recorder),
     child: (inner) => telemetryOf(instance, childScope(engine(), scope, inner)),
-    query: (filter) => instance().reader.query(filter),
-    trace: (traceId) => instance().reader.trace(traceId),
-    summary: (filter) => summarise(instance().reader, filter),
-    sql: (text, ...params) => unlessOff([], ({ index }) => index.sql(text, params)),
-    status: () => statusOf(instance()),
-    maintain(): Maintenance {
-      const nothing = { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
-      return unlessOff(nothing, ({ index }) => index.maintain(() => engine().writer.prune()));
+    query: (filter) => atOnce(instance().reader.query(filter)),
+    trace: (traceId) => atOnce(instance().reader.trace(traceId)),
+    summary: (filter) => atOnce(summarise(instance().reader, filter)),
+    sql: (text, ...params) =>
+      engine().settings.disabled ? [] : (engine().write() ?? instance().index.sql(text, params)),
+    status: () => instance().status(),
+    maintain: () => atOnce(instance().maintain()),
+    exportBundle: (filter) => atOnce(instance().exportBundle(filter)),
+    forget(filter: unknown): Forgotten {
+      engine().meter.collect(false);
+      engine().write();
+      return forget(filter, engine(), instance().index);
     },
-    exportBundle(filter?: Filter): Bundle {
-      const nothing = { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
-      return unlessOff(nothing, ({ reader }) => writeBundle(reader, filter, engine()));
-    },
-    routes: () => routesOf({ store: self, record: (event, context) => engine().record(event, scope, context) }),
+    routes: () => routesOf({ store: instance(), record: (event, context) => engine().record(event, scope, context) }),
   };
-  return self;
 }
 
 /**
@@ -6676,7 +7955,7 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   record <category> <name> [key=value…]   Record an event
   run [--name N] -- <command…>            Run a command in a span
   query [filter] [--follow]               List records, newest first
-  trace <id or prefix> [--mermaid]        Show a trace as a waterfall or a sequence diagram
+  trace [id or prefix] [--mermaid]        Show a trace, by default the latest, as a waterfall or a diagram
   summary [filter]                        Totals, percentiles, tokens and cost
   sql <statement> [parameter…]            Read the SQLite index
   lint [filter]                           Find naming trouble; exits with 1 if there is any
@@ -6684,10 +7963,11 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   serve [--port N]                        Open the page on 127.0.0.1
   export [filter]                         Write a bundle for a bug report
   maintain                                Apply retention and caps, and vacuum
-  send [filter]                           Send what waits; with --since or --file, stored records too
+  send [filter]                           Send what waits or was refused; with --since or --file, stored records too
+  forget <filter or --all>                Delete records from the log and the index, for good
 
-Filter: --since --until (ISO time, 15m, 7d) --limit --type --source --category --name --service
-        --session-id --run-id --trace-id --failed --min-duration-ms --metadata key=value
+Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --level --failed --limit --type --source
+        --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
 Flags:  --root DIR (the state root)  --file BUNDLE (read this, or - for stdin)  --json  --help  --version
 
 Examples:
@@ -6697,7 +7977,7 @@ Examples:
   node telemetry.ts trace 4bf92f35
   node telemetry.ts summary --file report.jsonl.gz`;
 
-const SWITCHES = ["json", "follow", "failed", "mermaid", "help", "version"];
+const SWITCHES = ["json", "follow", "failed", "mermaid", "all", "help", "version"];
 const FOLLOW_POLL_MS = 200;
 const REPLAY_CHUNK = 5000;
 
@@ -6708,8 +7988,7 @@ interface Invocation {
   filter: Filter;
   engine: Engine;
   t: Telemetry;
-  /** These two read the bundle, if there is one. */
-  reader: Reader;
+  /** Like `t`, it reads the bundle if there is one. */
   store: Store;
   /** Prints the value under --json, else the lines. */
   show<T>(value: T, lines: (value: T) => string | string[]): void;
@@ -6810,7 +8089,7 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   return 128 + os.constants.signals[end];
 }
 
-function queryCommand({ flags, filter, store, t }: Invocation): void {
+function queryCommand({ flags, filter, t }: Invocation): void {
   const widths: number[] = [];
   const show = (records: TelemetryRecord[]): void => {
     const headShown = widths.length > 0;
@@ -6818,7 +8097,7 @@ function queryCommand({ flags, filter, store, t }: Invocation): void {
     else if (records.length > 0) print(tableLines(recordTable(records), true, widths).slice(Number(headShown)));
   };
   if (!flags.follow) {
-    const records = store.query(filter);
+    const records = t.query(filter);
     if (records.length === 0 && !flags.json) warn("no record matches");
     show(records);
     return;
@@ -6827,7 +8106,7 @@ function queryCommand({ flags, filter, store, t }: Invocation): void {
   const { directory } = t.status().log;
   const files = (): LogFile[] => listLogFiles(directory).filter(({ name }) => !name.endsWith(".gz"));
   const positions = new Map(files().map((file) => [file.name, sizeOf(file.path)]));
-  const backlog = store.query({ limit: 10, ...filter }).reverse();
+  const backlog = t.query({ limit: 10, ...filter }).reverse();
   const shown = new Set(backlog.map(({ id }) => id));
   const { matches } = criteriaOf(filter);
   show(backlog);
@@ -6849,7 +8128,7 @@ function queryCommand({ flags, filter, store, t }: Invocation): void {
   }, FOLLOW_POLL_MS);
 }
 
-function sqlCommand({ args: [text = "", ...given], flags, reader, t, show }: Invocation): void {
+function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, show }: Invocation): void {
   const params = given.map((param) => (String(Number(param)) === param ? Number(param) : param));
   show(flags.file ? selectFromRecords(reader.scan(criteriaOf()), text, params) : t.sql(text, ...params), (rows) => {
     const head = Object.entries(rows[0] ?? {}).map(([name, value]) => (typeof value === "number" ? `>${name}` : name));
@@ -6858,52 +8137,138 @@ function sqlCommand({ args: [text = "", ...given], flags, reader, t, show }: Inv
   });
 }
 
+/** A stored metric line holds one interval. Returns, in order of time, each with its series' totals until then. */
+function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
+  const latest = new Map<string, TelemetryRecord>();
+  const points = new Set<TelemetryRecord>();
+  for (const line of lines.sort(oldestFirst)) {
+    const { service, name, kind, metadata, buckets } = line;
+    const key = JSON.stringify([service, name, kind, metadata, buckets?.bounds]);
+    const before = latest.get(key);
+    const point = { ...line };
+    if (before && kind !== "gauge") {
+      point.startTimeUnixNano = before.startTimeUnixNano ?? "0";
+      point.value = (before.value ?? 0) + (line.value ?? 0);
+      point.count = (before.count ?? 0) + (line.count ?? 0);
+    }
+    if (before && buckets) {
+      point.min = Math.min(before.min ?? Infinity, line.min ?? Infinity);
+      point.max = Math.max(before.max ?? -Infinity, line.max ?? -Infinity);
+      point.buckets = {
+        ...buckets,
+        counts: buckets.counts.map((count, i) => count + (before.buckets?.counts[i] ?? 0)),
+      };
+    }
+    // Back ends take one point for a series and a time.
+    if (before?.ts === point.ts) points.delete(before);
+    points.add(point);
+    latest.set(key, point);
+  }
+  return [...points];
+}
+
+/** The stored records as they are to be sent. Metrics that must be summed come last. */
+function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: Engine): Generator<TelemetryRecord> {
+  const toSum: TelemetryRecord[] = [];
+  const charge = answerLimit("send the metrics of a shorter time");
+  for (const stored of eachOf(blocks)) {
+    const record = resanitise(stored, redactor);
+    const hasBuckets = !record.buckets || Array.isArray(record.buckets.counts);
+    if (record.type !== "metric" || !hasBuckets || isDelta(record.kind, settings)) yield record;
+    else if (typeof settings.destinations.metrics !== "string")
+      charge(toSum.push(record) && JSON.stringify(record).length);
+  }
+  yield* accumulate(toSum);
+}
+
+function addStored(record: TelemetryRecord, exporter: Exporter, settings: Settings): void {
+  if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
+  const usable = isContext(record) ? record : { ...record, traceId: undefined };
+  const span = agentSpan(usable);
+  if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
+  else exporter.add(usable);
+  if (span) exporter.add(span);
+}
+
 /** Replays stored records through the outbox a chunk at a time, so that its limit is never what drops them. */
-async function sendCommand({ flags, filter, engine, reader, show }: Invocation): Promise<number> {
-  const reasons = Object.values(engine.settings.destinations).filter((destination) => typeof destination === "string");
-  if (reasons.length === SIGNALS.length) throw new Error(`nothing can be sent: ${reasons[0]}`);
+async function sendCommand({ flags, filter, engine, store, show }: Invocation): Promise<number> {
+  const { destinations, general } = engine.settings;
+  const reasons = Object.values(destinations).filter((destination) => typeof destination === "string");
+  const tellOfOthers = (): Backlog[] => {
+    const others = otherBacklogs(engine);
+    for (const other of others) warn(`not sent, since it is for another destination: ${describeBacklog(other)}`);
+    if (others.length > 0) warn(BACKLOG_ADVICE);
+    return others;
+  };
+  if (reasons.length === SIGNALS.length && tellOfOthers()) throw new Error(`nothing can be sent: ${reasons[0]}`);
   const replay = flags.file || filter.since;
   if (!replay && Object.values(filter).some((value) => value !== undefined))
     throw new TypeError("a filter needs --since or --file");
-  const own = engine.settings.general.serviceName;
-  const exporters = new Map([[own, engine.exporter]]);
-  const total = (key: "sent" | "dropped"): number =>
-    sum([...exporters.values()].flatMap((exporter) => Object.values(exporter.status()).map((signal) => signal[key])));
+  for (const signal of SIGNALS) {
+    const [destination, outbox] = [destinations[signal], engine.exporter.outbox(signal)];
+    // What this service left for the URL while a function gave it its headers.
+    if (typeof destination !== "string")
+      outbox?.queues.push(queueOf([destination.url.href, general.serviceName], signal));
+    outbox?.offerAgain(false);
+  }
+  const exporters = new Map([[general.serviceName, engine.exporter]]);
+  const total = (key: "sent" | "dropped" | "waiting" | "refused", among = [...exporters.values()]): number =>
+    sum(among.flatMap((exporter) => Object.values(exporter.status()).map((signal) => signal[key])));
   const drain = async (): Promise<boolean> => {
-    for (const exporter of exporters.values()) if (!(await exporter.drain(Infinity, MAX_FLUSH_MS))) return false;
+    for (const exporter of exporters.values()) await exporter.drain(Infinity, MAX_FLUSH_MS);
     if (process.stderr.isTTY) process.stderr.write(`\x1b[K${showNumber(total("sent"))} sent…\r`);
-    return true;
+    return total("waiting", [engine.exporter]) === 0;
   };
-  let count = 0;
-  let refused = 0;
-  let working = await drain();
-  const records = !(replay && working)
-    ? []
-    : filter.limit === undefined
-      ? reader.scan(criteriaOf(filter))
-      : reader.query(filter);
-  for (const stored of records) {
-    const record = resanitise(stored, engine.redactor);
-    const service = record.service ?? own;
+  const services = new Map<string, number>();
+  let [count, broken, working] = [0, 0, await drain()];
+  for (const record of replay && working ? replayOf(store.reader.select(filter), engine) : []) {
+    const service = record.service ?? general.serviceName;
     const exporter = exporters.get(service) ?? new Exporter(engine, engine.exit, service);
     exporters.set(service, exporter);
-    const taken = engine.failures.guard("replay", () => {
-      if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
-      exporter.add(isContext(record) ? record : { ...record, traceId: undefined });
-      return true;
-    });
-    if (!taken) refused++;
+    services.set(service, (services.get(service) ?? 0) + 1);
+    if (!engine.failures.guard("replay", () => addStored(record, exporter, engine.settings) ?? true)) broken++;
     if (++count % REPLAY_CHUNK === 0) working = await drain();
     if (!working) break;
   }
   working &&= await drain();
   for (const exporter of exporters.values()) exporter.close();
-  const waiting = sum(Object.values(engine.exporter.status()).map((signal) => signal.waiting));
   if (process.stderr.isTTY) process.stderr.write("\x1b[K");
+  if (count > 0)
+    warn(
+      `replayed records of ${[...services].map(([service, n]) => `${service} (${n})`).join(", ")}; --service picks one`,
+    );
   if (replay && !working) warn(`the replay stopped after ${count} records`);
-  const [sent, dropped] = [total("sent"), total("dropped") + refused];
-  show({ sent, dropped, waiting }, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting`);
-  return working && dropped === 0 ? 0 : 1;
+  const [sent, dropped] = [total("sent"), total("dropped") + broken];
+  const [waiting, refused] = [total("waiting", [engine.exporter]), total("refused", [engine.exporter])];
+  const result = {
+    sent,
+    dropped,
+    waiting,
+    refused,
+    services: Object.fromEntries(services),
+    otherDestinations: tellOfOthers(),
+  };
+  show(result, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting${refused ? `, ${refused} refused` : ""}`);
+  return working && dropped + refused === 0 ? 0 : 1;
+}
+
+function forgetCommand({ flags, filter, t, show }: Invocation): number {
+  const result = t.forget(flags.all ? { ...filter, all: true } : filter);
+  show(result, ({ records, untouched }) => [
+    `Forgot ${showNumber(records)} records. Not touched:`,
+    ...untouched.map((place) => `  ${printable(place)}`),
+  ]);
+  return result.untouched.some((place) => place.includes("could not be changed")) ? 1 : 0;
+}
+
+function traceCommand({ args: [given], flags, t, show }: Invocation): void {
+  // A trace whose spans are all still open has only other records.
+  const id =
+    given ?? t.query({ type: "span", limit: 1 })[0]?.traceId ?? t.query().find(({ traceId }) => traceId)?.traceId;
+  if (id === undefined) throw new Error("no trace has been recorded");
+  const records = t.trace(id);
+  if (records.length === 0) throw new Error(`no trace starts with ${id}`);
+  show(records, flags.mermaid ? mermaidLines : waterfallLines);
 }
 
 const READING = ["file", "json"];
@@ -6914,26 +8279,14 @@ const COMMANDS: Record<string, Command> = {
   record: { arity: [2, Infinity], flags: [], run: recordCommand },
   run: { arity: [1, Infinity], flags: ["name"], run: runCommand },
   query: { arity: [0, 0], flags: /* @__PURE__ */ FILTERING.concat("follow"), run: queryCommand },
-  trace: {
-    arity: [1, 1],
-    flags: ["file", "json", "mermaid"],
-    run({ args: [id = ""], flags, store, show }: Invocation): void {
-      const records = store.trace(id);
-      if (records.length === 0) throw new Error(`no trace starts with ${id}`);
-      show(records, flags.mermaid ? mermaidLines : waterfallLines);
-    },
-  },
-  summary: {
-    arity: [0, 0],
-    flags: COVERING_ALL,
-    run: ({ store, filter, show }) => show(store.summary(filter), summaryLines),
-  },
+  trace: { arity: [0, 1], flags: ["file", "json", "mermaid"], run: traceCommand },
+  summary: { arity: [0, 0], flags: COVERING_ALL, run: ({ t, filter, show }) => show(t.summary(filter), summaryLines) },
   sql: { arity: [1, Infinity], flags: READING, run: sqlCommand },
   lint: {
     arity: [0, 0],
     flags: COVERING_ALL,
-    run({ reader, filter, show }: Invocation): number {
-      const findings = lint(reader.scan(criteriaOf(filter)));
+    run({ store, filter, show }: Invocation): number {
+      const findings = lint(store.reader.scan(criteriaOf(filter)));
       const table = { head: ["Rule", "Name", "Advice"], rows: findings.map((finding) => Object.values(finding)) };
       show(findings, () => (findings.length > 0 ? tableLines(table, false) : "No naming trouble found."));
       return findings.length > 0 ? 1 : 0;
@@ -6942,12 +8295,11 @@ const COMMANDS: Record<string, Command> = {
   status: {
     arity: [0, 0],
     flags: READING,
-    run({ flags, store, show }: Invocation): void {
+    run({ flags, t, show }: Invocation): void {
       const facts = (values: object): [string, string][] =>
         Object.entries(values).map(([key, value]) => [key, String(value)]);
-      if (flags.file) show({ file: flags.file, ...store.summary().totals }, (totals) => factLines(facts(totals)));
-      else
-        show(store.status(), (status) => [...factLines(statusFacts(status)), "", ...factLines(facts(status.settings))]);
+      if (flags.file) show({ file: flags.file, ...t.summary().totals }, (totals) => factLines(facts(totals)));
+      else show(t.status(), (status) => [...factLines(statusFacts(status)), "", ...factLines(facts(status.settings))]);
     },
   },
   serve: {
@@ -6964,14 +8316,19 @@ const COMMANDS: Record<string, Command> = {
   export: {
     arity: [0, 0],
     flags: FILTERING,
-    run({ store, filter, engine, show }: Invocation): void {
-      if (engine.settings.disabled || store.query({ ...filter, limit: 1 }).length === 0)
+    run({ t, filter, engine, show }: Invocation): void {
+      if (engine.settings.disabled || t.query({ ...filter, limit: 1 }).length === 0)
         throw new Error("there is nothing to export");
-      show(store.exportBundle(filter), (bundle) => printable(describeBundle(bundle)));
+      show(t.exportBundle(filter), (bundle) => printable(describeBundle(bundle)));
     },
   },
   maintain: { arity: [0, 0], flags: ["json"], run: ({ t, show }) => show(t.maintain(), describeMaintenance) },
   send: { arity: [0, 0], flags: FILTERING, run: sendCommand },
+  forget: {
+    arity: [0, 0],
+    flags: /* @__PURE__ */ COVERING_ALL.map((flag) => (flag === "file" ? "all" : flag)),
+    run: forgetCommand,
+  },
 };
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
@@ -6980,9 +8337,13 @@ async function openBundle(file: string): Promise<Reader> {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
   const counters = { brokenLines: 0 };
-  const reader = new Reader(() => [{ open: () => bytes }], counters);
+  const reader = new Reader(
+    () => [{ open: () => bytes }],
+    counters,
+    () => undefined,
+  );
   let count = 0;
-  for (const _ of reader.scan(criteriaOf())) count++;
+  for (const block of reader.scan(criteriaOf())) count += block.length;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
   if (counters.brokenLines > 0)
@@ -7033,23 +8394,20 @@ async function execute(argv: string[]): Promise<unknown> {
   const empty = Object.keys(flags).find((flag) => flags[flag] === "");
   if (empty) throw new TypeError(`--${empty} needs a value`);
   const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
-  criteriaOf(filter);
+  const { since, until } = criteriaOf(filter);
+  if (since >= until) {
+    const advice = until.endsWith("T00:00:00.000Z") ? "; a day means its start in UTC, so give the next day" : "";
+    warn(`--until (${until}) is not after --since (${since})${advice}`);
+  }
 
-  const instance = newInstance({ stateRoot: flags.root as string | undefined });
-  const { engine } = instance;
-  const t = telemetryOf(() => instance, {});
-  const reader = flags.file ? await openBundle(String(flags.file)) : instance.reader;
-  const store: Store = {
-    ...t,
-    query: (given) => reader.query(given),
-    trace: (id) => reader.trace(id),
-    summary: (given) => summarise(reader, given),
-    exportBundle: (given) => (flags.file ? writeBundle(reader, given, engine) : t.exportBundle(given)),
-  };
+  const bundle = flags.file ? await openBundle(String(flags.file)) : undefined;
+  const store = newInstance({ stateRoot: flags.root as string | undefined }, bundle);
+  const { engine } = store;
+  const t = telemetryOf(() => store, {});
   if (engine.settings.disabled && !flags.file && command.flags.includes("file"))
     warn("telemetry is switched off, so nothing is read");
   const show: Invocation["show"] = (value, lines) => (flags.json ? printJson(value) : print(lines(value)));
-  const code = await command.run({ args, flags, filter, engine, t, reader, store, show });
+  const code = await command.run({ args, flags, filter, engine, t, store, show });
   const { brokenLines } = engine.failures.counters;
   if (brokenLines > 0) warn(`skipped ${brokenLines} of the lines in the log: no record, or over 1 MiB`);
   return code;
