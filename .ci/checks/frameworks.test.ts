@@ -1,0 +1,124 @@
+// One line of middleware() in Express, Koa, Hono and Fastify. Each app has the same routes under a mount.
+import assert from "node:assert/strict";
+import { it } from "node:test";
+import { setImmediate as turn } from "node:timers/promises";
+import { getRequestListener } from "@hono/node-server";
+import Router from "@koa/router";
+import express from "express";
+import Fastify from "fastify";
+import { Hono } from "hono";
+import Koa from "koa";
+import { instance, listen, SPAN_ID, spansOf, TRACE_ID, TRACEPARENT } from "./support.ts";
+
+async function serve(test, listener) {
+  const url = await listen(test, listener);
+  return (path, init) => fetch(url + path, init);
+}
+
+function hono(middleware, order, fail) {
+  const shop = new Hono().get("/orders/:id", async (c) => c.text(await order())).get("/fail", fail);
+  const app = new Hono().onError((_, c) => c.text("failed", 500));
+  return app
+    .use(middleware)
+    .use((_, next) => next())
+    .route("/shops/:shop", shop);
+}
+
+/** Each makes its app, and returns a fetch for it. */
+const APPS = {
+  Express(test, middleware, order, fail) {
+    const shop = express
+      .Router()
+      .get("/orders/:id", async (_, res) => res.send(await order()))
+      .get("/fail", fail);
+    return serve(test, express().set("env", "test").use(middleware).use("/shops/:shop", shop));
+  },
+  Koa(test, middleware, order, fail) {
+    const shop = new Router().get("/fail", fail).get("/orders/:id", async (ctx) => {
+      ctx.body = await order();
+    });
+    const app = new Koa().use(middleware).use(new Router().use("/shops/:shop", shop.routes()).routes());
+    return serve(test, Object.assign(app, { silent: true }).callback());
+  },
+  "Hono on Node's server": (test, ...parts) =>
+    serve(test, getRequestListener(hono(...parts).fetch, { overrideGlobalObjects: false })),
+  "Hono by app.request()": (_, ...parts) => hono(...parts).request,
+  async Fastify(test, middleware, order, fail) {
+    const app = Fastify();
+    app.addHook("onRequest", middleware);
+    await app
+      .register(async (shop) => shop.get("/orders/:id", order).get("/fail", fail), { prefix: "/shops/:shop" })
+      .ready();
+    return serve(test, app.routing);
+  },
+};
+
+const FAILURES = {
+  thrown: () => {
+    throw new RangeError("boom");
+  },
+  rejected: async () => {
+    await turn();
+    throw new RangeError("boom");
+  },
+};
+
+for (const [framework, make] of Object.entries(APPS)) {
+  for (const withCapture of [false, true]) {
+    it(`names a span in ${framework} by its route${withCapture ? ", also with captureHttp()" : ""}`, async (test) => {
+      const t = instance(test);
+      const order = async () => {
+        await turn();
+        t.log.info("found");
+        return "an order";
+      };
+      const get = await make(test, t.middleware(), order, FAILURES.thrown);
+      if (withCapture) test.after(t.captureHttp());
+      const found = await get("/shops/7/orders/42?page=2", { headers: { traceparent: TRACEPARENT } });
+      assert.deepEqual([found.status, await found.text()], [200, "an order"]);
+      const missing = await get("/nowhere/9");
+      assert.equal(missing.status, 404);
+      await missing.text();
+
+      const clientSpans = withCapture && !framework.includes("app.request") ? 2 : 0;
+      const spans = (await spansOf(t, 2 + clientSpans)).filter(({ kind }) => kind === "server");
+      assert.deepEqual(
+        spans.map(({ name, outcome, status, metadata }) => [name, outcome, status, metadata["url.path"]]),
+        [
+          ["GET /shops/:shop/orders/:id", "ok", 200, "/shops/7/orders/42"],
+          ["GET", "ok", 404, "/nowhere/9"],
+        ],
+      );
+      assert.equal(spans[0].metadata["http.route"], "/shops/:shop/orders/:id");
+      assert.equal(t.query({ type: "log" })[0].spanId, spans[0].spanId);
+      assert.equal(found.headers.get("x-request-id"), spans[0].metadata["http.request.id"]);
+      if (!withCapture) assert.deepEqual([spans[0].traceId, spans[0].parentSpanId], [TRACE_ID, SPAN_ID]);
+    });
+  }
+
+  for (const [how, fail] of Object.entries(FAILURES)) {
+    it(`records the message and stack of an error ${how} in ${framework}`, async (test) => {
+      const t = instance(test);
+      const get = await make(test, t.middleware(), turn, fail);
+      assert.equal((await get("/shops/7/fail")).status, 500);
+      const [{ name, outcome, status, message, events }] = await spansOf(t, 1);
+      assert.deepEqual([name, outcome, status, message], ["GET /shops/:shop/fail", "error", 500, "boom"]);
+      assert.deepEqual(
+        events.map(({ name }) => name),
+        ["exception"],
+      );
+      assert.match(events[0].attributes["exception.stacktrace"], /^RangeError: boom\n.*frameworks\.test\.ts/);
+    });
+  }
+
+  it(`lets ${framework} answer when telemetry is off`, async (test) => {
+    const get = await make(
+      test,
+      instance(test, { disabled: true }).middleware(),
+      async () => "an order",
+      FAILURES.rejected,
+    );
+    assert.equal(await (await get("/shops/7/orders/42")).text(), "an order");
+    assert.equal((await get("/shops/7/fail")).status, 500);
+  });
+}
