@@ -9,11 +9,12 @@ import http2 from "node:http2";
 import https from "node:https";
 import { stripTypeScriptTypes } from "node:module";
 import net from "node:net";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { after, describe, it } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
+import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { createRecorder, createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
 
@@ -728,6 +729,104 @@ describe("redaction", () => {
     }
     assert.equal(seen.resources[0]["service.name"], "shop");
   });
+
+  it("knows prompts and answers by their shape, as objects and as JSON text", (test) => {
+    const { t, last } = instance(test);
+    const shapes = (text) => [
+      { model: "m", instructions: text, input: text },
+      { model: "m", max_tokens: 9, system: text },
+      { model: "m", output_text: text, output: [{ type: "function_call", name: "f", arguments: text }] },
+      { model: "m", config: { systemInstruction: text } },
+      { parts: [{ text }] },
+      { role: "model", part: { functionCall: { name: "f", args: { a: { b: text } } } } },
+      { type: "tool_use", input: { city: text } },
+      { toolName: "f", args: { text }, result: text },
+    ];
+    for (const shape of shapes("my diary")) {
+      for (const metadata of [
+        shape,
+        { data: JSON.stringify(shape) },
+        { error: `400 ${JSON.stringify(shape)} at last` },
+      ]) {
+        t.record({ ...EVENT, metadata });
+        assert.doesNotMatch(JSON.stringify(last()), /diary/);
+      }
+    }
+    t.record({
+      ...EVENT,
+      metadata: {
+        "ai.response.text": "diary",
+        "ai.toolCall.args": "diary",
+        data: JSON.stringify({ input: "diary ".repeat(9000), model: "m" }),
+      },
+    });
+    assert.doesNotMatch(JSON.stringify(last()), /diary/);
+    const plain = [
+      { system: "linux", input: "a.csv" },
+      { model: "m", input: 12, output: 3 },
+      { name: "git", args: ["status"] },
+      { text: "OK", parts: [1] },
+    ];
+    t.record({ ...EVENT, metadata: { plain, json: JSON.stringify(plain[0]) } });
+    assert.deepEqual(last().metadata, { plain, json: JSON.stringify(plain[0]) });
+  });
+
+  it("knows secrets by a variable's name, and by the flags of common commands", (test) => {
+    const { t, last } = instance(test);
+    const variables =
+      "AZURE_STORAGE_KEY GEMINI_KEY API_KEY_OPENAI API_KEY_EU DB_PASSWORD_READONLY SSHPASS OTEL_EXPORTER_OTLP_HEADERS OTEL_EXPORTER_OTLP_LOGS_HEADERS".split(
+        " ",
+      );
+    const commands = [
+      "mysql -u me -p§ app",
+      "docker login -u me -p § hub",
+      "sshpass -p § ssh h",
+      "redis-cli -h h -a § ping",
+    ];
+    const bag = (secret, joined = `-p${secret}`) => ({
+      env: Object.fromEntries(variables.map((name) => [name, secret])),
+      texts: [...variables.map((name) => `${name}=§ go`), ...commands, "/f?AWSAccessKeyId=§&a=1"].map((text) =>
+        text.replace("§", secret),
+      ),
+      argv: commands.map((text) => text.split(" ").map((word) => ({ "-p§": joined, "§": secret })[word] ?? word)),
+      config: { params: { key: secret, page: 2 } },
+    });
+    t.record({ ...EVENT, metadata: bag("hunter2") });
+    assert.deepEqual(pick(last().metadata, "env", "texts", "argv", "config"), bag(REDACTED, REDACTED));
+  });
+
+  it("leaves messages and counts their meaning", (test) => {
+    const { t, last } = instance(test);
+    const texts = `cat: /etc/passwd: Permission denied | Unexpected token: '}' | --token is required | user@1000.service
+      | tests_pass=12 | cookies: 4 | mkdir -p a | docker run -p 80:80 web | mysql -p app | CACHE_KEY=v1 | PASSWORD_MIN_LENGTH=8`;
+    const metadata = {
+      tests_pass: 12,
+      cookies: 4,
+      credentials: "same-origin",
+      key: "k",
+      CACHE_KEY: "k",
+      PASSWORD_FILE: "/p",
+      texts: texts.split(/\s+\| /),
+    };
+    t.record({ ...EVENT, metadata });
+    assert.deepEqual(last().metadata, metadata);
+  });
+
+  it("writes ~ for the home directory in errors, and throughout a bundle", (test) => {
+    const { t, last } = instance(test, { env: { HOME: "/home/jane d" } });
+    const error = Object.assign(new Error("no /home/jane d/a, but /home/jane dx"), {
+      stack: "at file:///home/jane%20d/a.js",
+    });
+    assert.throws(() => t.span("s", () => t.log.error("failed", { error }) ?? assert.fail(error)));
+    assert.doesNotMatch(JSON.stringify(t.query()), /jane(%20| )d\//);
+    assert.deepEqual(
+      [last().message, last().events[1].attributes["exception.stacktrace"]],
+      ["no ~/a, but /home/jane dx", "at file://~/a.js"],
+    );
+    t.record({ ...EVENT, metadata: { cwd: "/home/jane d/app" } });
+    assert.equal(last().metadata.cwd, "/home/jane d/app");
+    assert.equal(parseLines(fs.readFileSync(t.exportBundle().path, "utf8")).at(-1).metadata.cwd, "~/app");
+  });
 });
 
 // ── Sanitiser, Records and Lines ────────────────────────────────────────────────────────────────────────────────────
@@ -1327,7 +1426,7 @@ describe("a span", () => {
     const exception = {
       "exception.type": "RangeError",
       "exception.message": "too far",
-      "exception.stacktrace": error.stack,
+      "exception.stacktrace": error.stack.replaceAll(`${homedir()}/`, "~/"),
     };
     for (const { outcome, message, metadata, events } of t.query({ limit: 2 })) {
       assert.deepEqual([outcome, message, metadata], ["error", "too far", { "error.type": "RangeError" }]);
@@ -1427,6 +1526,116 @@ describe("a span", () => {
     const { dropped, written } = t.status().counters;
     assert.deepEqual([dropped > 0, dropped + written, onDisk(root).length], [true, 12_000, written]);
     assert.match(errors[0], /over 10000 spans are open/);
+  });
+
+  it("hands back the very promise of any realm, whose rejection is unhandled only if nobody uses it", async (test) => {
+    const { t } = instance(test);
+    for (const promise of [sleep(1), runInNewContext("Promise.resolve()"), class extends Promise {}.resolve()]) {
+      assert.equal(
+        t.span("s", () => promise),
+        promise,
+      );
+      assert.equal(
+        t.histogram("h").time(() => promise),
+        promise,
+      );
+      await promise;
+    }
+    assert.equal(t.query({ type: "span" }).length, 3);
+    const rejected = "t.span('outer', () => t.span('inner', () => Promise.reject(new Error('boom'))))";
+    const uses = [
+      rejected,
+      `${rejected}.catch(() => {})`,
+      `try { await ${rejected} } catch {}`,
+      `await Promise.allSettled([${rejected}])`,
+    ];
+    const results = await Promise.all(uses.map((code) => script(code)));
+    assert.deepEqual(
+      results.map(({ code, root }) => [code, onDisk(root).length]),
+      [
+        [1, 2],
+        [0, 2],
+        [0, 2],
+        [0, 2],
+      ],
+    );
+  });
+
+  it("starts nothing of a lazy thenable, and leaves it as it was", async (test) => {
+    const { t, last } = instance(test);
+    class Query {
+      runs = 0;
+      // biome-ignore lint/suspicious/noThenProperty: as a query builder has it
+      then(pass, fail) {
+        return sleep(1, ++this.runs).then(pass, fail);
+      }
+    }
+    const query = t.span("query", () => new Query());
+    await turn();
+    assert.deepEqual([query.runs, Object.keys(query), t.query()], [0, ["runs"], []]);
+    assert.deepEqual([await query.then((runs) => [runs, t.activeSpan()]), last().outcome], [[1, undefined], "ok"]);
+    assert.deepEqual(Reflect.ownKeys(query), ["runs"]);
+  });
+
+  it("lasts as long as a generator, is active in it, and takes its error", async (test) => {
+    const { t } = instance(test);
+    const step = (i) => (i === 2 ? assert.fail("midway") : t.span("step", () => i));
+    const generators = [
+      function* () {
+        for (const i of range(3)) yield step(i);
+      },
+      async function* () {
+        for (const i of range(3)) yield step(await sleep(1, i));
+      },
+    ];
+    for (const generator of generators) {
+      for await (const _ of t.span("left", generator)) break;
+      await assert.rejects(async () => {
+        for await (const _ of t.span("threw", generator)) assert.equal(t.activeSpan(), undefined);
+      }, /midway/);
+      const records = t.query({ limit: 5 }).reverse();
+      assert.deepEqual(
+        records.map(({ name, outcome }) => `${name} ${outcome}`),
+        ["step ok", "left ok", "step ok", "step ok", "threw error"],
+      );
+      assert.deepEqual([records[0].parentSpanId, records[3].parentSpanId], [records[1].spanId, records[4].spanId]);
+    }
+  });
+
+  it("can be made active and renamed after its start", (test) => {
+    const { t } = instance(test);
+    const span = t.startSpan("chat");
+    assert.equal(
+      t.withSpan(span, () => t.record(EVENT) ?? t.activeSpan()),
+      span,
+    );
+    span.setName("chat large").end();
+    assert.deepEqual(
+      t.query().map(({ name, spanId }) => [name, spanId]),
+      [
+        ["chat large", span.context.spanId],
+        ["started", span.context.spanId],
+      ],
+    );
+  });
+
+  it("makes sense of what is thrown that is no Error", (test) => {
+    const { t, last } = instance(test);
+    const cases = [
+      [{ status: 429, error: { message: "slow down" } }, "429", "slow down"],
+      [{ code: -32601, message: "no such method" }, "-32601", "no such method"],
+      [{ name: "Halt", at: 3, password: "x" }, "Halt", `{"name":"Halt","at":3,"password":"${REDACTED}"}`],
+    ];
+    for (const [thrown, type, message] of cases) {
+      assert.throws(() =>
+        t.span("s", () => {
+          throw thrown;
+        }),
+      );
+      assert.deepEqual([last().metadata["error.type"], last().message], [type, message]);
+      t.agent.toolCall({ tool: "x", ok: false, error: thrown });
+      assert.deepEqual([last().metadata["error.type"], last().metadata.error], [type, message]);
+    }
   });
 });
 
@@ -1537,6 +1746,30 @@ describe("logs", PARALLEL, () => {
     const [span, log] = t.query();
     assert.deepEqual([log.message, log.spanId], ["careful", span.spanId]);
     assert.deepEqual([span.events[0].name, span.events[0].attributes], ["careful", { "log.level": "warn", n: 1 }]);
+  });
+
+  it("take pino's order and console's formatting, and find an Error anywhere", (test) => {
+    const { t, last } = instance(test);
+    const err = new Error("boom");
+    const cases = [
+      [[{ err, orderId: 7 }, "failed"], "failed", 7, "boom"],
+      [[err, "order %d failed", 7], "order 7 failed", undefined, "boom"],
+      [["no %s", "disk", err], "no disk", undefined, "boom"],
+      [["because %s", err, { orderId: 7 }], "because boom", 7, "boom"],
+      [["deep", { a: [{ err }] }], "deep", undefined, "boom"],
+      [[{ err, orderId: 7 }], "boom", 7, "boom"],
+      [["got", 3, "of %d", { orderId: 7 }], "got 3 of %d", 7],
+      [["GET /%d0%b0 100%", { orderId: 7 }], "GET /%d0%b0 100%", 7],
+      [["sent %j", { password: "x" }], `sent {"password":"${REDACTED}"}`],
+    ];
+    for (const [args, message, orderId, exception] of cases) {
+      t.log.error(...args);
+      const { metadata } = last();
+      assert.deepEqual(
+        [last().message, metadata?.orderId, metadata?.["exception.message"]],
+        [message, orderId, exception],
+      );
+    }
   });
 });
 
@@ -2431,6 +2664,53 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
   });
 });
 
+// ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("configure", PARALLEL, () => {
+  it("switches children, instruments and captures that were made earlier on and off", async (test) => {
+    const seen = await collector(test);
+    const code = `const own = all.createTelemetry({ disabled: true }), child = own.child({}), counter = child.counter("c"), { log } = console;
+      own.gauge("g").observe(() => 1); own.captureConsole();
+      const work = async (name) => { child.span(name, () => counter.add(1)); console.debug(name); await own.flush(); };
+      await work("before");
+      own.configure({ disabled: false, logLevel: "debug" });
+      await work("on");
+      child.span("waits", () => {});
+      const open = own.startSpan("open");
+      child.configure({ disabled: true });
+      open.end();
+      await work("off");
+      log(own.status().disabled, console.log === log, process.listenerCount("beforeExit"));`;
+    const { root, stdout } = await script(code, { env: seen.env });
+    assert.deepEqual(
+      [stdout, names(onDisk(root))],
+      ["before\non\noff\ntrue true 0\n", ["on", "debug", "c", "g", "waits"]],
+    );
+    assert.deepEqual(
+      [names(seen.spans), seen.metrics[0].sum.dataPoints[0].asDouble, outboxFiles(root).length],
+      [["on"], 1, 1],
+    );
+  });
+
+  it("sends what waited, and reads again, once it is back on", async (test) => {
+    const seen = await collector(test);
+    const { t, errors } = instance(test, { endpoint: seen.url });
+    t.record(EVENT);
+    t.configure({ disabled: true });
+    assert.deepEqual([await t.flush(), t.query(), seen.requests], [true, [], []]);
+    t.configure({ disabled: false, logLevel: "loud" });
+    assert.deepEqual([await t.flush(), t.query().length, seen.logRecords.length], [true, 1, 1]);
+    assert.match(errors.join(), /^configure failed: logLevel must be one of/);
+  });
+
+  it("does not beat the environment's off switch", (test) => {
+    const { t, root } = instance(test, { env: { TELEMETRY_DISABLED: "1" } });
+    t.configure({ disabled: false });
+    t.record(EVENT);
+    assert.deepEqual([t.status().disabled, fs.existsSync(root)], [true, false]);
+  });
+});
+
 // ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
 
 // ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
@@ -2488,6 +2768,20 @@ describe("bridged logs", PARALLEL, () => {
     t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');
     assert.deepEqual(last().metadata, { traceId: "req-77" });
   });
+
+  it("are recorded once however often a capture is called", async () => {
+    const { root } = await script(`for (let i = 0; i < 30; i++) t.child({}).captureConsole(); console.log("100%s")`);
+    assert.deepEqual(
+      onDisk(root).map(({ message }) => message),
+      ["100%s"],
+    );
+  });
+
+  it("know winston's levels and its stack", (test) => {
+    const { t, last } = instance(test);
+    t.logStream().write(`${JSON.stringify({ level: "crit", message: "50%d", stack: "TypeError: bad\n at x" })}\n`);
+    assert.deepEqual([last().name, last().message, last().metadata["exception.type"]], ["fatal", "50%d", "TypeError"]);
+  });
 });
 
 // ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2513,7 +2807,14 @@ describe("HTTP", () => {
     const { name, kind, parentSpanId, spanId, outcome, metadata } = await spanOf(t);
     assert.deepEqual([name, kind, parentSpanId, outcome], ["POST", "server", SPAN_ID, "ok"]);
     const series = { "http.request.method": "POST", "url.scheme": "http", "http.response.status_code": 200 };
-    assert.deepEqual(metadata, { ...series, "url.path": "/users/7", "http.request.id": "req-1" });
+    const server = { "server.address": "127.0.0.1", "server.port": Number(new URL(url).port) };
+    assert.deepEqual(metadata, {
+      ...series,
+      ...server,
+      "url.path": "/users/7",
+      "url.query": "q=1",
+      "http.request.id": "req-1",
+    });
     assert.equal(t.query(EVENT)[0].spanId, spanId);
     assert.equal(answer.headers["server-timing"], `traceparent;desc="00-${TRACE_ID}-${spanId}-01"`);
     assert.equal(answer.headers["x-request-id"], "req-1");
@@ -2615,6 +2916,84 @@ describe("HTTP", () => {
     const { t } = instance(test, { endpoint: seen.url });
     await t.span("s", () => t.flush(t.record(EVENT)));
     assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
+  });
+
+  it("is traced in and out by captureHttp, with one span a side, and not for the exporter", async (test) => {
+    const seen = await collector(test);
+    const code = `import http from "node:http";
+      t.captureHttp();
+      const middleware = t.middleware();
+      const server = http.createServer((req, res) => middleware(req, res, () => res.end())).listen(0, "127.0.0.1");
+      await new Promise((resolve) => server.on("listening", resolve));
+      const url = "http://127.0.0.1:" + server.address().port;
+      await fetch(url, { method: "purge".toUpperCase() });
+      await t.fetch(url);
+      await new Promise((resolve) => http.get(url, (res) => res.resume().on("end", resolve)));
+      await t.flush();
+      server.close();`;
+    const spans = onDisk((await script(code, { env: seen.env })).root).filter(({ type }) => type === "span");
+    const { client, server } = Object.groupBy(spans, ({ kind }) => kind);
+    assert.deepEqual(
+      server.map(({ parentSpanId }) => parentSpanId),
+      client.map(({ spanId }) => spanId),
+    );
+    assert.deepEqual(
+      [names(client), client[0].metadata["http.request.method_original"]],
+      [["HTTP", "GET", "GET"], "PURGE"],
+    );
+  });
+
+  it("covers the body of a fetch, and names the cause of a failure", async (test) => {
+    const { t, last } = instance(test);
+    const server = http.createServer((_, res) => res.write("half"));
+    const response = await t.fetch(await listen(test, server));
+    assert.deepEqual(t.query(), []);
+    server.closeAllConnections();
+    await assert.rejects(response.text());
+    assert.deepEqual(pick(last(), "outcome", "status"), { outcome: "error", status: 200 });
+    await assert.rejects(t.fetch(`http://127.0.0.1:${await closedPort()}`));
+    assert.equal(last().metadata["error.type"], "ECONNREFUSED");
+  });
+});
+
+// ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("the tracer for libraries", () => {
+  it("nests with our spans, and counts a model call once however many spans repeat it", (test) => {
+    const { t } = instance(test);
+    const tracer = t.tracer("library");
+    const within = (operation, fn) => () => {
+      const attributes = {
+        "gen_ai.operation.name": operation,
+        "gen_ai.request.model": "m",
+        "gen_ai.usage.input_tokens": 10,
+        "gen_ai.tool.name": "bash",
+      };
+      tracer.startActiveSpan(operation, { attributes }, (span) => span.end(fn?.()));
+    };
+    t.span(
+      "ours",
+      within(
+        "invoke_agent",
+        within(
+          "chat",
+          within(
+            "chat",
+            within("execute_tool", () => t.record(EVENT)),
+          ),
+        ),
+      ),
+    );
+    const records = t.query();
+    assert.deepEqual(
+      records.slice(1, -1).map(({ parentSpanId }) => parentSpanId),
+      records.slice(0, -2).map(({ spanId }) => spanId),
+    );
+    const { totals, tools } = t.summary();
+    assert.deepEqual(
+      [totals.calls, totals.inputTokens, tools[0].calls, t.sql("SELECT model_id FROM trace_stats")],
+      [1, 10, 1, [{ model_id: "m" }]],
+    );
   });
 });
 

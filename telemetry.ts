@@ -43,7 +43,8 @@ const { createHash, randomFillSync, randomUUID } = process.getBuiltinModule("nod
 const fs = process.getBuiltinModule("node:fs");
 const os = process.getBuiltinModule("node:os");
 const path = process.getBuiltinModule("node:path");
-const { isDeepStrictEqual, types } = process.getBuiltinModule("node:util");
+const util = process.getBuiltinModule("node:util");
+const { types } = util;
 // Taken once, so that fake timers in a host's tests cannot stop the writing.
 const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
   process.getBuiltinModule("node:timers");
@@ -60,8 +61,8 @@ export interface Recorder {
   record(event: TelemetryEvent): void;
   /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
   child(scope: Scope): Recorder;
-  /** `log.warn("slow disk", { ms })`. An Error, as the message or an attribute, gives `exception.*`. */
-  log: Record<LogLevel, (message: unknown, attributes?: Attributes) => void>;
+  /** `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("took %d ms", ms)`. An Error anywhere gives `exception.*`. */
+  log: Record<LogLevel, (message: unknown, ...more: unknown[]) => void>;
 
   /** Runs `fn` in a span that ends with it. Its result or error passes through: `await span("load", load)`. */
   span<T>(name: string, fn: (span: Span) => T): T;
@@ -69,6 +70,8 @@ export interface Recorder {
   span<T>(name: string, options: SpanOptions, fn: (span: Span) => T): T;
   /** Starts a span that the caller ends, and that does not become the active one: `using s = startSpan("io")`. */
   startSpan(name: string, options?: SpanOptions): Span;
+  /** Runs `fn` with a span from `startSpan` as the active one. The span stays open. */
+  withSpan<T>(span: Span, fn: (span: Span) => T): T;
   /** The span that the calling code runs in, if there is one. */
   activeSpan(): Span | undefined;
   /** Reads trace context from headers or an environment: `span("job", { parent: extract(headers) }, fn)`. */
@@ -89,6 +92,8 @@ export interface Recorder {
   /** Tokens, cost, tool calls and context use of an LLM agent. */
   agent: AgentRecorder;
 
+  /** Changes settings at run time, also for children and instruments. An off switch in the environment still wins. */
+  configure(changes: Pick<TelemetryOptions, "disabled" | "logLevel">): void;
   /** Files, counters, the state of each export, and the settings in force. */
   status(): RecorderStatus;
   /** Writes and sends. False if something waits or was just refused. Waits `exitTimeoutMs` an answer, 10 s in all. */
@@ -187,6 +192,8 @@ export type SpanOptions = Optional<{
 export interface Span {
   /** Its ids, for a link or as a parent. */
   readonly context: TraceContext;
+  /** Renames it, such as when the route or the model is known. */
+  setName(name: string): Span;
   /** Sets one attribute. */
   setAttribute(key: string, value: unknown): Span;
   /** Adds to the attributes, and replaces those of the same key. */
@@ -616,6 +623,8 @@ interface Destination {
 
 interface Settings {
   disabled: boolean;
+  /** The environment has switched it off, so that `configure` cannot switch it on. */
+  lockedOff: boolean;
   general: Values<typeof SETTINGS.general>;
   /** The limits that this process sets. One that cannot be read is `NO_LIMIT`. */
   limits: Partial<Record<LimitName, number>>;
@@ -647,6 +656,10 @@ function parsePairs(text: string): [string, string][] {
     const at = entry.indexOf("=");
     return [decode(entry.slice(0, Math.max(at, 0))), decode(entry.slice(at + 1))];
   });
+}
+
+function homeOf(env: Env): string {
+  return tidy(env.HOME) || (attempt(os.homedir) ?? "");
 }
 
 function lists(list: string, name: string): boolean {
@@ -708,7 +721,7 @@ class Environment {
   }
 
   path(text: string): string {
-    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => tidy(this.env.HOME) || attempt(os.homedir) || os.tmpdir()));
+    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => homeOf(this.env) || os.tmpdir()));
   }
 
   complain(name: string, problem: string): string {
@@ -794,11 +807,10 @@ function readDestination(
 function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const switches = new Environment(options, failures);
   const names = ["TELEMETRY_DISABLED", switches.nameOf("TELEMETRY_DISABLED"), switches.nameOf("OTEL_SDK_DISABLED")];
-  const disabledBy = switches.isOn("option disabled", options.disabled ?? "")
-    ? "option disabled"
-    : names.find((name) => switches.isOn(name));
+  const disabledBy = names.find((name) => switches.isOn(name));
+  const disabled = Boolean(disabledBy) || switches.isOn("option disabled", options.disabled ?? "");
   // What is switched off stays silent about its other settings.
-  const environment = disabledBy ? new Environment(options, new Failures(noop)) : switches;
+  const environment = disabled ? new Environment(options, new Failures(noop)) : switches;
   const { env, prefix, limits } = environment;
 
   const general = environment.read(SETTINGS.general, options);
@@ -824,21 +836,44 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   );
   const propagates = !lists(general.propagators, "none");
   const keepsLogsLocal = !lists(tidy(env[environment.nameOf("OTEL_LOGS_EXPORTER")]) || "otlp", "otlp");
-  const disabled = Boolean(disabledBy);
-  return { ...inherited, disabled, general, limits, propagates, keepsLogsLocal, env, prefix, resource, destinations };
+  return {
+    lockedOff: Boolean(disabledBy),
+    ...inherited,
+    disabled,
+    general,
+    limits,
+    propagates,
+    keepsLogsLocal,
+    env,
+    prefix,
+    resource,
+    destinations,
+  };
 }
 
 // ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // What counts as a secret, by its key or by its look. Every pattern runs in linear time.
 
 const REDACTED = "[REDACTED]";
+
+const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
+
+const PROVIDER = "openai|anthropic|gemini|groq|mistral|stripe";
 const SECRET_WORD =
-  "(?:passw(?:or)?d|passphrase|passcode|[_-]p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|auth|deploy|" +
-  "private|secret|signing|encryption|license|master|ssh|subscription|openai|anthropic|stripe)[_-]?key)";
+  "(?:passw(?:or)?d|passphrase|passcode|(?:[_-]|ssh)p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|auth|" +
+  `deploy|private|secret|signing|encryption|license|master|ssh|subscription|${PROVIDER})[_-]?key)`;
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
 const SECRET_ENDING =
   "(?:(?<!token)s)?(?:[_-]?(?:value|hash|header|string|text|plain|raw|pem|base|confirm|confirmation|old|new|" +
-  "dev|test|staging|prod|production|live|\\d{1,14}(?!\\d))){0,2}";
+  `dev|test|staging|prod|production|live|read_?only|${PROVIDER}|\\d{1,14}(?!\\d))){0,2}`;
+/** A variable's name says more than a key's: AZURE_STORAGE_KEY, API_KEY_EU. But not CACHE_KEY or PASSWORD_MIN_LENGTH. */
+const SECRET_VARIABLE =
+  "(?:(?<!CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|LOCK|HOT)_KEY|" +
+  "OTLP_(?:[A-Z]{4,7}_)?HEADERS|(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!FILE|PATH|DIR|URL|URI|" +
+  "ENDPOINT|ID|NAME|ARN|TYPE|COUNT|LIMIT|BUDGET|LENGTH|MIN|MAX|TTL|SECONDS|_MS|DAYS|EXPIRY|EXPIRES_IN|ENABLED|REQUIRED))";
+/** A secret's name and a value that is none, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
+const HARMLESS =
+  /(?:(?:test|check|spec|case)s?_?pass|cookies|secrets|credentials)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
 /** Before "token", these make a count or a time of it. */
 const COUNTING = "(?:first|last|per|max|total|input|output)";
 const PROVIDER_PREFIX =
@@ -860,10 +895,52 @@ const SECRET_KEY = new RegExp(
 );
 const CONTENT_KEY = new RegExp(
   "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
-    `system_?instructions|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
+    `system_?instructions?|output_text|ai_(?:response_(?:text|object|reasoning|tool_calls)|tool_call_(?:args|input|output)|values?)|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
     "tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|(?:gen_ai_)?completion)$",
 );
 const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
+const IS_SECRET_VARIABLE = new RegExp(`${SECRET_VARIABLE}$`);
+
+/** The `type` of a part of a prompt, an answer or a stream, with OpenAI, Anthropic and the AI SDK. */
+const PART_TYPE =
+  "(?:(?:\\w+_)?text|reasoning|thinking|refusal|(?:\\w+_)?tool_(?:use|result|call)|function_call(?:_output)?|" +
+  "tool-[\\w-]+|\\w+[_-]delta|response\\.[\\w.]+)";
+const IS_PART_TYPE = new RegExp(`^${PART_TYPE}$`);
+
+/** Keys that hold a prompt, an answer or a tool's data only in an object of some shape. Elsewhere they stay. */
+const CONTENT_SHAPES: [keys: RegExp, isShaped: (holder: Dictionary, value: unknown) => unknown][] = [
+  // A request: { model, instructions, input } or { system, messages }
+  [
+    /^(instructions|input)$/,
+    (holder) => holder.model ?? holder.messages ?? holder.prompt ?? (holder.instructions && holder.input),
+  ],
+  [/^system$/, (holder) => holder.messages ?? holder.prompt ?? holder.max_tokens],
+  // A part: { type: "tool_use", input }
+  [
+    /^(text|thinking|refusal|delta|textDelta|partial_json|input|output|arguments|args|result)$/,
+    ({ type, toolName }) => toolName ?? (typeof type === "string" && IS_PART_TYPE.test(type)),
+  ],
+  // An answer: { text, finishReason }
+  [/^(text|reasoningText|object|_?output)$/, (holder) => holder.finishReason ?? holder.totalUsage ?? holder.candidates],
+  // Gemini: { parts: [{ text }] }
+  [/^parts$/, (holder, parts) => holder.role ?? (Array.isArray(parts) && parts[0]?.text)],
+  // A tool call: { name, arguments }, or a piece of one from a stream
+  [/^arguments$/, (holder, value) => !Array.isArray(value) && (holder.name ?? Object.keys(holder).length === 1)],
+  [
+    /^(args|response)$/,
+    (holder, value) => holder.name && isObject(value) && !Array.isArray(value) && Object.keys(holder).length <= 3,
+  ],
+];
+
+/** The same in JSON text, where a sign anywhere in the text must do for the shape. */
+const LLM_JSON = new RegExp(`"(?:model|role|candidates|toolName|parts|tool_calls)" ?:|"type" ?: ?"${PART_TYPE}"`);
+const JSON_TEXT = '(?:[^"\\\\]|\\\\.)';
+/** What is within an object's braces, to a depth. */
+const jsonInside = (depth: number): string =>
+  `(?:[^{}"]|"${JSON_TEXT}*"${depth ? `|\\{${jsonInside(depth - 1)}\\}` : ""})*`;
+/** The short flags by which some commands take a password. */
+const PASSWORD_FLAG =
+  /\b(?:(?:mysql|mariadb)[\w-]{0,10}(?: [^\s|;&]{1,200}){0,20}? -p|(?:sshpass|(?:docker|podman|az) login(?: [^\s|;&]{1,200}){0,20}?) -p[ =]?|redis-cli(?: [^\s|;&]{1,200}){0,20}? -a )("[^"]+"|'[^']+'|[^\s"']+)/g;
 
 interface ValueRule {
   id: string;
@@ -873,17 +950,18 @@ interface ValueRule {
   leaves: string;
   /** The first group is the secret; without a group, the whole match. The secret ends where the match does. */
   pattern: RegExp;
-  confirm?: (secret: string, match: string) => boolean;
+  confirm?: (secret: string, match: string, text: string) => boolean;
 }
 
 function isWord(text: string): boolean {
   return /^[A-Za-z]?[a-z]{0,15}\W?$/.test(text);
 }
 
-/** "Unexpected token: end" and "cannot read secret: EACCES" give a cause, not a value. */
+/** "Unexpected token: '}'" and "cannot read secret: EACCES" give a cause, not a value. */
 function isProse(secret: string, match: string): boolean {
-  if (!/^(?!pass)[a-z ]+: [^"']/i.test(match)) return false;
-  const isCause = /^([1-5]?\d\d?|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/.test(secret);
+  if (/^token: ["']?\W{1,3}$/.test(match)) return true;
+  if (!/^(?!pass(?!wd))[a-z ]+: [^"']/i.test(match)) return false;
+  const isCause = /^([1-5]?\d\d?|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/i.test(secret);
   return isCause || (/^(token|API key):/.test(match) && isWord(secret));
 }
 
@@ -939,7 +1017,7 @@ const VALUE_RULES: ValueRule[] = [
     id: "url_query",
     takes: "/p?sig=abc123",
     leaves: "/p?page=2",
-    pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}signature)=([^\s&#"']+)/gi,
+    pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}(?:signature|accessKeyId))=([^\s&#"']+)/gi,
   },
   {
     id: "header",
@@ -962,8 +1040,29 @@ const VALUE_RULES: ValueRule[] = [
         `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
       "gi",
     ),
-    confirm: (secret, match) => !isProse(secret, match),
+    confirm: (secret, match, text) =>
+      !isProse(secret, match) &&
+      !HARMLESS.test(text.slice(Math.max(0, text.indexOf(match) - 6), text.indexOf(match)) + match),
   },
+  {
+    id: "assignment",
+    takes: "AZURE_STORAGE_KEY=abc",
+    leaves: "CACHE_KEY=abc",
+    pattern: new RegExp(`${SECRET_VARIABLE}(?:\\\\?["'])?(?:=|: ?)(?!${NO_VALUE})${ASSIGNED}`, "g"),
+  },
+  {
+    id: "content",
+    takes: '{"model":"m","input":"my diary"}',
+    leaves: '{"system":"linux","input":"a.csv"}',
+    pattern: new RegExp(
+      '"(?:instructions|input|system(?:Instruction)?|contents|(?:output_)?text|thinking|arguments|args|output|result|delta|partial_json)" ?: ?' +
+        `["{]((?<=")${JSON_TEXT}+|(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|.+))`,
+      "gs",
+    ),
+    // Behind a value this long, the sign may be out of sight.
+    confirm: (secret, _, text) => secret.length > LIMITS.text || LLM_JSON.test(text),
+  },
+  { id: "flag", takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
   {
     id: "content",
     takes: '{"content":"my diary"}',
@@ -978,6 +1077,8 @@ const VALUE_RULES: ValueRule[] = [
       `(?<![^\\s"'])--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?:[ \\t]+|["'], ?)(?!["']?-)${ASSIGNED}`,
       "gi",
     ),
+    confirm: (secret) =>
+      !/^(is|was|must|needs|requires|cannot|not|or|and|to|flag|option|argument|required|missing)\W?$/.test(secret),
   },
   {
     id: "flag",
@@ -986,13 +1087,13 @@ const VALUE_RULES: ValueRule[] = [
     pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g,
   },
   {
-    // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png or the stack frame run@app.js:1:2.
+    // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png, user@1000.service or the stack frame run@app.js:1:2.
     id: "email",
     takes: "jane@example.com",
     leaves: "pkg@1.2.3-rc.x",
     pattern: new RegExp(
       '(?<![\\w.%+-])(?!git@)[\\w.%+-]{1,200}(?:@|%40)(?<!://[^\\s/?"]{1,200})' +
-        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
+        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w-]{1,60}\\.(?:service|socket|timer|slice|scope|target)(?![\\w.-]*\\w)|[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
       "gi",
     ),
   },
@@ -1010,14 +1111,15 @@ const VALUE_RULES: ValueRule[] = [
  * are tried backwards from their common ending, which takes a third of the time.
  */
 const SUSPECT = new RegExp(
-  `[@=\\ud800-\\udfff]|p(?:ass|wd|rompt")|s(?:ecret|lack)|token|c(?:redential|ontent")|key(?<=${SECRET_WORD}|api key)|` +
-    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user|auth)|` +
+  `[@="\\ud800-\\udfff]|p(?:ass|wd)|s(?:ecret|lack)|token|credential|key(?<=${SECRET_WORD}|[ _]key)|otlp_|` +
+    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user|auth|(?<= -)[pa])|` +
     "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
   "i",
 );
 
 interface KeyVerdict {
-  kind: "plain" | "secret" | "content" | "allowed";
+  /** "shaped" is content in an object of some shape, and "error" is text in which the home directory becomes `~`. */
+  kind: "plain" | "secret" | "content" | "allowed" | "shaped" | "error";
   /** The key itself needs no cutting or redacting. */
   clean: boolean;
 }
@@ -1032,8 +1134,11 @@ class Redactor {
   readonly #rules: Omit<ValueRule, "takes" | "leaves">[];
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
+  readonly #env: Env;
+  #home: RegExp | undefined;
 
-  constructor(options: TelemetryOptions["redact"], failures: Failures) {
+  constructor(options: TelemetryOptions["redact"], env: Env, failures: Failures) {
+    this.#env = env;
     const list = (name: "keys" | "patterns" | "allow"): (string | RegExp)[] => {
       const given: unknown[] = [options?.[name] ?? []].flat();
       const usable = given.filter((item) => typeof item === "string" || types.isRegExp(item));
@@ -1053,6 +1158,18 @@ class Redactor {
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
   followsSecretName(items: unknown[], item: unknown): boolean {
     const before = items.at(-1);
+    if (
+      before &&
+      (/^-[pa]$/.test(`${typeof before === "string" && before}`) || (typeof item === "string" && item.startsWith("-p")))
+    ) {
+      const command = [...items, item].filter((word) => typeof word === "string").join(" ");
+      if (
+        [...command.matchAll(PASSWORD_FLAG)].some(
+          (match) => match.index + match[0].length > command.lastIndexOf(`${item}`),
+        )
+      )
+        return true;
+    }
     if (typeof before !== "string" || before.length > 60) return false;
     if (SECRET_FLAG.test(before)) return true;
     if (typeof item !== "string") return false;
@@ -1060,6 +1177,19 @@ class Redactor {
     if (items.length % 2 === 0 || this.judge(before).kind !== "secret" || !/^[\w-]+$/.test(before)) return false;
     // A list of fields, files or packages holds no value.
     return !/^([A-Za-z_-]{0,20}|[A-Z_]{1,40}|[\w./-]{1,100}(\.[a-z]{1,4}|@[\d.]+))$/.test(item);
+  }
+
+  /** A home directory names its user. It may be written with either slash, or as in a file URL. */
+  withoutHome(text: string): string {
+    if (!this.#home) {
+      const homes = [homeOf(this.#env), homeOf({})].map((home) => home.replaceAll("\\", "/").replace(/\/$/, ""));
+      const forms = homes
+        .filter((home) => home.length > 3)
+        .flatMap((home) => [home, attempt(() => encodeURI(home)) ?? home]);
+      const patterns = forms.map((form) => form.replace(/[^\w/]/g, "\\$&").replaceAll("/", "(?:/|\\\\{1,2})"));
+      this.#home = new RegExp(`(?<![\\w.~])(?:${patterns.join("|") || "(?!)"})(?![\\w-]|\\.\\w)`, "g");
+    }
+    return text.replace(this.#home, "~");
   }
 
   suspects(text: string): boolean {
@@ -1075,7 +1205,7 @@ class Redactor {
         const secret = id === "custom" ? match[0] : (match[1] ?? match[0]);
         const end = pattern.lastIndex;
         if (!match[0]) pattern.lastIndex += 2;
-        if (!secret || secret === REDACTED || confirm?.(secret, match[0]) === false) continue;
+        if (!secret || secret === REDACTED || confirm?.(secret, match[0], text) === false) continue;
         if (end - secret.length < keep) found.push({ id, start: end - secret.length, end });
       }
     }
@@ -1107,14 +1237,15 @@ class Redactor {
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
     // PWD is the shell's working directory.
-    return SECRET_KEY.test(name) && key !== "PWD" ? "secret" : "plain";
+    if ((SECRET_KEY.test(name) && key !== "PWD") || IS_SECRET_VARIABLE.test(key)) return "secret";
+    if (CONTENT_SHAPES.some(([keys]) => keys.test(key)) || /^([kK]ey|[vV]alue)$/.test(key)) return "shaped";
+    return /(^|_)(err|errors?|exception|stack|stacktrace|stderr)(_|$)/.test(name) ? "error" : "plain";
   }
 }
 
 // ── Sanitiser ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // The one way in: it turns anything into bounded, redacted JSON.
 
-const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
 const MAX_LINE_BYTES = 64 * KIB;
 /** How far past a cut the sanitiser reads, to know a secret that the cut would halve. */
 const LOOKAHEAD = 4096;
@@ -1126,6 +1257,8 @@ const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
 class Sanitiser {
   truncated = false;
   droppedKeys = 0;
+  /** While true, the home directory becomes `~`. */
+  hidesHome = false;
   /** Characters taken in, roughly. */
   size = 0;
   readonly #redactor: Redactor;
@@ -1143,7 +1276,8 @@ class Sanitiser {
   }
 
   /** Redacts, then cuts. */
-  text(text: string, limit = LIMITS.text, allowed = false): string {
+  text(given: string, limit = LIMITS.text, allowed = false): string {
+    const text = this.hidesHome ? this.#redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
     if (text.length <= limit && !this.#redactor.suspects(text)) return text;
     const huge = text.length > limit + LOOKAHEAD;
     let result = text.slice(0, limit + LOOKAHEAD);
@@ -1181,6 +1315,7 @@ class Sanitiser {
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
   apart(attributes: unknown, budget = this.#budget): JsonObject | null {
     const sanitiser = new Sanitiser(this.#redactor, budget);
+    sanitiser.hidesHome = this.hidesHome;
     sanitiser.add(attributes);
     this.size += sanitiser.size;
     this.truncated ||= sanitiser.truncated;
@@ -1289,7 +1424,8 @@ class Sanitiser {
   /** Copies keys into `target`, which has `count` of them, and returns how many it has then. */
   #copy(source: Dictionary, target: JsonObject, depth: number, count: number): number {
     const own = Object.keys(source);
-    const keys = source.constructor !== Object && isError(source) ? [...new Set([...ERROR_KEYS, ...own])] : own;
+    const isFailure = source.constructor !== Object && isError(source);
+    const keys = isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
     const merging = count > 0;
     let total = count;
     for (const key of keys) {
@@ -1302,8 +1438,8 @@ class Sanitiser {
         continue;
       }
       const { kind, clean } = this.#redactor.judge(key);
-      const isLabelled = kind === "plain" && (key === "value" || key === "Value") && this.#namesSecret(source);
-      const value = this.#read(source, key, isLabelled ? "secret" : kind, depth);
+      const actual = kind === "shaped" ? (attempt(() => this.#kindByShape(source, key)) ?? "plain") : kind;
+      const value = this.#read(source, key, isFailure && actual === "plain" ? "error" : actual, depth);
       if (value === undefined) continue;
       let name = clean ? key : (this.value(key) as string);
       if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${total}`;
@@ -1315,10 +1451,14 @@ class Sanitiser {
     return total;
   }
 
-  /** True for such as `{ name: "DB_PASSWORD", value }`. */
-  #namesSecret(source: Dictionary): boolean {
-    const label = attempt(() => source.name ?? source.key ?? source.Name ?? source.Key);
-    return typeof label === "string" && this.#redactor.judge(label).kind === "secret";
+  #kindByShape(source: Dictionary, key: string): KeyVerdict["kind"] {
+    // As in `{ name: "DB_PASSWORD", value }`, and in axios's `{ params: { key } }`.
+    const label = /^value$/i.test(key) && (source.name ?? source.key ?? source.Name ?? source.Key);
+    if (typeof label === "string" && this.#redactor.judge(label).kind === "secret") return "secret";
+    if (key === "key" && (this.#ancestors.at(-2) as Dictionary | undefined)?.params === source) return "secret";
+    return CONTENT_SHAPES.some(([keys, isShaped]) => keys.test(key) && isShaped(source, source[key]))
+      ? "content"
+      : "plain";
   }
 
   /** Metadata that was sanitised before brings its marks along. */
@@ -1330,18 +1470,27 @@ class Sanitiser {
   }
 
   #read(source: object, key: string | number, kind: KeyVerdict["kind"], depth: number): Json | undefined {
+    const { hidesHome } = this;
     try {
       const value = (source as Dictionary)[key];
-      if (kind === "plain" || value === null || value === undefined) return this.value(value, depth + 1);
+      this.hidesHome ||= kind === "error";
+      if (kind === "plain" || kind === "error" || value === null || value === undefined)
+        return this.value(value, depth + 1);
       if (kind === "allowed" && typeof value === "string" && this.size < this.#full) {
         this.size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
+      const isCount = kind === "content" && finite(value) !== null;
       const harmless =
-        kind === "allowed" || typeof value === "boolean" || (kind === "content" && finite(value) !== null);
+        kind === "allowed" ||
+        typeof value === "boolean" ||
+        isCount ||
+        (!isObject(value) && HARMLESS.test(`${key}=${String(value).slice(0, 20)}`));
       return harmless ? this.value(value, depth + 1) : this.#note(kind === "secret" ? "secret_key" : "content_key");
     } catch (error) {
       return this.#unreadable(error);
+    } finally {
+      this.hidesHome = hidesHome;
     }
   }
 }
@@ -1349,15 +1498,33 @@ class Sanitiser {
 // ── Errors ──────────────────────────────────────────────────────────────────────────────────────────────────────────
 // Whatever was thrown, as an outcome and as attributes.
 
+/** Libraries have abort errors of their own, such as OpenAI's APIUserAbortError and axios's CanceledError. */
 function outcomeOf(error: unknown): Outcome {
-  return attempt(() => isObject(error) && error.name === "AbortError") ? "interrupted" : "error";
+  const names = attempt(() => isObject(error) && `${error.name} ${error.constructor?.name}`);
+  return names && /(AbortError|Cancell?(ed|ation)Error|\bCanceled)\b/.test(names) ? "interrupted" : "error";
 }
 
 /** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
-function exceptionOf(error: unknown): Record<string, string | undefined> {
-  const brief = (thrown: unknown): string =>
-    messageOf(isObject(thrown) ? (thrown.message ?? thrown.code ?? thrown) : thrown);
-  if (!isError(error)) return { "exception.type": typeof error, "exception.message": brief(error) };
+function exceptionOf(error: unknown, redactor: Redactor): Record<string, string | undefined> {
+  const firstOf = (thrown: unknown, ...keys: string[]): string | undefined => {
+    // An API's answer often has its error inside.
+    const values = isObject(thrown) ? keys.flatMap((key) => [thrown[key], (thrown.error as Dictionary)?.[key]]) : [];
+    return values.find((value) => (typeof value === "string" && value) || typeof value === "number")?.toString();
+  };
+  const brief = (thrown: unknown): string => {
+    if (!isObject(thrown)) return messageOf(thrown);
+    return firstOf(thrown, "message", "error", "code") ?? JSON.stringify(new Sanitiser(redactor).value(thrown));
+  };
+  if (!isError(error)) {
+    const code = firstOf(error, "code", "status");
+    const type = firstOf(error, "name") ?? code ?? typeof error;
+    return {
+      "exception.type": type,
+      "exception.message": brief(error),
+      "exception.code": code,
+      "exception.stacktrace": firstOf(error, "stack"),
+    };
+  }
   const chain: unknown[] = [error];
   for (const link of chain) {
     const causes = isError(link) ? [link.cause ?? [], (link as AggregateError).errors ?? []].flat() : [];
@@ -1666,8 +1833,13 @@ const STRUCTURE_FIELD = /^(id|ts|type|kind|outcome|traceId|spanId|parentSpanId|s
 const CONTENT_FIELD = /^(source|category|name|sessionId|runId|route|service|message|unit|status|count|value)$/;
 
 /** Sanitises a stored record again, unknown keys too: other programs write to the same log. */
-function resanitise(record: TelemetryRecord, redactor: Redactor, budget = MAX_LINE_BYTES): TelemetryRecord {
-  const sanitiser = new Sanitiser(redactor, budget);
+function resanitise(
+  record: TelemetryRecord,
+  redactor: Redactor,
+  budget = MAX_LINE_BYTES,
+  hidesHome = false,
+): TelemetryRecord {
+  const sanitiser = Object.assign(new Sanitiser(redactor, budget), { hidesHome });
   const share = budget / ((record.events?.length ?? 0) + (record.links?.length ?? 0) || 1);
   const clean = (key: string, value: unknown, room: number): [string, unknown][] => {
     const isStructure =
@@ -1998,7 +2170,7 @@ export function parseTraceparent(text: string | null | undefined): TraceContext 
  */
 export function formatTraceparent(context: TraceContext): string {
   // A span has ids of zeros when telemetry is off, and that must not make its host fail. Receivers ignore them.
-  if (!isContext(context) && !isDeepStrictEqual(context, NO_CONTEXT)) {
+  if (!isContext(context) && !util.isDeepStrictEqual(context, NO_CONTEXT)) {
     throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
   }
   return `00-${context.traceId}-${context.spanId}-0${context.flags & (SAMPLED | RANDOM)}`;
@@ -2062,12 +2234,70 @@ function writeContext(carrier: object, context: TraceContext, spell: (name: stri
 }
 
 // ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
-// When a function's work is over, which is what a span or a timer waits for.
+// When a function's work is over, which is what a span or a timer waits for. The caller always gets the very object
+// that the function returned, and nothing is started or consumed on its behalf.
 
-/** Runs `fn` and tells `done` how it ended: at once if it is sync, else when its promise settles. */
-function watch<T>(fn: () => T, done: (outcome: Outcome, error?: unknown) => void): T {
+/** `endedAt` is on the monotonic clock, and by default now. */
+type Done = (outcome: Outcome, error?: unknown, endedAt?: number) => void;
+/** Runs a part of the work that comes later, such as a generator's next step, where the rest of it ran. */
+type Resume = <T>(part: () => T) => T;
+type Method = ((...args: unknown[]) => unknown) & { wrapped?: Method };
+
+/** Beside `then`, the methods by which a caller takes the result of a query builder or of an LLM client's promise. */
+const RESULT_METHODS = ["catch", "finally", "exec", "asResponse", "withResponse"];
+/** A thenable that nobody has asked for by then was only built, and its span ends where its function did. */
+const UNCLAIMED_MS = MINUTE;
+
+/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
+function wrapMethod(
+  target: object,
+  method: string,
+  onCall: (args: unknown[], call: () => unknown) => unknown,
+): () => void {
+  const owner = target as Record<string, Method | undefined>;
+  const enumerable = Object.prototype.propertyIsEnumerable.call(owner, method);
+  let active = true;
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const call = (): unknown => wrapper.wrapped.apply(this, args);
+    return active ? onCall(args, call) : call();
+  }
+  wrapper.wrapped = owner[method] ?? (noop as Method);
+  Reflect.defineProperty(owner, method, { value: wrapper, enumerable, configurable: true, writable: true });
+  return () => {
+    active = false;
+    if (owner[method] === wrapper) Reflect.set(owner, method, wrapper.wrapped);
+    if (!enumerable && owner[method] === Object.getPrototypeOf(owner)?.[method]) Reflect.deleteProperty(owner, method);
+    // Wrappers may be undone in any order, so this one may be in the middle of a chain.
+    for (let outer = owner[method]; outer; outer = outer.wrapped) {
+      if (outer.wrapped === wrapper) outer.wrapped = wrapper.wrapped;
+    }
+  };
+}
+
+/** For each watched promise, the promise that came of watching it. For each realm, the prototype that tells of a use. */
+const twins = new WeakMap<object, Promise<unknown>>();
+const tellingPrototypes = new WeakMap<object, object>();
+
+/**
+ * Watching a promise marks its rejection as handled. So its twin rejects unhandled in its place, until somebody else
+ * uses the promise. Both `await` and `then` read its constructor, and a prototype put in between notices that.
+ */
+function lendRejection(promise: Promise<unknown>, twin: Promise<unknown>): void {
+  const prototype: object = Object.getPrototypeOf(promise);
+  function get(this: object): unknown {
+    twins.get(this)?.catch(noop);
+    return prototype.constructor;
+  }
+  const telling = tellingPrototypes.get(prototype) ?? Object.create(prototype, { constructor: { get } });
+  tellingPrototypes.set(prototype, telling).set(telling, telling);
+  twins.set(promise, twin);
+  if (!Reflect.setPrototypeOf(promise, telling)) twin.catch(noop);
+}
+
+/** Runs `fn` and tells `done` how it ended: at once, or when its promise, thenable or generator ends. */
+function watch<T>(fn: () => T, done: Done, resume: Resume, isOver: (value: unknown) => unknown = () => true): T {
   const pass = <V>(value: V): V => {
-    done("ok");
+    if (isOver(value)) done("ok");
     return value;
   };
   const rethrow = (error: unknown): never => {
@@ -2080,14 +2310,48 @@ function watch<T>(fn: () => T, done: (outcome: Outcome, error?: unknown) => void
   } catch (error) {
     return rethrow(error);
   }
-  if (!isObject(result) || typeof attempt(() => (result as Dictionary).then) !== "function") return pass(result);
-  // A new promise, so that a rejection nobody handles is still unhandled.
-  const watched = Promise.resolve(result).then(pass, rethrow);
-  if (!(result instanceof Promise)) return watched as T;
-  // But a subclass has methods, and a promise such as that of exec() has keys, which the caller may need.
-  if (result.constructor === Promise) return Object.assign(watched, Object.fromEntries(Object.entries(result))) as T;
-  watched.catch(noop);
+  const then = isObject(result) && attempt(() => (result as Dictionary).then);
+  if (typeof then !== "function" && !(isObject(result) && types.isGeneratorObject(result))) return pass(result);
+  // The built-in `then`, of any realm, starts nothing. Only its text tells it from a subclass's.
+  const isEager = types.isPromise(result) && (then === Promise.prototype.then || `${then}`.includes("[native code]"));
+  if (isEager) lendRejection(result as Promise<unknown>, (result as Promise<unknown>).then(pass, rethrow));
+  else watchMethods(result as Dictionary, done, resume);
   return result;
+}
+
+/** A generator or a lazy thenable works only when its methods are called, so these are watched until it ends. */
+function watchMethods(target: Dictionary, done: Done, resume: Resume): void {
+  const isLazy = typeof target.then === "function";
+  const builtAt = performance.now();
+  const timer = isLazy ? setTimeout(() => finish("ok", undefined, builtAt), UNCLAIMED_MS).unref() : undefined;
+  const finish: Done = (...ending) => {
+    for (const undo of undos.splice(0)) undo();
+    done(...ending);
+  };
+  const onThen = (args: unknown[], call: () => unknown): unknown => {
+    // The caller's callbacks belong where the caller is, not in the span.
+    const [pass = (value: unknown) => value, fail = (error: unknown) => Promise.reject(error)] = args.map((callback) =>
+      typeof callback === "function" ? AsyncLocalStorage.bind(callback as Method) : undefined,
+    );
+    args[0] = (value: unknown) => finish("ok") ?? pass(value);
+    args[1] = (error: unknown) => finish(outcomeOf(error), error) ?? fail(error);
+    return resume(call);
+  };
+  const methods = isLazy ? ["then", ...RESULT_METHODS] : ["next", "return", "throw"];
+  const undos = methods
+    .filter((name) => typeof target[name] === "function")
+    .map((name) =>
+      wrapMethod(target, name, (args, call) => {
+        clearTimeout(timer);
+        if (name === "then") return onThen(args, call);
+        // On a promise these two are `then` by another name, which a subclass may go around.
+        if (name === "catch" || name === "finally") {
+          if (types.isPromise(target)) target.then(noop, noop);
+          return call();
+        }
+        return resume(() => watch(call, finish, resume, (step) => isLazy || (step as IteratorResult<unknown>).done));
+      }),
+    );
 }
 
 // ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2156,6 +2420,12 @@ class LiveSpan implements Span {
     return { trace: this.#trace, startMicros: this.#startMicros };
   }
 
+  setName(name: string): this {
+    return this.change(({ record, sanitiser }) => {
+      record.name = sanitiser.field(name, LIMITS.name) ?? record.name;
+    });
+  }
+
   setAttribute(key: string, value: unknown): this {
     return this.change(({ sanitiser }) => sanitiser.add({ [key]: value }));
   }
@@ -2182,31 +2452,28 @@ class LiveSpan implements Span {
   }
 
   recordException(error: unknown): this {
-    return this.change(() => this.addEvent("exception", exceptionOf(error)));
+    return this.change(({ tracer }) => this.addEvent("exception", exceptionOf(error, tracer.redactor)));
   }
 
   setStatus(outcome: Outcome, message?: string): this {
-    return this.change(({ record, sanitiser }) => {
+    return this.change(({ tracer, record, sanitiser }) => {
       if (!OUTCOMES.includes(outcome)) throw new TypeError(`setStatus takes one of ${OUTCOMES.join(", ")}`);
-      const text = sanitiser.field(message);
+      const text = sanitiser.field(typeof message === "string" ? tracer.redactor.withoutHome(message) : message);
       record.outcome = outcome;
       if (text) record.message = text;
       else delete record.message;
     });
   }
 
-  /** Ends the span as the work in it ended. */
-  endAs(outcome: Outcome, error?: unknown): void {
-    if (outcome !== "ok") {
-      this.change(() => {
-        this.setStatus(outcome);
-        const exception = exceptionOf(error);
-        this.setStatus(outcome, exception["exception.message"]);
-        if (outcome !== "error") return;
-        this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
-      });
-    }
-    this.end();
+  /** Takes the outcome of work that threw. */
+  fail(outcome: Outcome, error: unknown): this {
+    return this.change(({ tracer }) => {
+      this.setStatus(outcome);
+      const exception = exceptionOf(error, tracer.redactor);
+      this.setStatus(outcome, exception["exception.message"]);
+      if (outcome !== "error") return;
+      this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
+    });
   }
 
   /** Bound, for `promise.finally(span.end)`. */
@@ -2250,6 +2517,7 @@ function countDropped(
 
 class Tracer {
   readonly failures: Failures;
+  readonly redactor: Redactor;
   /** The context of TRACEPARENT. */
   readonly inherited: TraceContext | undefined;
   readonly #core: Core;
@@ -2265,6 +2533,7 @@ class Tracer {
     const { settings, failures } = core;
     this.#core = core;
     this.failures = failures;
+    this.redactor = core.redactor;
     this.inherited = parseContext(settings.traceparent, settings.tracestate);
     if (settings.traceparent && !this.inherited && !settings.disabled) {
       failures.report("setting TRACEPARENT", `${settings.prefix}TRACEPARENT is no valid traceparent, and is ignored`);
@@ -2285,13 +2554,21 @@ class Tracer {
     return span === this.#active.getStore() ? fn() : this.#active.run(span, fn);
   }
 
+  /** Makes a span active for the rest of the calling code, where there is no function to run it in. */
+  enter(span: LiveSpan | undefined): void {
+    this.#active.enterWith(span);
+  }
+
   run<T>(name: string, options: SpanOptions | undefined, scope: Scope, fn: (span: LiveSpan) => T): T {
     const span = this.start(name, options, scope);
     // Switched off, there is nothing to follow but a parent that the caller gives.
     if (this.#core.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
-    // Watched from within, since a lazy thenable such as a query builder starts its work only then.
-    const end = (outcome: Outcome, error?: unknown): void => span.endAs(outcome, error);
-    return this.#active.run(span, watch<T>, () => fn(span), end);
+    const done: Done = (outcome, error, endedAt) => {
+      if (outcome !== "ok") span.fail(outcome, error);
+      span.end(endedAt && Date.now() - (performance.now() - endedAt));
+    };
+    const resume: Resume = (part) => this.#active.run(span, part);
+    return watch(() => this.#active.run(span, fn, span), done, resume);
   }
 
   start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
@@ -2427,34 +2704,67 @@ class Tracer {
 }
 
 function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNullable<SpanOptions["links"]>): void {
-  const kept = links.slice(0, LIMITS.items).flatMap((link) => {
+  const kept = links.slice(0, LIMITS.items - (record.links?.length ?? 0)).flatMap((link) => {
     const context = contextOf(link);
     if (context?.traceState) context.traceState = sanitiser.text(context.traceState);
     return context ? { ...context, attributes: sanitiser.apart("attributes" in link ? link.attributes : null) } : [];
   });
-  if (kept.length > 0) record.links = kept;
+  if (kept.length > 0) record.links = [...(record.links ?? []), ...kept];
   countDropped(record, sanitiser, "links", links.length - kept.length);
 }
 
 // ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
 // What a call of `log.info` and its kin becomes.
 
-function logRecord(
-  level: LogLevel,
-  message: unknown,
-  attributes: unknown,
-  scope: Scope,
-  sanitiser: Sanitiser,
-): TelemetryRecord {
+/** The first Error among these values, or a few levels into their plain objects and arrays. */
+function findError(values: unknown[], depth = 3): Error | undefined {
+  const inner = values.filter(
+    (value) => isObject(value) && (Array.isArray(value) || value.constructor?.name === "Object"),
+  );
+  const deeper = (): unknown[] =>
+    inner.slice(0, LIMITS.items).flatMap((value) => Object.values(value as object).slice(0, LIMITS.items));
+  return values.find(isError) ?? (depth > 0 && inner.length > 0 ? findError(deeper(), depth - 1) : undefined);
+}
+
+/** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
+function logArguments(args: unknown[], redactor: Redactor): [message: unknown, attributes: unknown[]] {
+  const isPinos = isObject(args[0]) && typeof args[1] === "string";
+  const [message, ...rest] = isPinos ? args.slice(1) : args;
+  const attributes = isPinos ? [args[0]] : [];
+  const marks =
+    typeof message === "string" && rest.length > 0
+      ? (message.match(/%[%sdifjoOc]/g) ?? []).filter((mark) => mark !== "%%")
+      : [];
+  const values: unknown[] = [];
+  for (const value of rest) {
+    // A mark for a number takes no object: it is more likely part of a URL, as in %d0.
+    const mark = marks[values.length];
+    if (!isObject(value)) values.push(...(mark || value != null ? [value] : []));
+    else if (mark && /[sjoO]/.test(mark))
+      values.push(isError(value) ? messageOf(value) : new Sanitiser(redactor).value(value));
+    else attributes.push(value);
+  }
+  if (values.length === 0) return [message, attributes];
+  return typeof message === "string"
+    ? [util.format(message, ...values), attributes]
+    : [message, [...attributes, ...values]];
+}
+
+function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Redactor): TelemetryRecord {
   const record = newRecord("log", "log", level, scope);
-  const values = (): unknown[] => (attributes?.constructor === Object ? Object.values(attributes) : []);
-  const error = [message, attributes, ...(attempt(values) ?? [])].find(isError);
+  const sanitiser = new Sanitiser(redactor);
+  const [message, attributes] = logArguments(args, redactor);
+  const error = attempt(() => findError(args));
   sanitiser.add(scope.metadata);
-  if (error) sanitiser.add(attempt(() => ({ ...exceptionOf(error), "exception.code": codeOf(error) })));
+  if (error) sanitiser.add(attempt(() => ({ ...exceptionOf(error, redactor), "exception.code": codeOf(error) })));
   // An error given as the attributes has told its message and stack already.
-  sanitiser.add(error && attributes === error ? attempt(() => ({ ...error, code: undefined })) : attributes);
+  for (const given of attributes)
+    sanitiser.add(error && given === error ? attempt(() => ({ ...error, code: undefined })) : given);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
-  const body = isError(message) ? messageOf(message) : sanitiser.value(message);
+  const isAboutError = error && isObject(message) && attempt(() => findError([message]));
+  if (isAboutError && !isError(message)) sanitiser.add(message);
+  sanitiser.hidesHome = Boolean(error) || SEVERITY[level] >= SEVERITY.warn;
+  const body = isAboutError ? messageOf(error) : sanitiser.value(message);
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
   record.metadata = sanitiser.finish();
   return record;
@@ -2523,7 +2833,7 @@ class Metric {
   readonly #series = new Map<string, Series>();
   readonly #shortcuts: Shortcut = { next: new Map(), series: undefined };
   #shortcutCount = 0;
-  #collectedAt = Date.now();
+  #collectedAt = Date.now() - 1;
 
   constructor(kind: MetricKind, name: string, options: MetricOptions, core: Core) {
     const sanitiser = new Sanitiser(core.redactor);
@@ -2640,7 +2950,7 @@ class Metric {
     const series = this.#series.get(key) ?? {
       attributes,
       interval: this.#newTally(since),
-      total: this.#newTally(since - 1),
+      total: this.#newTally(since),
     };
     this.#series.set(key, series);
     return series;
@@ -2670,7 +2980,7 @@ class Meter {
 
   metric(kind: MetricKind, given: string, options: MetricOptions | undefined): Metric | undefined {
     const { settings, failures, redactor } = this.#core;
-    if (settings.disabled) return undefined;
+    if (settings.lockedOff) return undefined;
     return failures.guard("metric", () => {
       const name = new Sanitiser(redactor).field(given, LIMITS.name);
       if (!name) throw new TypeError(`a ${kind} needs a name`);
@@ -2685,25 +2995,27 @@ class Meter {
   }
 
   measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
-    if (!metric) return;
+    if (!metric || this.#core.settings.disabled) return;
     try {
       metric.measure(value, scope.metadata ? { ...scope.metadata, ...attributes } : attributes);
       if (this.changed) return;
       this.changed = true;
-      if (!this.#start()) this.collect(false);
+      if (!this.start()) this.collect(false);
     } catch (error) {
       this.#core.failures.drop("metric", `${metric.kind} ${metric.name} refused a value: ${messageOf(error)}`);
     }
   }
 
   observe(observer: () => void): () => void {
-    if (this.#start()) this.#observers.add(observer);
+    this.#observers.add(observer);
+    this.start();
     return () => this.#observers.delete(observer);
   }
 
   /** With `always`, totals are exported even if nothing changed, as back ends expect of the regular collection. */
   collect(observe = true, always = false): void {
     const { failures, settings } = this.#core;
+    if (settings.disabled) return;
     if (observe) for (const observer of this.#observers) failures.guard("metric", observer);
     if (!this.changed && !always) return;
     this.changed = false;
@@ -2715,13 +3027,14 @@ class Meter {
     }
   }
 
-  close(): void {
+  stop(): void {
     clearInterval(this.#timer);
-    this.#observers.clear();
+    this.#timer = undefined;
   }
 
-  #start(): boolean {
-    if (!this.#core.wake()) return false;
+  /** Begins the regular collection, if there is anything to collect. False if nothing can wait for it. */
+  start(): boolean {
+    if (this.#metrics.size === 0 || !this.#core.wake()) return false;
     const intervalMs = Math.min(this.#core.settings.general.metricIntervalMs, MAX_TIMER_MS);
     this.#timer ??= setInterval(() => this.collect(true, true), intervalMs).unref();
     return true;
@@ -2793,12 +3106,13 @@ const AGENT_EVENTS: Record<string, AgentEvent> = {
 };
 
 /** The event of an agent call. A bad field is reported and left out; the rest is kept. */
-function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Failures): TelemetryEvent {
+function agentEvent(name: string, given: Dictionary, scope: Scope, { failures, redactor }: Core): TelemetryEvent {
   const { required = [], fields = [] } = AGENT_EVENTS[name] ?? {};
   const { sessionId, runId, durationMs } = given as Partial<TelemetryEvent>;
   const metadata: Dictionary = { "gen_ai.conversation.id": sessionId ?? scope.sessionId ?? undefined };
+  const thrown = isObject(given.error) ? exceptionOf(given.error, redactor) : undefined;
   for (const [field, type, , key = field] of fields) {
-    const value = isObject(given[field]) && field === "error" ? messageOf(given.error) : given[field];
+    const value = thrown && field === "error" ? thrown["exception.message"] || messageOf(given.error) : given[field];
     const valid = typeof value === type && (typeof value !== "number" || (value >= 0 && value < Infinity));
     if (valid) metadata[key] = value;
     else if (value != null || required.includes(field)) {
@@ -2806,7 +3120,11 @@ function agentEvent(name: string, given: Dictionary, scope: Scope, failures: Fai
     }
   }
   if (metadata.error !== undefined) metadata.ok ??= false;
-  if (metadata.ok === false) metadata["error.type"] = isError(given.error) ? given.error.name : "_OTHER";
+  if (metadata.ok === false)
+    metadata["error.type"] = isError(given.error)
+      ? given.error.name
+      : (thrown?.["exception.type"]?.replace(/^object$/, "_OTHER") ?? "_OTHER");
+  if (thrown?.["exception.code"]) metadata["exception.code"] = thrown["exception.code"];
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
@@ -3639,6 +3957,8 @@ class Exit {
 // One request to one destination: proxies, redirects and time limits.
 
 const MAX_RESPONSE_BYTES = 4 * MIB;
+/** True while one of our own requests is being made, so that whatever traces requests can leave it out. */
+let isPosting = false;
 
 /** `said` is the receiver's own words, and `rejected` the items of a partial success. */
 type Answer = { status: number; headers: IncomingHttpHeaders; taken: boolean; said: string; rejected: number };
@@ -3735,7 +4055,7 @@ class Transport {
   }
 
   close(): void {
-    this.#abort("no answer before the exit");
+    this.#abort("no answer before sending stopped");
     this.#agent?.destroy();
     this.#agent = undefined;
   }
@@ -3768,17 +4088,20 @@ class Transport {
       const proxy = proxyEnv && { proxyEnv, timeout: stallMs };
       this.#agent = new http.Agent({ keepAlive: true, ...proxy, ...Object.fromEntries(files) });
     }
-    const request: ClientRequest = http.request(url, {
-      method: "POST",
-      agent: this.#agent,
-      headers: {
-        "user-agent": `telemetry.ts/${VERSION}`,
-        ...this.#headers,
-        "content-type": contentType,
-        "content-length": body.length,
-        ...(gzip && { "content-encoding": "gzip" }),
-      },
-    });
+    const headers = {
+      "user-agent": `telemetry.ts/${VERSION}`,
+      ...this.#headers,
+      "content-type": contentType,
+      "content-length": body.length,
+      ...(gzip && { "content-encoding": "gzip" }),
+    };
+    let request: ClientRequest;
+    try {
+      isPosting = true;
+      request = http.request(url, { method: "POST", agent: this.#agent, headers });
+    } finally {
+      isPosting = false;
+    }
     return new Promise<Answer>((resolve, reject) => {
       const letGo = this.#exit.limitUpload(() => this.#abort(`could not connect and send in ${stallMs} ms`));
       const fail = (error: Error): void => {
@@ -3852,6 +4175,7 @@ async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<
 /** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
 class Channel {
   readonly outbox: Outbox;
+  closed = false;
   readonly #transport: Transport;
   readonly #signal: Signal;
   readonly #destination: Destination;
@@ -3870,7 +4194,6 @@ class Channel {
   #probeAt = 0;
   #answeredAt = 0;
   #reported = "";
-  #closed = false;
 
   constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
     const { url, identities } = destination;
@@ -3894,7 +4217,7 @@ class Channel {
   /** Sets the timer for the next time that there is something to send. */
   schedule(): void {
     const at = Math.max(this.outbox.dueAt, this.#retry.at);
-    if (this.#sending || this.#closed || at >= (this.#timer?.at ?? Infinity)) return;
+    if (this.#sending || this.closed || at >= (this.#timer?.at ?? Infinity)) return;
     clearTimeout(this.#timer?.handle);
     const delayMs = Math.min(Math.max(Math.ceil(at - performance.now()), 0), MAX_TIMER_MS);
     this.#timer = { handle: setTimeout(() => this.#send(), delayMs).unref(), at };
@@ -3913,12 +4236,13 @@ class Channel {
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
       await waitFor(this.#send(), left());
       if (!this.#sending && this.outbox.dueAt > 0) return this.#refused.count === refused;
-      if (!this.#sending && (this.#retry.unreachable || this.#closed)) return false;
+      if (!this.#sending && (this.#retry.unreachable || this.closed)) return false;
     }
   }
 
   close(): void {
-    this.#closed = true;
+    if (this.#core.settings.disabled) return;
+    this.closed = true;
     clearTimeout(this.#timer?.handle);
     this.#timer = undefined;
     this.#transport.close();
@@ -3946,7 +4270,7 @@ class Channel {
   async #sendAll(): Promise<void> {
     this.#note = { ...this.#note, ...readNote(this.#notePath) };
     try {
-      while (!this.#closed) {
+      while (!this.closed) {
         this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
         if (this.#inFlight.length === 0) return;
         // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
@@ -4104,6 +4428,7 @@ class Exporter {
   status(): Record<Signal, ExportStatus> {
     return mapValues(SIGNALS, (signal) => {
       const channel = this.#bySignal[signal];
+      if (this.#settings.disabled && !this.#settings.lockedOff) return exportOff("option disabled is set");
       return typeof channel === "string" ? exportOff(channel) : channel.status();
     });
   }
@@ -4131,9 +4456,12 @@ class Engine implements Core {
   readonly writer: LogWriter;
   readonly exporter: Exporter;
   readonly exit: Exit;
-  readonly onShutdown = new Set<() => void>();
+  /** Told when the instance is switched on or off, and when it is shut down. */
+  readonly onSwitch = new Set<() => void>();
   closed = false;
   readonly #inWorker = !process.getBuiltinModule("node:worker_threads").isMainThread;
+  /** Reports the bad settings of an instance that began switched off. */
+  #checkSettings: () => unknown = noop;
   #flushFailed = false;
   #immediate: ReturnType<typeof setImmediate> | undefined;
   #shutdown: Promise<void> | undefined;
@@ -4141,7 +4469,9 @@ class Engine implements Core {
   constructor(options: TelemetryOptions) {
     this.failures = new Failures(options.onError);
     this.settings = readSettings(options, this.failures);
-    this.redactor = new Redactor(options.redact, this.failures);
+    if (this.settings.disabled)
+      this.#checkSettings = () => readSettings({ ...options, disabled: false }, this.failures);
+    this.redactor = new Redactor(options.redact, this.settings.env, this.failures);
     const { general } = this.settings;
     general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
     this.retention = new Retention(this.settings, this.failures);
@@ -4171,10 +4501,10 @@ class Engine implements Core {
     }
   }
 
-  log(level: LogLevel, message: unknown, attributes: unknown, scope: Scope, context?: TraceContext): void {
+  log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext): void {
     if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel]) return;
     try {
-      const record = logRecord(level, message, attributes, scope, new Sanitiser(this.redactor));
+      const record = logRecord(level, args, scope, this.redactor);
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context());
       if (span?.context.spanId === record.spanId)
@@ -4185,6 +4515,7 @@ class Engine implements Core {
   }
 
   emit(record: TelemetryRecord, context?: TraceContext): void {
+    if (this.settings.disabled) return;
     if (context) {
       record.traceId = context.traceId;
       record.spanId = context.spanId;
@@ -4196,7 +4527,7 @@ class Engine implements Core {
   }
 
   wake(): boolean {
-    return !this.closed && this.exit.watch();
+    return !this.closed && !this.settings.disabled && this.exit.watch();
   }
 
   /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
@@ -4210,6 +4541,23 @@ class Engine implements Core {
     if (!watching.has(this.exit)) return;
     for (const channel of this.exporter.channels) channel.schedule();
     if (this.failures.counters.written > written) this.writer.follower?.logHasGrown();
+  }
+
+  configure({ disabled, logLevel }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
+    const { settings } = this;
+    const level = levelOf(String(logLevel));
+    if (level) settings.general.logLevel = level;
+    if (disabled !== undefined && Boolean(disabled) !== settings.disabled && !settings.lockedOff) {
+      // What was recorded until now is kept, and waits on disk.
+      if (disabled) this.#pause();
+      settings.disabled = Boolean(disabled);
+      for (const channel of this.exporter.channels) channel.closed = settings.disabled || this.closed;
+      this.#checkSettings();
+      this.#checkSettings = noop;
+      this.meter.start();
+      for (const listener of this.onSwitch) listener();
+    }
+    if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
   }
 
   async flush(): Promise<boolean> {
@@ -4234,8 +4582,7 @@ class Engine implements Core {
       this.tracer.interrupt();
       await this.flush();
       this.#close();
-      for (const undo of this.onShutdown) undo();
-      this.onShutdown.clear();
+      for (const listener of this.onSwitch) listener();
       this.tracer.close();
     })();
     return this.#shutdown;
@@ -4283,10 +4630,17 @@ class Engine implements Core {
     if (this.writer.lost > 0) this.#recordDrops();
     this.writer.follower?.catchUp(true);
     this.closed = true;
+    this.#pause();
+  }
+
+  /** Writes what waits, and lets go of every timer, listener, file and socket. */
+  #pause(): void {
+    this.#collectAndWrite(false);
     this.exit.unwatch();
-    this.meter.close();
+    this.meter.stop();
     this.writer.follower?.close();
-    this.#release();
+    this.writer.close();
+    this.exporter.close();
   }
 
   /** Metric lines go to the log alone: their points are exported apart, as totals. */
@@ -4312,8 +4666,7 @@ class Engine implements Core {
   #release(): void {
     this.write();
     this.writer.close();
-    if (this.closed) this.exporter.close();
-    else for (const channel of this.exporter.channels) channel.release();
+    for (const channel of this.exporter.channels) channel.release();
   }
 
   /** Says in the log how many records are missing from it. */
@@ -4358,14 +4711,17 @@ function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricK
     histogram(name: string, options?: MetricOptions): Histogram {
       const [record, , metric] = instrument("histogram", name, options);
       const time = <T>(fn: () => T, attributes?: Attributes): T => {
-        if (!metric) return fn();
-        const start = performance.now();
-        return watch(fn, (outcome) => {
-          record(
-            (performance.now() - start) / (metric.unit === "ms" ? 1 : 1000),
-            attempt(() => ({ ...attributes, outcome })),
-          );
-        });
+        if (!metric || engine().settings.disabled) return fn();
+        let start = performance.now();
+        const done: Done = (outcome, _, end = performance.now()) => {
+          if (start)
+            record(
+              (end - start) / (metric.unit === "ms" ? 1 : 1000),
+              attempt(() => ({ ...attributes, outcome })),
+            );
+          start = 0;
+        };
+        return watch(fn, done, (part) => part());
       };
       return { record, time };
     },
@@ -4405,13 +4761,13 @@ function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope |
 
 function recorderOf(engine: () => Engine, scope: Scope): Recorder {
   const logAt = (level: LogLevel): Recorder["log"]["info"] => {
-    return (message, attributes) => engine().log(level, message, attributes, scope);
+    return (...args) => engine().log(level, args, scope);
   };
   const agent = (name: string): ((given: object) => void) => {
     return (given) => {
       const core = engine();
       if (core.settings.disabled) return;
-      core.failures.guard("agent", () => core.record(agentEvent(name, { ...given }, scope, core.failures), scope));
+      core.failures.guard("agent", () => core.record(agentEvent(name, { ...given }, scope, core), scope));
     };
   };
   return {
@@ -4424,6 +4780,10 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
       return engine().failures.drop("span", "span() needs a function; for a span that you end, use startSpan()") as T;
     },
     startSpan: (name, options) => engine().tracer.start(name, options, scope),
+    withSpan<T>(span: Span, fn: (span: Span) => T): T {
+      const { tracer } = engine();
+      return tracer.within(span instanceof LiveSpan ? span : tracer.active(), () => fn(span));
+    },
     activeSpan: () => engine().tracer.active(),
     ...propagation(engine),
     ...instruments(engine, scope),
@@ -4433,6 +4793,7 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
       context: agent("context"),
       compaction: agent("compaction"),
     },
+    configure: (changes) => engine().failures.guard("configure", () => engine().configure(changes)),
     status: () => engine().status(),
     flush: () => engine().flush(),
     shutdown: () => engine().shutdown(),
@@ -4453,17 +4814,25 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
 //
 // From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
 
+import type { EventEmitter } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Writable } from "node:stream";
 
 // ── Bridge API ──────────────────────────────────────────────────────────────────────────────────────────────────────
 // What this part adds to an instance, and how a capture is put in place and taken away.
 
+/** A capture runs once, however often it is called. It rests while the instance is switched off. */
 export interface Bridges {
-  /** Server spans for node:http and Express: `app.use(middleware())`. */
-  middleware(): (req: IncomingMessage, res: ServerResponse, next: () => void) => void;
+  /** Server spans, named by route. `app.use(middleware())`, or in Fastify `app.addHook("onRequest", middleware())`. */
+  middleware(): Middleware;
   /** `fetch` in a client span, with trace headers. */
   fetch(input: string | URL | Request, init?: RequestInit): Promise<Response>;
+  /** Gives spans to all requests of fetch and node:http, in and out, and returns the undo. */
+  captureHttp(): () => void;
+  /** Records what libraries trace through @opentelemetry/api, and returns the undo. Call it before they load. */
+  captureOpenTelemetry(): () => void;
+  /** A Tracer of @opentelemetry/api, for a library that takes one. It touches no global. Default name: none. */
+  tracer(name?: string): OtelTracer;
   /** Records what `console` prints, and returns the undo. */
   captureConsole(): () => void;
   /** Records crashes and unhandled rejections, and returns the undo. */
@@ -4472,37 +4841,48 @@ export interface Bridges {
   logStream(): Writable;
 }
 
-/** Starts a capture, and returns its undo, which shutdown calls too. */
-function capture(engine: Engine, start: () => () => void): () => void {
-  if (engine.settings.disabled || engine.closed) return noop;
-  const undo = start();
-  engine.onShutdown.add(undo);
-  return () => engine.onShutdown.delete(undo) && undo();
+export interface Middleware {
+  /** Koa and Hono. */
+  (context: object, next: () => Promise<unknown>): Promise<void>;
+  /** Express, Fastify and node:http. */
+  (req: IncomingMessage | { raw: object }, res: ServerResponse | { raw: object }, next: () => void): void;
 }
 
-type Method = ((...args: unknown[]) => unknown) & { wrapped?: Method };
+/** State that this part keeps for each instance, made when it is first asked for. */
+function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
+  const states = new WeakMap<Engine, T>();
+  return (engine) => {
+    const state = states.get(engine) ?? make(engine);
+    states.set(engine, state);
+    return state;
+  };
+}
 
-/** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
-function wrapMethod(
-  target: object,
-  method: string,
-  onCall: (args: unknown[], call: () => unknown) => unknown,
-): () => void {
-  const owner = target as Record<string, Method | undefined>;
-  let active = true;
-  function wrapper(this: unknown, ...args: unknown[]): unknown {
-    const call = (): unknown => wrapper.wrapped.apply(this, args);
-    return active ? onCall(args, call) : call();
-  }
-  wrapper.wrapped = owner[method] ?? (noop as Method);
-  owner[method] = wrapper;
+const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, () => void>());
+
+/** Keeps a capture in place while the instance is on, and returns its undo. */
+function capture(engine: Engine, name: string, start: () => () => void): () => void {
+  const undos = capturesOf(engine);
+  const known = undos.get(name);
+  if (known) return known;
+  let stop: (() => void) | undefined;
+  const update = (): void => {
+    const isWanted = undos.get(name) === undo && !engine.settings.disabled && !engine.closed;
+    stop = isWanted ? (stop ?? engine.failures.guard(name, start)) : void stop?.();
+  };
+  const undo = (): void => {
+    if (engine.onSwitch.delete(update)) undos.delete(name);
+    update();
+  };
+  undos.set(name, undo);
+  engine.onSwitch.add(update);
+  update();
+  return undo;
+}
+
+function undoAll(undos: (() => void)[]): () => void {
   return () => {
-    active = false;
-    if (owner[method] === wrapper) owner[method] = wrapper.wrapped;
-    // Instances may end in any order, so this one may be in the middle of a chain.
-    for (let outer = owner[method]; outer; outer = outer.wrapped) {
-      if (outer.wrapped === wrapper) outer.wrapped = wrapper.wrapped;
-    }
+    for (const undo of undos) undo();
   };
 }
 
@@ -4519,9 +4899,9 @@ function captureConsole(write: WriteLog, { failures, redactor }: Core): () => vo
     const sanitiser = new Sanitiser(redactor);
     const error = args.find(isError);
     const parts = args.map((arg) => (isError(arg) ? String(arg) : isObject(arg) ? sanitiser.value(arg) : arg));
-    write(level, process.getBuiltinModule("node:util").format(...parts), {
+    write(level, util.format(...parts), {
       ...sanitiser.finish(),
-      ...(error && exceptionOf(error)),
+      ...(error && exceptionOf(error, redactor)),
     });
   };
   const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
@@ -4537,17 +4917,16 @@ function captureConsole(write: WriteLog, { failures, redactor }: Core): () => vo
       }
     });
   });
-  return () => {
-    for (const undo of undos) undo();
-  };
+  return undoAll(undos);
 }
 
 /** A listener for either event would keep the process from dying, so this only watches them being emitted. */
-function captureErrors(write: WriteLog): () => void {
+function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
-    write(level, error, { ...attempt(() => exceptionOf(error)), origin });
+    const exception = attempt(() => exceptionOf(error, redactor));
+    write(level, isError(error) ? error : exception?.["exception.message"], { ...exception, origin });
   };
   const monitor = (error: unknown, origin: string): void => {
     const thrown = origin === "unhandledRejection" && unhandled.length > 0 ? unhandled.pop() : error;
@@ -4567,7 +4946,7 @@ function captureErrors(write: WriteLog): () => void {
   };
 }
 
-/** Records one line as pino or bunyan writes it. Any other line is a plain message. */
+/** Records one line as pino, bunyan or winston writes it. Any other line is a plain message. */
 function writeLoggerLine(line: string, write: WriteLog): void {
   const entry: unknown = attempt(() => JSON.parse(line));
   if (!isObject(entry) || Array.isArray(entry)) {
@@ -4582,11 +4961,20 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     attributes.err = Object.keys(rest).length > 0 ? rest : undefined;
     Object.assign(attributes, { "exception.type": type, "exception.message": message, "exception.stacktrace": stack });
   }
+  if (typeof attributes.stack === "string") {
+    const [, type, said] = /^([\w$]+): (.*)/.exec(attributes.stack) ?? [];
+    Object.assign(attributes, {
+      "exception.type": type,
+      "exception.message": said,
+      "exception.stacktrace": attributes.stack,
+      stack: undefined,
+    });
+  }
   if (msg !== undefined) attributes.message = message;
   const named =
     typeof level === "number"
       ? LOG_LEVELS[Math.max(0, Math.min(5, Math.floor(level / 10) - 1))]
-      : LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name));
+      : (levelOf(String(level)) ?? LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name)));
   const context = contextOf({ traceId, spanId });
   write(named ?? "info", msg ?? message, context ? attributes : { ...attributes, traceId, spanId }, context);
 }
@@ -4609,21 +4997,128 @@ function logStream(write: WriteLog, failures: Failures): Writable {
   });
 }
 
-// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Server and client spans, with OpenTelemetry's stable HTTP names.
+// ── HTTP spans ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// One request as a span and a duration, on either side, with OpenTelemetry's stable HTTP names.
 
 const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
+
+/** An instance, and the scope of the view that traces. */
+type View = { engine: Engine; scope: Scope };
+
+/** What went wrong underneath: fetch calls every failure a TypeError. */
+function causeOf(error: unknown): string {
+  const code = [isError(error) && codeOf(error.cause), codeOf(error)].find((code) => typeof code === "string");
+  return code ?? (isError(error) ? error.name : "_OTHER");
+}
+
+class HttpSpan {
+  readonly span: LiveSpan;
+  /** The route's template, which a framework knows only later. */
+  route: () => unknown = noop;
+  /** What a handler threw. It counts if the answer is a 5xx, or is never finished. */
+  thrown: unknown;
+  status: number | null = null;
+  readonly #view: View;
+  readonly #kind: "client" | "server";
+  readonly #name: string;
+  readonly #startedAt = performance.now();
+  /** The attributes that have few values, and so also name a series of the duration. */
+  readonly #series: Dictionary;
+
+  /** A server's `parent` is never the active span: its connection may have begun under another request's. */
+  constructor(
+    view: View,
+    kind: "client" | "server",
+    given: string,
+    url: URL | undefined,
+    parent?: TraceContext | null,
+  ) {
+    // An unknown method is the sender's to choose, so it names no span and makes no series.
+    const method = HTTP_METHODS.find((known) => known === given.toUpperCase());
+    const port = url?.host ? Number(url.port) || (url.protocol === "https:" ? 443 : 80) : undefined;
+    const server = { "server.address": url?.hostname.replace(/^\[|\]$/g, "") || undefined, "server.port": port };
+    const own = kind === "client" ? server : { "url.scheme": url?.protocol.slice(0, -1) };
+    this.#view = view;
+    this.#kind = kind;
+    this.#name = method ?? "HTTP";
+    this.#series = { "http.request.method": method ?? "_OTHER", ...own };
+    const attributes = {
+      ...this.#series,
+      ...server,
+      "http.request.method_original": method === given ? undefined : given,
+      "url.full": kind === "client" && url?.host ? url.href : undefined,
+    };
+    this.span = view.engine.tracer.start(this.#name, { kind, parent, attributes }, view.scope);
+  }
+
+  /** Trace headers for a request that goes out, as a plain object. */
+  headers(): Record<string, string> {
+    const headers = {};
+    const { context } = this.span;
+    if (context !== NO_CONTEXT && this.#view.engine.settings.propagates) writeContext(headers, context, (name) => name);
+    return headers;
+  }
+
+  /** `error` is why the exchange broke off, if it did. */
+  end(outcome: Outcome = "ok", error?: unknown): void {
+    const { span, status, thrown } = this;
+    const { engine, scope } = this.#view;
+    const series = this.#series;
+    span.change(({ record, sanitiser }) => {
+      record.status = status;
+      record.route = sanitiser.field(this.route(), LIMITS.route);
+      if (record.route) span.setName(`${this.#name} ${record.route}`);
+      const isBad = (status ?? 0) >= (this.#kind === "client" ? 400 : 500);
+      const cause =
+        thrown !== undefined && (isBad || outcome !== "ok") ? thrown : outcome === "error" ? error : undefined;
+      if (cause !== undefined) span.fail("error", cause);
+      else if (isBad) span.setStatus("error");
+      else if (outcome !== "ok") span.fail(outcome, error);
+      if (record.outcome === "error") series["error.type"] = cause === undefined ? String(status) : causeOf(cause);
+      span
+        .setAttributes(
+          Object.assign(series, {
+            "http.route": record.route ?? undefined,
+            "http.response.status_code": status ?? undefined,
+          }),
+        )
+        .end();
+      const description = `Duration of HTTP ${this.#kind} requests.`;
+      const duration = engine.meter.metric("histogram", `http.${this.#kind}.request.duration`, { description });
+      engine.meter.measure(duration, (performance.now() - this.#startedAt) / 1000, scope, series);
+    });
+  }
+}
+
+/** For each instance, the span of each request, so that its ways of tracing make one span between them. */
+const httpSpansOf = /* @__PURE__ */ perEngine(() => new WeakMap<object, HttpSpan>());
+
+/** Subscribes to Node's diagnostics channels, and returns the undo. A subscriber that threw would end the process. */
+function subscribe<Message>(failures: Failures, listeners: Record<string, (message: Message) => unknown>): () => void {
+  const undos = Object.entries(listeners).map(([name, listener]) => {
+    const channel = process.getBuiltinModule("node:diagnostics_channel").channel(name);
+    const guarded = (message: unknown): unknown => failures.guard("http", () => listener(message as Message));
+    channel.subscribe(guarded);
+    return () => channel.unsubscribe(guarded);
+  });
+  return undoAll(undos);
+}
+
+// ── HTTP servers ────────────────────────────────────────────────────────────────────────────────────────────────────
+// Server spans for node:http, and what Express, Fastify, Koa and Hono know of a request's route and errors.
 
 /** What Express adds to a request. */
 type RoutedRequest = IncomingMessage &
   Optional<{ originalUrl: string; baseUrl: string; route: { path?: unknown }; params: Dictionary; body: unknown }>;
 
-/** An unknown method is the sender's to choose, so it names no span and makes no series. */
-function methodOf(given = "GET"): { name: string; attributes: Dictionary } {
-  const method = given.toUpperCase();
-  if (HTTP_METHODS.includes(method)) return { name: method, attributes: { "http.request.method": method } };
-  return { name: "HTTP", attributes: { "http.request.method": "_OTHER" } };
-}
+/** What Koa or Hono gives a middleware. Hono's `req` is its own, with the web Request in `raw`. */
+type FrameworkContext = {
+  req: Dictionary;
+  res: Dictionary;
+  error?: unknown;
+  env?: Dictionary;
+  _matchedRoute?: unknown;
+};
 
 /**
  * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
@@ -4662,69 +5157,201 @@ function trackRoute(req: RoutedRequest): () => string | undefined {
   };
 }
 
-/** Never the active span: a connection may have begun under another request's. */
-function callerOf(req: IncomingMessage, tracer: Tracer): TraceContext | null {
-  return readContext(req.headers) ?? tracer.inherited ?? null;
+/** Hono 4 has the matched routes as a property, and Hono 5 under a symbol. A middleware's wildcard is no route. */
+function honoRoute(req: Dictionary): unknown {
+  type Route = { method: string; path: string };
+  const hidden = Object.getOwnPropertySymbols(Object.getPrototypeOf(req)).map((key) => Reflect.get(req, key));
+  const matched =
+    (req.matchedRoutes as Route[]) ?? hidden.find(Array.isArray)?.[0].map((match: Route[][]) => match[0]?.[1]);
+  const routes: Route[] = matched ?? [];
+  return (routes.find(({ method }) => method !== "ALL") ?? routes.find(({ path }) => !path.endsWith("*")))?.path;
 }
 
-function serverSpan(
-  tracer: Tracer,
-  scope: Scope,
-  req: RoutedRequest,
-  res: ServerResponse,
-  duration: Histogram,
-): LiveSpan {
-  const started = performance.now();
-  const { name, attributes } = methodOf(req.method);
-  const sent = String(req.headers["x-request-id"]);
-  const requestId = req.headers["x-request-id"] && /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
-  attributes["url.scheme"] = "encrypted" in req.socket ? "https" : "http";
-  const parent = callerOf(req, tracer);
-  const span = tracer.start(name, { kind: "server", parent, attributes }, scope).setAttributes({
-    "url.path": (req.originalUrl ?? req.url ?? "").split("?")[0],
-    "user_agent.original": req.headers["user-agent"],
-    "http.request.id": requestId,
+function startServing(view: View, method: string, origin: string, target: string, headers: object): HttpSpan {
+  const { tracer, settings } = view.engine;
+  const parent = (settings.propagates ? readContext(headers) : undefined) ?? tracer.inherited ?? null;
+  const url = attempt(() => new URL(origin)) ?? new URL(`${origin.split(":")[0]}://unknown`);
+  const served = new HttpSpan(view, "server", method, url, parent);
+  const [, pathname, query] = /^([^?]*)(\?.+)?/s.exec(target) ?? [];
+  served.span.setAttributes({
+    "url.path": pathname,
+    // With its question mark, so that the rule for queries knows its first parameter.
+    "url.query": query && new Sanitiser(view.engine.redactor).text(query).slice(1),
+    "user_agent.original": readField(headers, "user-agent") || undefined,
   });
-  if (!res.headersSent) {
-    const timings = [res.getHeader("server-timing") ?? [], `traceparent;desc="${formatTraceparent(span.context)}"`];
-    res.setHeader("server-timing", timings.flat().join(", "));
-    res.setHeader("x-request-id", requestId);
-  }
-  const route = trackRoute(req);
+  return served;
+}
+
+/** The span of a request to node:http or node:http2. It is begun by whichever asks first. */
+function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSpan {
+  const spans = httpSpansOf(view.engine);
+  const known = spans.get(req);
+  if (known) return known;
+  const origin = `${"encrypted" in req.socket ? "https" : "http"}://${req.headers.host ?? req.headers[":authority"] ?? ""}`;
+  const served = startServing(view, req.method ?? "GET", origin, req.originalUrl ?? req.url ?? "", req.headers);
   const finish = (complete: boolean): void => {
-    span.change(({ record, sanitiser }) => {
-      record.route = sanitiser.field(route(), LIMITS.route);
-      record.status = res.headersSent ? res.statusCode : null;
-      if (record.route) record.name = sanitiser.text(`${name} ${record.route}`, LIMITS.name);
-      attributes["http.route"] = record.route ?? undefined;
-      attributes["http.response.status_code"] = record.status ?? undefined;
-      if ((record.status ?? 0) >= 500) attributes["error.type"] = String(record.status);
-      if (attributes["error.type"]) record.outcome = "error";
-      else if (!complete) span.setStatus("interrupted", "the client hung up");
-      span.setAttributes(attributes).end();
-      duration.record((performance.now() - started) / 1000, attributes);
-    });
+    served.status = res.headersSent ? res.statusCode : null;
+    served.end(complete ? "ok" : "interrupted", "the client hung up");
   };
   res.once("finish", () => finish(true)).once("close", () => finish(res.writableEnded));
-  return bindEvents(tracer, span, req, res);
+  // A request's events come from its connection, which knows nothing of the request's span.
+  for (const emitter of [req, res])
+    wrapMethod(emitter, "emit", (_, call) => view.engine.tracer.within(served.span, call));
+  served.route = () => req.route?.path;
+  spans.set(req, served);
+  return served;
 }
 
-/** A request's events come from its connection, which knows nothing of the request's span. */
-function bindEvents(tracer: Tracer, span: LiveSpan, ...emitters: object[]): LiveSpan {
-  for (const emitter of emitters) wrapMethod(emitter, "emit", (_, call) => tracer.within(span, call));
-  return span;
+/** The headers by which a client can find the trace of its request. */
+function answerHeaders({ span }: HttpSpan, headers: object, { settings }: Engine): [string, string][] {
+  const sent = readField(headers, "x-request-id");
+  const requestId = /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
+  span.setAttribute("http.request.id", requestId);
+  const timing: [string, string][] = settings.propagates
+    ? [["server-timing", `traceparent;desc="${formatTraceparent(span.context)}"`]]
+    : [];
+  return settings.disabled ? [] : [["x-request-id", requestId], ...timing];
 }
 
-/** A copy of `init` that carries trace headers. What cannot be copied is left for fetch to complain of. */
-function withContext(
+function middleware(view: View): Middleware {
+  const { engine } = view;
+  const { tracer, failures } = engine;
+  type Failure = { req?: object; request?: { raw: object }; error: unknown };
+  const noteError = ({ req, request, error }: Failure): void => {
+    const served = httpSpansOf(engine).get(req ?? request?.raw ?? {});
+    if (served) served.thrown ??= error;
+  };
+  // These two frameworks tell a middleware nothing of a later handler's error.
+  const channels = {
+    "tracing:express.router.request:error": noteError,
+    "tracing:fastify.request.handler:error": noteError,
+  };
+  capture(engine, "middleware", () => subscribe(failures, channels));
+
+  const begin = (req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined => {
+    return failures.guard("middleware", () => {
+      const served = serverSpan(view, req, res);
+      served.route = route ?? trackRoute(req);
+      for (const [name, value] of res.headersSent ? [] : answerHeaders(served, req.headers, engine)) {
+        res.setHeader(name, [(name === "server-timing" && res.getHeader(name)) || [], value].flat().join(", "));
+      }
+      return served;
+    });
+  };
+  /** Hono on any runtime. With no response to watch, the span ends with the handler. */
+  const beginWeb = ({ method, url, headers }: Request): HttpSpan => {
+    const { origin, pathname, search } = new URL(url);
+    return startServing(view, method, origin, pathname + search, headers);
+  };
+  const around = async (context: FrameworkContext, next: () => unknown): Promise<void> => {
+    const web = context.req.raw as Request | undefined;
+    const [req, res] = (web ? [context.env?.incoming, context.env?.outgoing] : [context.req, context.res]) as [
+      RoutedRequest?,
+      ServerResponse?,
+    ];
+    const route = (): unknown => (web ? attempt(() => honoRoute(context.req)) : context._matchedRoute?.toString());
+    const served =
+      req && res
+        ? begin(req, res, route)
+        : failures.guard("middleware", () => web && Object.assign(beginWeb(web), { route }));
+    if (!served) return void (await next());
+    try {
+      await tracer.within(served.span, next);
+      served.thrown ??= web && context.error;
+    } catch (error) {
+      served.thrown ??= error;
+      if (!res) served.end("error", error);
+      throw error;
+    }
+    if (res || !web) return;
+    const answer = context.res as object as Response;
+    // The headers of a response that came from fetch cannot be changed.
+    for (const [name, value] of answerHeaders(served, web.headers, engine))
+      attempt(() => answer.headers.append(name, value));
+    served.status = answer.status;
+    served.end();
+  };
+  return ((first: Dictionary, second: Dictionary | (() => unknown), next?: () => unknown): unknown => {
+    if (typeof second === "function") return around(first as FrameworkContext, second);
+    // Fastify wraps Node's request and response.
+    const route = first.raw ? (): unknown => (first.routeOptions as Dictionary | undefined)?.url : undefined;
+    const served = begin((first.raw ?? first) as RoutedRequest, (second.raw ?? second) as ServerResponse, route);
+    const result = tracer.within(served?.span, () => next?.());
+    return route ? undefined : result;
+  }) as Middleware;
+}
+
+// ── HTTP clients ────────────────────────────────────────────────────────────────────────────────────────────────────
+// Client spans for fetch and node:http, from what they publish on Node's diagnostics channels. A span covers the body.
+
+/** A request of undici, which is Node's fetch. `headers` has names and values in turn. */
+type UndiciRequest = {
+  origin: unknown;
+  path: string;
+  method: string;
+  headers: unknown;
+  addHeader(name: string, value: string): void;
+};
+type UndiciMessage = { request: UndiciRequest; response: { statusCode: number }; error: unknown };
+type NodeMessage<Req, Res> = { request: Req; response: Res; error: unknown };
+
+/** For each span of `fetch()`: its latest request, until that is over, and whether fetch has answered. */
+const fetches = /* @__PURE__ */ new WeakMap<
+  LiveSpan,
+  { call: HttpSpan; request?: object | undefined; answered?: boolean; error?: unknown }
+>();
+
+/** Leaves the last of each trace header. OpenTelemetry's instrumentation adds its own without looking. */
+function dropRepeatedContext({ headers }: UndiciRequest): void {
+  if (!Array.isArray(headers)) return;
+  for (let i = headers.length - 4; i >= 0; i -= 2) {
+    const name = String(headers[i]).toLowerCase();
+    const isRepeated = headers.some((other, j) => j > i && j % 2 === 0 && String(other).toLowerCase() === name);
+    if (isRepeated && /^trace(parent|state)$/.test(name)) headers.splice(i, 2);
+  }
+}
+
+function keepOneContext(request: UndiciRequest): void {
+  dropRepeatedContext(request);
+  wrapMethod(request, "addHeader", (_, call) => [call(), dropRepeatedContext(request)][0]);
+}
+
+/** Follows the bodies of `fetch()`, without touching them. */
+function followFetches(engine: Engine): () => void {
+  const spans = new WeakMap<object, LiveSpan>();
+  const finish = ({ request, error }: UndiciMessage): void => {
+    const state = fetches.get(spans.get(request) as LiveSpan);
+    if (state?.request !== request) return;
+    Object.assign(state, { request: undefined, error });
+    if (state.answered) state.call.end(error ? outcomeOf(error) : "ok", error);
+  };
+  const begin = ({ request }: UndiciMessage): void => {
+    const span = engine.tracer.active();
+    const state = span && fetches.get(span);
+    if (!state) return;
+    // After a redirect, it is the next request that counts.
+    Object.assign(state, { request, error: undefined });
+    spans.set(request, span);
+    keepOneContext(request);
+  };
+  return subscribe(engine.failures, {
+    "undici:request:create": begin,
+    "undici:request:trailers": finish,
+    "undici:request:error": finish,
+  });
+}
+
+/** A copy of `init` with these headers too. What cannot be copied is left for fetch to complain of. */
+function withHeaders(
   input: unknown,
   init: RequestInit | undefined,
-  context: TraceContext | undefined,
+  added: Record<string, string>,
 ): RequestInit | undefined {
-  if (!context || context === NO_CONTEXT) return init;
-  const headers = attempt(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
+  const headers =
+    added.traceparent && attempt(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
   if (!headers) return init;
-  writeContext(headers, context, (name) => name);
+  headers.delete("tracestate");
+  for (const [name, value] of Object.entries(added)) headers.set(name, value);
   // A Request given as `init` keeps its fields in getters, which a spread would lose.
   return init instanceof Request ? new Request(init, { headers }) : { ...init, headers };
 }
@@ -4742,42 +5369,149 @@ function callFetch(input: string | URL | Request, init: RequestInit | undefined)
   }
 }
 
-async function tracedFetch(
-  tracer: Tracer,
-  scope: Scope,
-  input: string | URL | Request,
-  init?: RequestInit,
-): Promise<Response> {
+async function tracedFetch(view: View, input: string | URL | Request, init?: RequestInit): Promise<Response> {
   if (fetching) return builtinFetch(input, init);
+  const { engine } = view;
   const request = input instanceof Request ? input : undefined;
-  const { name, attributes } = methodOf(String(init?.method ?? request?.method ?? "GET"));
   const url = attempt(() => new URL(request?.url ?? String(input)));
-  if (url?.host) {
-    attributes["url.full"] = url.href;
-    attributes["server.address"] = url.hostname.replace(/^\[|\]$/g, "");
-    attributes["server.port"] = Number(url.port) || (url.protocol === "https:" ? 443 : 80);
-  }
-  return tracer.run(name, { kind: "client", attributes }, scope, async (span) => {
-    let response: Response;
-    try {
-      response = await callFetch(input, withContext(input, init, span.context));
-    } catch (error) {
-      // An abort may give any reason. A timeout is an error.
-      const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
-      if (isAbort) span.endAs("interrupted", error);
-      throw error;
-    }
-    span.setAttribute("http.response.status_code", response.status).change(({ record }) => {
-      record.status = response.status;
-      if (response.status >= 400) span.setStatus("error").setAttribute("error.type", String(response.status));
-    });
+  const call = new HttpSpan(view, "client", String(init?.method ?? request?.method ?? "GET"), url);
+  const state: NonNullable<ReturnType<typeof fetches.get>> = { call };
+  fetches.set(call.span, state);
+  capture(engine, "fetch", () => followFetches(engine));
+  try {
+    const response = await engine.tracer.within(call.span, () =>
+      callFetch(input, withHeaders(input, init, call.headers())),
+    );
+    call.status = response.status;
+    state.answered = true;
+    // The body has come already, or this fetch is not Node's and says nothing of it.
+    if (!state.request) call.end(state.error ? outcomeOf(state.error) : "ok", state.error);
     return response;
-  });
+  } catch (error) {
+    // An abort may give any reason. A timeout is an error.
+    const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
+    call.end(isAbort ? "interrupted" : "error", error);
+    throw error;
+  }
+}
+
+/** A traceparent that a request has already is left: it may be part of a signature. */
+function captureHttp(view: View): () => void {
+  const { tracer, failures } = view.engine;
+  const calls = httpSpansOf(view.engine);
+  const isExport = (agent: unknown): boolean => isPosting || String(agent).startsWith("telemetry.ts/");
+  const fail = ({ request, error }: { request: object; error: unknown }): void =>
+    calls.get(request)?.end(outcomeOf(error), error);
+  const beginNode = ({ request }: { request: ClientRequest }): void => {
+    if (calls.has(request) || isExport(request.getHeader("user-agent"))) return;
+    // Through a proxy, the path is the whole URL.
+    const address = request.path.startsWith("/")
+      ? `${request.protocol}//${request.getHeader("host") ?? request.host}${request.path}`
+      : request.path;
+    const call = new HttpSpan(
+      view,
+      "client",
+      request.method,
+      attempt(() => new URL(address)),
+    );
+    calls.set(request, call);
+    // With `Expect: 100-continue`, the headers have gone by now.
+    if (!request.headersSent && !request.hasHeader("traceparent")) {
+      for (const [name, value] of Object.entries(call.headers())) request.setHeader(name, value);
+    }
+    (request as EventEmitter).once("close", () => call.status ?? call.end());
+  };
+  return undoAll([
+    subscribe<UndiciMessage>(failures, {
+      "undici:request:create": ({ request }) => {
+        if (fetches.has(tracer.active() as LiveSpan)) return;
+        const call = new HttpSpan(
+          view,
+          "client",
+          request.method,
+          attempt(() => new URL(`${request.origin}${request.path}`)),
+        );
+        calls.set(request, call);
+        const isTraced = /(^|[,\n])traceparent[,:]/i.test(String(request.headers));
+        for (const [name, value] of isTraced ? [] : Object.entries(call.headers())) request.addHeader(name, value);
+        keepOneContext(request);
+      },
+      "undici:request:headers": ({ request, response }) =>
+        Object.assign(calls.get(request) ?? {}, { status: response.statusCode }),
+      "undici:request:trailers": ({ request }) => calls.get(request)?.end(),
+      "undici:request:error": fail,
+    }),
+    subscribe<NodeMessage<ClientRequest, IncomingMessage>>(failures, {
+      "http.client.request.created": beginNode,
+      // The first that Node before 22.12 tells of a request. It is too late for headers.
+      "http.client.request.start": (message) => calls.has(message.request) || beginNode(message),
+      "http.client.request.error": fail,
+      "http.client.response.finish": ({ request, response }) => {
+        const call = calls.get(request);
+        if (!call) return;
+        call.status = response.statusCode ?? null;
+        const end = (): void =>
+          call.end(response.complete ? "ok" : "error", response.errored ?? new Error("the body was cut off"));
+        response.prependOnceListener("end", end).once("close", end);
+        if (call.status === 101) call.end();
+      },
+    }),
+    subscribe<NodeMessage<IncomingMessage, ServerResponse>>(failures, {
+      "http.server.request.start": ({ request, response }) => {
+        tracer.enter(isExport(request.headers["user-agent"]) ? undefined : serverSpan(view, request, response).span);
+      },
+    }),
+  ]);
 }
 
 // ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
 
-/** Marks a span that stands for the same model or tool call as a span inside it, so that the call counts once. */
+// The tracing of @opentelemetry/api, without that package: its context, spans, tracer and propagator over ours.
+
+/** What the API's types and ours have in common, so that a library takes our tracer as its own. */
+export interface OtelTracer {
+  startSpan(name: string, options?: object, context?: OtelContext): OtelSpan;
+  startActiveSpan<F extends (span: never) => unknown>(
+    name: string,
+    ...rest: [F] | [object, F] | [object, OtelContext, F]
+  ): ReturnType<F>;
+}
+
+interface OtelContext {
+  getValue(key: symbol): unknown;
+  setValue(key: symbol, value: unknown): OtelContext;
+  deleteValue(key: symbol): OtelContext;
+}
+
+type OtelTraceState = {
+  get(key: string): string | undefined;
+  set(key: string, value: string): OtelTraceState;
+  unset(key: string): OtelTraceState;
+  serialize(): string;
+};
+type OtelSpanContext = {
+  traceId: string;
+  spanId: string;
+  traceFlags: number;
+  isRemote?: boolean;
+  traceState?: OtelTraceState;
+};
+type OtelLink = { context: OtelSpanContext; attributes?: object };
+type OtelOptions = Optional<{
+  kind: number;
+  attributes: Dictionary;
+  links: OtelLink[];
+  startTime: unknown;
+  root: boolean;
+}>;
+
+const OTEL_GLOBAL = /* @__PURE__ */ Symbol.for("opentelemetry.js.api.1");
+const OTEL_SPAN = /* @__PURE__ */ Symbol.for("OpenTelemetry Context Key SPAN");
+const OTEL_SUPPRESSED = /* @__PURE__ */ Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING");
+/** Each copy of the API uses the global only if that is of its own minor version or a later one. */
+const OTEL_VERSION = "1.999.0";
+
+/** Marks a span that stands for the same model call as a span inside it, so that the call counts once. */
 const REPEATS_KEY = "telemetry.repeats_inner_call";
 
 /** The agent event that a span stands for. An `invoke_agent` span is none, since it repeats its calls' tokens. */
@@ -4793,29 +5527,269 @@ function genAiCallOf({
   return /^(execute_tool|ai\.toolCall)$/.test(operation) ? "tool_call" : undefined;
 }
 
+function otelContext(values = new Map<symbol, unknown>()): OtelContext {
+  return {
+    getValue: (key) => values.get(key),
+    setValue: (key, value) => otelContext(new Map(values).set(key, value)),
+    deleteValue: (key) => otelContext(new Map(values).set(key, undefined)),
+  };
+}
+
+function otelTraceState(text: string): OtelTraceState {
+  const without = (key: string): string[] =>
+    text.split(",").filter((member) => member && !member.startsWith(`${key}=`));
+  return {
+    get: (key) =>
+      text
+        .split(",")
+        .find((member) => member.startsWith(`${key}=`))
+        ?.slice(key.length + 1),
+    set: (key, value) => otelTraceState([`${key}=${value}`, ...without(key)].join()),
+    unset: (key) => otelTraceState(without(key).join()),
+    serialize: () => text,
+  };
+}
+
+function fromOtel({ traceId, spanId, traceFlags, traceState }: OtelSpanContext): TraceContext | undefined {
+  return contextOf({ traceId, spanId, flags: traceFlags, traceState: traceState?.serialize() });
+}
+
+/** The API's times: a Date, seconds and nanoseconds, or milliseconds since 1970 or since the process began. */
+function otelTime(time: unknown): Time | undefined {
+  if (Array.isArray(time)) return attempt(() => BigInt(time[0]) * BigInt(1e9) + BigInt(Math.round(time[1])));
+  return typeof time === "number" && time < performance.timeOrigin / 2 ? performance.timeOrigin + time : (time as Time);
+}
+
+/** One of our spans, as the API's. */
+class OtelSpan {
+  readonly #live: LiveSpan;
+  readonly #isRemote: boolean;
+  readonly #parent: OtelSpan | undefined;
+  #holdsModelCall = false;
+
+  constructor(live: LiveSpan, parent?: OtelSpan, isRemote = false) {
+    this.#live = live;
+    this.#parent = parent;
+    this.#isRemote = isRemote;
+  }
+
+  /** Ours for any span of the API. Another provider's only passes its context on. */
+  static liveOf(span: unknown): LiveSpan | undefined {
+    if (span instanceof OtelSpan) return span.#live;
+    const context = isObject(span) ? attempt(() => fromOtel((span as object as OtelSpan).spanContext())) : undefined;
+    return context && new LiveSpan(context);
+  }
+
+  spanContext(): OtelSpanContext {
+    const { traceId, spanId, flags, traceState } = this.#live.context;
+    return {
+      traceId,
+      spanId,
+      traceFlags: flags & SAMPLED,
+      isRemote: this.#isRemote,
+      ...(traceState && { traceState: otelTraceState(traceState) }),
+    };
+  }
+
+  isRecording(): boolean {
+    return !this.#live.ended;
+  }
+
+  setAttribute(key: string, value: unknown): this {
+    return this.setAttributes({ [key]: value });
+  }
+
+  setAttributes(attributes: object): this {
+    this.#live.setAttributes(attributes);
+    return this;
+  }
+
+  /** The second argument may be a time, and then there are no attributes. */
+  addEvent(name: string, attributes?: unknown, time?: unknown): this {
+    const isTime = !isObject(attributes) || Array.isArray(attributes) || types.isDate(attributes);
+    const nanos = toNanos(otelTime(isTime ? (attributes ?? time) : time));
+    this.#live.change(({ record }) => {
+      const count = record.events?.length ?? 0;
+      this.#live.addEvent(name, isTime ? undefined : attributes);
+      Object.assign((nanos && record.events?.[count]) || {}, { timeUnixNano: `${nanos}` });
+    });
+    return this;
+  }
+
+  addLink(link: OtelLink): this {
+    return this.addLinks([link]);
+  }
+
+  addLinks(links: OtelLink[]): this {
+    this.#live.change(({ record, sanitiser }) => {
+      addLinks(
+        record,
+        sanitiser,
+        links.map(({ context, attributes }) => ({ context: fromOtel(context) ?? NO_CONTEXT, attributes })),
+      );
+    });
+    return this;
+  }
+
+  /** The API's codes are 0 for unset, 1 for ok and 2 for error. */
+  setStatus(status: { code: number; message?: string }): this {
+    if (status?.code) this.#live.setStatus(status.code === 2 ? "error" : "ok", status.message);
+    return this;
+  }
+
+  updateName(name: string): this {
+    this.#live.setName(name);
+    return this;
+  }
+
+  recordException(error: unknown): void {
+    this.#live.recordException(error);
+  }
+
+  end(time?: unknown): void {
+    this.#live.change(({ record, sanitiser }) => {
+      if (genAiCallOf({ name: record.name, metadata: sanitiser.finish() }) !== "usage") return;
+      if (this.#holdsModelCall) this.setAttribute(REPEATS_KEY, true);
+      for (let outer = this.#parent; outer; outer = outer.#parent) outer.#holdsModelCall = true;
+    });
+    this.#live.end(otelTime(time));
+  }
+}
+
+/** One instance behind the API. Our tracer knows the active span, and the rest of the API's context is kept beside it. */
+class OtelBridge {
+  readonly #engine: Engine;
+  readonly #contexts = new AsyncLocalStorage<{ context: OtelContext; span: LiveSpan | undefined }>();
+  readonly #spans = new WeakMap<LiveSpan, OtelSpan>();
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+  }
+
+  active(): OtelContext {
+    const { context = otelContext(), span } = this.#contexts.getStore() ?? {};
+    const ours = this.#engine.tracer.active();
+    const current = ours === span ? context : context.setValue(OTEL_SPAN, ours && this.#wrap(ours));
+    return isPosting ? current.setValue(OTEL_SUPPRESSED, true) : current;
+  }
+
+  with<T>(context: OtelContext, fn: (...args: unknown[]) => T, self?: unknown, ...args: unknown[]): T {
+    const span = OtelSpan.liveOf(context.getValue(OTEL_SPAN));
+    return this.#contexts.run({ context, span }, () => this.#engine.tracer.within(span, () => fn.apply(self, args)));
+  }
+
+  /** A function or an emitter that always runs in this context. */
+  bind(context: OtelContext, target: unknown): unknown {
+    const bridge = this;
+    function bound(this: unknown, ...args: unknown[]): unknown {
+      return bridge.with(context, target as Method, this, ...args);
+    }
+    if (typeof target === "function") return Object.defineProperty(bound, "length", { value: target.length });
+    if (isObject(target) && typeof target.emit === "function")
+      wrapMethod(target, "emit", (_, call) => this.with(context, call));
+    return target;
+  }
+
+  tracer(scope: Scope, library: string | undefined): OtelTracer {
+    const startSpan = (name: string, options: OtelOptions = {}, context = this.active()): OtelSpan => {
+      if (isPosting || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
+      const outer = context.getValue(OTEL_SPAN);
+      // A library that uses the API's own context manager finds no span there unless we are the global provider.
+      const isOurs = Reflect.get(globalThis, OTEL_GLOBAL)?.context === this;
+      const parent = options.root
+        ? null
+        : (OtelSpan.liveOf(outer) ?? (isOurs ? (this.#engine.tracer.inherited ?? null) : undefined));
+      const attributes = { "otel.scope.name": library || undefined, ...options.attributes };
+      const ours = { kind: SPAN_KINDS[options.kind ?? 0], parent, attributes, startTime: otelTime(options.startTime) };
+      const live = this.#engine.tracer.start(name, ours, scope);
+      return this.#wrap(live, outer instanceof OtelSpan ? outer : undefined).addLinks(options.links ?? []);
+    };
+    const startActiveSpan = (name: string, ...rest: unknown[]): unknown => {
+      const [options, context = this.active()] = rest.slice(0, -1) as [OtelOptions?, OtelContext?];
+      const span = startSpan(name, options, context);
+      return this.with(context.setValue(OTEL_SPAN, span), rest.at(-1) as Method, undefined, span);
+    };
+    return { startSpan, startActiveSpan } as OtelTracer;
+  }
+
+  /** Takes the API's global, unless an SDK has it, and returns the undo. */
+  register(scope: Scope): () => void {
+    const before: Dictionary | undefined = Reflect.get(globalThis, OTEL_GLOBAL);
+    if (before?.trace || before?.context || before?.propagation) {
+      this.#engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
+      return noop;
+    }
+    const trace = { getTracer: (name?: string) => this.tracer(scope, name) };
+    const ours = { ...before, version: OTEL_VERSION, trace, context: this, propagation: this.#propagator() };
+    Reflect.set(globalThis, OTEL_GLOBAL, ours);
+    return () => {
+      if (Reflect.get(globalThis, OTEL_GLOBAL) !== ours) return;
+      if (before) Reflect.set(globalThis, OTEL_GLOBAL, before);
+      else Reflect.deleteProperty(globalThis, OTEL_GLOBAL);
+    };
+  }
+
+  /** The API calls these two on a context manager. */
+  enable(): this {
+    return this;
+  }
+
+  disable(): this {
+    return this;
+  }
+
+  #wrap(live: LiveSpan, parent?: OtelSpan): OtelSpan {
+    const span = this.#spans.get(live) ?? new OtelSpan(live, parent);
+    this.#spans.set(live, span);
+    return span;
+  }
+
+  #propagator(): object {
+    const fields = this.#engine.settings.propagates ? ["traceparent", "tracestate"] : [];
+    return {
+      fields: () => [...fields],
+      inject(
+        context: OtelContext,
+        carrier: unknown,
+        setter: { set(carrier: unknown, key: string, value: string): void },
+      ): void {
+        const ids = OtelSpan.liveOf(context.getValue(OTEL_SPAN))?.context;
+        if (!ids || ids === NO_CONTEXT || fields.length === 0 || context.getValue(OTEL_SUPPRESSED)) return;
+        setter.set(carrier, "traceparent", formatTraceparent(ids));
+        if (ids.traceState) setter.set(carrier, "tracestate", ids.traceState);
+      },
+      extract(
+        context: OtelContext,
+        carrier: unknown,
+        getter: { get(carrier: unknown, key: string): unknown },
+      ): OtelContext {
+        const ids = readContext(mapValues(fields, (field) => getter.get(carrier, field)));
+        return ids ? context.setValue(OTEL_SPAN, new OtelSpan(new LiveSpan(ids), undefined, true)) : context;
+      },
+    };
+  }
+}
+
+const otelBridgeOf = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine));
+
 // ── Bridges ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 // This part's methods, as closures over an engine and a scope.
 
-function bridgesOf(engine: () => Engine, scope: Scope, recorder: Recorder): Bridges {
-  const writeLog: WriteLog = (level, message, attributes, context) =>
-    engine().log(level, message, attributes, scope, context);
+function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
+  const view = (): View => ({ engine: engine(), scope });
+  const writeLog: WriteLog = (level, message, attributes, context) => {
+    // A line's text is no format.
+    const isText = typeof message === "string" && message.includes("%");
+    engine().log(level, isText ? ["%s", message, attributes] : [message, attributes], scope, context);
+  };
   return {
-    middleware(): ReturnType<Bridges["middleware"]> {
-      const { tracer, failures, settings } = engine();
-      const duration = recorder.histogram("http.server.request.duration", {
-        description: "Duration of HTTP server requests.",
-      });
-      return (req, res, next) => {
-        const span = failures.guard("middleware", () => {
-          if (!settings.disabled) return serverSpan(tracer, scope, req, res, duration);
-          return bindEvents(tracer, tracer.start("", { parent: callerOf(req, tracer) }, scope), req, res);
-        });
-        return tracer.within(span, () => next?.());
-      };
-    },
-    fetch: (input, init) => tracedFetch(engine().tracer, scope, input, init),
-    captureConsole: () => capture(engine(), () => captureConsole(writeLog, engine())),
-    captureErrors: () => capture(engine(), () => captureErrors(writeLog)),
+    middleware: () => middleware(view()),
+    fetch: (input, init) => tracedFetch(view(), input, init),
+    captureHttp: () => capture(engine(), "captureHttp", () => captureHttp(view())),
+    captureOpenTelemetry: () => capture(engine(), "captureOpenTelemetry", () => otelBridgeOf(engine()).register(scope)),
+    tracer: (name) => otelBridgeOf(engine()).tracer(scope, name),
+    captureConsole: () => capture(engine(), "captureConsole", () => captureConsole(writeLog, engine())),
+    captureErrors: () => capture(engine(), "captureErrors", () => captureErrors(writeLog, engine())),
     logStream: () => logStream(writeLog, engine().failures),
   };
 }
@@ -6430,7 +7404,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
   let [eventCount, size] = [0, 0];
   function* writeUnsorted(scratch: number): Steps {
     for (const block of reader.select(filter)) {
-      const lines = block.map((record) => `${JSON.stringify(resanitise(record, redactor))}\n`);
+      const lines = block.map((record) => `${JSON.stringify(resanitise(record, redactor, MAX_LINE_BYTES, true))}\n`);
       for (const [i, line] of lines.entries()) {
         // By second, so that no one sort is long.
         const time = Date.parse(block[i]?.ts ?? "") || 0;
@@ -7755,10 +8729,9 @@ function newInstance(options: TelemetryOptions, bundle?: Reader): Instance {
 
 function telemetryOf(instance: () => Instance, scope: Scope): Telemetry {
   const engine = (): Engine => instance().engine;
-  const recorder = recorderOf(engine, scope);
   return {
-    ...recorder,
-    ...bridgesOf(engine, scope, recorder),
+    ...recorderOf(engine, scope),
+    ...bridgesOf(engine, scope),
     child: (inner) => telemetryOf(instance, childScope(engine(), scope, inner)),
     query: (filter) => atOnce(instance().reader.query(filter)),
     trace: (traceId) => atOnce(instance().reader.trace(traceId)),
@@ -8045,7 +9018,12 @@ function spawnArguments(command: string, args: string[]): [string, string[], boo
 const ENDING_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
 
 /** Runs a command with this process's stdio and signals. It ends with a code or a signal, or fails to start. */
-async function runChild(command: string, args: string[], env: Env): Promise<number | NodeJS.Signals | Error> {
+async function runChild(
+  command: string,
+  args: string[],
+  env: Env,
+  span: Span,
+): Promise<number | NodeJS.Signals | Error> {
   const [file, list, windowsVerbatimArguments] = spawnArguments(command, args);
   const relayed: NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
   // A terminal sends the signals of its keys to the child by itself.
@@ -8054,6 +9032,7 @@ async function runChild(command: string, args: string[], env: Env): Promise<numb
   for (const signal of relayed) process.on(signal, relay);
   const options = { stdio: "inherit", env, windowsVerbatimArguments } as const;
   const child = process.getBuiltinModule("node:child_process").spawn(file, list, options);
+  span.setAttribute("process.pid", child.pid);
   const end = await new Promise<number | NodeJS.Signals | Error>((resolve) => {
     child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
   });
@@ -8068,14 +9047,15 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   const root = flags.root ? { [`${prefix || "TELEMETRY_"}STATE_ROOT`]: general.stateRoot } : {};
   const attributes = { "process.executable.name": name };
   const end = await t.span(String(flags.name ?? name), { attributes }, async (span) => {
-    const result = await runChild(command, args, { ...t.injectEnv(), ...root });
+    const result = await runChild(command, args, { ...t.injectEnv(), ...root }, span);
     if (typeof result === "string") {
+      if (!ENDING_SIGNALS.includes(result)) span.setAttribute("error.type", result);
       span.setStatus(ENDING_SIGNALS.includes(result) ? "interrupted" : "error", `ended by ${result}`);
     } else if (isError(result)) {
       span.setStatus("error", result.message).setAttribute("error.type", codeOf(result));
     } else {
       span.setAttribute("process.exit.code", result);
-      if (result !== 0) span.setStatus("error", `exit code ${result}`);
+      if (result !== 0) span.setStatus("error", `exit code ${result}`).setAttribute("error.type", String(result));
     }
     return result;
   });
@@ -8363,9 +9343,7 @@ function parseCommandLine(argv: string[]): { name: string; args: string[]; flags
   const own = argv.includes("--") ? argv.indexOf("--") : argv.length;
   const args = argv.map((arg, i) => (i < own ? arg.replace(/^--\w+/, kebab).replace(/^-h$/, "--help") : arg));
   try {
-    const { values, positionals } = process
-      .getBuiltinModule("node:util")
-      .parseArgs({ args, options, allowPositionals: true });
+    const { values, positionals } = util.parseArgs({ args, options, allowPositionals: true });
     return { name: positionals[0] ?? "", args: positionals.slice(1), flags: values };
   } catch (error) {
     const hint = argv[0] === "run" ? "; put -- before the command" : "";

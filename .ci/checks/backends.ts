@@ -29,7 +29,7 @@ export async function relay(test: TestContext, target?: string): Promise<Relay> 
   state.url = await listen(test, (req, res) => {
     const { method, url, headers } = req;
     if (!state.target) {
-      req.resume().on("end", () => res.writeHead(503, { "retry-after": "60" }).end());
+      req.resume().on("end", () => res.writeHead(503).end());
       return;
     }
     const onward = request(state.target + url, { method, headers, agent: false }, (answer) => {
