@@ -39,9 +39,7 @@ import type { Agent, ClientRequest, IncomingHttpHeaders } from "node:http";
 
 // Not `import`, which would load every lazy part of these modules, and slow each start of the host.
 const { AsyncLocalStorage } = process.getBuiltinModule("node:async_hooks");
-const { createHash, randomFillSync, randomUUID } = process.getBuiltinModule("node:crypto");
 const fs = process.getBuiltinModule("node:fs");
-const os = process.getBuiltinModule("node:os");
 const path = process.getBuiltinModule("node:path");
 const util = process.getBuiltinModule("node:util");
 const { types } = util;
@@ -343,6 +341,11 @@ function noop(): void {
   // Stands in wherever a function is due and there is nothing to do.
 }
 
+/** Loaded on first use, since most runs need none of it. */
+function os(): typeof import("node:os") {
+  return process.getBuiltinModule("node:os");
+}
+
 /** For steps whose failure changes nothing, such as deleting a file that another process has just deleted. */
 function attempt<T>(step: () => T): T | undefined {
   try {
@@ -398,7 +401,7 @@ function iso(epochMs: number): string {
 }
 
 function digest(text: string, digits = 16): string {
-  return createHash("sha256").update(text).digest("hex").slice(0, digits);
+  return process.getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
 
 /** Remembers the answers of a pure function for short texts, a few thousand at a time. */
@@ -414,6 +417,11 @@ function cached<T>(compute: (text: string) => T): (text: string) => T {
   };
 }
 
+/** Makes one piece of text that is used many times. V8 keeps `a + b` as two, and would walk them at each use. */
+function joined(...parts: string[]): string {
+  return parts.join("");
+}
+
 /** Writes control and text-direction characters as JSON escapes, so that data cannot drive a terminal. */
 function printable(text: string): string {
   return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, (character) => {
@@ -423,13 +431,28 @@ function printable(text: string): string {
 
 const entropy = { hex: "", used: 0 };
 
+/** Loading node:crypto would take a short script longer than all its recording, so the system is asked first. */
+function randomBytes(length: number): Buffer {
+  const bytes = Buffer.allocUnsafe(length);
+  // Deno would ask its user for a permission, and on Windows the path is an ordinary file's.
+  const fd =
+    process.platform === "win32" || process.versions.deno ? undefined : attempt(() => fs.openSync("/dev/urandom", "r"));
+  const count = fd && attempt(() => fs.readSync(fd, bytes));
+  if (fd) fs.closeSync(fd);
+  return count === length ? bytes : process.getBuiltinModule("node:crypto").randomFillSync(bytes);
+}
+
 function randomHex(digits: number): string {
   if (entropy.used + digits > entropy.hex.length) {
-    entropy.hex = randomFillSync(Buffer.allocUnsafe(4096)).toString("hex");
+    entropy.hex = randomBytes(8 * KIB).toString("hex");
     entropy.used = 0;
   }
   entropy.used += digits;
   return entropy.hex.slice(entropy.used - digits, entropy.used);
+}
+
+function randomUUID(): string {
+  return randomHex(30).replace(/(.{8})(.{4})(.{3})(.{3})/, "$1-$2-4$3-a$4-");
 }
 
 // ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -659,7 +682,7 @@ function parsePairs(text: string): [string, string][] {
 }
 
 function homeOf(env: Env): string {
-  return tidy(env.HOME) || (attempt(os.homedir) ?? "");
+  return tidy(env.HOME) || (attempt(os().homedir) ?? "");
 }
 
 function lists(list: string, name: string): boolean {
@@ -721,7 +744,7 @@ class Environment {
   }
 
   path(text: string): string {
-    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => homeOf(this.env) || os.tmpdir()));
+    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => homeOf(this.env) || os().tmpdir()));
   }
 
   complain(name: string, problem: string): string {
@@ -859,6 +882,8 @@ const REDACTED = "[REDACTED]";
 const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
 
 const PROVIDER = "openai|anthropic|gemini|groq|mistral|stripe";
+/** Every secret word has one of these in it. */
+const SECRET_HINT = "pass|pwd|secret|token|credential|key";
 const SECRET_WORD =
   "(?:passw(?:or)?d|passphrase|passcode|(?:[_-]|ssh)p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|auth|" +
   `deploy|private|secret|signing|encryption|license|master|ssh|subscription|${PROVIDER})[_-]?key)`;
@@ -944,13 +969,15 @@ const PASSWORD_FLAG =
 
 interface ValueRule {
   id: string;
-  /** Text in which the rule finds a secret. The tests check both examples, and that `SUSPECT` lets this one through. */
+  /** A short pattern, in any letter case, that all of the rule's finds have. Without it the long one is not compiled. */
+  hint: string;
+  /** Text in which the rule finds a secret. The tests check both examples. */
   takes: string;
   /** Text that comes close, and stays as it is. */
   leaves: string;
   /** The first group is the secret; without a group, the whole match. The secret ends where the match does. */
   pattern: RegExp;
-  confirm?: (secret: string, match: string, text: string) => boolean;
+  confirm?: (secret: string, match: RegExpExecArray) => boolean;
 }
 
 function isWord(text: string): boolean {
@@ -973,12 +1000,14 @@ function passesLuhn(text: string): boolean {
 const VALUE_RULES: ValueRule[] = [
   {
     id: "private_key",
+    hint: "-----",
     takes: "-----BEGIN PRIVATE KEY----- abc",
     leaves: "-----BEGIN PUBLIC KEY----- abc",
     pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY.*?(?:-----END [A-Z ]{0,50}-----|$)/gs,
   },
   {
     id: "bearer",
+    hint: "bearer",
     takes: "Bearer abc123",
     leaves: "the bearer of news",
     pattern: new RegExp(`${WORD_START}bearer(?:[ \\t]+|%20)([\\w.~+/=-]+)`, "gi"),
@@ -986,6 +1015,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "basic",
+    hint: "basic",
     takes: "Basic bWU6cHc=",
     leaves: "basic training",
     pattern: /basic[ \t]+([a-z\d+/]{4,}={0,2})/gi,
@@ -993,6 +1023,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "jwt",
+    hint: "eyj",
     takes: "eyJabcdefghij.eyJabc.sig",
     leaves: "eyJabcdefghijk",
     pattern: /eyJ[\w.-]{10,}/g,
@@ -1000,6 +1031,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "provider_key",
+    hint: `[-_.](?<=${PROVIDER_PREFIX})|aiza|a[ks]ia|slack`,
     takes: "sk-abcdefgh12345678",
     leaves: "npm_package_description",
     pattern: new RegExp(`${WORD_START}(?:${PROVIDER_PREFIX}[\\w.-]{15,}[\\w-]|A[KS]IA[A-Z\\d]{16})`, "g"),
@@ -1008,6 +1040,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_userinfo",
+    hint: "@",
     takes: "postgres://me:pw@db/app",
     leaves: "ssh://git@host/app",
     pattern:
@@ -1015,24 +1048,28 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_query",
+    hint: "=",
     takes: "/p?sig=abc123",
     leaves: "/p?page=2",
     pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}(?:signature|accessKeyId))=([^\s&#"']+)/gi,
   },
   {
     id: "header",
+    hint: "authoriz",
     takes: "Authorization: Key abc",
     leaves: "authorization failed",
     pattern: /authorization\\?["']?[ \t]*[:=][ \t]*\\?["']?((?:[a-z][a-z\d-]{0,19} )?[^\s"']+)/gi,
   },
   {
     id: "header",
+    hint: "cookie",
     takes: "Cookie: sid=abc",
     leaves: "cookie: none",
     pattern: /cookie\\?["']?[ \t]*[:=][ \t]*\\?["']?([^\s="']{1,100}=(?:[^\r\n"']|(?<==)"[^\s",]{1,200}")*)/gi,
   },
   {
     id: "assignment",
+    hint: `${SECRET_HINT}|_auth`,
     takes: "DB_PASSWORD=abc",
     leaves: "PASSWORD_FILE=/run/p",
     pattern: new RegExp(
@@ -1040,18 +1077,19 @@ const VALUE_RULES: ValueRule[] = [
         `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
       "gi",
     ),
-    confirm: (secret, match, text) =>
-      !isProse(secret, match) &&
-      !HARMLESS.test(text.slice(Math.max(0, text.indexOf(match) - 6), text.indexOf(match)) + match),
+    confirm: (secret, { 0: match, index, input }) =>
+      !isProse(secret, match) && !HARMLESS.test(input.slice(Math.max(0, index - 6), index) + match),
   },
   {
     id: "assignment",
+    hint: "_key|otlp_|pass|_secret|_token",
     takes: "AZURE_STORAGE_KEY=abc",
     leaves: "CACHE_KEY=abc",
     pattern: new RegExp(`${SECRET_VARIABLE}(?:\\\\?["'])?(?:=|: ?)(?!${NO_VALUE})${ASSIGNED}`, "g"),
   },
   {
     id: "content",
+    hint: '" ?:',
     takes: '{"model":"m","input":"my diary"}',
     leaves: '{"system":"linux","input":"a.csv"}',
     pattern: new RegExp(
@@ -1060,17 +1098,19 @@ const VALUE_RULES: ValueRule[] = [
       "gs",
     ),
     // Behind a value this long, the sign may be out of sight.
-    confirm: (secret, _, text) => secret.length > LIMITS.text || LLM_JSON.test(text),
+    confirm: (secret, { input }) => secret.length > LIMITS.text || LLM_JSON.test(input),
   },
-  { id: "flag", takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
+  { id: "flag", hint: " -[pa]", takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
   {
     id: "content",
+    hint: '" ?:',
     takes: '{"content":"my diary"}',
     leaves: '{"contentType":"text"}',
     pattern: /"(?:\w{0,20}prompt|content)" ?: ?"((?:[^"\\]|\\.)+)/gi,
   },
   {
     id: "flag",
+    hint: "-(?<![^\\s\"']-)",
     takes: "login --token abc",
     leaves: "login --token --verbose",
     pattern: new RegExp(
@@ -1082,6 +1122,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "flag",
+    hint: "-u[ =s]",
     takes: "curl -u me:pw",
     leaves: "docker run -u 1000:1000",
     pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g,
@@ -1089,6 +1130,7 @@ const VALUE_RULES: ValueRule[] = [
   {
     // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png, user@1000.service or the stack frame run@app.js:1:2.
     id: "email",
+    hint: "@|%40",
     takes: "jane@example.com",
     leaves: "pkg@1.2.3-rc.x",
     pattern: new RegExp(
@@ -1099,6 +1141,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "card",
+    hint: "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
     takes: "4111 1111 1111 1111",
     leaves: "4111 1111 1111 1112",
     pattern: /(?<![\w.-])(?=[3-6]|2[2-7])(?:\d{4}(?:[ -]?\d{4}){3}|3\d{3}[ -]?\d{6}[ -]?\d{4,5})(?![\w-]|\.\d)/g,
@@ -1106,16 +1149,9 @@ const VALUE_RULES: ValueRule[] = [
   },
 ];
 
-/**
- * Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. Long lists of words
- * are tried backwards from their common ending, which takes a third of the time.
- */
-const SUSPECT = new RegExp(
-  `[@="\\ud800-\\udfff]|p(?:ass|wd)|s(?:ecret|lack)|token|credential|key(?<=${SECRET_WORD}|[ _]key)|otlp_|` +
-    `a(?:uthoriz|iza|[ks]ia)|b(?:earer|asic)|eyj|%40|[-_.](?:(?<=${PROVIDER_PREFIX})|----|u |-user|auth|(?<= -)[pa])|` +
-    "\\d{4}[ -]?\\d{4}[ -]?\\d\\d",
-  "i",
-);
+/** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
+const SUSPECT = new RegExp([...new Set(VALUE_RULES.map(({ hint }) => hint)), "[\\ud800-\\udfff]"].join("|"), "i");
+const hintOf = cached((hint) => new RegExp(hint, "i"));
 
 interface KeyVerdict {
   /** "shaped" is content in an object of some shape, and "error" is text in which the home directory becomes `~`. */
@@ -1152,25 +1188,19 @@ class Redactor {
       if (typeof item === "string") return new RegExp(item.replace(/\W/g, "\\$&"), "g");
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
     });
-    this.#rules = [...VALUE_RULES, ...custom.map((pattern) => ({ id: "custom", pattern }))];
+    this.#rules = [...VALUE_RULES, ...custom.map((pattern) => ({ id: "custom", hint: "", pattern }))];
   }
 
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
   followsSecretName(items: unknown[], item: unknown): boolean {
     const before = items.at(-1);
-    if (
-      before &&
-      (/^-[pa]$/.test(`${typeof before === "string" && before}`) || (typeof item === "string" && item.startsWith("-p")))
-    ) {
+    if (typeof before !== "string") return false;
+    if (typeof item === "string" && (item.startsWith("-p") || before === "-p" || before === "-a")) {
       const command = [...items, item].filter((word) => typeof word === "string").join(" ");
-      if (
-        [...command.matchAll(PASSWORD_FLAG)].some(
-          (match) => match.index + match[0].length > command.lastIndexOf(`${item}`),
-        )
-      )
-        return true;
+      const last = [...command.matchAll(PASSWORD_FLAG)].at(-1);
+      if (last && last.index + last[0].length > command.length - item.length) return true;
     }
-    if (typeof before !== "string" || before.length > 60) return false;
+    if (before.length > 60) return false;
     if (SECRET_FLAG.test(before)) return true;
     if (typeof item !== "string") return false;
     if (/^(-u|--user)$/.test(before)) return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
@@ -1199,13 +1229,14 @@ class Redactor {
   /** The first `keep` characters without their secrets. The rest is read to know a secret that starts among them. */
   redact(text: string, keep: number, onRule: (id: string) => void): string {
     const found: { id: string; start: number; end: number }[] = [];
-    for (const { id, pattern, confirm } of this.#rules) {
+    for (const { id, hint, pattern, confirm } of this.#rules) {
+      if (!hintOf(hint).test(text)) continue;
       pattern.lastIndex = 0;
       for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
         const secret = id === "custom" ? match[0] : (match[1] ?? match[0]);
         const end = pattern.lastIndex;
         if (!match[0]) pattern.lastIndex += 2;
-        if (!secret || secret === REDACTED || confirm?.(secret, match[0], text) === false) continue;
+        if (!secret || secret === REDACTED || confirm?.(secret, match) === false) continue;
         if (end - secret.length < keep) found.push({ id, start: end - secret.length, end });
       }
     }
@@ -1224,7 +1255,7 @@ class Redactor {
   #kindOf(key: string): KeyVerdict["kind"] {
     const snake = (text: string): string => {
       const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
-      return words.replace(/[^\p{L}\d]+/gu, "_").replace(/^_|_$/g, "");
+      return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
     };
     const name = snake(key);
     const isKey = (item: string | RegExp): boolean => {
@@ -1237,7 +1268,8 @@ class Redactor {
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
     // PWD is the shell's working directory.
-    if ((SECRET_KEY.test(name) && key !== "PWD") || IS_SECRET_VARIABLE.test(key)) return "secret";
+    const isHinted = hintOf(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
+    if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (CONTENT_SHAPES.some(([keys]) => keys.test(key)) || /^([kK]ey|[vV]alue)$/.test(key)) return "shaped";
     return /(^|_)(err|errors?|exception|stack|stacktrace|stderr)(_|$)/.test(name) ? "error" : "plain";
   }
@@ -1287,7 +1319,7 @@ class Sanitiser {
       // Through a Buffer, since a slice would keep the whole of a huge string alive.
       return Buffer.from(result.slice(0, limit).replace(/[\ud800-\udbff]$/, "")).toString();
     }
-    return result.replace(/\p{Surrogate}/gu, "\ufffd");
+    return result.replace(/[\ud800-\udfff]/gu, "\ufffd");
   }
 
   /** A field of the record: text, or null if there is none. */
@@ -1719,7 +1751,7 @@ class Retention {
   #remembered(name: string): Settings["limits"] {
     const file = path.join(this.#directory, name, "limits.json");
     try {
-      return { ...JSON.parse(fs.readFileSync(file, "utf8")) };
+      return { ...(fs.statSync(file, { throwIfNoEntry: false }) && JSON.parse(fs.readFileSync(file, "utf8"))) };
     } catch (error) {
       if (isMissing(error)) return {};
       this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${messageOf(error)}`);
@@ -1795,18 +1827,21 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
 
 const HEX = Array.from({ length: 256 }, (_, byte) => byte.toString(16).padStart(2, "0"));
 
-/** What was worked out for the latest record, and serves the next one of the same millisecond. */
-const lastStamp = { epochMs: 0, ts: "", day: "", idStart: "", serial: 0 };
+/** What was worked out for the latest record, and serves the next ones. */
+const lastStamp = { epochMs: Number.NaN, ts: "", day: "", idStart: "", serial: 0 };
 
-/** Gives a record its time and id. Ids count up within a millisecond, so `ts` then `id` is the order of recording. */
+/** Gives a record its time and id. Ids count up, so `ts` then `id` is the order of recording, and cheap to index. */
 function stamp(record: TelemetryRecord, epochMs: number): void {
-  if (epochMs !== lastStamp.epochMs || lastStamp.serial >= 0xffff || !lastStamp.ts) {
-    const uuid = randomUUID();
+  if (epochMs !== lastStamp.epochMs || lastStamp.serial === 0xffff) {
+    const isSameSecond = Math.floor(epochMs / 1000) === Math.floor(lastStamp.epochMs / 1000);
+    lastStamp.ts = isSameSecond
+      ? joined(lastStamp.ts.slice(0, -4), `${epochMs % 1000}`.padStart(3, "0"), "Z")
+      : iso(epochMs);
     lastStamp.epochMs = epochMs;
-    lastStamp.ts = iso(epochMs);
     lastStamp.day = lastStamp.ts.slice(0, 10);
-    lastStamp.idStart = uuid.slice(0, 32);
-    lastStamp.serial = Number.parseInt(uuid.slice(32), 16) >> 1;
+    // Early enough that the count does not run out within a millisecond.
+    if (lastStamp.serial > 0xc000 || !lastStamp.idStart)
+      Object.assign(lastStamp, { idStart: randomUUID().slice(0, 32), serial: 0 });
   }
   lastStamp.serial++;
   record.id = lastStamp.idStart + HEX[lastStamp.serial >> 8] + HEX[lastStamp.serial & 255];
@@ -1872,11 +1907,6 @@ function quote(text: string): string {
   return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
 }
 
-/** Makes one piece of text that is used many times. V8 keeps `a + b` as two, and would walk them at each use. */
-function joined(...parts: string[]): string {
-  return parts.join("");
-}
-
 /** Writes a field whose few values come again and again. */
 function textField(key: string): (value: string | null | undefined) => string {
   const present = cached((value) => joined(`,"${key}":`, JSON.stringify(value)));
@@ -1884,29 +1914,33 @@ function textField(key: string): (value: string | null | undefined) => string {
   return (value) => (value == null ? absent : present(value));
 }
 
-const FIELD = {
-  source: textField("source"),
-  category: textField("category"),
-  name: textField("name"),
-  sessionId: textField("sessionId"),
-  runId: textField("runId"),
-  route: textField("route"),
-  type: textField("type"),
-  service: textField("service"),
-};
+const FIELD = mapValues(["name", "sessionId", "runId", "route"], textField);
+/** Longer pieces of a line, since each piece costs as much as fifty characters. */
+const afterTime = cached((source) =>
+  cached((category) => joined('","source":', quote(source), ',"category":', quote(category))),
+);
+const afterMetadata = cached((service) =>
+  mapValues(["event", "span"], (type) => joined(`,"type":"${type}","service":`, quote(service))),
+);
 
 /** The same text as JSON.stringify gives, in half its time for the two commonest kinds of record. */
 function stringify(record: TelemetryRecord): string {
-  const { type, traceId, parentSpanId } = record;
+  const { type, traceId, parentSpanId, runId, route, status, count, value } = record;
   const isPlainSpan =
     type === "span" && !(record.message || record.events || record.links || record.dropped || record.traceState);
   if (type !== "event" && !isPlainSpan) return JSON.stringify(record);
+  const before =
+    (runId ?? route ?? status) === null
+      ? ',"runId":null,"route":null,"status":null,"durationMs":'
+      : `${FIELD.runId(runId)}${FIELD.route(route)},"status":${status},"durationMs":`;
+  const after =
+    (count ?? value) === null
+      ? ',"count":null,"value":null,"metadata":'
+      : `,"count":${count},"value":${value},"metadata":`;
   let line =
-    `{"schemaVersion":1,"id":"${record.id}","ts":"${record.ts}"${FIELD.source(record.source)}` +
-    `${FIELD.category(record.category)}${FIELD.name(record.name)}${FIELD.sessionId(record.sessionId)}` +
-    `${FIELD.runId(record.runId)}${FIELD.route(record.route)},"status":${record.status},` +
-    `"durationMs":${record.durationMs},"count":${record.count},"value":${record.value},` +
-    `"metadata":${JSON.stringify(record.metadata)}${FIELD.type(type)}${FIELD.service(record.service)}`;
+    `{"schemaVersion":1,"id":"${record.id}","ts":"${record.ts}${afterTime(record.source)(record.category)}` +
+    `${FIELD.name(record.name)}${FIELD.sessionId(record.sessionId)}${before}${record.durationMs}${after}` +
+    `${JSON.stringify(record.metadata)}${afterMetadata(record.service ?? "")[type]}`;
   if (traceId) line += `,"traceId":"${traceId}","spanId":"${record.spanId}"`;
   if (!isPlainSpan) return `${line}}`;
   return (
@@ -1959,7 +1993,7 @@ function listLogFiles(directory: string, failures?: Failures): LogFile[] {
 }
 
 /** `end` is its size after this writer's last append. */
-type OpenLogFile = { fd: number; path: string; end: number };
+type OpenLogFile = { fd: number; path: string; inode: number; end: number };
 /** The seam for whatever keeps a copy of the log. */
 interface LogFollower {
   logHasGrown(): void;
@@ -1985,7 +2019,6 @@ class LogWriter {
   #segment = 0;
   /** What may be written before the log is over its size. */
   #bytesLeft = 0;
-  #lookedAt = 0;
 
   constructor({ settings: { general }, failures, retention }: Core) {
     this.directory = path.join(general.stateRoot, "logs", "telemetry");
@@ -2078,8 +2111,8 @@ class LogWriter {
     const wasOpen = this.#file;
     const file = wasOpen ?? this.#open(0);
     // Others may have added to the file, or deleted or moved it.
-    const { size, nlink, ino } = fs.fstatSync(file.fd);
-    if (wasOpen && (nlink === 0 || this.#wasMoved(file.path, ino))) {
+    const { size = 0, ino } = attempt(() => fs.statSync(file.path)) ?? {};
+    if (wasOpen && ino !== file.inode) {
       this.close();
       return 0;
     }
@@ -2108,13 +2141,6 @@ class LogWriter {
     return whole;
   }
 
-  /** Looking a path up is slower than the write itself, so it is done once a millisecond at most. */
-  #wasMoved(file: string, inode: number): boolean {
-    if (this.#lookedAt === lastStamp.epochMs) return false;
-    this.#lookedAt = lastStamp.epochMs;
-    return attempt(() => fs.statSync(file).ino) !== inode;
-  }
-
   #pathOf(segment: number): string {
     return path.join(this.directory, `app-telemetry-${this.#day}${segment ? `.${segment}` : ""}.jsonl`);
   }
@@ -2127,7 +2153,8 @@ class LogWriter {
       .map((file) => file.segment + Number(file.name.endsWith(".gz")));
     this.#segment = Math.max(least, ...newest.slice(-2));
     const name = this.#pathOf(this.#segment);
-    const file = { fd: openPrivate(name, "a+"), path: name, end: 0 };
+    const fd = openPrivate(name, "a+");
+    const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
     this.#file = file;
     this.#failures.guard("remembering the limits", () => this.#retention.register());
     this.prune();
@@ -3178,16 +3205,19 @@ function anyValue(value: Json): string {
   return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
 }
 
+/** How a key's pair begins, for the commonest kinds of value: as the first of a list, and as a later one. */
 const pairStarts = cached((key) => {
-  const start = (value: string): string => joined('{"key":', JSON.stringify(key), ',"value":', value);
-  return { any: start(""), text: start('{"stringValue":"') };
+  const start = (value: string): string[] =>
+    ["", ","].map((comma) => joined(comma, '{"key":', quote(key), ',"value":', value));
+  return { any: start(""), text: start('{"stringValue":"'), int: start('{"intValue":"') };
 });
 
 function withPair(list: string, key: string, value: Json): string {
-  const start = pairStarts(key);
-  const isPlainText = typeof value === "string" && !NEEDS_ESCAPE.test(value);
-  const pair = isPlainText ? `${start.text}${value}"}}` : `${start.any}${anyValue(value)}}`;
-  return list ? `${list},${pair}` : pair;
+  const [starts, at] = [pairStarts(key), list ? 1 : 0];
+  if (typeof value === "string" && !NEEDS_ESCAPE.test(value)) return `${list}${starts.text[at]}${value}"}}`;
+  return Number.isSafeInteger(value)
+    ? `${list}${starts.int[at]}${value}"}}`
+    : `${list}${starts.any[at]}${anyValue(value)}}`;
 }
 
 function keyValues(attributes: JsonObject | null | undefined): string {
@@ -3477,7 +3507,7 @@ function threadOf(id: string): string | undefined {
 /** `<machine and container>-<thread or process>-<its start, or 0>-<random>` */
 function newOwner(): string {
   const boot = attempt(() => fs.readFileSync("/proc/sys/kernel/random/boot_id", "utf8"));
-  const place = digest([attempt(os.hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
+  const place = digest([attempt(os().hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
   return `${place}-${threadOf("thread-self") ?? `${process.pid}-0`}-${randomHex(8)}`;
 }
 
@@ -3871,6 +3901,12 @@ function isExiting(): boolean {
   return host.exited || (process as { _exiting?: boolean })._exiting === true;
 }
 
+function isWorker(): boolean {
+  // Loading node:worker_threads slows a start, and Node gives only its main thread the built-in `abort`.
+  if (!process.versions.bun && `${process.abort}`.includes("[native code]")) return false;
+  return !process.getBuiltinModule("node:worker_threads").isMainThread;
+}
+
 /** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
 function hostIsBusy(): boolean {
   const work = /^(Timeout|Immediate|ProcessWrap|FS\w+|StatWatcher|MessagePort)$/;
@@ -3957,8 +3993,8 @@ class Exit {
 // One request to one destination: proxies, redirects and time limits.
 
 const MAX_RESPONSE_BYTES = 4 * MIB;
-/** True while one of our own requests is being made, so that whatever traces requests can leave it out. */
-let isPosting = false;
+/** `now` is true while one of our own requests is being made, so that whatever traces requests can leave it out. */
+const posting = { now: false };
 
 /** `said` is the receiver's own words, and `rejected` the items of a partial success. */
 type Answer = { status: number; headers: IncomingHttpHeaders; taken: boolean; said: string; rejected: number };
@@ -4097,10 +4133,10 @@ class Transport {
     };
     let request: ClientRequest;
     try {
-      isPosting = true;
+      posting.now = true;
       request = http.request(url, { method: "POST", agent: this.#agent, headers });
     } finally {
-      isPosting = false;
+      posting.now = false;
     }
     return new Promise<Answer>((resolve, reject) => {
       const letGo = this.#exit.limitUpload(() => this.#abort(`could not connect and send in ${stallMs} ms`));
@@ -4149,7 +4185,7 @@ function notePath(stateRoot: string, queue: string): string {
 
 /** A note that is missing or broken costs one more request at worst. */
 function readNote(file: string): Note {
-  return { ...attempt(() => JSON.parse(fs.readFileSync(file, "utf8"))) };
+  return { ...attempt(() => fs.existsSync(file) && JSON.parse(fs.readFileSync(file, "utf8"))) };
 }
 
 /** Only this digest of a destination's credentials reaches the disk. */
@@ -4459,7 +4495,7 @@ class Engine implements Core {
   /** Told when the instance is switched on or off, and when it is shut down. */
   readonly onSwitch = new Set<() => void>();
   closed = false;
-  readonly #inWorker = !process.getBuiltinModule("node:worker_threads").isMainThread;
+  readonly #inWorker = isWorker();
   /** Reports the bad settings of an instance that began switched off. */
   #checkSettings: () => unknown = noop;
   #flushFailed = false;
@@ -5399,7 +5435,7 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
 function captureHttp(view: View): () => void {
   const { tracer, failures } = view.engine;
   const calls = httpSpansOf(view.engine);
-  const isExport = (agent: unknown): boolean => isPosting || String(agent).startsWith("telemetry.ts/");
+  const isExport = (agent: unknown): boolean => posting.now || String(agent).startsWith("telemetry.ts/");
   const fail = ({ request, error }: { request: object; error: unknown }): void =>
     calls.get(request)?.end(outcomeOf(error), error);
   const beginNode = ({ request }: { request: ClientRequest }): void => {
@@ -5670,7 +5706,7 @@ class OtelBridge {
     const { context = otelContext(), span } = this.#contexts.getStore() ?? {};
     const ours = this.#engine.tracer.active();
     const current = ours === span ? context : context.setValue(OTEL_SPAN, ours && this.#wrap(ours));
-    return isPosting ? current.setValue(OTEL_SUPPRESSED, true) : current;
+    return posting.now ? current.setValue(OTEL_SUPPRESSED, true) : current;
   }
 
   with<T>(context: OtelContext, fn: (...args: unknown[]) => T, self?: unknown, ...args: unknown[]): T {
@@ -5692,7 +5728,7 @@ class OtelBridge {
 
   tracer(scope: Scope, library: string | undefined): OtelTracer {
     const startSpan = (name: string, options: OtelOptions = {}, context = this.active()): OtelSpan => {
-      if (isPosting || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
+      if (posting.now || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
       const outer = context.getValue(OTEL_SPAN);
       // A library that uses the API's own context manager finds no span there unless we are the global provider.
       const isOurs = Reflect.get(globalThis, OTEL_GLOBAL)?.context === this;
@@ -6145,7 +6181,7 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
   const decoder = new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8");
   const strict = new TextDecoder(decoder.encoding, { fatal: true });
   let valid = true;
-  const temporary = path.join(os.tmpdir(), `telemetry-${randomUUID()}`);
+  const temporary = path.join(os().tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
   remove(temporary);
   let size = 0;
@@ -7675,10 +7711,36 @@ function roundSum(total: number): number {
   return Number.isInteger(total) ? total : Number(total.toPrecision(12));
 }
 
+/** Hoare's selection: the value that sorting would put at `rank`. It reorders from `low` on, in linear time. */
+function valueAtRank(values: number[], rank: number, low: number): number | null {
+  for (let [left, right] = [low, values.length - 1]; left < right && rank >= low; ) {
+    const pivot = values[left + Math.floor(Math.random() * (right - left))] ?? 0;
+    let [i, j] = [left, right];
+    while (i <= j) {
+      while ((values[i] ?? pivot) < pivot) i++;
+      while ((values[j] ?? pivot) > pivot) j--;
+      if (i > j) break;
+      const moved = values[i] ?? 0;
+      values[i++] = values[j] ?? 0;
+      values[j--] = moved;
+    }
+    if (j < rank) left = i;
+    if (rank < i) right = j;
+  }
+  return values[rank] ?? null;
+}
+
+/** Sorting half a million durations would stop the host for too long. */
 function percentiles(values: number[]): Percentiles {
-  const sorted = Float64Array.from(values).sort();
-  const at = (percent: number): number | null => sorted[Math.ceil((percent * sorted.length) / 100) - 1] ?? null;
-  return { p50: at(50), p95: at(95), p99: at(99), max: at(100) };
+  const [p50 = 0, p95 = 0, p99 = 0, max = 0] = [50, 95, 99, 100].map(
+    (percent) => Math.ceil((percent * values.length) / 100) - 1,
+  );
+  return {
+    p50: valueAtRank(values, p50, 0),
+    p95: valueAtRank(values, p95, p50 + 1),
+    p99: valueAtRank(values, p99, p95 + 1),
+    max: valueAtRank(values, max, p99 + 1),
+  };
 }
 
 /** Keeps the best few traces, each by its best record. `order` puts the better of two records first. */
@@ -7833,6 +7895,10 @@ function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> 
       ...percentiles(durations),
     }));
   const { errors } = all;
+  const spans = operationsOf("span");
+  yield;
+  const events = operationsOf("event");
+  yield;
   return {
     totals: {
       records: all.count + counts.metrics,
@@ -7842,7 +7908,7 @@ function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> 
       ...agents.total.spend,
     },
     activity: activityOf(minutes, criteria.since),
-    operations: [...operationsOf("span"), ...operationsOf("event")].sort((a, b) => b.count - a.count),
+    operations: [...spans, ...events].sort((a, b) => b.count - a.count),
     // A span says more of a failure than an event or a log after it does.
     failedTraces: failedTraces
       .rows()
@@ -8571,7 +8637,9 @@ function apiOf(site: Site): Record<string, Handler> {
   };
 }
 
-const styleHash = /* @__PURE__ */ once(() => createHash("sha256").update(STYLE).digest("base64"));
+const styleHash = /* @__PURE__ */ once(() =>
+  process.getBuiltinModule("node:crypto").createHash("sha256").update(STYLE).digest("base64"),
+);
 
 function respond(res: ServerResponse, status: number, body: unknown, headers: Record<string, string> = {}): void {
   res.writeHead(status, {
@@ -9066,7 +9134,7 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   }
   await t.shutdown();
   if (ENDING_SIGNALS.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
-  return 128 + os.constants.signals[end];
+  return 128 + os().constants.signals[end];
 }
 
 function queryCommand({ flags, filter, t }: Invocation): void {
