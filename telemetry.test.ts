@@ -1060,6 +1060,16 @@ describe("retention", PARALLEL, () => {
     fs.mkdirSync(logFile(root, ago(40 * DAY)), { recursive: true });
     assert.match((await runAs(test, root, "a")).errors[0], /^cannot delete .*jsonl: /);
   });
+
+  it("leaves a command that writes nothing to the limits of those that do, and costs no row in a root of 0.1.0", async (test) => {
+    const { root } = await script(`for (let i = 0; i < 9; i++) t.agent.usage(${JSON.stringify(USAGE)}); t.maintain()`, {
+      env: { OTEL_SERVICE_NAME: "a", TELEMETRY_RETENTION_DAYS: "7" },
+    });
+    assert.deepEqual(instance(test, { stateRoot: root }).t.status().limits.retentionDays, { value: 7, service: "a" });
+    fs.rmSync(join(root, "notes"), { recursive: true });
+    fs.appendFileSync(logFile(root, ago(0)), jsonLines([stored({ category: "agent", name: "usage" })]));
+    assert.equal(instance(test, { stateRoot: root, maxTraceRows: 2 }).t.sql("SELECT id FROM trace_stats").length, 10);
+  });
 });
 
 // ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -3453,6 +3463,41 @@ describe("reading", () => {
       [REDACTED, `mail ${REDACTED}`, t.query()[0]],
     );
   });
+
+  it("finds words in any case, in names, messages and values, and logs from a level up", (test) => {
+    const { t } = instance(test);
+    t.record({ category: "disk", name: "QuotaHit" });
+    t.record({ ...EVENT, metadata: { quota: 1, deep: [{ note: 'Größe "über" 4711' }] } });
+    t.log.warn("over QUOTA");
+    t.log.info("fine");
+    t.span("s", (span) => span.addEvent("e", { why: "a quota" }));
+    const found = (filter) => names(t.query(filter)).join();
+    assert.deepEqual(
+      ["quota", "disk.quota", 'GRÖßE "ÜBER"', "4711", "note"].map((text) => found({ text })),
+      ["s,warn,QuotaHit", "QuotaHit", "started", "started", ""],
+    );
+    assert.deepEqual(
+      [found({ level: "info" }), found({ level: "WARNING" }), found({ level: "error" })],
+      ["info,warn", "warn", ""],
+    );
+  });
+
+  it("takes today, yesterday and 1H as times", (test) => {
+    const { t, root } = instance(test);
+    test.mock.timers.enable({ apis: ["Date"], now: Date.parse(`${ago(0).slice(0, 10)}T12:00Z`) });
+    for (const hours of [0.5, 11, 13, 37]) {
+      const ts = ago(hours * 3_600_000);
+      fs.utimesSync(
+        put(logFile(root, ts, `.${hours * 2}.jsonl`), jsonLines([stored({ ts })])),
+        new Date(ts),
+        new Date(ts),
+      );
+    }
+    assert.deepEqual(
+      ["1H", "today", "Yesterday"].map((since) => t.query({ since }).length),
+      [1, 2, 3],
+    );
+  });
 });
 
 // ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -3659,6 +3704,35 @@ describe("a summary", () => {
     assert.deepEqual([last().name, last().metadata], ["tool_call", { "gen_ai.tool.name": "bash", ok: true }]);
     assert.deepEqual(errors, ["cost of agent usage must be a number, 0 or more"]);
   });
+
+  it("estimates a histogram's percentiles from its buckets, also where their bounds have changed", async (test) => {
+    const root = newPath();
+    for (const buckets of [
+      [25, 50, 75],
+      [10, 90],
+    ]) {
+      const { t } = instance(test, { stateRoot: root });
+      for (const i of range(1001)) t.histogram("size", { buckets }).record(i / 10);
+      await t.shutdown();
+    }
+    const [{ p50, p95, p99, max, count }] = instance(test, { stateRoot: root }).t.summary().metrics;
+    assert.deepEqual([...[p50, p95, p99].map(Math.round), max, count], [50, 95, 99, 100, 2002]);
+    assert.match(
+      (await cli(["summary"], { root })).stdout,
+      /estimated from their buckets\n.*p50.*\nsize +2,002 +50 +95 +99 +100/,
+    );
+  });
+
+  it("reads token counts that are stored as text", (test) => {
+    const { t, root } = instance(test);
+    put(
+      logFile(root, ago(0)),
+      jsonLines([
+        stored({ category: "agent", name: "usage", metadata: { "gen_ai.usage.input_tokens": "1200", cost: "0.5" } }),
+      ]),
+    );
+    assert.deepEqual(pick(t.summary().totals, "inputTokens", "cost"), { inputTokens: 1200, cost: 0.5 });
+  });
 });
 
 // ── Page and Routes ─────────────────────────────────────────────────────────────────────────────────────────────────
@@ -3788,6 +3862,20 @@ describe("the routes", () => {
       answers.map(({ status }) => status),
       [200, 202, 403, 403, 403, 403, 403, 403],
     );
+  });
+
+  it("let the host work during a scan, and stop it when the client hangs up", async (test) => {
+    const { t, root } = instance(test);
+    put(logFile(root, ago(0)), `${jsonLines([stored()])}broken\n`.repeat(100_000));
+    const routes = t.routes();
+    const seen = () => t.status().counters.brokenLines;
+    const server = http.createServer(routes);
+    const sent = http.get(`${await listen(test, server)}/api/traces/summary`).on("error", () => {});
+    const [, res] = await once(server, "request");
+    await until(() => seen() > 0);
+    sent.destroy();
+    await until(() => res.headersSent);
+    assert.ok(seen() < 100_000);
   });
 });
 
@@ -4088,5 +4176,16 @@ describe("the command line", PARALLEL, () => {
     ].entries()) {
       assert.match(`${results[i].code} ${results[i].stderr}`, new RegExp(`^1 .*${limit.source}`));
     }
+  });
+
+  it("shows the latest trace by default, and says why a day from itself to itself is empty", async () => {
+    const { root } = await script(`t.span("first", () => {}); t.span("second", () => t.span("inner", () => {}))`);
+    assert.match((await cli(["trace"], { root })).stdout, /^Trace .*\n\n.* second .*\n.* inner\n$/);
+    assert.match((await cli(["trace"])).stderr, /no trace has been recorded/);
+    const day = ago(0).slice(0, 10);
+    assert.match(
+      (await cli(["query", "--since", day, "--until", day], { root })).stderr,
+      /a day means its start in UTC/,
+    );
   });
 });

@@ -1,5 +1,5 @@
 /**
- * telemetry.ts 0.1.0: events, spans, logs and metrics for Node, in one file with no dependencies.
+ * telemetry.ts 0.2.0: events, spans, logs and metrics for Node, in one file with no dependencies.
  * Records go to rotated JSONL files, to a SQLite index where Node has one, and to any OTLP collector.
  *
  *   import { telemetry } from "./telemetry.ts";
@@ -48,7 +48,7 @@ const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, 
   process.getBuiltinModule("node:timers");
 const { performance } = globalThis;
 
-const VERSION = "0.1.0";
+const VERSION = "0.2.0";
 
 // ── API ─────────────────────────────────────────────────────────────────────────────────────────────────────────────
 // What a caller sees. `createRecorder`, at the end of this part, returns it.
@@ -1716,29 +1716,33 @@ class Retention {
     else diskTime(folder);
   }
 
+  /** The services that have written here. */
+  services(): string[] {
+    return listDirectory(this.#directory, this.#failures).filter((name) => !name.startsWith("."));
+  }
+
   inForce(): Record<LimitName, { value: number; service: string }> {
+    const { limits, general } = this.#settings;
     const own = this.#ownName();
-    const others = listDirectory(this.#directory, this.#failures).filter((name) => name !== own && name[0] !== ".");
-    const services = [own, ...others].map((name) => ({ name, set: this.#remembered(name) }));
+    const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
     const active = services.filter(({ name, set }) => {
       const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
       const ranAt = attempt(() => fs.statSync(path.join(this.#directory, name)).mtimeMs) ?? Infinity;
-      return name === own || ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
+      return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
     });
-    const mostGenerous = (limit: LimitName): { value: number; service: string } => {
+    return mapValues(LIMIT_NAMES, (limit) => {
       const { fallback } = SETTINGS.general[limit];
-      const offers = active.map(({ name, set }) => {
-        const value = finite(set[limit]) ?? fallback;
+      const offers = active.flatMap(({ name, set }) => {
         // A process that does not set a limit lowers nothing, not even to what its own service once set.
-        if (name !== own) return { value, service: attempt(() => decodeURIComponent(name)) ?? name };
-        return {
-          value: this.#settings.limits[limit] ?? Math.max(value, fallback),
-          service: this.#settings.general.serviceName,
-        };
+        const value = Math.max(finite(set[limit]) ?? fallback, name === own ? fallback : 0);
+        return name === own && limit in limits
+          ? []
+          : { value, service: attempt(() => decodeURIComponent(name)) ?? name };
       });
+      if (limit in limits || offers.length === 0)
+        offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
       return offers.reduce((best, offer) => (offer.value > best.value ? offer : best));
-    };
-    return mapValues(LIMIT_NAMES, mostGenerous);
+    });
   }
 
   #ownName(): string {
@@ -5915,8 +5919,8 @@ export interface Summary {
   context: { samples: number; over80Percent: number } & Percentiles;
   compactions: { count: number; tokensSaved: number };
   loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
-  /** `value` is the sum; for a gauge, that of the latest reading of each series. */
-  metrics: { name: string; kind: string; unit: string; count: number; value: number }[];
+  /** `value` is the sum; for a gauge, that of each series' latest reading. A histogram's percentiles are estimates. */
+  metrics: ({ name: string; kind: string; unit: string; count: number; value: number } & Partial<Percentiles>)[];
   extensions: { extensionId: string; count: number; errors: number }[];
 }
 
@@ -6671,10 +6675,10 @@ function salvage(file: string, db: Database): number {
 // ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
 // The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
 // between slices. Inserts go by id, so reading a line twice changes nothing. No answer needs it to be up to date, so it
-// takes a hundredth of the time while the host records, and a fifth while it does not.
+// takes half a percent of the time while the host records, and a fifth while it does not.
 
 const AGENT_ROW_DAYS = 90;
-const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 99, quietRest: 4, blockBytes: 8192, rows: 250 };
+const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 199, quietRest: 4, blockBytes: 8192, rows: 250 };
 
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
 type Range = { since: string; until: string; needle: string };
@@ -6775,7 +6779,7 @@ class Index implements LogFollower {
         yield* this.#followAll();
         files = this.#writer.prune();
         this.write(SQLITE.waitMs, (db) => {
-          transaction(db, () => this.#trim(db, Object.keys(TABLES)));
+          transaction(db, () => this.#trim(db, Object.keys(TABLES), true));
           this.#sync(db);
           for (const file of legacyFiles(settings.general.stateRoot)) {
             if (legacyState(db, file, settings.general.stateRoot) !== "all" || isInUse(file, retention)) continue;
@@ -7080,9 +7084,10 @@ class Index implements LogFollower {
     );
   }
 
-  /** Applies the limits of age and number. */
-  #trim(db: Database, tables: string[]): void {
+  /** Applies the limits of age and number. Unless `asked`, not in a root that does not know its writers' limits. */
+  #trim(db: Database, tables: string[], asked = false): void {
     const { retention } = this.#core;
+    if (!asked && retention.services().length === 0) return;
     const { maxIndexEvents, maxTraceRows, indexRetentionDays } = retention.inForce();
     for (const table of tables) {
       const isEvents = table === EVENTS_TABLE;
@@ -7238,7 +7243,10 @@ function criteriaOf(filter: Filter = {}): Criteria {
     (minDurationMs == null || (record.durationMs ?? -Infinity) >= minDurationMs) &&
     (!level || (record.type === "log" && SEVERITY[record.name as LogLevel] >= SEVERITY[level])) &&
     (!words || holdsText(searchable(record), words)) &&
-    attributes.every(([key, text]) => asText(record.metadata?.[key]) === text);
+    attributes.every(
+      ([key, text]) =>
+        asText(record.metadata?.[key] ?? agentCallOf(record)?.metadata?.[key] ?? record.metadata?.[key]) === text,
+    );
   const word = words?.match(/[a-z]{3,}/g)?.sort((a, b) => b.length - a.length)[0];
   return {
     since,
@@ -7687,22 +7695,68 @@ class Spending {
 }
 
 class MetricTotal {
+  kind = "";
   unit = "";
   count = 0;
   #sum = 0;
+  #min = Infinity;
+  #max = -Infinity;
   /** Of a gauge, for each series. */
   readonly #readings = new Groups(() => ({ order: "", value: 0 }), MAX_SERIES);
+  /** Of a histogram, by their bounds, which may differ from one run to the next. */
+  readonly #buckets = new Groups(() => ({ low: 0, high: 0, count: 0 }));
 
-  add({ kind, unit, count, value, metadata, ts, id }: TelemetryRecord): void {
+  add({ kind, unit, count, value, metadata, ts, id, buckets, min, max }: TelemetryRecord): void {
+    this.kind = `${kind}`;
     this.unit ||= `${unit ?? ""}`;
     this.count += count ?? 0;
     const latest = kind === "gauge" ? this.#readings.get(JSON.stringify(metadata)) : undefined;
     if (!latest) this.#sum += value ?? 0;
     else if (ts + id > latest.order) Object.assign(latest, { order: ts + id, value: value ?? 0 });
+    if (
+      !Array.isArray(buckets?.counts) ||
+      !Array.isArray(buckets.bounds) ||
+      finite(min) === null ||
+      finite(max) === null
+    )
+      return;
+    this.#min = Math.min(this.#min, Number(min));
+    this.#max = Math.max(this.#max, Number(max));
+    for (const [i, inBucket] of buckets.counts.entries()) {
+      const [low = -Infinity, high = Infinity] = [buckets.bounds[i - 1], buckets.bounds[i]];
+      const bucket = this.#buckets.get(`${low} ${high}`);
+      Object.assign(bucket, { low, high, count: bucket.count + (finite(inBucket) ?? 0) });
+    }
   }
 
   get value(): number {
     return roundSum(this.#sum + sum(this.#readings.rows((_, { value }) => value)));
+  }
+
+  /** Takes a bucket's values to be spread evenly, as Prometheus does, but not past the least and the greatest. */
+  estimates(): Percentiles | undefined {
+    const buckets = this.#buckets.rows((_, { low, high, count }) => ({
+      low: Math.max(low, this.#min),
+      high: Math.min(high, this.#max),
+      count,
+    }));
+    const total = sum(buckets.map(({ count }) => count));
+    if (total === 0) return undefined;
+    const countUpTo = (value: number): number =>
+      sum(
+        buckets.map(({ low, high, count }) =>
+          value >= high ? count : value <= low ? 0 : (count * (value - low)) / (high - low),
+        ),
+      );
+    const at = (share: number): number => {
+      let [low, high] = [this.#min, this.#max];
+      for (let i = 0; i < 50; i++) {
+        if (countUpTo((low + high) / 2) < share * total) low = (low + high) / 2;
+        else high = (low + high) / 2;
+      }
+      return Math.min(Math.max(Number(high.toPrecision(6)), this.#min), this.#max);
+    };
+    return { p50: at(0.5), p95: at(0.95), p99: at(0.99), max: this.#max };
   }
 }
 
@@ -7831,11 +7885,14 @@ function byCount({ count }: { count: number }): number {
   return count;
 }
 
-/** Counts by minute become at most about a hundred steps of a round length. */
+/** A round length that cuts a stretch of time into at most about a hundred steps. */
+function stepLength(spanMs: number): number {
+  return MINUTE * ([1, 5, 15, 30, 60, 180, 360, 720].find((size) => size * MINUTE * 100 > spanMs) ?? 1440);
+}
+
 function activityOf(minutes: Groups<Calls>, since: string): Summary["activity"] {
   const counts = minutes.rows((minute, calls) => ({ at: Date.parse(`${minute}Z`), calls })).filter(({ at }) => at);
-  const spanMs = (counts.at(-1)?.at ?? 0) - (Date.parse(since) || (counts[0]?.at ?? 0));
-  const stepMs = MINUTE * ([1, 5, 15, 30, 60, 180, 360, 720].find((size) => size * MINUTE * 100 > spanMs) ?? 1440);
+  const stepMs = stepLength((counts.at(-1)?.at ?? 0) - (Date.parse(since) || (counts[0]?.at ?? 0)));
   const steps = new Groups(() => ({ count: 0, errors: 0 }), Infinity);
   for (const { at, calls } of counts) {
     const step = steps.get(iso(at - (at % stepMs)));
@@ -7845,7 +7902,11 @@ function activityOf(minutes: Groups<Calls>, since: string): Summary["activity"] 
   return { stepMs, steps: steps.rows((start, step) => ({ start, ...step })) };
 }
 
-function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> {
+function* summarise(
+  reader: Reader,
+  filter: Filter | undefined,
+  onRecord: (record: TelemetryRecord) => void = noop,
+): Steps<Summary> {
   const criteria = criteriaOf(filter);
   const all = new Calls();
   const counts = { events: 0, logs: 0, spans: 0, metrics: 0 };
@@ -7859,6 +7920,7 @@ function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> 
   const slowTraces = topTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
 
   const add = (record: TelemetryRecord): void => {
+    onRecord(record);
     if (record.type === "metric") {
       counts.metrics++;
       metrics.get(`${record.name}\n${record.kind}`).add(record);
@@ -7915,9 +7977,9 @@ function* summarise(reader: Reader, filter: Filter | undefined): Steps<Summary> 
       .map((row) => failedSpans.rows().find(({ traceId }) => traceId === row.traceId) ?? row),
     slowTraces: slowTraces.rows(),
     ...agents.figures(),
-    metrics: metrics.rows((key, { unit, count, value }) => {
-      const [name = "", kind = ""] = key.split("\n");
-      return { name, kind, unit, count, value };
+    metrics: metrics.rows((key, total) => {
+      const { kind, unit, count, value } = total;
+      return { name: key.split("\n")[0] ?? "", kind, unit, count, value, ...total.estimates() };
     }),
     extensions: extensions.rows((extensionId, { count, errors }) => ({ extensionId, count, errors }), byCount),
   };
@@ -8011,8 +8073,8 @@ function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
 // ── Views ───────────────────────────────────────────────────────────────────────────────────────────────────────────
 // Figures as people read them, and a trace as a tree. The page and the command line both draw from these.
 
-/** A value, or one that leads to a trace. */
-type Cell = string | { text: string; traceId: string };
+/** A value, or one that leads on. `link` is a part of the page's query string. */
+type Cell = string | { text: string; link: Record<string, string> };
 
 /** Columns whose heading starts with `>` hold figures, and are aligned right. */
 interface Table {
@@ -8057,7 +8119,19 @@ function showValue(value: unknown): string {
 }
 
 function traceCell(traceId: string | undefined): Cell {
-  return traceId ? { text: traceId.slice(0, 12), traceId } : "";
+  return traceId ? { text: traceId.slice(0, 12), link: { trace: traceId } } : "";
+}
+
+/** A name that leads to its records, unless it is one such as "(other)". */
+function nameCell(text: string, link: Record<string, string>): Cell {
+  return /^\((other|none)\)$/.test(text) ? text : { text, link };
+}
+
+function showAmount(value: number | null | undefined, unit: string): string {
+  if (value == null) return "–";
+  return unit === "s" || unit === "ms"
+    ? showMs(unit === "s" ? value * 1000 : value)
+    : `${showNumber(value)} ${unit}`.trim();
 }
 
 function clip(text: string, length: number): string {
@@ -8068,6 +8142,8 @@ function clip(text: string, length: number): string {
 function detailsOf({ message, status, count, value, route, metadata }: TelemetryRecord): string {
   const fields = Object.entries({ route, status, count, value, ...metadata });
   const shown = fields.filter(([key, field]) => field !== null && !/^exception\.(stacktrace|message)$/.test(key));
+  // The session's id would push the model or the tool out of sight.
+  shown.sort(([a], [b]) => Number(a === "gen_ai.conversation.id") - Number(b === "gen_ai.conversation.id"));
   return [message ?? [], ...shown.map(([key, field]) => `${key}=${showValue(field)}`)].flat().join(" ");
 }
 
@@ -8107,7 +8183,8 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
   return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
 }
 
-type TableName = "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "metrics" | "extensions";
+type TableName =
+  "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "histograms" | "metrics" | "extensions";
 
 function summaryTables(summary: Summary): Record<TableName, Table> {
   const table = <T>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
@@ -8131,7 +8208,13 @@ function summaryTables(summary: Summary): Record<TableName, Table> {
   ];
   return {
     operations: table("Operations", `Name,Type,>Count,>Errors,${TIMES}`, summary.operations, (row) => {
-      return [row.name, row.type, showNumber(row.count), showNumber(row.errors), ...times(row)];
+      return [
+        nameCell(row.name, { name: row.name, type: row.type }),
+        row.type,
+        showNumber(row.count),
+        showNumber(row.errors),
+        ...times(row),
+      ];
     }),
     failed: table("Recent failed traces", `${TRACE},Details`, summary.failedTraces, (row) => [
       ...trace(row),
@@ -8139,18 +8222,54 @@ function summaryTables(summary: Summary): Record<TableName, Table> {
     ]),
     slow: table("Slowest traces", TRACE, summary.slowTraces, trace),
     models: table("Models", `Model,${SPEND},>Cache hits,>Tokens/s`, summary.models, (row) => {
-      return [row.model, ...spend(row), showShare(row.cacheHitRate), showNumber(row.tokensPerSecond)];
+      return [
+        nameCell(row.model, { metadata: `${MODEL}=${row.model}` }),
+        ...spend(row),
+        showShare(row.cacheHitRate),
+        showNumber(row.tokensPerSecond),
+      ];
     }),
     tools: table("Tools", `Tool,>Calls,>Success,${TIMES}`, summary.tools, (row) => {
-      return [row.tool, showNumber(row.calls), showShare(row.successRate), ...times(row)];
+      return [
+        nameCell(row.tool, { metadata: `${TOOL}=${row.tool}` }),
+        showNumber(row.calls),
+        showShare(row.successRate),
+        ...times(row),
+      ];
     }),
     days: table("Cost by day", `Day,${SPEND}`, [...summary.days].reverse(), (row) => [row.day, ...spend(row)]),
-    sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [row.sessionId, ...spend(row)]),
-    metrics: table("Metrics", "Name,Kind,>Count,>Value", summary.metrics, (row) => {
-      return [row.name, row.kind, showNumber(row.count), `${showNumber(row.value)} ${row.unit}`.trim()];
-    }),
+    sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [
+      nameCell(row.sessionId, { sessionId: row.sessionId }),
+      ...spend(row),
+    ]),
+    histograms: table(
+      "Histograms, estimated from their buckets",
+      `Name,>Count,${TIMES}`,
+      summary.metrics.filter(({ max }) => max != null),
+      (row) => {
+        const amounts = [row.p50, row.p95, row.p99, row.max].map((value) => showAmount(value, row.unit));
+        return [nameCell(row.name, { metric: row.name }), showNumber(row.count), ...amounts];
+      },
+    ),
+    metrics: table(
+      "Metrics",
+      "Name,Kind,>Count,>Value",
+      summary.metrics.filter(({ max }) => max == null),
+      (row) => {
+        return [
+          nameCell(row.name, { metric: row.name }),
+          row.kind,
+          showNumber(row.count),
+          showAmount(row.value, row.unit),
+        ];
+      },
+    ),
     extensions: table("Extensions", "Extension,>Events,>Errors", summary.extensions, (row) => {
-      return [row.extensionId, showNumber(row.count), showNumber(row.errors)];
+      return [
+        nameCell(row.extensionId, { metadata: `extensionId=${row.extensionId}` }),
+        showNumber(row.count),
+        showNumber(row.errors),
+      ];
     }),
   };
 }
@@ -8268,14 +8387,14 @@ header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{ju
 h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a{color:inherit}
 :focus-visible{outline:2px solid var(--main);outline-offset:2px}
 nav a,button,input,select{padding:6px 11px;border:1px solid var(--line);border-radius:7px;background:var(--card);color:inherit;font:inherit}
-nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}
+nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form [size],select{flex:1 1 120px;min-width:0}
 section,.tiles div{min-width:0;padding:14px 16px;border:1px solid var(--line);border-radius:10px;background:var(--card)}section,.tiles{margin:14px 0 0}
-.tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(150px,1fr))}.tiles dd{font-size:22px;font-weight:650}
+.tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}
 section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin:0}dt,th,small,.axis,footer{color:var(--dim)}
 .pair{display:grid;gap:0 14px;grid-template-columns:repeat(auto-fit,minmax(min(100%,480px),1fr))}
 .scroll{max-height:480px;overflow:auto}table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}
 th,td{max-width:420px;padding:6px 8px;overflow:hidden;text-align:left;text-overflow:ellipsis;white-space:nowrap}td{border-top:1px solid var(--line)}
-th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:right}td a,pre,code{font:12.5px/1.5 ui-monospace,monospace}
+th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:right}td a.id,pre,code{font:12.5px/1.5 ui-monospace,monospace}
 .bad{color:var(--bad)}svg{display:block;width:100%;fill:var(--main)}svg .bad,svg.bad{fill:var(--bad)}svg.note{fill:var(--dim)}
 .chart{height:130px;border-bottom:1px solid var(--line)}.axis{display:flex;justify-content:space-between;margin-top:4px;font-size:12px}
 .facts{display:grid;gap:4px 20px;grid-template-columns:fit-content(40%) 1fr;margin:0;overflow-wrap:anywhere;white-space:pre-wrap}
@@ -8284,6 +8403,7 @@ summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,
 summary:hover{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
 @media(max-width:600px){summary{grid-template-columns:minmax(0,1fr) 64px;gap:2px}summary svg{grid-column:1/3;height:5px}
 details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6px 5px}.minor{display:none}}
+.cause{border-color:var(--bad);overflow-wrap:anywhere}.cause p{margin:0}.cause pre{max-height:118px;margin:10px 0 0}header+nav{margin-top:8px}nav a{overflow-wrap:anywhere}
 pre{padding:12px;overflow:auto;border-radius:7px;background:var(--bg)}[role=status]{border-color:var(--main);overflow-wrap:anywhere}`;
 
 /** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
@@ -8306,6 +8426,14 @@ function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
   return new Html(parts.map((part, i) => part + render(values[i])).join(""));
 }
 
+/** What every link of the page carries along. `service` is empty for all. */
+type Lens = { range: string; service: string };
+
+function linkTo({ range, service }: Lens, more: Record<string, string> = {}): string {
+  const isFilter = Object.keys(more).some((key) => FILTER_KEYS.includes(key));
+  return `?${new URLSearchParams({ ...more, range, ...(service && { service }) })}${isFilter ? "#records" : ""}`;
+}
+
 function card(title: string, body: unknown): Html {
   return html`<section><h2>${title}</h2>${body}</section>`;
 }
@@ -8318,13 +8446,13 @@ function factList(facts: [string, unknown][]): Html {
   return html`<dl class="facts">${facts.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
 }
 
-function tableHtml({ title, head, rows }: Table, range: string): Html {
+function tableHtml({ title, head, rows }: Table, lens: Lens): Html {
   // A phone has no room for the minor ones.
   const classOf = (column: number): string =>
     head[column]?.startsWith(">") ? "n" : /^(Type|Kind|Time)/.test(head[column] ?? "") ? "minor" : "";
   const cell = (value: Cell, column: number): Html => {
     if (typeof value !== "string") {
-      return html`<td><a href="?${new URLSearchParams({ trace: value.traceId, range })}">${value.text}</a></td>`;
+      return html`<td><a${"trace" in value.link && html` class="id"`} href="${linkTo(lens, value.link)}">${value.text}</a></td>`;
     }
     const bad = (head[column] === "Outcome" && value === "failed") || (head[column] === ">Errors" && value !== "0");
     return html`<td class="${classOf(column)}${bad && " bad"}" title="${value.length > 50 && value}">${value}</td>`;
@@ -8342,26 +8470,28 @@ function chart(
   peak: string,
 ): Html {
   const stepOf = (ts: string): number => Math.floor(Date.parse(ts) / stepMs);
-  const first = stepOf(since || (bars[0]?.at ?? ""));
   const last = Math.max(stepOf(bars.at(-1)?.at ?? ""), since ? stepOf(iso(Date.now())) : 0);
-  const most = bars.reduce((high, { value }) => Math.max(high, value), 0);
+  // A short stretch is drawn with some steps before it, so that its bars are not too wide.
+  const first = Math.min(stepOf(since || (bars[0]?.at ?? "")), last - 6);
+  const top = bars.reduce((high, { value }) => Math.max(high, value), 0);
+  const extent = top - bars.reduce((low, { value }) => Math.min(low, value), 0) || 1;
   const rect = (at: string, value: number, tone: string): Html => {
-    const height = value > 0 ? Math.max(1.5, (value / most) * 100) : 0;
-    return html`<rect class="${tone}" x="${stepOf(at) - first + 0.1}" y="${100 - height}" width=".8" height="${height}"/>`;
+    const height = value === 0 ? 0 : Math.max(1.5, (Math.abs(value) / extent) * 100);
+    const y = (top / extent) * 100 - (value > 0 ? height : 0);
+    return html`<rect class="${tone}" x="${stepOf(at) - first + 0.1}" y="${y}" width=".8" height="${height}"/>`;
   };
   const edge = (step: number): string =>
     iso(step * stepMs)
       .slice(0, stepMs < DAY ? 16 : 10)
       .replace("T", " ");
-  return html`<svg class="chart" viewBox="0 0 ${Math.max(last - first + 1, 7)} 100" preserveAspectRatio="none" role="img" aria-label="${peak}">
+  return html`<svg class="chart" viewBox="0 0 ${last - first + 1} 100" preserveAspectRatio="none" role="img" aria-label="${peak}">
 ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(at, value, "")}${rect(at, bad, "bad")}</g>`)}</svg>
 <div class="axis"><span>${edge(first)}</span><span>${peak}</span><span>${edge(last)} UTC</span></div>`;
 }
 
-function summaryHtml(summary: Summary, range: string): Html {
-  const since = range === "all" ? "" : timeBound("range", range);
+function summaryHtml(summary: Summary, lens: Lens, since: string): Html {
   const tables = summaryTables(summary);
-  const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, range));
+  const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
   const { all, agent } = headlines(summary);
   const { steps, stepMs } = summary.activity;
   const activity = steps.map(({ start, count, errors }) => {
@@ -8378,9 +8508,44 @@ function summaryHtml(summary: Summary, range: string): Html {
   return html`${tiles(all)}
 ${steps.length > 0 && card("Activity, with errors in red", chart(activity, since, stepMs, busiest))}
 ${section(tables.failed)}${section(tables.operations)}${section(tables.slow)}${section(tables.models)}
-<div class="pair">${costs.length > 0 && card("Cost by day", [chart(costs, since, DAY, dearest), tableHtml(tables.days, range)])}
-${section(tables.tools)}</div>${agent.length > 0 && card("Agent loop and context", tiles(agent))}
-<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
+<div class="pair">${costs.length > 0 && card("Cost by day", [chart(costs, since, DAY, dearest), tableHtml(tables.days, lens)])}
+${section(tables.sessions)}</div>${section(tables.tools)}${agent.length > 0 && card("Agent loop and context", tiles(agent))}
+${section(tables.histograms)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
+}
+
+/** One metric over time, and its series. */
+function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): Steps<Html> {
+  const criteria = criteriaOf({ type: "metric", name, since: since || undefined, service: lens.service || undefined });
+  let [from, until] = since ? [Date.parse(since), Date.now()] : [Infinity, 0];
+  // Only a bundle is shown without a range, and its own must be found first.
+  for (const { ts } of since ? [] : eachOf(reader.scan(criteria)))
+    [from, until] = [Math.min(from, Date.parse(ts)), Math.max(until, Date.parse(ts))];
+  const stepMs = stepLength(until - from);
+  const [steps, series] = [new Groups(() => new MetricTotal()), new Groups(() => new MetricTotal())];
+  for (const block of reader.scan(criteria)) {
+    for (const record of block) {
+      steps.get(iso(Math.floor(Date.parse(record.ts) / stepMs) * stepMs)).add(record);
+      series.get(detailsOf({ ...record, count: null, value: null }) || "(no attributes)").add(record);
+    }
+    yield;
+  }
+  const [{ kind = "", unit = "" } = {}] = series.rows((_, total) => total);
+  if (!kind) return card(name, "This metric has no values in the range.");
+  const figureOf = (total: MetricTotal): number => total.estimates()?.p95 ?? total.value;
+  const bars = steps.rows((at, total) => ({
+    at,
+    value: figureOf(total),
+    bad: 0,
+    label: `${showTime(at)}: ${showAmount(figureOf(total), unit)}`,
+  }));
+  const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
+  const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
+  const rows = series.rows(
+    (attributes, total) => [attributes, showNumber(total.count), showAmount(figureOf(total), unit)],
+    byCount,
+  );
+  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, since, stepMs, peak)])}
+${card("Series", tableHtml({ title: "Series", head: ["Attributes", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens))}`;
 }
 
 function emptyHtml(range: string): Html {
@@ -8392,18 +8557,24 @@ function emptyHtml(range: string): Html {
   );
 }
 
-function recordsHtml(records: TelemetryRecord[], query: URLSearchParams, range: string): Html {
+function recordsHtml(records: TelemetryRecord[], query: URLSearchParams, lens: Lens): Html {
   const field = (name: string, label: string): Html => {
     return html`<input name="${name}" value="${query.get(name)}" placeholder="${label}" aria-label="${label}" size="14">`;
   };
-  const options = RECORD_TYPES.map(
-    (type) => html`<option${query.get("type") === type && " selected"}>${type}</option>`,
+  const choice = (name: string, label: string, values: string[]): Html => {
+    const options = values.map((value) => html`<option${query.get(name) === value && " selected"}>${value}</option>`);
+    return html`<select name="${name}" aria-label="${label}"><option value="">any ${name}</option>${options}</select>`;
+  };
+  const hidden = Object.entries(lens).map(
+    ([name, value]) => html`<input type="hidden" name="${name}" value="${value}">`,
   );
-  return html`<section id="records"><h2>Newest records</h2><form action="#records"><input type="hidden" name="range" value="${range}">
-<select name="type" aria-label="Type"><option value="">any type</option>${options}</select>
-${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}
-<label><input type="checkbox" name="failed" value="true"${query.has("failed") && " checked"}> Failed</label><button>Filter</button></form>
-${records.length > 0 ? tableHtml(recordTable(records), range) : html`<p>No record matches.</p>`}</section>`;
+  const isFiltered = FILTER_KEYS.some((key) => key !== "service" && query.get(key));
+  return html`<section id="records"><h2>Newest records</h2><form action="#records">${hidden}
+${field("text", "Search for words")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
+${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
+<label><input type="checkbox" name="failed" value="true"${query.has("failed") && " checked"}> Failed</label><button>Filter</button>
+${isFiltered && html`<a href="${linkTo(lens)}#records">Clear</a>`}</form>
+${records.length > 0 ? tableHtml(recordTable(records), lens) : html`<p>No record matches.</p>`}</section>`;
 }
 
 function diagnosticsHtml(status: Status, range: string): Html {
@@ -8431,10 +8602,27 @@ function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
       ? html`<b>${record.name}</b> <small>${service}</small>`
       : html`<small>${titleOf(record)}</small> ${message ?? clip(detailsOf(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
-  return html`<details${outcome === "error" && ownEvents(record).length > 0 && " open"}><summary>
+  return html`<details><summary>
 <span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${tone === "bad" && "✗ "}${label}</span>
 <small class="n">${record.durationMs !== null && showMs(record.durationMs)}</small>
 <svg class="${tone}" aria-hidden="true">${bar}</svg></summary>${factList(facts)}</details>`;
+}
+
+/** An error passes up through the spans around it, so the deepest failure is the cause. Of several, the first. */
+function causeHtml(steps: Step[]): Html | false {
+  const failed = steps.filter(({ record }) => hasFailed(record));
+  const spans = failed.filter(({ record }) => record.type === "span");
+  const [cause] = (spans.length > 0 ? spans : failed).sort((a, b) => b.depth - a.depth);
+  if (!cause) return false;
+  const { record } = cause;
+  const exception =
+    ownEvents(record)
+      .reverse()
+      .find(({ name }) => name === "exception")?.attributes ?? record.metadata;
+  const stack = exception?.["exception.stacktrace"];
+  const message = showValue(record.message ?? exception?.error ?? detailsOf(record));
+  return html`<section class="cause"><h2 class="bad">✗ ${titleOf(record)}</h2><p>${clip(message, 300)}</p>
+${typeof stack === "string" && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
 function traceHtml(records: TelemetryRecord[]): Html {
@@ -8448,20 +8636,31 @@ function traceHtml(records: TelemetryRecord[]): Html {
     ["Services", showNumber(new Set(records.map(({ service }) => service)).size)],
   ];
   const more = steps.length - MAX_WATERFALL_ROWS;
-  return html`${tiles(facts)}${card(titleOf(first), [
+  return html`${tiles(facts)}${causeHtml(steps)}${card(titleOf(first), [
     html`<p><small>Trace <code>${first.traceId}</code>, ${showTime(first.ts)} UTC. Open a row for its attributes.</small></p>`,
     steps.slice(0, MAX_WATERFALL_ROWS).map(stepHtml),
     more > 0 && html`<p>${more} more rows: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
   ])}`;
 }
 
-function pageHtml(body: unknown, range: string, ranges: string[]): string {
-  const links = ranges.map(
-    (name) => html`<a href="?range=${name}"${name === range && " aria-current=page"}>${name}</a>`,
-  );
+/** `place` is what a change of range or service keeps, such as the metric being shown. */
+function pageHtml(
+  body: unknown,
+  lens: Lens,
+  ranges: string[],
+  services: string[] = [],
+  place: Record<string, string> = {},
+): string {
+  const link = (text: string, change: Partial<Lens>): Html => {
+    const isCurrent = Object.entries(change).every(([key, value]) => lens[key as keyof Lens] === value);
+    return html`<a href="${linkTo({ ...lens, ...change }, place)}"${isCurrent && " aria-current=page"}>${text}</a>`;
+  };
+  const isShared = services.length > 1 || Boolean(lens.service);
+  const choices = ["", ...new Set([...services, lens.service].filter(Boolean).sort())];
   return html`<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Telemetry</title><link rel="icon" href="data:,"><style>${new Html(STYLE)}</style>
-<header><h1><a href="?range=${range}">Telemetry</a></h1><nav aria-label="Range">${links}</nav></header><main>${body}</main></html>`
+<header><h1><a href="${linkTo(lens)}">Telemetry</a></h1><nav aria-label="Range">${ranges.map((range) => link(range, { range }))}</nav></header>
+${isShared && html`<nav aria-label="Service">${choices.map((service) => link(service || "All services", { service }))}</nav>`}<main>${body}</main></html>`
     .markup;
 }
 
@@ -8565,18 +8764,23 @@ function rangeOf(query: URLSearchParams, site: Site): { range: string; ranges: s
 function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
   const { reader, status } = site.store;
   const { range, ranges, since } = rangeOf(query, site);
-  const traceId = query.get("trace");
-  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId)), range, ranges);
-  const summary = yield* summarise(reader, { since });
+  const lens = { range, service: query.get("service") ?? "" };
+  const from = since ? timeBound("range", since) : "";
+  const [traceId, metric] = [query.get("trace"), query.get("metric")];
+  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId)), lens, ranges);
+  if (metric) return pageHtml(yield* metricHtml(reader, metric, lens, from), lens, ranges, [], { metric });
+  const services = new Set<string>();
+  const noteService = ({ service }: TelemetryRecord): unknown => service && services.size < 50 && services.add(service);
+  const summary = yield* summarise(reader, { since, service: lens.service || undefined }, noteService);
   const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
   const body = [
     query.has("done") && html`<section role="status">${query.get("done")}</section>`,
     summary.totals.records
-      ? [summaryHtml(summary, range), recordsHtml(yield* reader.query(filter), query, range)]
+      ? [summaryHtml(summary, lens, from), recordsHtml(yield* reader.query(filter), query, lens)]
       : emptyHtml(range),
     site.record && diagnosticsHtml(status(), range),
   ];
-  return pageHtml(body, range, ranges);
+  return pageHtml(body, lens, ranges, [...services]);
 }
 
 /** `run` takes steps in turns, for as long as the client waits. */
@@ -8714,7 +8918,7 @@ function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
         const status = finite((error as Dictionary).status) ?? (error instanceof TypeError ? 400 : 500);
         const body = isApi
           ? { error: messageOf(error) }
-          : pageHtml(card("That did not work", messageOf(error)), "24h", RANGES);
+          : pageHtml(card("That did not work", messageOf(error)), { range: "24h", service: "" }, RANGES);
         req.resume();
         attempt(() => respond(res, status, body));
       },
