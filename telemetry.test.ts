@@ -738,6 +738,9 @@ describe("redaction", () => {
       { model: "m", output_text: text, output: [{ type: "function_call", name: "f", arguments: text }] },
       { model: "m", config: { systemInstruction: text } },
       { parts: [{ text }] },
+      { model: "embedder", input: ["a", text] },
+      { instructions: text, input: text },
+      { choices: [{ text, finish_reason: null }, { message: { role: "assistant", reasoning_content: text } }] },
       { role: "model", part: { functionCall: { name: "f", args: { a: { b: text } } } } },
       { type: "tool_use", input: { city: text } },
       { toolName: "f", args: { text }, result: text },
@@ -746,6 +749,7 @@ describe("redaction", () => {
       for (const metadata of [
         shape,
         { data: JSON.stringify(shape) },
+        ...(shape.model ? [{ json: JSON.stringify({ data: JSON.stringify(shape) }) }] : []),
         { error: `400 ${JSON.stringify(shape)} at last` },
       ]) {
         t.record({ ...EVENT, metadata });
@@ -765,6 +769,7 @@ describe("redaction", () => {
       { system: "linux", input: "a.csv" },
       { model: "m", input: 12, output: 3 },
       { name: "git", args: ["status"] },
+      { name: "job", response: { status: 200 } },
       { text: "OK", parts: [1] },
     ];
     t.record({ ...EVENT, metadata: { plain, json: JSON.stringify(plain[0]) } });
@@ -774,7 +779,7 @@ describe("redaction", () => {
   it("knows secrets by a variable's name, and by the flags of common commands", (test) => {
     const { t, last } = instance(test);
     const variables =
-      "AZURE_STORAGE_KEY GEMINI_KEY API_KEY_OPENAI API_KEY_EU DB_PASSWORD_READONLY SSHPASS OTEL_EXPORTER_OTLP_HEADERS OTEL_EXPORTER_OTLP_LOGS_HEADERS".split(
+      "AZURE_STORAGE_KEY GEMINI_KEY API_KEY_OPENAI API_KEY_SENDGRID DB_PASSWORD_ADMIN TEST_PASS DB_PASSWORD_READONLY SSHPASS OTEL_EXPORTER_OTLP_HEADERS OTEL_EXPORTER_OTLP_LOGS_HEADERS".split(
         " ",
       );
     const commands = [
@@ -798,7 +803,8 @@ describe("redaction", () => {
   it("leaves messages and counts their meaning", (test) => {
     const { t, last } = instance(test);
     const texts = `cat: /etc/passwd: Permission denied | Unexpected token: '}' | --token is required | user@1000.service
-      | tests_pass=12 | cookies: 4 | mkdir -p a | docker run -p 80:80 web | mysql -p app | CACHE_KEY=v1 | PASSWORD_MIN_LENGTH=8`;
+      | tests_pass=12 | cookies: 4 | mkdir -p a | docker run -p 80:80 web | mysql -p app | CACHE_KEY=v1 | PASSWORD_MIN_LENGTH=8
+      | ERR_TOKEN_EXPIRED: please log in | ER_DUP_KEY: no | find /var/lib/mysql -type f -print | {"role":"admin","result":"denied"}`;
     const metadata = {
       tests_pass: 12,
       cookies: 4,
@@ -1069,6 +1075,15 @@ describe("retention", PARALLEL, () => {
     fs.rmSync(join(root, "notes"), { recursive: true });
     fs.appendFileSync(logFile(root, ago(0)), jsonLines([stored({ category: "agent", name: "usage" })]));
     assert.equal(instance(test, { stateRoot: root, maxTraceRows: 2 }).t.sql("SELECT id FROM trace_stats").length, 10);
+  });
+
+  it("lets a limit that could not be read lapse, and keeps agent rows as long as any service asks", async (test) => {
+    const root = newPath();
+    put(logFile(root, ago(200 * DAY)), jsonLines([stored({ ts: ago(200 * DAY), category: "agent", name: "usage" })]));
+    await runAs(test, root, "a", { retentionDays: "forever", indexRetentionDays: 365 });
+    fs.utimesSync(filesUnder(join(root, "notes"))[0], new Date(ago(91 * DAY)), new Date(ago(91 * DAY)));
+    const { t } = await runAs(test, root, "b");
+    assert.deepEqual([t.status().log.fileCount, t.sql("SELECT id FROM trace_stats").length], [1, 1]);
   });
 });
 
@@ -1647,6 +1662,15 @@ describe("a span", () => {
       assert.deepEqual([last().metadata["error.type"], last().metadata.error], [type, message]);
     }
   });
+
+  it("ends with its function if a thenable cannot be watched, and throws nothing", async (test) => {
+    const { t } = instance(test);
+    // biome-ignore lint/suspicious/noThenProperty: a lazy thenable
+    const lazy = () => ({ then: (resolve) => resolve(7) });
+    const strict = new Proxy(lazy(), { get: (target, key) => target[key] ?? assert.fail("no such key") });
+    for (const thenable of [Object.freeze(lazy()), strict]) assert.equal(await t.span("s", () => thenable), 7);
+    assert.equal(t.query().length, 2);
+  });
 });
 
 describe("sampling", () => {
@@ -1770,6 +1794,7 @@ describe("logs", PARALLEL, () => {
       [[{ err, orderId: 7 }], "boom", 7, "boom"],
       [["got", 3, "of %d", { orderId: 7 }], "got 3 of %d", 7],
       [["GET /%d0%b0 100%", { orderId: 7 }], "GET /%d0%b0 100%", 7],
+      [["LIKE '%smith%'", { orderId: 7 }], "LIKE '%smith%'", 7],
       [["sent %j", { password: "x" }], `sent {"password":"${REDACTED}"}`],
     ];
     for (const [args, message, orderId, exception] of cases) {
@@ -2672,6 +2697,17 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
     await t.flush(t.span("s", () => {}));
     assert.equal(traces().lastError, "HTTP 400 bad");
   });
+
+  it("keeps the receiver's own reason when protobuf does no better", async (test) => {
+    const answers = [(res) => res.destroy(), refuse(400, {}, "no JSON")];
+    for (const other of answers) {
+      const { t, traces } = await sender(test, (res, { protobuf }) =>
+        (protobuf ? other : refuse(400, {}, "too old"))(res),
+      );
+      await t.flush();
+      assert.deepEqual(pick(traces(), "refused", "lastError"), { refused: 10, lastError: "HTTP 400 too old" });
+    }
+  });
 });
 
 // ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -3004,6 +3040,13 @@ describe("the tracer for libraries", () => {
       [totals.calls, totals.inputTokens, tools[0].calls, t.sql("SELECT model_id FROM trace_stats")],
       [1, 10, 1, [{ model_id: "m" }]],
     );
+  });
+
+  it("stays registered while switched off, so that a library's tracer comes to life", async () => {
+    const { root } = await script(`const own = all.createTelemetry({ disabled: true }); own.captureOpenTelemetry();
+      const tracer = globalThis[Symbol.for("opentelemetry.js.api.1")].trace.getTracer("library");
+      tracer.startSpan("off").end(); own.configure({ disabled: false }); tracer.startSpan("on", null, null).end();`);
+    assert.deepEqual(names(onDisk(root)), ["on"]);
   });
 });
 
@@ -3354,6 +3397,22 @@ describe("the index", PARALLEL, () => {
     await cli(["record", "a", "b"], { root });
     assert.ok(peek(root, "SELECT count(*) FROM telemetry_log_positions")[0][0] < 3000);
   });
+
+  it("saves the rows between two damaged pages, however high their numbers", (test) => {
+    const { t, root } = instance(test);
+    for (const _ of range(300)) t.record(EVENT);
+    t.maintain();
+    withDatabase(indexFile(root), (db) => db.exec("UPDATE app_telemetry_events SET rowid = rowid + 1000000"));
+    fs.rmSync(logFolder(root), { recursive: true });
+    const leaves = peek(
+      root,
+      "SELECT pageno, ncell FROM dbstat WHERE name = 'app_telemetry_events' AND pagetype = 'leaf'",
+    );
+    const data = fs.readFileSync(indexFile(root));
+    for (const [page] of [leaves[0], leaves.at(-1)]) data.fill(255, (page - 1) * 4096, page * 4096);
+    put(indexFile(root), data);
+    assert.equal(t.summary().totals.events, 300 - leaves[0][1] - leaves.at(-1)[1]);
+  });
 });
 
 // ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -3522,7 +3581,7 @@ describe("forget", PARALLEL, () => {
     assert.equal(holders(root, "jane-doe").length, 4);
     assert.deepEqual(t.forget({ sessionId: "jane-doe" }), {
       records: 4,
-      untouched: ["whatever an endpoint has received"],
+      untouched: ["spans that are still open, and whatever an endpoint has received"],
     });
     assert.deepEqual(
       [holders(root, "jane-doe"), names(t.query()), t.status().counters.brokenLines],
@@ -3589,6 +3648,21 @@ describe("forget", PARALLEL, () => {
       /^Forgot 1 records.*\n {2}bundles/,
     );
     assert.deepEqual([outboxFiles(root), holders(root, "started")], [[], []]);
+  });
+
+  it("reaches a torn line, a log's copy on a span that was open, and legacy rows for good", (test) => {
+    const { t, root } = instance(test);
+    const filter = { metadata: { user: "jane-doe" } };
+    const add = (id, user) =>
+      `INSERT INTO app_telemetry_events VALUES ('${id}', '${ago(DAY)}', 's', 'c', '${id}', '{"user":"${user}"}')`;
+    put(logFile(root, ago(0)), '{"metadata":{"user":"jane-doe"');
+    withDatabase(legacyFile(root), (db) =>
+      db.exec(`CREATE TABLE app_telemetry_events (${EVENT_COLUMNS}, metadata_json); ${add("hers", "jane-doe")}`),
+    );
+    t.span("s", () => assert.equal(t.forget(t.log.info("hello", filter.metadata) ?? filter).records, 2));
+    t.forget(filter);
+    withDatabase(legacyFile(root), (db) => db.exec(add("his", "joe")));
+    assert.deepEqual([names(t.query()), holders(root, "jane-doe")], [["s", "his"], [legacyFile(root)]]);
   });
 });
 
@@ -4187,5 +4261,17 @@ describe("the command line", PARALLEL, () => {
       (await cli(["query", "--since", day, "--until", day], { root })).stderr,
       /a day means its start in UTC/,
     );
+  });
+
+  it("replays beside a running service, and does not pile up replays that were refused", async (test) => {
+    let status = 401;
+    const seen = await collector(test, (res) => status && refuse(status)(res));
+    const running = script(`${SPANS} idle()`, { env: { ...seen.env, OTEL_BSP_SCHEDULE_DELAY: "600000" } });
+    test.after(() => running.child.kill() && running);
+    await until(() => onDisk(running.root).length === 100);
+    const replay = async () => (await cli(["send", "--since", "1h"], { root: running.root, env: seen.env })).stdout;
+    assert.equal(await replay(), "0 sent, 100 dropped, 100 waiting\n");
+    status = 0;
+    assert.equal(await replay(), "100 sent, 0 dropped, 100 waiting\n");
   });
 });

@@ -127,7 +127,7 @@ export type TelemetryOptions = Optional<{
   maxIndexEvents: number;
   /** Rows in each of the index's agent tables. Default: 50,000. */
   maxTraceRows: number;
-  /** How long index rows are kept. Default: until their table is full, and agent rows for 90 days at most. */
+  /** How long index rows are kept. Default: until their table is full, and agent rows 90 days at most. */
   indexRetentionDays: number;
   /** The least level that is recorded. Default: "info". */
   logLevel: LogLevel;
@@ -394,6 +394,11 @@ function sum(values: number[]): number {
 
 function mapValues<K extends string, V>(keys: K[], make: (key: K) => V): Record<K, V> {
   return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<K, V>;
+}
+
+/** Of a plain object, a Map or Headers. */
+function entriesOf(carrier: object): [string, unknown][] {
+  return Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
 }
 
 function iso(epochMs: number): string {
@@ -796,7 +801,7 @@ function readDestination(
   // The environment's credentials are meant for the environment's endpoint.
   const { headers: given } = options;
   const fromCode = (headers: object): Record<string, string> =>
-    readHeaders(Object.entries(headers), "option headers", environment);
+    readHeaders(entriesOf(headers), "option headers", environment);
   const variables = (["baseHeaders", "signalHeaders"] as const).filter((key) => !inCode && values[key]);
   const layers = given
     ? [fromCode(given)]
@@ -893,12 +898,12 @@ const SECRET_ENDING =
   `dev|test|staging|prod|production|live|read_?only|${PROVIDER}|\\d{1,14}(?!\\d))){0,2}`;
 /** A variable's name says more than a key's: AZURE_STORAGE_KEY, API_KEY_EU. But not CACHE_KEY or PASSWORD_MIN_LENGTH. */
 const SECRET_VARIABLE =
-  "(?:(?<!CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|LOCK|HOT)_KEY|" +
-  "OTLP_(?:[A-Z]{4,7}_)?HEADERS|(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!FILE|PATH|DIR|URL|URI|" +
-  "ENDPOINT|ID|NAME|ARN|TYPE|COUNT|LIMIT|BUDGET|LENGTH|MIN|MAX|TTL|SECONDS|_MS|DAYS|EXPIRY|EXPIRES_IN|ENABLED|REQUIRED))";
+  "(?:(?<!(?<![A-Z])(?:CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|DUP))_KEY|" +
+  "(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!_(?:FILE|PATH|DIR|URL|URI|ENDPOINT|ID|NAME|ARN|TYPE|" +
+  "COUNT|LIMIT|BUDGET|LENGTH|SIZE|MIN|MAX|TTL|SECONDS|MS|DAYS|EXPIRY|IN|[A-Z]{1,9}ED|INVALID|MISSING|ERROR)))";
 /** A secret's name and a value that is none, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
 const HARMLESS =
-  /(?:(?:test|check|spec|case)s?_?pass|cookies|secrets|credentials)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
+  /(?:(?:tests|checks|specs|cases)_?pass|cookies)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
 /** Before "token", these make a count or a time of it. */
 const COUNTING = "(?:first|last|per|max|total|input|output)";
 const PROVIDER_PREFIX =
@@ -920,52 +925,60 @@ const SECRET_KEY = new RegExp(
 );
 const CONTENT_KEY = new RegExp(
   "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
-    `system_?instructions?|output_text|ai_(?:response_(?:text|object|reasoning|tool_calls)|tool_call_(?:args|input|output)|values?)|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|${COUNTING}_?token|session_?tokens|` +
-    "tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|(?:gen_ai_)?completion)$",
+    "system_?instructions?|output_text|reasoning_content|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|" +
+    `${COUNTING}_?token|session_?tokens|tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|` +
+    "(?:gen_ai_)?completion|ai_(?:response_(?:text|object|reasoning|tool_calls)|tool_call_(?:args|input|output)|values?))$",
 );
 const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
-const IS_SECRET_VARIABLE = new RegExp(`${SECRET_VARIABLE}$`);
+const IS_SECRET_VARIABLE = new RegExp(`(?:${SECRET_VARIABLE}|OTLP_\\w*HEADERS)$`);
 
 /** The `type` of a part of a prompt, an answer or a stream, with OpenAI, Anthropic and the AI SDK. */
 const PART_TYPE =
-  "(?:(?:\\w+_)?text|reasoning|thinking|refusal|(?:\\w+_)?tool_(?:use|result|call)|function_call(?:_output)?|" +
+  "(?:(?:\\w+_)?text|reasoning|thinking|refusal|(?:\\w+_)?tool_(?:use|result)|\\w+_call(?:_output)?|" +
   "tool-[\\w-]+|\\w+[_-]delta|response\\.[\\w.]+)";
 const IS_PART_TYPE = new RegExp(`^${PART_TYPE}$`);
 
 /** Keys that hold a prompt, an answer or a tool's data only in an object of some shape. Elsewhere they stay. */
-const CONTENT_SHAPES: [keys: RegExp, isShaped: (holder: Dictionary, value: unknown) => unknown][] = [
+const CONTENT_SHAPES: [keys: RegExp, isShaped: (holder: Dictionary, outer: Dictionary) => unknown][] = [
   // A request: { model, instructions, input } or { system, messages }
-  [
-    /^(instructions|input)$/,
-    (holder) => holder.model ?? holder.messages ?? holder.prompt ?? (holder.instructions && holder.input),
-  ],
-  [/^system$/, (holder) => holder.messages ?? holder.prompt ?? holder.max_tokens],
+  [/^(instructions|input)$/, (it) => it.model ?? it.messages ?? it.prompt ?? (it.instructions && it.input)],
+  [/^system$/, (it) => it.messages ?? it.prompt ?? it.max_tokens],
   // A part: { type: "tool_use", input }
   [
     /^(text|thinking|refusal|delta|textDelta|partial_json|input|output|arguments|args|result)$/,
     ({ type, toolName }) => toolName ?? (typeof type === "string" && IS_PART_TYPE.test(type)),
   ],
   // An answer: { text, finishReason }
-  [/^(text|reasoningText|object|_?output)$/, (holder) => holder.finishReason ?? holder.totalUsage ?? holder.candidates],
-  // Gemini: { parts: [{ text }] }
-  [/^parts$/, (holder, parts) => holder.role ?? (Array.isArray(parts) && parts[0]?.text)],
-  // A tool call: { name, arguments }, or a piece of one from a stream
-  [/^arguments$/, (holder, value) => !Array.isArray(value) && (holder.name ?? Object.keys(holder).length === 1)],
   [
-    /^(args|response)$/,
-    (holder, value) => holder.name && isObject(value) && !Array.isArray(value) && Object.keys(holder).length <= 3,
+    /^(text|reasoningText|object|_?output)$/,
+    (it) => it.finishReason ?? it.totalUsage ?? it.candidates ?? "finish_reason" in it,
   ],
+  // A message: { role, parts: [{ text }] }
+  [/^(parts|refusal)$/, ({ role, parts }) => role ?? (Array.isArray(parts) && parts[0]?.text)],
+  // A tool call: { name, arguments } or { functionCall: { args } }
+  [/^arguments$/, (it, outer) => !Array.isArray(it.arguments) && (it.name ?? outer.function === it)],
+  [/^(args|response)$/, (it, outer) => outer.functionCall === it || outer.functionResponse === it],
 ];
 
 /** The same in JSON text, where a sign anywhere in the text must do for the shape. */
-const LLM_JSON = new RegExp(`"(?:model|role|candidates|toolName|parts|tool_calls)" ?:|"type" ?: ?"${PART_TYPE}"`);
+const LLM_JSON = new RegExp(
+  '"(?:model|messages|choices|candidates|toolName|parts|tool_calls|output_text|systemInstruction)\\\\?" ?:|' +
+    `"role\\\\?" ?: ?\\\\?"(?:assistant|system|model|tool)|"instructions":.{0,4000}"input":|"type" ?: ?"${PART_TYPE}"`,
+);
+const CONTENT_NAMES =
+  "instructions|input|prompt|system(?:Instruction)?|contents|(?:output_)?text|thinking|reasoning_content|arguments|args|" +
+  "output|result|delta|partial_json";
 const JSON_TEXT = '(?:[^"\\\\]|\\\\.)';
 /** What is within an object's braces, to a depth. */
 const jsonInside = (depth: number): string =>
   `(?:[^{}"]|"${JSON_TEXT}*"${depth ? `|\\{${jsonInside(depth - 1)}\\}` : ""})*`;
-/** The short flags by which some commands take a password. */
-const PASSWORD_FLAG =
-  /\b(?:(?:mysql|mariadb)[\w-]{0,10}(?: [^\s|;&]{1,200}){0,20}? -p|(?:sshpass|(?:docker|podman|az) login(?: [^\s|;&]{1,200}){0,20}?) -p[ =]?|redis-cli(?: [^\s|;&]{1,200}){0,20}? -a )("[^"]+"|'[^']+'|[^\s"']+)/g;
+const ARGUMENTS = "(?: [^\\s|;&]{1,200}){0,20}?";
+/** The short flags by which some commands take a password, as in `mysql -u me -pX` or `docker login -p X`. */
+const PASSWORD_FLAG = new RegExp(
+  `(?<![\\w-])(?:(?<!/(?!(?<=bin/)))(?:mysql|mariadb)[\\w-]{0,10}${ARGUMENTS} -p|redis-cli${ARGUMENTS} -a |` +
+    `(?:sshpass|(?:docker|podman|az) login${ARGUMENTS}) -p[ =]?)("[^"]+"|'[^']+'|[^\\s"']+)`,
+  "g",
+);
 
 interface ValueRule {
   id: string;
@@ -1048,10 +1061,11 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_query",
-    hint: "=",
+    hint: '=|"params"',
     takes: "/p?sig=abc123",
     leaves: "/p?page=2",
-    pattern: /[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}(?:signature|accessKeyId))=([^\s&#"']+)/gi,
+    pattern:
+      /(?:[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}(?:signature|accessKeyId))=|"params":\{[^{}]{0,200}?"key":")([^\s&#"']+)/gi,
   },
   {
     id: "header",
@@ -1082,10 +1096,26 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "assignment",
-    hint: "_key|otlp_|pass|_secret|_token",
+    hint: "_key|pass|_secret|_token",
     takes: "AZURE_STORAGE_KEY=abc",
     leaves: "CACHE_KEY=abc",
     pattern: new RegExp(`${SECRET_VARIABLE}(?:\\\\?["'])?(?:=|: ?)(?!${NO_VALUE})${ASSIGNED}`, "g"),
+  },
+  {
+    id: "header",
+    hint: "otlp_",
+    takes: "OTEL_EXPORTER_OTLP_HEADERS=a=1,b=2",
+    leaves: "OTEL_EXPORTER_OTLP_HEADERS is not set",
+    pattern: /OTLP_\w{0,8}HEADERS\\?["']?[=:] ?\\?["']?([^\s"']+(?: [^\s"'=]*\d[^\s"']*)?)/g,
+  },
+  {
+    // JSON text within JSON text, as in a stringified axios error. The rest of the inner text goes.
+    id: "content",
+    hint: '" ?:',
+    takes: '"{\\"model\\":\\"m\\",\\"input\\":\\"my diary\\"}"',
+    leaves: '"{\\"input\\":\\"a.csv\\"}"',
+    pattern: new RegExp(`\\\\"(?:${CONTENT_NAMES}|content)\\\\" ?: ?(${JSON_TEXT}+)`, "g"),
+    confirm: (_, { input }) => LLM_JSON.test(input),
   },
   {
     id: "content",
@@ -1093,8 +1123,8 @@ const VALUE_RULES: ValueRule[] = [
     takes: '{"model":"m","input":"my diary"}',
     leaves: '{"system":"linux","input":"a.csv"}',
     pattern: new RegExp(
-      '"(?:instructions|input|system(?:Instruction)?|contents|(?:output_)?text|thinking|arguments|args|output|result|delta|partial_json)" ?: ?' +
-        `["{]((?<=")${JSON_TEXT}+|(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|.+))`,
+      `"(?:${CONTENT_NAMES})" ?: ?(?:["{]|\\[(?="))((?<=")${JSON_TEXT}+|(?<=\\[)(?:"${JSON_TEXT}*"?,? ?)+|` +
+        `(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|.+))`,
       "gs",
     ),
     // Behind a value this long, the sign may be out of sight.
@@ -1487,10 +1517,9 @@ class Sanitiser {
     // As in `{ name: "DB_PASSWORD", value }`, and in axios's `{ params: { key } }`.
     const label = /^value$/i.test(key) && (source.name ?? source.key ?? source.Name ?? source.Key);
     if (typeof label === "string" && this.#redactor.judge(label).kind === "secret") return "secret";
-    if (key === "key" && (this.#ancestors.at(-2) as Dictionary | undefined)?.params === source) return "secret";
-    return CONTENT_SHAPES.some(([keys, isShaped]) => keys.test(key) && isShaped(source, source[key]))
-      ? "content"
-      : "plain";
+    const outer = (this.#ancestors.at(-2) ?? {}) as Dictionary;
+    if (key === "key" && outer.params === source) return "secret";
+    return CONTENT_SHAPES.some(([keys, isShaped]) => keys.test(key) && isShaped(source, outer)) ? "content" : "plain";
   }
 
   /** Metadata that was sanitised before brings its marks along. */
@@ -1611,8 +1640,8 @@ function countOf(mark: string | number, data: Buffer): number {
 
 /** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
 function takeOwner(made: string, folder: string): void {
-  const owner = process.geteuid?.() === 0 ? fs.statSync(folder) : undefined;
-  // Some file systems have no owners to set.
+  // Some file systems have no owners, and Node's permission model may hide the folder.
+  const owner = process.geteuid?.() === 0 ? attempt(() => fs.statSync(folder)) : undefined;
   if (owner?.uid) attempt(() => fs.lchownSync(made, owner.uid, owner.gid));
 }
 
@@ -1712,7 +1741,8 @@ class Retention {
     const known = this.#remembered(this.#ownName());
     const text = JSON.stringify({ ...known, ...this.#settings.limits });
     makePrivateDirectory(folder);
-    if (text !== JSON.stringify(known)) replaceFile(path.join(folder, "limits.json"), text);
+    if (text !== JSON.stringify(known) || Object.values(this.#settings.limits).includes(NO_LIMIT))
+      replaceFile(path.join(folder, "limits.json"), text);
     else diskTime(folder);
   }
 
@@ -1721,7 +1751,8 @@ class Retention {
     return listDirectory(this.#directory, this.#failures).filter((name) => !name.startsWith("."));
   }
 
-  inForce(): Record<LimitName, { value: number; service: string }> {
+  /** `defaults` replace the usual ones. */
+  inForce(defaults: Settings["limits"] = {}): Record<LimitName, { value: number; service: string }> {
     const { limits, general } = this.#settings;
     const own = this.#ownName();
     const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
@@ -1731,7 +1762,7 @@ class Retention {
       return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
     });
     return mapValues(LIMIT_NAMES, (limit) => {
-      const { fallback } = SETTINGS.general[limit];
+      const fallback = defaults[limit] ?? SETTINGS.general[limit].fallback;
       const offers = active.flatMap(({ name, set }) => {
         // A process that does not set a limit lowers nothing, not even to what its own service once set.
         const value = Math.max(finite(set[limit]) ?? fallback, name === own ? fallback : 0);
@@ -1755,7 +1786,16 @@ class Retention {
   #remembered(name: string): Settings["limits"] {
     const file = path.join(this.#directory, name, "limits.json");
     try {
-      return { ...(fs.statSync(file, { throwIfNoEntry: false }) && JSON.parse(fs.readFileSync(file, "utf8"))) };
+      const stat = fs.statSync(file, { throwIfNoEntry: false });
+      const isOld = (): boolean => Number(stat?.mtimeMs) < this.cutoff(LEAST_MEMORY_DAYS);
+      // A value that could not be read holds for a while after it was last given, and not for ever.
+      return stat
+        ? {
+            ...JSON.parse(fs.readFileSync(file, "utf8"), (_, value) =>
+              value === NO_LIMIT && isOld() ? undefined : value,
+            ),
+          }
+        : {};
     } catch (error) {
       if (isMissing(error)) return {};
       this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${messageOf(error)}`);
@@ -2239,8 +2279,9 @@ function contextOf(given: unknown): TraceContext | undefined {
 
 /** A field of a plain object or of Headers, in any letter case. Repeats are joined, as HTTP joins them. */
 function readField(carrier: object, name: string): string {
-  const entries = Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
-  return entries.flatMap(([key, value]) => (String(key).toLowerCase() === name ? (value ?? []) : [])).join(",");
+  return entriesOf(carrier)
+    .flatMap(([key, value]) => (String(key).toLowerCase() === name ? (value ?? []) : []))
+    .join(",");
 }
 
 function readContext(carrier: object, prefix = ""): TraceContext | undefined {
@@ -2346,12 +2387,13 @@ function watch<T>(fn: () => T, done: Done, resume: Resume, isOver: (value: unkno
   // The built-in `then`, of any realm, starts nothing. Only its text tells it from a subclass's.
   const isEager = types.isPromise(result) && (then === Promise.prototype.then || `${then}`.includes("[native code]"));
   if (isEager) lendRejection(result as Promise<unknown>, (result as Promise<unknown>).then(pass, rethrow));
-  else watchMethods(result as Dictionary, done, resume);
+  // What is frozen, or a proxy that resists, cannot be watched.
+  else if (!attempt(() => watchMethods(result as Dictionary, done, resume))) pass(result);
   return result;
 }
 
 /** A generator or a lazy thenable works only when its methods are called, so these are watched until it ends. */
-function watchMethods(target: Dictionary, done: Done, resume: Resume): void {
+function watchMethods(target: Dictionary, done: Done, resume: Resume): boolean {
   const isLazy = typeof target.then === "function";
   const builtAt = performance.now();
   const timer = isLazy ? setTimeout(() => finish("ok", undefined, builtAt), UNCLAIMED_MS).unref() : undefined;
@@ -2370,7 +2412,7 @@ function watchMethods(target: Dictionary, done: Done, resume: Resume): void {
   };
   const methods = isLazy ? ["then", ...RESULT_METHODS] : ["next", "return", "throw"];
   const undos = methods
-    .filter((name) => typeof target[name] === "function")
+    .filter((name) => attempt(() => typeof target[name]) === "function")
     .map((name) =>
       wrapMethod(target, name, (args, call) => {
         clearTimeout(timer);
@@ -2383,6 +2425,7 @@ function watchMethods(target: Dictionary, done: Done, resume: Resume): void {
         return resume(() => watch(call, finish, resume, (step) => isLazy || (step as IteratorResult<unknown>).done));
       }),
     );
+  return Object.hasOwn(target, isLazy ? "then" : "next") && !Object.isFrozen(target);
 }
 
 // ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2749,12 +2792,14 @@ function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNulla
 
 /** The first Error among these values, or a few levels into their plain objects and arrays. */
 function findError(values: unknown[], depth = 3): Error | undefined {
-  const inner = values.filter(
-    (value) => isObject(value) && (Array.isArray(value) || value.constructor?.name === "Object"),
+  const inner = (value: unknown): unknown[] => {
+    if (Array.isArray(value)) return value.slice(0, LIMITS.items);
+    return isObject(value) && value.constructor?.name === "Object" ? Object.values(value).slice(0, LIMITS.items) : [];
+  };
+  return (
+    values.find(isError) ??
+    (depth > 0 && values.length > 0 ? findError(values.slice(0, LIMITS.items).flatMap(inner), depth - 1) : undefined)
   );
-  const deeper = (): unknown[] =>
-    inner.slice(0, LIMITS.items).flatMap((value) => Object.values(value as object).slice(0, LIMITS.items));
-  return values.find(isError) ?? (depth > 0 && inner.length > 0 ? findError(deeper(), depth - 1) : undefined);
 }
 
 /** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
@@ -2764,14 +2809,14 @@ function logArguments(args: unknown[], redactor: Redactor): [message: unknown, a
   const attributes = isPinos ? [args[0]] : [];
   const marks =
     typeof message === "string" && rest.length > 0
-      ? (message.match(/%[%sdifjoOc]/g) ?? []).filter((mark) => mark !== "%%")
+      ? (message.match(/%(?:%|[sdifjoOc]\w?)/g) ?? []).filter((mark) => mark !== "%%")
       : [];
   const values: unknown[] = [];
   for (const value of rest) {
-    // A mark for a number takes no object: it is more likely part of a URL, as in %d0.
+    // An object is not taken by what only looks like a mark, as in %d0 or LIKE '%smith'.
     const mark = marks[values.length];
     if (!isObject(value)) values.push(...(mark || value != null ? [value] : []));
-    else if (mark && /[sjoO]/.test(mark))
+    else if (mark && /^%[sjoO]$/.test(mark))
       values.push(isError(value) ? messageOf(value) : new Sanitiser(redactor).value(value));
     else attributes.push(value);
   }
@@ -2787,6 +2832,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   const [message, attributes] = logArguments(args, redactor);
   const error = attempt(() => findError(args));
   sanitiser.add(scope.metadata);
+  sanitiser.hidesHome = Boolean(error);
   if (error) sanitiser.add(attempt(() => ({ ...exceptionOf(error, redactor), "exception.code": codeOf(error) })));
   // An error given as the attributes has told its message and stack already.
   for (const given of attributes)
@@ -2794,7 +2840,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const isAboutError = error && isObject(message) && attempt(() => findError([message]));
   if (isAboutError && !isError(message)) sanitiser.add(message);
-  sanitiser.hidesHome = Boolean(error) || SEVERITY[level] >= SEVERITY.warn;
+  sanitiser.hidesHome ||= SEVERITY[level] >= SEVERITY.warn;
   const body = isAboutError ? messageOf(error) : sanitiser.value(message);
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
   record.metadata = sanitiser.finish();
@@ -3533,6 +3579,8 @@ class Outbox {
   dueAt = 0;
   /** New items go to the first. The others hold a backlog for the same destination. */
   readonly queues: [string, ...string[]];
+  /** True if what this writer adds comes from the log, which still has it. */
+  replays = false;
   readonly #directory: string;
   readonly #resource: string;
   readonly #owner = newOwner();
@@ -3646,9 +3694,13 @@ class Outbox {
     else this.#candidates.unshift(segment);
   }
 
-  /** Sets a refused batch aside. False if it is in memory alone, and so is lost. */
-  setAside({ segment, count }: Batch): boolean {
-    return Boolean(segment && (this.#move(segment, { count, refused: true, leaseEnd: 0 }) ?? true));
+  /** Sets a refused batch aside. False if it is not kept: it is in memory alone, or is a replay. */
+  setAside(batch: Batch): boolean {
+    const { segment, count, resource } = batch;
+    const isKept = segment && !(this.replays && resource === this.#resource);
+    if (isKept) this.#move(segment, { count, refused: true, leaseEnd: 0 });
+    else this.finish(batch);
+    return Boolean(isKept);
   }
 
   /** Puts refused batches in line again: with `once`, only those that have not had that chance. */
@@ -4077,7 +4129,10 @@ class Transport {
   /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
   async post(json: Buffer, protobuf: boolean): Promise<Answer> {
     const { url, headers, gzip, timeoutMs } = this.#destination;
-    const plain = protobuf ? Buffer.from(protobufMessage("Request", JSON.parse(`${json}`)), "latin1") : json;
+    const plain = protobuf
+      ? attempt(() => Buffer.from(protobufMessage("Request", JSON.parse(`${json}`)), "latin1"))
+      : json;
+    if (!plain) return { status: 0, headers: {}, taken: false, said: "an item is no valid OTLP", rejected: 0 };
     const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
     const timer = setTimeout(() => this.#abort(`no answer in ${timeoutMs} ms`), timeoutMs).unref();
     try {
@@ -4206,7 +4261,7 @@ function retryAfterMs(header = ""): number {
 async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<void> {
   let timer: ReturnType<typeof setTimeout> | undefined;
   const timeout = new Promise((resolve) => {
-    timer = setTimeout(resolve, Math.min(Math.ceil(ms), MAX_TIMER_MS));
+    timer = setTimeout(resolve, Math.min(Math.max(Math.ceil(ms), 1), MAX_TIMER_MS));
   });
   await Promise.race([work ?? timeout, timeout]);
   clearTimeout(timer);
@@ -4319,7 +4374,7 @@ class Channel {
           return this.#backOff(`it asked for a pause until ${iso(Date.now() + askedMs)}`, askedMs);
         }
         const answer = await this.#post(otlpRequest(this.#signal, this.#inFlight));
-        const why = `HTTP ${answer.status} ${answer.said}`.trim();
+        const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
         if (RETRY_STATUSES.includes(answer.status)) {
           const waitMs = retryAfterMs(answer.headers["retry-after"]);
           if (waitMs > 0) this.#saveNote({ notBefore: Date.now() + waitMs });
@@ -4341,10 +4396,15 @@ class Channel {
     let answer = await this.#transport.post(body, protobuf);
     if (answer.status === 401 && typeof headers === "function") answer = await this.#transport.post(body, protobuf);
     if (protocol || ![400, 415].includes(answer.status) || performance.now() < this.#probeAt) return answer;
-    const other = await this.#transport.post(body, !protobuf);
+    // Unless the receiver has said that the encoding is at fault, a failed try tells less than the first answer.
+    const isEncoding = answer.status === 415 || /protobuf/i.test(answer.said);
+    const other = await this.#transport
+      .post(body, !protobuf)
+      .catch((error: unknown) => (isEncoding ? Promise.reject(error) : answer));
+    const mayWork = other.taken || [413, ...RETRY_STATUSES].includes(other.status);
     if (other.taken) this.#saveNote({ protobuf: !protobuf });
-    else if (![413, ...RETRY_STATUSES].includes(other.status)) this.#probeAt = performance.now() + MINUTE;
-    return other.status === 415 ? answer : other;
+    if (!mayWork) this.#probeAt = performance.now() + MINUTE;
+    return mayWork || (isEncoding && other.status !== 415) ? other : answer;
   }
 
   /** Acts on a final answer. */
@@ -4352,15 +4412,17 @@ class Channel {
     this.#answeredAt = performance.now();
     this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
     if (status === 413 && this.outbox.split(batches)) return;
+    const count = sum(batches.map((batch) => batch.count));
     if (!taken) {
       const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
       const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
       this.#saveNote({ refusal: this.#presentable(why) + advice, offered: false });
-      for (const batch of batches) if (!this.outbox.setAside(batch)) this.#state.dropped += batch.count;
-      this.#refused.count += sum(batches.map(({ count }) => count));
+      const lost = sum(batches.map((batch) => (this.outbox.setAside(batch) ? 0 : batch.count)));
+      this.#refused.count += count;
+      this.#refused.reported += lost;
+      if (lost > 0) this.#drop(lost, why + advice);
       return;
     }
-    const count = sum(batches.map((batch) => batch.count));
     const lost = Math.min(Math.max(rejected, 0), count);
     for (const batch of batches) this.outbox.finish(batch);
     this.#state.sent += count - lost;
@@ -4613,8 +4675,11 @@ class Engine implements Core {
     const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
     this.#flushFailed = !done;
-    if (!done) this.exit.noteHold(from);
-    return done;
+    if (done) return true;
+    // Nor may such a loop keep the host's timers from running.
+    await waitFor(undefined, 10);
+    this.exit.noteHold(from);
+    return false;
   }
 
   shutdown(): Promise<void> {
@@ -4882,8 +4947,8 @@ export interface Bridges {
 }
 
 export interface Middleware {
-  /** Koa and Hono. */
-  (context: object, next: () => Promise<unknown>): Promise<void>;
+  /** Koa and Hono, whose `next` is a function. Its type is this wide for the sake of Fastify's overloads. */
+  (context: object, next: object): Promise<void>;
   /** Express, Fastify and node:http. */
   (req: IncomingMessage | { raw: object }, res: ServerResponse | { raw: object }, next: () => void): void;
 }
@@ -4898,26 +4963,28 @@ function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
   };
 }
 
-const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, () => void>());
+const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, { users: number; update: () => void }>());
 
-/** Keeps a capture in place while the instance is on, and returns its undo. */
-function capture(engine: Engine, name: string, start: () => () => void): () => void {
-  const undos = capturesOf(engine);
-  const known = undos.get(name);
-  if (known) return known;
-  let stop: (() => void) | undefined;
-  const update = (): void => {
-    const isWanted = undos.get(name) === undo && !engine.settings.disabled && !engine.closed;
-    stop = isWanted ? (stop ?? engine.failures.guard(name, start)) : void stop?.();
+/** Keeps a capture in place until each caller has undone it. It rests while the instance is off, unless it `stays`. */
+function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
+  const captures = capturesOf(engine);
+  const state = captures.get(name) ?? { users: 0, update: noop };
+  if (state.users++ === 0) {
+    let stop: (() => void) | undefined;
+    state.update = (): void => {
+      const isOff = engine.closed || (stays ? engine.settings.lockedOff : engine.settings.disabled);
+      stop = state.users > 0 && !isOff ? (stop ?? engine.failures.guard(name, start)) : void stop?.();
+    };
+    captures.set(name, state);
+    engine.onSwitch.add(state.update);
+    state.update();
+  }
+  let undone = false;
+  return () => {
+    if (!undone && --state.users === 0) engine.onSwitch.delete(state.update);
+    undone = true;
+    state.update();
   };
-  const undo = (): void => {
-    if (engine.onSwitch.delete(update)) undos.delete(name);
-    update();
-  };
-  undos.set(name, undo);
-  engine.onSwitch.add(update);
-  update();
-  return undo;
 }
 
 function undoAll(undos: (() => void)[]): () => void {
@@ -5057,7 +5124,9 @@ class HttpSpan {
   route: () => unknown = noop;
   /** What a handler threw. It counts if the answer is a 5xx, or is never finished. */
   thrown: unknown;
-  status: number | null = null;
+  /** True once a middleware has taken it up. */
+  isRouted = false;
+  #status: number | null = null;
   readonly #view: View;
   readonly #kind: "client" | "server";
   readonly #name: string;
@@ -5091,6 +5160,14 @@ class HttpSpan {
     this.span = view.engine.tracer.start(this.#name, { kind, parent, attributes }, view.scope);
   }
 
+  /** Noted at once, since a body that nobody reads may keep the span open until the exit. */
+  setStatusCode(status: number | null): void {
+    this.#status = status;
+    this.span.setAttribute("http.response.status_code", status ?? undefined).change(({ record }) => {
+      record.status = status;
+    });
+  }
+
   /** Trace headers for a request that goes out, as a plain object. */
   headers(): Record<string, string> {
     const headers = {};
@@ -5101,11 +5178,11 @@ class HttpSpan {
 
   /** `error` is why the exchange broke off, if it did. */
   end(outcome: Outcome = "ok", error?: unknown): void {
-    const { span, status, thrown } = this;
+    const { span, thrown } = this;
+    const status = this.#status;
     const { engine, scope } = this.#view;
     const series = this.#series;
     span.change(({ record, sanitiser }) => {
-      record.status = status;
       record.route = sanitiser.field(this.route(), LIMITS.route);
       if (record.route) span.setName(`${this.#name} ${record.route}`);
       const isBad = (status ?? 0) >= (this.#kind === "client" ? 400 : 500);
@@ -5230,7 +5307,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
   const origin = `${"encrypted" in req.socket ? "https" : "http"}://${req.headers.host ?? req.headers[":authority"] ?? ""}`;
   const served = startServing(view, req.method ?? "GET", origin, req.originalUrl ?? req.url ?? "", req.headers);
   const finish = (complete: boolean): void => {
-    served.status = res.headersSent ? res.statusCode : null;
+    served.setStatusCode(res.headersSent ? res.statusCode : null);
     served.end(complete ? "ok" : "interrupted", "the client hung up");
   };
   res.once("finish", () => finish(true)).once("close", () => finish(res.writableEnded));
@@ -5271,6 +5348,9 @@ function middleware(view: View): Middleware {
   const begin = (req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined => {
     return failures.guard("middleware", () => {
       const served = serverSpan(view, req, res);
+      // An app and an app within it may both have the middleware.
+      if (served.isRouted) return served;
+      served.isRouted = true;
       served.route = route ?? trackRoute(req);
       for (const [name, value] of res.headersSent ? [] : answerHeaders(served, req.headers, engine)) {
         res.setHeader(name, [(name === "server-timing" && res.getHeader(name)) || [], value].flat().join(", "));
@@ -5308,7 +5388,7 @@ function middleware(view: View): Middleware {
     // The headers of a response that came from fetch cannot be changed.
     for (const [name, value] of answerHeaders(served, web.headers, engine))
       attempt(() => answer.headers.append(name, value));
-    served.status = answer.status;
+    served.setStatusCode(answer.status);
     served.end();
   };
   return ((first: Dictionary, second: Dictionary | (() => unknown), next?: () => unknown): unknown => {
@@ -5335,11 +5415,10 @@ type UndiciRequest = {
 type UndiciMessage = { request: UndiciRequest; response: { statusCode: number }; error: unknown };
 type NodeMessage<Req, Res> = { request: Req; response: Res; error: unknown };
 
-/** For each span of `fetch()`: its latest request, until that is over, and whether fetch has answered. */
-const fetches = /* @__PURE__ */ new WeakMap<
-  LiveSpan,
-  { call: HttpSpan; request?: object | undefined; answered?: boolean; error?: unknown }
->();
+/** A call of `fetch()`: its latest request until that is over, and whether fetch has answered. */
+type FetchState = { end(error?: unknown): void } & Optional<{ request: object; answered: boolean; error: unknown }>;
+
+const fetches = /* @__PURE__ */ new WeakMap<LiveSpan, FetchState>();
 
 /** Leaves the last of each trace header. OpenTelemetry's instrumentation adds its own without looking. */
 function dropRepeatedContext({ headers }: UndiciRequest): void {
@@ -5363,7 +5442,7 @@ function followFetches(engine: Engine): () => void {
     const state = fetches.get(spans.get(request) as LiveSpan);
     if (state?.request !== request) return;
     Object.assign(state, { request: undefined, error });
-    if (state.answered) state.call.end(error ? outcomeOf(error) : "ok", error);
+    if (state.answered) state.end(error);
   };
   const begin = ({ request }: UndiciMessage): void => {
     const span = engine.tracer.active();
@@ -5415,22 +5494,26 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   const request = input instanceof Request ? input : undefined;
   const url = attempt(() => new URL(request?.url ?? String(input)));
   const call = new HttpSpan(view, "client", String(init?.method ?? request?.method ?? "GET"), url);
-  const state: NonNullable<ReturnType<typeof fetches.get>> = { call };
+  const signal = init?.signal ?? request?.signal;
+  const end = (error?: unknown): void => {
+    // An abort may give any reason. A timeout is an error.
+    const isAbort = signal?.aborted && !(isError(error) && error.name === "TimeoutError");
+    call.end(error === undefined ? "ok" : isAbort ? "interrupted" : outcomeOf(error), error);
+  };
+  const state: FetchState = { end };
   fetches.set(call.span, state);
   capture(engine, "fetch", () => followFetches(engine));
   try {
     const response = await engine.tracer.within(call.span, () =>
       callFetch(input, withHeaders(input, init, call.headers())),
     );
-    call.status = response.status;
+    call.setStatusCode(response.status);
     state.answered = true;
     // The body has come already, or this fetch is not Node's and says nothing of it.
-    if (!state.request) call.end(state.error ? outcomeOf(state.error) : "ok", state.error);
+    if (!state.request) end(state.error);
     return response;
   } catch (error) {
-    // An abort may give any reason. A timeout is an error.
-    const isAbort = (init?.signal ?? request?.signal)?.aborted && !(isError(error) && error.name === "TimeoutError");
-    call.end(isAbort ? "interrupted" : "error", error);
+    end(error ?? "failed");
     throw error;
   }
 }
@@ -5439,6 +5522,7 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
 function captureHttp(view: View): () => void {
   const { tracer, failures } = view.engine;
   const calls = httpSpansOf(view.engine);
+  const answered = new WeakSet<object>();
   const isExport = (agent: unknown): boolean => posting.now || String(agent).startsWith("telemetry.ts/");
   const fail = ({ request, error }: { request: object; error: unknown }): void =>
     calls.get(request)?.end(outcomeOf(error), error);
@@ -5459,7 +5543,11 @@ function captureHttp(view: View): () => void {
     if (!request.headersSent && !request.hasHeader("traceparent")) {
       for (const [name, value] of Object.entries(call.headers())) request.setHeader(name, value);
     }
-    (request as EventEmitter).once("close", () => call.status ?? call.end());
+    // The monitor sees an error without handling it.
+    (request as EventEmitter).once(process.getBuiltinModule("node:events").errorMonitor, (error) =>
+      fail({ request, error }),
+    );
+    request.once("close", () => answered.has(request) || call.end("interrupted", "the request was given up"));
   };
   return undoAll([
     subscribe<UndiciMessage>(failures, {
@@ -5476,8 +5564,7 @@ function captureHttp(view: View): () => void {
         for (const [name, value] of isTraced ? [] : Object.entries(call.headers())) request.addHeader(name, value);
         keepOneContext(request);
       },
-      "undici:request:headers": ({ request, response }) =>
-        Object.assign(calls.get(request) ?? {}, { status: response.statusCode }),
+      "undici:request:headers": ({ request, response }) => calls.get(request)?.setStatusCode(response.statusCode),
       "undici:request:trailers": ({ request }) => calls.get(request)?.end(),
       "undici:request:error": fail,
     }),
@@ -5485,15 +5572,16 @@ function captureHttp(view: View): () => void {
       "http.client.request.created": beginNode,
       // The first that Node before 22.12 tells of a request. It is too late for headers.
       "http.client.request.start": (message) => calls.has(message.request) || beginNode(message),
-      "http.client.request.error": fail,
       "http.client.response.finish": ({ request, response }) => {
         const call = calls.get(request);
-        if (!call) return;
-        call.status = response.statusCode ?? null;
-        const end = (): void =>
-          call.end(response.complete ? "ok" : "error", response.errored ?? new Error("the body was cut off"));
+        answered.add(request);
+        call?.setStatusCode(response.statusCode ?? null);
+        const end = (): void => {
+          if (response.complete || response.statusCode === 101) call?.end();
+          else call?.end(response.errored ? "error" : "interrupted", response.errored ?? "the body was not read");
+        };
         response.prependOnceListener("end", end).once("close", end);
-        if (call.status === 101) call.end();
+        if (response.statusCode === 101) end();
       },
     }),
     subscribe<NodeMessage<IncomingMessage, ServerResponse>>(failures, {
@@ -5511,6 +5599,8 @@ function captureHttp(view: View): () => void {
 /** What the API's types and ours have in common, so that a library takes our tracer as its own. */
 export interface OtelTracer {
   startSpan(name: string, options?: object, context?: OtelContext): OtelSpan;
+  startActiveSpan<T>(name: string, fn: (span: OtelSpan) => T): T;
+  startActiveSpan<T>(name: string, options: object, fn: (span: OtelSpan) => T): T;
   startActiveSpan<F extends (span: never) => unknown>(
     name: string,
     ...rest: [F] | [object, F] | [object, OtelContext, F]
@@ -5700,6 +5790,7 @@ class OtelSpan {
 class OtelBridge {
   readonly #engine: Engine;
   readonly #contexts = new AsyncLocalStorage<{ context: OtelContext; span: LiveSpan | undefined }>();
+  readonly #unbind = new WeakMap<object, () => void>();
   readonly #spans = new WeakMap<LiveSpan, OtelSpan>();
 
   constructor(engine: Engine) {
@@ -5725,13 +5816,18 @@ class OtelBridge {
       return bridge.with(context, target as Method, this, ...args);
     }
     if (typeof target === "function") return Object.defineProperty(bound, "length", { value: target.length });
-    if (isObject(target) && typeof target.emit === "function")
-      wrapMethod(target, "emit", (_, call) => this.with(context, call));
+    if (!isObject(target) || typeof target.emit !== "function") return target;
+    this.#unbind.get(target)?.();
+    this.#unbind.set(
+      target,
+      wrapMethod(target, "emit", (_, call) => this.with(context, call)),
+    );
     return target;
   }
 
   tracer(scope: Scope, library: string | undefined): OtelTracer {
-    const startSpan = (name: string, options: OtelOptions = {}, context = this.active()): OtelSpan => {
+    const startSpan = (name: string, given?: OtelOptions, within?: OtelContext): OtelSpan => {
+      const [options, context] = [given ?? {}, within ?? this.active()];
       if (posting.now || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
       const outer = context.getValue(OTEL_SPAN);
       // A library that uses the API's own context manager finds no span there unless we are the global provider.
@@ -5745,7 +5841,8 @@ class OtelBridge {
       return this.#wrap(live, outer instanceof OtelSpan ? outer : undefined).addLinks(options.links ?? []);
     };
     const startActiveSpan = (name: string, ...rest: unknown[]): unknown => {
-      const [options, context = this.active()] = rest.slice(0, -1) as [OtelOptions?, OtelContext?];
+      const [options, within] = rest.slice(0, -1) as [OtelOptions?, OtelContext?];
+      const context = within ?? this.active();
       const span = startSpan(name, options, context);
       return this.with(context.setValue(OTEL_SPAN, span), rest.at(-1) as Method, undefined, span);
     };
@@ -5826,7 +5923,9 @@ function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
     middleware: () => middleware(view()),
     fetch: (input, init) => tracedFetch(view(), input, init),
     captureHttp: () => capture(engine(), "captureHttp", () => captureHttp(view())),
-    captureOpenTelemetry: () => capture(engine(), "captureOpenTelemetry", () => otelBridgeOf(engine()).register(scope)),
+    // A tracer that a library takes while nothing is registered stays dead.
+    captureOpenTelemetry: () =>
+      capture(engine(), "captureOpenTelemetry", () => otelBridgeOf(engine()).register(scope), true),
     tracer: (name) => otelBridgeOf(engine()).tracer(scope, name),
     captureConsole: () => capture(engine(), "captureConsole", () => captureConsole(writeLog, engine())),
     captureErrors: () => capture(engine(), "captureErrors", () => captureErrors(writeLog, engine())),
@@ -6587,21 +6686,32 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
   if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
 }
 
-/** False if a row could not be taken over. */
+/** False if a row could not be taken over. It reads short pages, since its lock makes the file's writer wait. */
 function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
-  const rows = legacy.prepare(`SELECT * FROM ${identifier(table)}`);
-  if (!Object.hasOwn(TABLES, table)) return !rows.get();
+  if (!Object.hasOwn(TABLES, table)) return !legacy.prepare(`SELECT 1 FROM ${identifier(table)}`).get();
+  const page = legacy.prepare(
+    `SELECT rowid AS "legacy.rowid", * FROM ${table} WHERE rowid > ? ORDER BY rowid LIMIT 50`,
+  );
   const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
+  const forgotten = db.prepare("SELECT 1 FROM observability_imports WHERE key = ?");
   let whole = true;
-  rows.setReadBigInts(true);
-  for (const row of rows.iterate()) {
-    for (const [column, text] of Object.entries(row)) {
-      if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
+  page.setReadBigInts(true);
+  for (let rows = page.all(-Infinity); rows.length > 0; rows = page.all(rows.at(-1)?.["legacy.rowid"] ?? null)) {
+    for (const { "legacy.rowid": _, ...row } of rows) {
+      if (forgotten.get(forgottenKey(table, row))) continue;
+      for (const [column, text] of Object.entries(row)) {
+        if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
+      }
+      // A row that was taken over before may have changed since. One that only shares its id is another row.
+      whole = copyRow(db, table, row, earlier.get(row.id ?? null, row.ts ?? null) ? "REPLACE" : "IGNORE") && whole;
     }
-    // A row that was taken over before may have changed since. One that only shares its id is another row.
-    whole = copyRow(db, table, row, earlier.get(row.id ?? null, row.ts ?? null) ? "REPLACE" : "IGNORE") && whole;
   }
   return whole;
+}
+
+/** What keeps a row that was forgotten from being imported again. */
+function forgottenKey(table: string, { id, ts }: Row): string {
+  return `telemetry.ts:forgotten:${digest(`${table} ${id} ${ts}`)}`;
 }
 
 /** By the column's name, by the keys of JSON in it, and by its look. Text without a secret is not cut. */
@@ -6628,19 +6738,21 @@ function isInUse(file: string, retention: Retention): boolean {
 // ── Salvage ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 // Takes what can still be read out of a damaged index. It may be the only place that still has an agent's history.
 
-/** Copies rows in order, and after a damaged page looks for the next row that can be read, in growing strides. */
+/** Reads from both ends up to the damage, then fetches one by one the rows that an SQL index still knows of. */
 function salvageTable(damaged: Database, db: Database, table: string): void {
-  const rows = damaged.prepare(`SELECT rowid AS "salvage.rowid", * FROM ${table} WHERE rowid > ? ORDER BY rowid`);
-  for (let after = 0, misses = 0; misses < 400; misses++) {
-    const finished = attempt(() => {
-      for (const { "salvage.rowid": rowid, ...row } of rows.iterate(after)) {
-        [after, misses] = [Number(rowid), 0];
-        copyRow(db, table, row, "IGNORE");
-      }
+  const copyAll = (sql: string): true | undefined =>
+    attempt(() => {
+      for (const row of damaged.prepare(sql).iterate()) copyRow(db, table, row, "IGNORE");
       return true;
     });
-    if (finished) return;
-    after += Math.ceil(1.1 ** Math.max(0, misses - 200));
+  if (copyAll(`SELECT * FROM ${table} ORDER BY rowid`)) return;
+  copyAll(`SELECT * FROM ${table} ORDER BY rowid DESC`);
+  const byRowid = damaged.prepare(`SELECT * FROM ${table} WHERE rowid = ?`);
+  for (const { n = null } of damaged
+    .prepare(`SELECT rowid AS n FROM ${table} INDEXED BY telemetry_${table}_ts ORDER BY ts`)
+    .all()) {
+    const row = attempt(() => byRowid.get(n));
+    if (row) copyRow(db, table, row, "IGNORE");
   }
 }
 
@@ -6697,6 +6809,9 @@ class Index implements LogFollower {
   /** When a flush may next do some of the work. In a process's first second, it may not. */
   #restedAt = SLICE.quietMs;
   #synced = false;
+  /** The latest run of files saved one after another, which must not be long unless maintenance asks for it. */
+  readonly #saving = { from: 0, until: -Infinity };
+  #maintaining = false;
   /** How many slices this process has worked in the background. */
   #slices = 0;
   /** The connection with its cache, and the pass over the log, are kept from one slice to the next. */
@@ -6729,9 +6844,12 @@ class Index implements LogFollower {
    * now: the index cannot be written, or there is too much to do at once and it is not `urgent`.
    */
   mayDelete(file: LogFile, urgent: boolean): boolean {
-    const isRecent = (): boolean => file.day >= iso(this.#core.retention.cutoff(AGENT_ROW_DAYS)).slice(0, 10);
-    const hasAgents = mentionsAgents(file) && isRecent();
+    const start = performance.now();
+    if (start - this.#saving.until > SLICE.briefMs) this.#saving.from = start;
+    const hasAgents =
+      mentionsAgents(file) && file.day >= iso(this.#core.retention.cutoff(this.#agentDays())).slice(0, 10);
     if (!(hasAgents || (!this.#synced && fs.existsSync(this.path))) || !loadSqlite()) return true;
+    const hasTime = urgent || this.#maintaining || start - this.#saving.from < 5 * SLICE.briefMs;
     const save = (db: Database): boolean => {
       const steps = this.#followFile(db, file, 0);
       const budgetMs = urgent || file.name.endsWith(".gz") ? Infinity : SLICE.briefMs;
@@ -6740,8 +6858,10 @@ class Index implements LogFollower {
       if (done) this.#sync(db);
       return done === true;
     };
-    const saved = attempt(() => this.write(0, save)) || !hasAgents;
+    const saved = (hasTime && attempt(() => this.write(0, save))) || !hasAgents;
+    this.#saving.until = performance.now();
     this.#owesPrune ||= !saved;
+    if (!saved) this.logHasGrown();
     return saved;
   }
 
@@ -6777,7 +6897,9 @@ class Index implements LogFollower {
     try {
       if (loadSqlite() && this.#hasSources()) {
         yield* this.#followAll();
+        this.#maintaining = true;
         files = this.#writer.prune();
+        this.#maintaining = false;
         this.write(SQLITE.waitMs, (db) => {
           transaction(db, () => this.#trim(db, Object.keys(TABLES), true));
           this.#sync(db);
@@ -7084,6 +7206,10 @@ class Index implements LogFollower {
     );
   }
 
+  #agentDays(): number {
+    return this.#core.retention.inForce({ indexRetentionDays: AGENT_ROW_DAYS }).indexRetentionDays.value;
+  }
+
   /** Applies the limits of age and number. Unless `asked`, not in a root that does not know its writers' limits. */
   #trim(db: Database, tables: string[], asked = false): void {
     const { retention } = this.#core;
@@ -7091,7 +7217,7 @@ class Index implements LogFollower {
     const { maxIndexEvents, maxTraceRows, indexRetentionDays } = retention.inForce();
     for (const table of tables) {
       const isEvents = table === EVENTS_TABLE;
-      const days = Math.min(indexRetentionDays.value, isEvents ? NO_LIMIT : AGENT_ROW_DAYS);
+      const days = isEvents ? indexRetentionDays.value : this.#agentDays();
       const old = db
         .prepare(`DELETE FROM ${table} WHERE ts < ?`)
         .run(days < NO_LIMIT ? iso(retention.cutoff(days)) : "");
@@ -7505,7 +7631,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
 /** Says what is to stand in a record's place: nothing (null), the record without a forgotten log's copy, or itself. */
 type Edit = (record: TelemetryRecord) => TelemetryRecord | null;
 
-function forgetInFile(file: LogFile, edit: Edit, all: boolean): void {
+function forgetInFile(file: LogFile, edit: Edit, all: boolean, words: string[]): void {
   const isPacked = file.name.endsWith(".gz");
   const content =
     isPacked && !all ? process.getBuiltinModule("node:zlib").gunzipSync(fs.readFileSync(file.path)) : undefined;
@@ -7518,8 +7644,12 @@ function forgetInFile(file: LogFile, edit: Edit, all: boolean): void {
       // A last line without its newline lies after `end`.
       let at = data.at(-1) === NEWLINE ? end - data.length : end;
       for (const line of data.toString("latin1").split("\n")) {
-        const record = parseLine(Buffer.from(line, "latin1").toString());
-        const kept = record && edit(record);
+        const decoded = Buffer.from(line, "latin1").toString();
+        const record = parseLine(decoded);
+        // What a crash left of a line is known by its words. The last line may still be growing.
+        const isTorn =
+          !record && at < end && words.length > 0 && words.every((word) => decoded.toLowerCase().includes(word));
+        const kept = isTorn ? null : record && edit(record);
         if (kept !== record && !all) {
           const text = kept ? JSON.stringify(kept) : "";
           const room = line.length - Buffer.byteLength(text);
@@ -7540,6 +7670,7 @@ function forgetInFile(file: LogFile, edit: Edit, all: boolean): void {
 
 function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
   db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
+  const note = db.prepare("INSERT OR IGNORE INTO observability_imports VALUES (?, '', ?)");
   transaction(db, () => {
     for (const table of Object.keys(TABLES)) {
       const changes: [SqlValue, TelemetryRecord | null][] = [];
@@ -7547,6 +7678,7 @@ function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
       for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
         const record = recordOf(row, table);
         const kept = record && edit(record);
+        if ((kept === null || all) && row.record_json === null) note.run(forgottenKey(table, row), iso(Date.now()));
         if (kept !== record || all) changes.push([row["forget.rowid"] ?? null, kept ?? null]);
       }
       const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
@@ -7561,8 +7693,12 @@ function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
   db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
 }
 
+function showValue(value: unknown): string {
+  return typeof value === "string" ? value : JSON.stringify(value);
+}
+
 /** A field that is left undefined by mistake must not widen what is deleted. */
-function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["matches"] } {
+function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["matches"]; words: string[] } {
   const { all, ...filter } = isObject(given) ? given : ({} as Dictionary);
   const { matches } = criteriaOf(filter);
   const { metadata, ...fields } = filter;
@@ -7572,11 +7708,14 @@ function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["m
   if ("limit" in filter) throw new TypeError("forget takes no limit");
   if ((all === true) === conditions.length > 0)
     throw new TypeError("forget needs either a filter, or all and no filter");
-  return { all: all === true, matches };
+  const words = conditions.flatMap(([key, value]) =>
+    /^(since|until|failed|level|minDurationMs)$/.test(key) ? [] : showValue(value).toLowerCase(),
+  );
+  return { all: all === true, matches, words };
 }
 
 function forget(given: unknown, { writer, settings }: Engine, index: Index): Forgotten {
-  const { all, matches } = checkForgetFilter(given);
+  const { all, matches, words } = checkForgetFilter(given);
   const ids = new Set<string>();
   const logs = new Set<string>();
   const edit: Edit = (record) => {
@@ -7585,7 +7724,16 @@ function forget(given: unknown, { writer, settings }: Engine, index: Index): For
       if (record.type === "log" && record.spanId) logs.add(`${record.spanId} ${record.message || record.name}`);
       return null;
     }
-    const events = record.events?.filter((event) => !(isLogCopy(event) && logs.has(`${record.spanId} ${event.name}`)));
+    const isForgotten = ({ name, attributes }: SpanEvent): boolean => {
+      const log = {
+        ...newRecord("log", "log", `${attributes?.["log.level"]}`, record),
+        ts: record.ts,
+        message: name,
+        metadata: attributes,
+      };
+      return logs.has(`${record.spanId} ${name}`) || matches(log);
+    };
+    const events = record.events?.filter((event) => !(isLogCopy(event) && isForgotten(event)));
     return events && events.length !== record.events?.length ? { ...record, events } : record;
   };
   const untouched: string[] = [];
@@ -7598,7 +7746,9 @@ function forget(given: unknown, { writer, settings }: Engine, index: Index): For
   };
   // The log first, or the index could read a record again.
   tryIn(writer.directory, () => fs.readdirSync(writer.directory));
-  for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, edit, all));
+  for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, edit, all, words));
+  // This takes over what legacy databases hold, so that it cannot turn up afterwards.
+  if (legacyFiles(settings.general.stateRoot).length > 0) index.status();
   tryIn(
     index.path,
     () => fs.statSync(index.path) && index.write(5 * SQLITE.waitMs, (db) => forgetInIndex(db, edit, all)),
@@ -7618,7 +7768,10 @@ function forget(given: unknown, { writer, settings }: Engine, index: Index): For
   for (const [place, [first, ...more]] of Object.entries(places)) {
     if (first) untouched.push(`${place}: ${more.length + 1} in ${path.dirname(first)}`);
   }
-  return { records: ids.size, untouched: [...untouched, "whatever an endpoint has received"] };
+  return {
+    records: ids.size,
+    untouched: [...untouched, "spans that are still open, and whatever an endpoint has received"],
+  };
 }
 
 // ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -8112,10 +8265,6 @@ function showBytes(bytes: number): string {
 
 function showTime(ts: string): string {
   return ts.slice(0, 19).replace("T", " ");
-}
-
-function showValue(value: unknown): string {
-  return typeof value === "string" ? value : JSON.stringify(value);
 }
 
 function traceCell(traceId: string | undefined): Cell {
@@ -9433,13 +9582,13 @@ function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: 
   yield* accumulate(toSum);
 }
 
-function addStored(record: TelemetryRecord, exporter: Exporter, settings: Settings): void {
+function addStored(record: TelemetryRecord, exporter: Exporter, { settings, tracer }: Engine): void {
   if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
   const usable = isContext(record) ? record : { ...record, traceId: undefined };
   const span = agentSpan(usable);
   if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
   else exporter.add(usable);
-  if (span) exporter.add(span);
+  if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
 }
 
 /** Replays stored records through the outbox a chunk at a time, so that its limit is never what drops them. */
@@ -9467,9 +9616,12 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
   const total = (key: "sent" | "dropped" | "waiting" | "refused", among = [...exporters.values()]): number =>
     sum(among.flatMap((exporter) => Object.values(exporter.status()).map((signal) => signal[key])));
   const drain = async (): Promise<boolean> => {
+    const outboxes = [...exporters.values()].flatMap(({ channels }) => channels.map(({ outbox }) => outbox));
+    for (const outbox of outboxes) outbox.replays = true;
     for (const exporter of exporters.values()) await exporter.drain(Infinity, MAX_FLUSH_MS);
     if (process.stderr.isTTY) process.stderr.write(`\x1b[K${showNumber(total("sent"))} sent…\r`);
-    return total("waiting", [engine.exporter]) === 0;
+    // What a running process holds is its own to send.
+    return outboxes.every(({ dueAt }) => dueAt > 0);
   };
   const services = new Map<string, number>();
   let [count, broken, working] = [0, 0, await drain()];
@@ -9478,7 +9630,7 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
     const exporter = exporters.get(service) ?? new Exporter(engine, engine.exit, service);
     exporters.set(service, exporter);
     services.set(service, (services.get(service) ?? 0) + 1);
-    if (!engine.failures.guard("replay", () => addStored(record, exporter, engine.settings) ?? true)) broken++;
+    if (!engine.failures.guard("replay", () => addStored(record, exporter, engine) ?? true)) broken++;
     if (++count % REPLAY_CHUNK === 0) working = await drain();
     if (!working) break;
   }
