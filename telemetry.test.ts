@@ -2236,6 +2236,17 @@ describe("the outbox", PARALLEL, () => {
     await instance(test, { stateRoot: root, endpoint: `${seen.url}/other` }).t.flush();
     assert.match(outboxFiles(root).join(), /^[^,]*\.traces\.[^,]*\.v1$/);
   });
+
+  it("has maintenance delete an old note of a destination, once nothing waits for it", async (test) => {
+    const seen = await collector(test);
+    const { root } = await script(`${SPANS} process.exit()`, { env: seen.env });
+    const { t } = instance(test, { stateRoot: root, env: seen.env });
+    const [note] = filesUnder(join(root, "notes"));
+    fs.utimesSync(note, new Date(ago(8 * DAY)), new Date(ago(8 * DAY)));
+    assert.equal(t.maintain() && fs.existsSync(note), true);
+    await t.flush();
+    assert.equal(t.maintain() && fs.existsSync(note), false);
+  });
 });
 
 // ── Leaving ─────────────────────────────────────────────────────────────────────────────────────────────────────────

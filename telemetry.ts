@@ -16,14 +16,14 @@
  * The file has three parts. Each section uses only those above it.
  *
  *   Part 1, Recorder: all that decides what is stored and what leaves the machine. `createRecorder` returns it alone.
- *     API, Helpers, Failures, Settings, Redaction, Sanitiser, Errors, Records, Lines, Files, Log writing,
- *     Trace context, Lifetimes, Spans, Logs, Metrics, Agents, OTLP, Outbox, Leaving, Transport, Delivery, Engine,
- *     Recorder
+ *     API, Helpers, Failures, Settings, Redaction, Sanitiser, Errors, Files, Retention, Records, Lines, Log writing,
+ *     Trace context, Lifetimes, Spans, Logs, Metrics, Agents, OTLP, Protobuf, Outbox, Leaving, Transport, Delivery,
+ *     Engine, Recorder
  *   Part 2, Bridges: records from code that knows nothing of this file.
- *     Bridge API, Console and loggers, HTTP, Bridges
+ *     Bridge API, Console and loggers, HTTP spans, HTTP servers, HTTP clients, OpenTelemetry, Bridges
  *   Part 3, Reader: the index, queries, the page and the command line.
- *     Reader API, Log reading, Bundle files, Database, Legacy import, Index, Reading, Summary, Lint, Views, Page,
- *     Routes, Telemetry, Terminal, Command line
+ *     Reader API, Steps, Log reading, Bundle files, Database, Legacy import, Salvage, Index, Reading, Forgetting,
+ *     Summary, Lint, Views, Page, Routes, Telemetry, Terminal, Command line
  *
  * To keep Part 1 alone, cut the file at the banner of Part 2:
  *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
@@ -59,7 +59,7 @@ export interface Recorder {
   record(event: TelemetryEvent): void;
   /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
   child(scope: Scope): Recorder;
-  /** `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("took %d ms", ms)`. An Error anywhere gives `exception.*`. */
+  /** `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("%d ms", ms)`. An Error anywhere gives `exception.*`. */
   log: Record<LogLevel, (message: unknown, ...more: unknown[]) => void>;
 
   /** Runs `fn` in a span that ends with it. Its result or error passes through: `await span("load", load)`. */
@@ -637,7 +637,7 @@ type Values<Table> = { [K in keyof Table]: Table[K] extends Setting<infer T> ? T
 interface Destination {
   url: URL;
   headers: Record<string, string> | (() => Promise<Record<string, string>>);
-  /** What tells this destination from any other, and then the ways in which version 0.1.0 told it. */
+  /** What tells this destination from any other: first as now, then as in a backlog of version 0.1.0. */
   identities: unknown[];
   /** Empty if the receiver is to decide. */
   protocol: string;
@@ -890,17 +890,18 @@ const PROVIDER = "openai|anthropic|gemini|groq|mistral|stripe";
 /** Every secret word has one of these in it. */
 const SECRET_HINT = "pass|pwd|secret|token|credential|key";
 const SECRET_WORD =
-  "(?:passw(?:or)?d|passphrase|passcode|(?:[_-]|ssh)p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|auth|" +
-  `deploy|private|secret|signing|encryption|license|master|ssh|subscription|${PROVIDER})[_-]?key)`;
+  "(?:passw(?:or)?d|passphrase|passcode|(?:[_-]|ssh)p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|" +
+  `auth|deploy|private|secret|signing|encryption|license|master|ssh|subscription|${PROVIDER})[_-]?key)`;
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
 const SECRET_ENDING =
   "(?:(?<!token)s)?(?:[_-]?(?:value|hash|header|string|text|plain|raw|pem|base|confirm|confirmation|old|new|" +
   `dev|test|staging|prod|production|live|read_?only|${PROVIDER}|\\d{1,14}(?!\\d))){0,2}`;
-/** A variable's name says more than a key's: AZURE_STORAGE_KEY, API_KEY_EU. But not CACHE_KEY or PASSWORD_MIN_LENGTH. */
+/** Variables such as AZURE_STORAGE_KEY and API_KEY_EU, but not CACHE_KEY or PASSWORD_MIN_LENGTH. */
 const SECRET_VARIABLE =
-  "(?:(?<!(?<![A-Z])(?:CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|DUP))_KEY|" +
-  "(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!_(?:FILE|PATH|DIR|URL|URI|ENDPOINT|ID|NAME|ARN|TYPE|" +
-  "COUNT|LIMIT|BUDGET|LENGTH|SIZE|MIN|MAX|TTL|SECONDS|MS|DAYS|EXPIRY|IN|[A-Z]{1,9}ED|INVALID|MISSING|ERROR)))";
+  "(?:(?<!(?<![A-Z])(?:CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|" +
+  "DUP))_KEY|(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!_(?:FILE|PATH|DIR|URL|URI|ENDPOINT|ID|" +
+  "NAME|ARN|TYPE|COUNT|LIMIT|BUDGET|LENGTH|SIZE|MIN|MAX|TTL|SECONDS|MS|DAYS|EXPIRY|IN|" +
+  "[A-Z]{1,9}ED|INVALID|MISSING|ERROR)))";
 /** A secret's name and a value that is none, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
 const HARMLESS =
   /(?:(?:tests|checks|specs|cases)_?pass|cookies)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
@@ -927,7 +928,8 @@ const CONTENT_KEY = new RegExp(
   "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
     "system_?instructions?|output_text|reasoning_content|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|" +
     `${COUNTING}_?token|session_?tokens|tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|` +
-    "(?:gen_ai_)?completion|ai_(?:response_(?:text|object|reasoning|tool_calls)|tool_call_(?:args|input|output)|values?))$",
+    "(?:gen_ai_)?completion|ai_(?:response_(?:text|object|reasoning|tool_calls)|" +
+    "tool_call_(?:args|input|output)|values?))$",
 );
 const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
 const IS_SECRET_VARIABLE = new RegExp(`(?:${SECRET_VARIABLE}|OTLP_\\w*HEADERS)$`);
@@ -966,8 +968,8 @@ const LLM_JSON = new RegExp(
     `"role\\\\?" ?: ?\\\\?"(?:assistant|system|model|tool)|"instructions":.{0,4000}"input":|"type" ?: ?"${PART_TYPE}"`,
 );
 const CONTENT_NAMES =
-  "instructions|input|prompt|system(?:Instruction)?|contents|(?:output_)?text|thinking|reasoning_content|arguments|args|" +
-  "output|result|delta|partial_json";
+  "instructions|input|prompt|system(?:Instruction)?|contents|(?:output_)?text|thinking|reasoning_content|" +
+  "arguments|args|output|result|delta|partial_json";
 const JSON_TEXT = '(?:[^"\\\\]|\\\\.)';
 /** What is within an object's braces, to a depth. */
 const jsonInside = (depth: number): string =>
@@ -982,7 +984,7 @@ const PASSWORD_FLAG = new RegExp(
 
 interface ValueRule {
   id: string;
-  /** A short pattern, in any letter case, that all of the rule's finds have. Without it the long one is not compiled. */
+  /** A short pattern, in any letter case, that is in all that the rule finds. It spares running the long one. */
   hint: string;
   /** Text in which the rule finds a secret. The tests check both examples. */
   takes: string;
@@ -1165,7 +1167,8 @@ const VALUE_RULES: ValueRule[] = [
     leaves: "pkg@1.2.3-rc.x",
     pattern: new RegExp(
       '(?<![\\w.%+-])(?!git@)[\\w.%+-]{1,200}(?:@|%40)(?<!://[^\\s/?"]{1,200})' +
-        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w-]{1,60}\\.(?:service|socket|timer|slice|scope|target)(?![\\w.-]*\\w)|[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
+        "(?!v?\\d+\\.[\\dx]|\\dx\\.|[\\w-]{1,60}\\.(?:service|socket|timer|slice|scope|target)(?![\\w.-]*\\w)|" +
+        "[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
       "gi",
     ),
   },
@@ -2346,7 +2349,7 @@ function wrapMethod(
   };
 }
 
-/** For each watched promise, the promise that came of watching it. For each realm, the prototype that tells of a use. */
+/** For each watched promise, the one that came of watching it. For each realm, the prototype that tells of a use. */
 const twins = new WeakMap<object, Promise<unknown>>();
 const tellingPrototypes = new WeakMap<object, object>();
 
@@ -3205,7 +3208,7 @@ function agentEvent(name: string, given: Dictionary, scope: Scope, { failures, r
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
-/** A model or tool call as OpenTelemetry's gen_ai span. It is for back ends that take traces alone, and is not logged. */
+/** A model or tool call as a gen_ai span, for back ends that take traces alone. It is not logged. */
 function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   if (event.category !== "agent" || (event.name !== "usage" && event.name !== "tool_call")) return undefined;
   const { ok: _, error, ...metadata } = event.metadata ?? {};
@@ -3413,7 +3416,8 @@ const MESSAGES: Record<string, string> = {
   Scope: "name:1:string version:2:string",
   Pair: "key:1:string value:2:Value",
   Value:
-    "stringValue:1:string boolValue:2:varint intValue:3:varint doubleValue:4:double arrayValue:5:List kvlistValue:6:Pairs",
+    "stringValue:1:string boolValue:2:varint intValue:3:varint doubleValue:4:double " +
+    "arrayValue:5:List kvlistValue:6:Pairs",
   List: "values:1:Value",
   Pairs: "values:1:Pair",
   Span: `traceId:1:hex spanId:2:hex traceState:3:string parentSpanId:4:hex name:5:string kind:6:varint flags:16:fixed32
@@ -3650,7 +3654,7 @@ class Outbox {
     this.dueAt = 0;
   }
 
-  /** Takes what one request can carry of the oldest that no live sender holds. Throws if only blocked files are left. */
+  /** Takes a request's worth of the oldest that no live sender holds. Throws if only blocked files are left. */
   claim(holdMs: number): Batch[] {
     if (this.#untrimmedBytes === Infinity) this.#trim();
     const batches = this.#claimNext(holdMs);
@@ -3716,7 +3720,10 @@ class Outbox {
   split(batches: Batch[]): boolean {
     const [batch] = batches;
     this.#merging = false;
-    if (!batch || batches.length > 1) return batches.reverse().map((each) => this.putBack(each)).length > 0;
+    if (!batch || batches.length > 1) {
+      for (const each of batches.reverse()) this.putBack(each);
+      return true;
+    }
     const lines = `${batch.items}`.split("\n").slice(0, -1);
     if (lines.length === 1) return false;
     const second = lines.splice(lines.length >> 1);
@@ -3795,7 +3802,7 @@ class Outbox {
     }
   }
 
-  /** False if the segment takes no more, or is no longer this writer's, so that the items may have missed their sender. */
+  /** False if the segment takes no more, or is no longer this writer's, so that the items must be written again. */
   #append(batch: Batch): boolean {
     const now = Date.now();
     const open = this.#open;
@@ -3885,7 +3892,7 @@ class Outbox {
     );
   }
 
-  /** Drops segments of any destination: refused ones, then the oldest. Small files count as larger, to bound their number. */
+  /** Drops any destination's refused segments, then the oldest. Small files count as more, to bound their number. */
   #trim(): void {
     const segments = listSegments(this.#directory).sort((a, b) => Number(b.refused) - Number(a.refused));
     const sizes = segments.map((segment) => Math.max(sizeOf(this.#pathOf(segment)), OUTBOX.leastFileBytes));
@@ -3915,7 +3922,7 @@ class Outbox {
 // 4. Sending wakes the event loop, so rule 3 comes again: three times at most, and for `exitTimeoutMs` in all. That
 //    includes the time for which a request or a failed flush has just held the process.
 // 5. At the exit itself nothing can be sent. Everything is written, and waits on disk for the next process.
-// 6. A record that comes later still is written at once. So is every record of a worker, which may be ended at any time.
+// 6. A record that comes later still is written at once. So is each of a worker's, since it may be ended any time.
 
 const MAX_EXIT_ROUNDS = 3;
 /** What held the process until this shortly before the event loop ran dry was all that held it. */
@@ -4915,7 +4922,7 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
 }
 
 // ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
-// console, crashes, loggers, HTTP ─▶ the recorder. The file can be cut off above this banner.
+// console, crashes, loggers, HTTP, @opentelemetry/api ─▶ the recorder. The file can be cut off above this banner.
 //
 // From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
 
@@ -5786,7 +5793,7 @@ class OtelSpan {
   }
 }
 
-/** One instance behind the API. Our tracer knows the active span, and the rest of the API's context is kept beside it. */
+/** One instance behind the API. Our tracer knows the active span; the rest of the API's context is kept here. */
 class OtelBridge {
   readonly #engine: Engine;
   readonly #contexts = new AsyncLocalStorage<{ context: OtelContext; span: LiveSpan | undefined }>();
@@ -6083,7 +6090,7 @@ async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> 
   }
 }
 
-/** Returns a meter for an answer's characters. It throws before the answer could exhaust the heap and abort the host. */
+/** Returns a meter for an answer's characters. It throws before the answer could exhaust the host's heap. */
 function answerLimit(advice: string): (characters: number) => void {
   const limit = Math.min(128 * MIB, process.getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
   let total = 0;
@@ -7128,7 +7135,7 @@ class Index implements LogFollower {
     this.#trouble = trouble;
   }
 
-  /** A pass over the log, newest file first. A compressed file cannot be read in short steps, so only `patient` ones do. */
+  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a `patient` pass does. */
   *#follow(db: Database, patient: boolean): Steps {
     const files = listLogFiles(this.#writer.directory).reverse();
     // Lines are only nearly in order, and some may be broken.
@@ -7620,7 +7627,8 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
     throw error;
   } finally {
     fs.closeSync(fd);
-    if (scratch !== undefined) fs.closeSync(scratch);
+    // Freeing a large file's space takes a while, so it is left to another thread.
+    if (scratch !== undefined) fs.close(scratch, noop);
   }
   return { path: file, fileCount: reader.filesRead, eventCount, sizeBytes: sizeOf(file) };
 }
@@ -7869,16 +7877,16 @@ class MetricTotal {
     if (
       !Array.isArray(buckets?.counts) ||
       !Array.isArray(buckets.bounds) ||
-      finite(min) === null ||
-      finite(max) === null
+      toNumber(min) === null ||
+      toNumber(max) === null
     )
       return;
     this.#min = Math.min(this.#min, Number(min));
     this.#max = Math.max(this.#max, Number(max));
     for (const [i, inBucket] of buckets.counts.entries()) {
-      const [low = -Infinity, high = Infinity] = [buckets.bounds[i - 1], buckets.bounds[i]];
+      const [low, high] = [toNumber(buckets.bounds[i - 1]) ?? -Infinity, toNumber(buckets.bounds[i]) ?? Infinity];
       const bucket = this.#buckets.get(`${low} ${high}`);
-      Object.assign(bucket, { low, high, count: bucket.count + (finite(inBucket) ?? 0) });
+      Object.assign(bucket, { low, high, count: bucket.count + (toNumber(inBucket) ?? 0) });
     }
   }
 
@@ -8428,7 +8436,8 @@ function describeBacklog({ endpoint, signal, waiting, refused, cause }: Backlog)
 }
 
 const BACKLOG_ADVICE =
-  "Run `send` with the endpoint and headers that they were recorded for, or `send --since` to replay the log to the present ones.";
+  "Run `send` with the endpoint and headers that they were recorded for, " +
+  "or `send --since` to replay the log to the present ones.";
 
 function statusFacts({
   log,
@@ -9118,6 +9127,19 @@ function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
   });
 }
 
+/** Deletes the notes of destinations that have nothing waiting, and that nobody has had news of for a while. */
+function pruneNotes({ settings, retention, failures }: Engine): void {
+  const { stateRoot } = settings.general;
+  const directory = path.dirname(notePath(stateRoot, ""));
+  const wanted = listSegments(path.join(stateRoot, "outbox", "telemetry")).map(({ queue }) =>
+    notePath(stateRoot, queue),
+  );
+  for (const file of listDirectory(directory).map((name) => path.join(directory, name))) {
+    const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < retention.cutoff(OUTBOX.days);
+    if (isOld && !wanted.includes(file)) remove(file, failures);
+  }
+}
+
 /** With a `bundle`, that is read in place of the root. */
 function newInstance(options: TelemetryOptions, bundle?: Reader): Instance {
   const engine = new Engine(options);
@@ -9143,6 +9165,7 @@ function newInstance(options: TelemetryOptions, bundle?: Reader): Instance {
     },
     *maintain(thread?: boolean): Steps<Maintenance> {
       if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
+      pruneNotes(engine);
       return yield* index.maintain(thread);
     },
   };

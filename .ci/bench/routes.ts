@@ -10,6 +10,7 @@ import { report, show } from "./report.ts";
 /** A request, and what its answer must count if no record was passed over. */
 interface Probe {
   path: string;
+  method?: string;
   expected: number;
   count(body: string): number;
 }
@@ -29,11 +30,24 @@ function probesOf(records: number, traceId: string): Record<string, Probe> {
     newest: { path: "/api/telemetry/events", expected: 200, count: length },
     // Only the oldest log record matches, so the whole log is searched.
     search: { path: "/api/telemetry/events?type=log&metadata=i=0", expected: 1, count: length },
+    // It holds the metric's lines too.
+    export: {
+      path: "/api/telemetry/logs/export",
+      method: "POST",
+      expected: 1,
+      count: (body) => Number(JSON.parse(body).eventCount > records),
+    },
+    maintenance: {
+      path: "/api/telemetry/db/maintenance",
+      method: "POST",
+      expected: 1,
+      count: (body) => Number(JSON.parse(body).vacuumed),
+    },
   };
 }
 
 /** One request to a new host, after watching that host idle. */
-async function request(directory: string, { path, expected, count }: Probe): Promise<Figures> {
+async function request(directory: string, { path, method, expected, count }: Probe): Promise<Figures> {
   const host = fork(join(BUILT, "routes-host.mjs"), [directory], { env: {}, execArgv: [], timeout: 600_000 });
   const gone = new AbortController();
   const exited = once(host, "exit").then(() => gone.abort());
@@ -50,7 +64,7 @@ async function request(directory: string, { path, expected, count }: Probe): Pro
     await sleep(500 * SCALE);
     const idleMs = await longestStall();
     const start = performance.now();
-    const response = await fetch(url + path);
+    const response = await fetch(url + path, { method });
     const body = await response.text();
     const ms = performance.now() - start;
     const stallMs = await longestStall();
