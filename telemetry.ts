@@ -6907,8 +6907,10 @@ class Index implements LogFollower {
         this.#maintaining = true;
         files = this.#writer.prune();
         this.#maintaining = false;
-        this.write(SQLITE.waitMs, (db) => {
-          transaction(db, () => this.#trim(db, Object.keys(TABLES), true));
+        for (const table of Object.keys(TABLES)) {
+          yield this.write(SQLITE.waitMs, (db) => transaction(db, () => this.#trim(db, [table], true)));
+        }
+        yield this.write(SQLITE.waitMs, (db) => {
           this.#sync(db);
           for (const file of legacyFiles(settings.general.stateRoot)) {
             if (legacyState(db, file, settings.general.stateRoot) !== "all" || isInUse(file, retention)) continue;

@@ -97,14 +97,14 @@ export async function steady(): Promise<void> {
   );
 }
 
-/** Runs a workload of mixed records against a receiver, and checks that as many arrived as it says it made. */
+/** Runs mixed records against a receiver, and checks that all arrived. One in five, a tool call, also goes as a span. */
 async function delivered(name: string, side: string, count: number, directory: string): Promise<Figures> {
   let received = 0;
   const onBody = (body: Buffer): void => {
     for (let at = body.indexOf('"spanId"'); at >= 0; at = body.indexOf('"spanId"', at + 1)) received++;
   };
   const figures = await withReceiver(onBody, (url) => workload(name, side, count, directory, url));
-  expect(`records received in ${name}`, received, figures.records ?? count);
+  expect(`records received in ${name}`, received, ((figures.records ?? count) / 5) * 6);
   rmSync(directory, { recursive: true });
   return figures;
 }
