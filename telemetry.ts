@@ -819,17 +819,8 @@ function readDestination(
           [formerUrl, Object.entries(layers.at(-1) ?? {}).sort(), tls.cert],
         ];
   const timeoutMs = Math.min(values.timeoutMs || Infinity, 10 * MINUTE);
-  const { protocol, compression } = values;
-  return {
-    url,
-    headers,
-    identities,
-    protocol,
-    tls,
-    timeoutMs,
-    gzip: compression === "gzip",
-    offSwitch: source("exporter"),
-  };
+  const gzip = values.compression === "gzip";
+  return { url, headers, identities, protocol: values.protocol, tls, timeoutMs, gzip, offSwitch: source("exporter") };
 }
 
 function readSettings(options: TelemetryOptions, failures: Failures): Settings {
@@ -864,19 +855,8 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   );
   const propagates = !lists(general.propagators, "none");
   const keepsLogsLocal = !lists(tidy(env[environment.nameOf("OTEL_LOGS_EXPORTER")]) || "otlp", "otlp");
-  return {
-    lockedOff: Boolean(disabledBy),
-    ...inherited,
-    disabled,
-    general,
-    limits,
-    propagates,
-    keepsLogsLocal,
-    env,
-    prefix,
-    resource,
-    destinations,
-  };
+  const toggles = { disabled, lockedOff: Boolean(disabledBy), propagates, keepsLogsLocal };
+  return { ...inherited, ...toggles, general, limits, env, prefix, resource, destinations };
 }
 
 // ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -1780,9 +1760,7 @@ class Retention {
   }
 
   #ownName(): string {
-    const name = encodeURIComponent(this.#settings.general.serviceName).replace(/^\.|\*/g, (c) =>
-      c === "." ? "%2E" : "%2A",
-    );
+    const name = encodeURIComponent(this.#settings.general.serviceName).replace(/^\./, "%2E").replaceAll("*", "%2A");
     return name.length > 200 ? digest(name) : name;
   }
 
@@ -1790,15 +1768,10 @@ class Retention {
     const file = path.join(this.#directory, name, "limits.json");
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
-      const isOld = (): boolean => Number(stat?.mtimeMs) < this.cutoff(LEAST_MEMORY_DAYS);
+      const set = Object.entries(stat ? JSON.parse(fs.readFileSync(file, "utf8")) : {});
       // A value that could not be read holds for a while after it was last given, and not for ever.
-      return stat
-        ? {
-            ...JSON.parse(fs.readFileSync(file, "utf8"), (_, value) =>
-              value === NO_LIMIT && isOld() ? undefined : value,
-            ),
-          }
-        : {};
+      const hasLapsed = (): boolean => Number(stat?.mtimeMs) < this.cutoff(LEAST_MEMORY_DAYS);
+      return Object.fromEntries(set.filter(([, value]) => value !== NO_LIMIT || !hasLapsed()));
     } catch (error) {
       if (isMissing(error)) return {};
       this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${messageOf(error)}`);
@@ -2799,10 +2772,9 @@ function findError(values: unknown[], depth = 3): Error | undefined {
     if (Array.isArray(value)) return value.slice(0, LIMITS.items);
     return isObject(value) && value.constructor?.name === "Object" ? Object.values(value).slice(0, LIMITS.items) : [];
   };
-  return (
-    values.find(isError) ??
-    (depth > 0 && values.length > 0 ? findError(values.slice(0, LIMITS.items).flatMap(inner), depth - 1) : undefined)
-  );
+  const found = values.find(isError);
+  if (found || depth === 0 || values.length === 0) return found;
+  return findError(values.slice(0, LIMITS.items).flatMap(inner), depth - 1);
 }
 
 /** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
@@ -2810,10 +2782,8 @@ function logArguments(args: unknown[], redactor: Redactor): [message: unknown, a
   const isPinos = isObject(args[0]) && typeof args[1] === "string";
   const [message, ...rest] = isPinos ? args.slice(1) : args;
   const attributes = isPinos ? [args[0]] : [];
-  const marks =
-    typeof message === "string" && rest.length > 0
-      ? (message.match(/%(?:%|[sdifjoOc]\w?)/g) ?? []).filter((mark) => mark !== "%%")
-      : [];
+  const isFormat = typeof message === "string";
+  const marks = (isFormat && rest.length > 0 && message.replaceAll("%%", "").match(/%[sdifjoOc]\w?/g)) || [];
   const values: unknown[] = [];
   for (const value of rest) {
     // An object is not taken by what only looks like a mark, as in %d0 or LIKE '%smith'.
@@ -2824,9 +2794,7 @@ function logArguments(args: unknown[], redactor: Redactor): [message: unknown, a
     else attributes.push(value);
   }
   if (values.length === 0) return [message, attributes];
-  return typeof message === "string"
-    ? [util.format(message, ...values), attributes]
-    : [message, [...attributes, ...values]];
+  return isFormat ? [util.format(message, ...values), attributes] : [message, [...attributes, ...values]];
 }
 
 function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Redactor): TelemetryRecord {
