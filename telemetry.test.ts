@@ -312,6 +312,15 @@ describe("failures", PARALLEL, () => {
 // ── Settings ────────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("settings", () => {
+  it("names an option that does not exist, also in configure", (test) => {
+    const { t, errors } = instance(test, { servicename: "shop" });
+    t.configure({ enabled: false });
+    assert.deepEqual(errors, [
+      "option servicename is unknown",
+      "configure failed: it takes disabled and logLevel, not enabled",
+    ]);
+  });
+
   const read = (env, options) => {
     const errors = [];
     const onError = (error) => errors.push(error.message);
@@ -838,6 +847,15 @@ describe("redaction", () => {
 // ── Sanitiser, Records and Lines ────────────────────────────────────────────────────────────────────────────────────
 
 describe("a record", () => {
+  it("keeps an event's attributes and a span's metadata, though each has the other's word", (test) => {
+    const { t } = instance(test);
+    t.span("s", { metadata: { n: 1 } }, () => t.record({ ...EVENT, attributes: { n: 2 } }));
+    assert.deepEqual(
+      t.query().map(({ metadata }) => metadata),
+      [{ n: 1 }, { n: 2 }],
+    );
+  });
+
   const metadataOf = (test, metadata) => {
     const { t, last } = instance(test);
     t.record({ ...EVENT, metadata });
@@ -1044,6 +1062,22 @@ describe("retention", PARALLEL, () => {
     assert.deepEqual(files.filter(fs.existsSync), files.slice(2));
   });
 
+  it("lets only the script that set a limit lower it, among programs with no service name", async (test) => {
+    const root = newPath();
+    const code = `import { telemetry } from "${pathToFileURL(STRIPPED)}"; telemetry.record({ category: "a", name: "b" })`;
+    const [generous, other] = [put(newPath(".mjs"), code), put(newPath(".mjs"), code)];
+    const run = (file, days) => start([file], { root, env: { TELEMETRY_RETENTION_DAYS: days } });
+    await run(generous, "365");
+    const file = oldFile(root, 100);
+    await run(other, "7");
+    assert.deepEqual(
+      [fs.existsSync(file), instance(test, { stateRoot: root }).t.status().limits.retentionDays],
+      [true, { value: 365, service: `unknown_service:node in ${generous}` }],
+    );
+    await run(generous, "7");
+    assert.equal(fs.existsSync(file), false);
+  });
+
   it("stops counting a service that has long stopped, and keeps all if its limits cannot be read", async (test) => {
     const root = newPath();
     await runAs(test, root, "a", { retentionDays: 100 });
@@ -1058,7 +1092,7 @@ describe("retention", PARALLEL, () => {
     assert.ok(fs.existsSync(file));
     put(note, content);
     await runAs(test, root, "b");
-    assert.equal(fs.existsSync(file), false);
+    assert.deepEqual([file, note].filter(fs.existsSync), []);
   });
 
   it("reports a file that it cannot delete", async (test) => {
@@ -3601,6 +3635,21 @@ describe("forget", PARALLEL, () => {
     assert.deepEqual(names(t.query()[0].events), ["kept"]);
   });
 
+  it("finds an attribute within others, and on a span's own events", (test) => {
+    const { t, root } = instance(test);
+    t.record({ ...EVENT, metadata: { user: { id: 42, name: "jane-doe" } } });
+    t.record({ ...EVENT, metadata: { "app.user": { id: 42, name: "jane-doe" } } });
+    t.span("login", (span) => span.addEvent("checked", { "user.id": 42, name: "jane-doe" }));
+    t.record({ category: "app", name: "kept", metadata: { user: { id: 43 }, id: 42 } });
+    assert.equal(t.forget({ metadata: { "user.id": 42 } }).records, 2);
+    assert.equal(t.forget({ metadata: { "app.user.id": 42 } }).records, 1);
+    assert.deepEqual([names(t.query()), holders(root, "jane-doe")], [["kept"], []]);
+  });
+
+  it("says so if the root is not there", async () => {
+    assert.match((await cli(["forget", "--all"])).stderr, /^telemetry: there is no state root at /);
+  });
+
   it("costs no record of a process that goes on writing", async (test) => {
     const running = script(`for (let count = 0; count < 3000; count++) {
       t.record({ ...EVENT, count, sessionId: count % 2 ? "odd" : "even" });
@@ -3656,7 +3705,7 @@ describe("forget", PARALLEL, () => {
     );
     assert.match(
       (await cli(["forget", "--all"], { root, env: { TELEMETRY_DISABLED: "1" } })).stdout,
-      /^Forgot 1 records.*\n {2}bundles/,
+      /^Forgot 1 record\..*\n {2}bundles/,
     );
     assert.deepEqual([outboxFiles(root), holders(root, "started")], [[], []]);
   });
@@ -4183,6 +4232,8 @@ describe("the command line", PARALLEL, () => {
     const send = async (...args) => (await cli(["send", ...args], { root, env: seen.env })).stdout;
     assert.equal(await send(), "100 sent, 0 dropped, 0 waiting\n");
     assert.equal(await send("--since", "1h"), "100 sent, 0 dropped, 0 waiting\n");
+    const typo = await cli(["send", "--since", "1h", "--service", "shpo"], { root, env: seen.env });
+    assert.equal(typo.stderr, "telemetry: no stored record matches, so none was replayed\n");
     assert.deepEqual(seen.spans.slice(100), seen.spans.slice(0, 100));
     assert.equal(await send("--file", bundle), "3 sent, 0 dropped, 0 waiting\n");
     assert.deepEqual(

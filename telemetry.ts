@@ -545,6 +545,9 @@ const LIMIT_NAMES: LimitName[] = [
   "indexRetentionDays",
 ];
 const NO_LIMIT = Number.MAX_SAFE_INTEGER;
+const UNNAMED = "unknown_service:node";
+/** The options that `SETTINGS.general` does not have. */
+const OTHER_OPTIONS = "disabled endpoint headers protocol resource envPrefix env onError redact".split(" ");
 
 interface Setting<T> {
   /** The first one set wins. `*` stands for a signal. */
@@ -832,6 +835,9 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const environment = disabled ? new Environment(options, new Failures(noop)) : switches;
   const { env, prefix, limits } = environment;
 
+  for (const key of Object.keys(options)) {
+    if (!(key in SETTINGS.general || OTHER_OPTIONS.includes(key))) environment.complain(`option ${key}`, "is unknown");
+  }
   const general = environment.read(SETTINGS.general, options);
   const inherited = environment.read(SETTINGS.inherited, {});
   const pairs = parsePairs(inherited.resource);
@@ -841,7 +847,7 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const own: Dictionary = { ...options.resource };
   const resource = { ...Object.fromEntries(pairs.filter(([key]) => key)), ...own };
   const serviceNames = [options.serviceName, own["service.name"], general.serviceName, resource["service.name"]];
-  general.serviceName = serviceNames.map(tidy).find(Boolean) ?? "unknown_service:node";
+  general.serviceName = serviceNames.map(tidy).find(Boolean) ?? UNNAMED;
   general.stateRoot = environment.path(
     general.stateRoot || `${tidy(env.XDG_STATE_HOME) || "~/.local/state"}/neon-pilot`,
   );
@@ -1702,13 +1708,18 @@ function remove(file: string, failures?: Failures): boolean {
 /** A service counts for this long after its latest run, or for its `retentionDays` if that is longer. */
 const LEAST_MEMORY_DAYS = 90;
 
+function folderName(service: string): string {
+  const name = encodeURIComponent(Buffer.from(service).toString()).replace(/^\./, "%2E").replaceAll("*", "%2A");
+  return name.length > 200 ? digest(name) : name;
+}
+
 class Retention {
-  readonly #directory: string;
+  readonly directory: string;
   readonly #settings: Settings;
   readonly #failures: Failures;
 
   constructor(settings: Settings, failures: Failures) {
-    this.#directory = path.join(settings.general.stateRoot, "notes", "telemetry", "services");
+    this.directory = path.join(settings.general.stateRoot, "notes", "telemetry", "services");
     this.#settings = settings;
     this.#failures = failures;
   }
@@ -1720,38 +1731,42 @@ class Retention {
 
   /** Notes that this service writes here, and the limits that it sets. */
   register(): void {
-    const folder = path.join(this.#directory, this.#ownName());
-    const known = this.#remembered(this.#ownName());
-    const text = JSON.stringify({ ...known, ...this.#settings.limits });
-    makePrivateDirectory(folder);
-    if (text !== JSON.stringify(known) || Object.values(this.#settings.limits).includes(NO_LIMIT))
-      replaceFile(path.join(folder, "limits.json"), text);
-    else diskTime(folder);
+    const { limits } = this.#settings;
+    for (const name of this.#ownNames()) {
+      const folder = path.join(this.directory, name);
+      const known = this.#remembered(name);
+      const text = JSON.stringify({ ...known, ...limits });
+      makePrivateDirectory(folder);
+      if (text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT)) diskTime(folder);
+      else replaceFile(path.join(folder, "limits.json"), text);
+    }
   }
 
   /** The services that have written here. */
   services(): string[] {
-    return listDirectory(this.#directory, this.#failures).filter((name) => !name.startsWith("."));
+    return listDirectory(this.directory, this.#failures).filter((name) => !name.startsWith("."));
+  }
+
+  /** False once a service has long stopped writing. */
+  counts(name: string, set = this.#remembered(name)): boolean {
+    const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
+    const ranAt = attempt(() => fs.statSync(path.join(this.directory, name)).mtimeMs) ?? Infinity;
+    return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
 
   /** `defaults` replace the usual ones. */
   inForce(defaults: Settings["limits"] = {}): Record<LimitName, { value: number; service: string }> {
     const { limits, general } = this.#settings;
-    const own = this.#ownName();
+    const own = this.#ownNames();
     const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
-    const active = services.filter(({ name, set }) => {
-      const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
-      const ranAt = attempt(() => fs.statSync(path.join(this.#directory, name)).mtimeMs) ?? Infinity;
-      return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
-    });
+    const active = services.filter(({ name, set }) => this.counts(name, set));
     return mapValues(LIMIT_NAMES, (limit) => {
       const fallback = defaults[limit] ?? SETTINGS.general[limit].fallback;
       const offers = active.flatMap(({ name, set }) => {
+        if (own.includes(name) && limit in limits) return [];
         // A process that does not set a limit lowers nothing, not even to what its own service once set.
-        const value = Math.max(finite(set[limit]) ?? fallback, name === own ? fallback : 0);
-        return name === own && limit in limits
-          ? []
-          : { value, service: attempt(() => decodeURIComponent(name)) ?? name };
+        const value = Math.max(finite(set[limit]) ?? fallback, own.includes(name) ? fallback : 0);
+        return { value, service: attempt(() => decodeURIComponent(name)) ?? name };
       });
       if (limit in limits || offers.length === 0)
         offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
@@ -1759,13 +1774,17 @@ class Retention {
     });
   }
 
-  #ownName(): string {
-    const name = encodeURIComponent(this.#settings.general.serviceName).replace(/^\./, "%2E").replaceAll("*", "%2A");
-    return name.length > 200 ? digest(name) : name;
+  /** Programs with no service name share a folder. One that sets limits also gets its own, which no other lowers. */
+  #ownNames(): string[] {
+    const { limits, general } = this.#settings;
+    const script = process.argv[1] ?? "";
+    const [service, program] = [folderName(general.serviceName), folderName(`${UNNAMED} in ${script}`)];
+    if (general.serviceName !== UNNAMED || !path.isAbsolute(script)) return [service];
+    return Object.keys(limits).length > 0 || this.services().includes(program) ? [service, program] : [service];
   }
 
   #remembered(name: string): Settings["limits"] {
-    const file = path.join(this.#directory, name, "limits.json");
+    const file = path.join(this.directory, name, "limits.json");
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
       const set = Object.entries(stat ? JSON.parse(fs.readFileSync(file, "utf8")) : {});
@@ -1822,7 +1841,8 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
 /** Lays a caller's scope over a sanitised one. The metadata goes into the sanitiser. */
 function narrowScope(sanitiser: Sanitiser, outer: Scope, inner: Scope): Scope {
   sanitiser.add(outer.metadata);
-  sanitiser.add(inner.metadata);
+  // A span's word for it is an easy slip, and must not cost the data.
+  sanitiser.add(inner.metadata ?? (inner as SpanOptions).attributes);
   return {
     source: sanitiser.field(inner.source) ?? outer.source,
     sessionId: sanitiser.field(inner.sessionId, LIMITS.sessionId) ?? outer.sessionId,
@@ -2697,7 +2717,7 @@ class Tracer {
       record.traceState = sanitiser.text(parent.traceState);
     }
     sanitiser.add(scope.metadata);
-    sanitiser.add(options.attributes);
+    sanitiser.add(options.attributes ?? (options as Scope).metadata);
     if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
 
     const startedAt = now - (nowMicros - startMicros) / 1000;
@@ -4620,7 +4640,7 @@ class Engine implements Core {
     if (this.failures.counters.written > written) this.writer.follower?.logHasGrown();
   }
 
-  configure({ disabled, logLevel }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
+  configure({ disabled, logLevel, ...others }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
     const { settings } = this;
     const level = levelOf(String(logLevel));
     if (level) settings.general.logLevel = level;
@@ -4635,6 +4655,7 @@ class Engine implements Core {
       for (const listener of this.onSwitch) listener();
     }
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
+    for (const key of Object.keys(others)) throw new TypeError(`it takes disabled and logLevel, not ${key}`);
   }
 
   async flush(): Promise<boolean> {
@@ -5305,6 +5326,15 @@ function answerHeaders({ span }: HttpSpan, headers: object, { settings }: Engine
   return settings.disabled ? [] : [["x-request-id", requestId], ...timing];
 }
 
+/** Koa clears all headers before it answers with an error, which is when a client needs these two most. */
+function keepAnswerHeaders(res: ServerResponse): void {
+  const kept = Object.entries(res.getHeaders()).filter(([name]) => name === "x-request-id" || name === "server-timing");
+  wrapMethod(res, "writeHead", (_, call) => {
+    for (const [name, value = ""] of kept) if (!res.headersSent && !res.hasHeader(name)) res.setHeader(name, value);
+    return call();
+  });
+}
+
 function middleware(view: View): Middleware {
   const { engine } = view;
   const { tracer, failures } = engine;
@@ -5355,7 +5385,8 @@ function middleware(view: View): Middleware {
       served.thrown ??= web && context.error;
     } catch (error) {
       served.thrown ??= error;
-      if (!res) served.end("error", error);
+      if (res) failures.guard("middleware", () => keepAnswerHeaders(res));
+      else served.end("error", error);
       throw error;
     }
     if (res || !web) return;
@@ -5963,7 +5994,7 @@ export type Filter = Optional<
     failed: boolean;
     /** Records that took this long or longer. */
     minDurationMs: number;
-    /** Attributes, compared as text. */
+    /** Attributes, also of a span's events, compared as text. `user.id` also finds `{ user: { id } }`. */
     metadata: Record<string, unknown>;
   }
 >;
@@ -7292,6 +7323,10 @@ function holdsText(value: unknown, words: string): boolean {
   return value != null && String(value).toLowerCase().includes(words);
 }
 
+function showValue(value: unknown): string {
+  return isObject(value) ? JSON.stringify(value) : String(value);
+}
+
 function searchable(record: TelemetryRecord): unknown[] {
   const { message, route, sessionId, runId, metadata, events = [] } = record;
   return [
@@ -7303,6 +7338,35 @@ function searchable(record: TelemetryRecord): unknown[] {
     metadata,
     events.map(({ name, attributes }) => [name, attributes]),
   ];
+}
+
+/** What a key such as `user.id` names: the attribute of that key, or one within others. */
+function attributeAt(attributes: unknown, key: string): unknown {
+  if (!isObject(attributes)) return undefined;
+  if (Object.hasOwn(attributes, key)) return attributes[key];
+  const outer = Object.keys(attributes).filter((start) => key.startsWith(`${start}.`));
+  return outer
+    .map((start) => attributeAt(attributes[start], key.slice(start.length + 1)))
+    .find((it) => it !== undefined);
+}
+
+/** A span's events, but for the copies of its logs, which are records of their own. */
+function ownEvents(record: TelemetryRecord): SpanEvent[] {
+  return (record.events ?? []).filter((event) => !isLogCopy(event));
+}
+
+function hasAttribute(record: TelemetryRecord, key: string, text: string): boolean {
+  const holds = (attributes: unknown): boolean => {
+    const value = attributeAt(attributes, key);
+    return value !== undefined && showValue(value) === text;
+  };
+  // In a filter, `undefined` asks for the records without the attribute.
+  if (text === "undefined" && attributeAt(record.metadata, key) === undefined) return true;
+  return (
+    holds(record.metadata) ||
+    holds(agentCallOf(record)?.metadata) ||
+    ownEvents(record).some((it) => holds(it.attributes))
+  );
 }
 
 /** Checks a filter, and makes it ready for use. */
@@ -7328,8 +7392,7 @@ function criteriaOf(filter: Filter = {}): Criteria {
   const since = filter.since == null ? "" : timeBound("since", filter.since);
   const until = filter.until == null ? "~" : timeBound("until", filter.until);
   const fields = TEXT_FILTERS.filter((key) => filter[key] != null);
-  const asText = (value: unknown): string => (isObject(value) ? JSON.stringify(value) : String(value));
-  const attributes = Object.entries(metadata ?? {}).map(([key, value]) => [key, asText(value)] as const);
+  const attributes = Object.entries(metadata ?? {}).map(([key, value]) => [key, showValue(value)] as const);
   // Text that JSON writes in one way only, and that is no default of an absent key, can be looked for in the raw bytes.
   const texts = fields.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
   const needle = texts.find((text) => /^(?!event$|server$)[\w .:-]+$/.test(text)) ?? "";
@@ -7346,10 +7409,7 @@ function criteriaOf(filter: Filter = {}): Criteria {
     (minDurationMs == null || (record.durationMs ?? -Infinity) >= minDurationMs) &&
     (!level || (record.type === "log" && SEVERITY[record.name as LogLevel] >= SEVERITY[level])) &&
     (!words || holdsText(searchable(record), words)) &&
-    attributes.every(
-      ([key, text]) =>
-        asText(record.metadata?.[key] ?? agentCallOf(record)?.metadata?.[key] ?? record.metadata?.[key]) === text,
-    );
+    attributes.every(([key, text]) => hasAttribute(record, key, text));
   const word = words?.match(/[a-z]{3,}/g)?.sort((a, b) => b.length - a.length)[0];
   return {
     since,
@@ -7669,10 +7729,6 @@ function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
   });
   // Free pages may hold rows that the caps pushed out earlier.
   db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
-}
-
-function showValue(value: unknown): string {
-  return typeof value === "string" ? value : JSON.stringify(value);
 }
 
 /** A field that is left undefined by mistake must not widen what is deleted. */
@@ -8406,8 +8462,8 @@ function describeBacklog({ endpoint, signal, waiting, refused, cause }: Backlog)
 }
 
 const BACKLOG_ADVICE =
-  "Run `send` with the endpoint and headers that they were recorded for, " +
-  "or `send --since` to replay the log to the present ones.";
+  "Another endpoint or other headers make another destination. Run `send` with those that they were recorded for, " +
+  "or `send --since` once to replay the log to the present ones. They are dropped after 7 days.";
 
 function statusFacts({
   log,
@@ -8421,7 +8477,7 @@ function statusFacts({
   const exports = SIGNALS.map((signal): [string, string] => {
     const { off, endpoint, sent, waiting, refused, dropped, lastError, proxy } = signals[signal];
     const notes = [
-      `${endpoint}: ${sent} sent, ${waiting} waiting, ${refused} refused, ${dropped} dropped`,
+      `${endpoint}: ${waiting} waiting, ${refused} refused; this process has sent ${sent} and dropped ${dropped}`,
       lastError ?? [],
       proxy ?? [],
     ];
@@ -8495,11 +8551,6 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
     }
   }
   return { steps: [...steps.values()], totalMs };
-}
-
-/** A span's events, but for the copies of its logs, which have rows of their own. */
-function ownEvents(record: TelemetryRecord): SpanEvent[] {
-  return (record.events ?? []).filter((event) => !isLogCopy(event));
 }
 
 // ── Page ────────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -9097,7 +9148,7 @@ function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
   });
 }
 
-/** Deletes the notes of destinations that have nothing waiting, and that nobody has had news of for a while. */
+/** Deletes the notes of services that no longer count, and old ones of destinations that have nothing waiting. */
 function pruneNotes({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings.general;
   const directory = path.dirname(notePath(stateRoot, ""));
@@ -9107,6 +9158,9 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
   for (const file of listDirectory(directory).map((name) => path.join(directory, name))) {
     const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < retention.cutoff(OUTBOX.days);
     if (isOld && !wanted.includes(file)) remove(file, failures);
+  }
+  for (const name of retention.services().filter((service) => !retention.counts(service))) {
+    failures.guard("delete", () => fs.rmSync(path.join(retention.directory, name), { recursive: true, force: true }));
   }
 }
 
@@ -9630,10 +9684,9 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
   working &&= await drain();
   for (const exporter of exporters.values()) exporter.close();
   if (process.stderr.isTTY) process.stderr.write("\x1b[K");
-  if (count > 0)
-    warn(
-      `replayed records of ${[...services].map(([service, n]) => `${service} (${n})`).join(", ")}; --service picks one`,
-    );
+  const whose = [...services].map(([service, n]) => `${service} (${n})`).join(", ");
+  if (count > 0) warn(`replayed records of ${whose}${filter.service ? "" : "; --service picks one"}`);
+  else if (replay && working) warn("no stored record matches, so none was replayed");
   if (replay && !working) warn(`the replay stopped after ${count} records`);
   const [sent, dropped] = [total("sent"), total("dropped") + broken];
   const [waiting, refused] = [total("waiting", [engine.exporter]), total("refused", [engine.exporter])];
@@ -9649,10 +9702,12 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
   return working && dropped + refused === 0 ? 0 : 1;
 }
 
-function forgetCommand({ flags, filter, t, show }: Invocation): number {
+function forgetCommand({ flags, filter, engine, t, show }: Invocation): number {
+  const { stateRoot } = engine.settings.general;
   const result = t.forget(flags.all ? { ...filter, all: true } : filter);
+  if (!fs.existsSync(stateRoot)) warn(`there is no state root at ${stateRoot}`);
   show(result, ({ records, untouched }) => [
-    `Forgot ${showNumber(records)} records. Not touched:`,
+    `Forgot ${showNumber(records)} ${records === 1 ? "record" : "records"}. Not touched:`,
     ...untouched.map((place) => `  ${printable(place)}`),
   ]);
   return result.untouched.some((place) => place.includes("could not be changed")) ? 1 : 0;

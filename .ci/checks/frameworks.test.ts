@@ -100,8 +100,9 @@ for (const [framework, make] of Object.entries(APPS)) {
     it(`records the message and stack of an error ${how} in ${framework}`, async (test) => {
       const t = instance(test);
       const get = await make(test, t.middleware(), turn, fail);
-      assert.equal((await get("/shops/7/fail")).status, 500);
-      const [{ name, outcome, status, message, events }] = await spansOf(t, 1);
+      const answer = await get("/shops/7/fail");
+      const [{ name, outcome, status, message, events, metadata }] = await spansOf(t, 1);
+      assert.deepEqual([answer.status, answer.headers.get("x-request-id")], [500, metadata["http.request.id"]]);
       assert.deepEqual([name, outcome, status, message], ["GET /shops/:shop/fail", "error", 500, "boom"]);
       assert.deepEqual(
         events.map(({ name }) => name),
