@@ -405,6 +405,11 @@ function iso(epochMs: number): string {
   return new Date(epochMs).toISOString();
 }
 
+/** Text that is no valid percent-encoding stays as it is. */
+function percentDecoded(text: string): string {
+  return attempt(() => decodeURIComponent(text)) ?? text;
+}
+
 function digest(text: string, digits = 16): string {
   return process.getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
@@ -681,7 +686,7 @@ function tidy(value: unknown): string {
 
 /** Reads `key=value,key=value`, as OpenTelemetry writes headers and resources. A bad entry has an empty key. */
 function parsePairs(text: string): [string, string][] {
-  const decode = (part: string): string => attempt(() => decodeURIComponent(part.trim())) ?? part.trim();
+  const decode = (part: string): string => percentDecoded(part.trim());
   const entries = text.split(",").filter((entry) => entry.trim());
   return entries.map((entry) => {
     const at = entry.indexOf("=");
@@ -771,6 +776,11 @@ function readHeaders(pairs: [string, unknown][], source: string, environment: En
   return Object.fromEntries(usable.map(([name, value]) => [name.toLowerCase(), String(value)]));
 }
 
+/** Credentials from a function change, so the service stands for them. */
+function serviceIdentity(url: URL, service: string): unknown {
+  return [url.href, service];
+}
+
 function readDestination(
   signal: Signal,
   service: string,
@@ -813,10 +823,10 @@ function readDestination(
   const files = (["ca", "key", "cert"] as const).filter((key) => !inCode && values[key]);
   const tls = Object.fromEntries(files.map((key) => [key, environment.path(values[key])]));
 
-  // Other credentials may mean another tenant. Those from a function change, so there the service stands for them.
+  // Other credentials may mean another tenant.
   const identities =
     typeof given === "function"
-      ? [[url.href, service]]
+      ? [serviceIdentity(url, service)]
       : [
           [url.href, Object.entries(headers).sort(), tls.cert],
           [formerUrl, Object.entries(layers.at(-1) ?? {}).sort(), tls.cert],
@@ -1766,7 +1776,7 @@ class Retention {
         if (own.includes(name) && limit in limits) return [];
         // A process that does not set a limit lowers nothing, not even to what its own service once set.
         const value = Math.max(finite(set[limit]) ?? fallback, own.includes(name) ? fallback : 0);
-        return { value, service: attempt(() => decodeURIComponent(name)) ?? name };
+        return { value, service: percentDecoded(name) };
       });
       if (limit in limits || offers.length === 0)
         offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
@@ -3515,6 +3525,10 @@ interface Batch {
   segment?: Segment | undefined;
 }
 
+function outboxDirectory(stateRoot: string): string {
+  return path.join(stateRoot, "outbox", "telemetry");
+}
+
 function segmentPath(directory: string, { queue, id, marks, count, owner, leaseEnd, refused }: Segment): string {
   return `${directory}${path.sep}${queue}.${id}${marks}.${count}.${owner}.${leaseEnd}.${refused ? "refused" : "v1"}`;
 }
@@ -3599,7 +3613,7 @@ class Outbox {
     onDrop: (count: number, why: string) => void,
   ) {
     this.queues = queues;
-    this.#directory = path.join(core.settings.general.stateRoot, "outbox", "telemetry");
+    this.#directory = outboxDirectory(core.settings.general.stateRoot);
     this.#resource = resource;
     this.#core = core;
     this.#onDrop = onDrop;
@@ -5242,7 +5256,7 @@ function trackRoute(req: RoutedRequest): () => string | undefined {
   let { params, route } = req;
   let template: string | undefined;
   const unmatch = (part: string): string => {
-    const text = attempt(() => decodeURIComponent(part)) ?? part;
+    const text = percentDecoded(part);
     // A parameter may be a part of a segment, as in /@:user.
     const ends = (value: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
     const [value] = [...names.keys()].filter(ends).sort((a, b) => b.length - a.length);
@@ -6121,6 +6135,10 @@ interface Bytes {
   close(): void;
 }
 
+function filesIn(directory: string): string[] {
+  return listDirectory(directory).map((name) => path.join(directory, name));
+}
+
 function fileBytes(fd: number, close: () => void): Bytes {
   let buffer = Buffer.alloc(0);
   const read = (start: number, length: number): Buffer => {
@@ -6647,10 +6665,8 @@ function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, pa
 // Takes over the rows of the databases that Neon Pilot kept before it had one index.
 
 function legacyFiles(stateRoot: string): string[] {
-  return ["", "sync"].flatMap((base) => {
-    const directory = path.join(stateRoot, base, "pi-agent", "state", "trace");
-    return listDirectory(directory).flatMap((name) => (name.endsWith(".db") ? path.join(directory, name) : []));
-  });
+  const files = ["", "sync"].flatMap((base) => filesIn(path.join(stateRoot, base, "pi-agent", "state", "trace")));
+  return files.filter((file) => file.endsWith(".db"));
 }
 
 /** The key under which the index notes a file's import, and a value that changes whenever the file does. */
@@ -7604,6 +7620,10 @@ class Reader {
   }
 }
 
+function bundleDirectory(stateRoot: string): string {
+  return path.join(stateRoot, "exports", "telemetry");
+}
+
 /** Sorts on disk: the lines go to a scratch file as they come, and only their times and places stay in memory. */
 function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
   criteriaOf(filter);
@@ -7640,7 +7660,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
   }
   const fileAt = (epochMs: number): string => {
     const name = `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`;
-    return path.join(settings.general.stateRoot, "exports", "telemetry", name);
+    return path.join(bundleDirectory(settings.general.stateRoot), name);
   };
   let epochMs = Date.now();
   while (fs.existsSync(fileAt(epochMs))) epochMs++;
@@ -7789,15 +7809,12 @@ function forget(given: unknown, { writer, settings }: Engine, index: Index): For
   );
 
   const { stateRoot } = settings.general;
-  const filesIn = (...names: string[]): string[] => {
-    return listDirectory(path.join(stateRoot, ...names)).map((name) => path.join(stateRoot, ...names, name));
-  };
-  if (all) for (const file of filesIn("outbox", "telemetry")) tryIn(file, () => fs.unlinkSync(file));
+  if (all) for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
   const places = {
-    "the outbox, which only `all` empties": filesIn("outbox", "telemetry"),
-    bundles: filesIn("exports", "telemetry"),
+    "the outbox, which only `all` empties": filesIn(outboxDirectory(stateRoot)),
+    bundles: filesIn(bundleDirectory(stateRoot)),
     "legacy databases": legacyFiles(stateRoot),
-    "corrupt copies of the index": filesIn("observability").filter((file) => file.includes(".db.corrupt-")),
+    "corrupt copies of the index": filesIn(path.dirname(index.path)).filter((file) => file.includes(".db.corrupt-")),
   };
   for (const [place, [first, ...more]] of Object.entries(places)) {
     if (first) untouched.push(`${place}: ${more.length + 1} in ${path.dirname(first)}`);
@@ -9135,7 +9152,7 @@ interface Instance extends Store {
 }
 
 function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
-  const directory = path.join(settings.general.stateRoot, "outbox", "telemetry");
+  const directory = outboxDirectory(settings.general.stateRoot);
   const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
   const queues = new Groups(() => ({ waiting: 0, refused: 0 }));
   for (const segment of listSegments(directory)) {
@@ -9152,10 +9169,8 @@ function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
 function pruneNotes({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings.general;
   const directory = path.dirname(notePath(stateRoot, ""));
-  const wanted = listSegments(path.join(stateRoot, "outbox", "telemetry")).map(({ queue }) =>
-    notePath(stateRoot, queue),
-  );
-  for (const file of listDirectory(directory).map((name) => path.join(directory, name))) {
+  const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
+  for (const file of filesIn(directory)) {
     const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < retention.cutoff(OUTBOX.days);
     if (isOld && !wanted.includes(file)) remove(file, failures);
   }
@@ -9656,7 +9671,7 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
     const [destination, outbox] = [destinations[signal], engine.exporter.outbox(signal)];
     // What this service left for the URL while a function gave it its headers.
     if (typeof destination !== "string")
-      outbox?.queues.push(queueOf([destination.url.href, general.serviceName], signal));
+      outbox?.queues.push(queueOf(serviceIdentity(destination.url, general.serviceName), signal));
     outbox?.offerAgain(false);
   }
   const exporters = new Map([[general.serviceName, engine.exporter]]);

@@ -10,6 +10,7 @@ import { HttpInstrumentation } from "@opentelemetry/instrumentation-http";
 import { UndiciInstrumentation } from "@opentelemetry/instrumentation-undici";
 import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
 import axios from "axios";
+import { freePort } from "./backends.ts";
 import { instance, listen, spansOf } from "./support.ts";
 
 async function request(url, options = {}) {
@@ -79,11 +80,7 @@ for (const [client, get] of Object.entries(CLIENTS)) {
 
   it(`names the cause when ${client} cannot connect`, async (test) => {
     const t = captured(test);
-    const server = http.createServer().listen(0, "127.0.0.1");
-    await once(server, "listening");
-    const url = `http://127.0.0.1:${server.address().port}`;
-    await once(server.close(), "close");
-    await assert.rejects(get(url, t));
+    await assert.rejects(get(`http://127.0.0.1:${await freePort()}`, t));
     const [{ outcome, metadata }] = await spansOf(t, 1);
     assert.deepEqual([outcome, metadata["error.type"]], ["error", "ECONNREFUSED"]);
   });
