@@ -6857,8 +6857,8 @@ class Index implements LogFollower {
   /** A short process leaves the index alone, unless a file waits for it or it is well behind. */
   catchUp(leaving: boolean): void {
     if (!this.#behind) return;
-    const isWellBehind = this.#slices === 0 && this.#isWellBehind();
-    if (this.#owesPrune || (leaving ? isWellBehind : performance.now() > this.#restedAt)) this.#advance(SLICE.briefMs);
+    const isDue = leaving ? this.#slices === 0 && this.#isWellBehind() : performance.now() > this.#restedAt;
+    if (this.#owesPrune || isDue) this.#advance(SLICE.briefMs);
   }
 
   /**
@@ -6952,7 +6952,7 @@ class Index implements LogFollower {
     ifLocked = "rows that only it has are left out",
     mayRepair = true,
   ): Generator<[Row[], string]> {
-    this.#importLegacy();
+    this.importLegacy();
     const sqlite = attempt(() => fs.existsSync(this.path)) && loadSqlite();
     if (!sqlite) return;
     let db: Database | undefined;
@@ -6972,6 +6972,19 @@ class Index implements LogFollower {
     }
     this.#core.failures.guard("index", () => this.#repair());
     yield* this.rows(columns, range, ifLocked, false);
+  }
+
+  /** Takes over the legacy databases that are new or have changed. */
+  importLegacy(): void {
+    const { stateRoot } = this.#core.settings.general;
+    for (const file of legacyFiles(stateRoot)) {
+      const mark = legacyMark(file, stateRoot).join();
+      if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
+      const done = attempt(() =>
+        this.write(0, (db) => importLegacy(db, file, this.#core) ?? legacyState(db, file, stateRoot)),
+      );
+      if (done) this.#legacySeen.add(mark);
+    }
   }
 
   status(): Status["index"] {
@@ -7067,7 +7080,7 @@ class Index implements LogFollower {
   }
 
   *#followAll(): Steps {
-    this.#importLegacy();
+    this.importLegacy();
     this.#endPass();
     while (!this.#slice(SQLITE.waitMs, 4 * SLICE.workMs)) yield;
   }
@@ -7114,18 +7127,6 @@ class Index implements LogFollower {
     const others =
       listLogFiles(this.#writer.directory).length + legacyFiles(this.#core.settings.general.stateRoot).length;
     return others > 0 || fs.existsSync(this.path);
-  }
-
-  #importLegacy(): void {
-    const { stateRoot } = this.#core.settings.general;
-    for (const file of legacyFiles(stateRoot)) {
-      const mark = legacyMark(file, stateRoot).join();
-      if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
-      const done = attempt(() =>
-        this.write(0, (db) => importLegacy(db, file, this.#core) ?? legacyState(db, file, stateRoot)),
-      );
-      if (done) this.#legacySeen.add(mark);
-    }
   }
 
   /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
@@ -7802,7 +7803,7 @@ function forget(given: unknown, { writer, settings }: Engine, index: Index): For
   tryIn(writer.directory, () => fs.readdirSync(writer.directory));
   for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, edit, all, words));
   // This takes over what legacy databases hold, so that it cannot turn up afterwards.
-  if (legacyFiles(settings.general.stateRoot).length > 0) index.status();
+  index.importLegacy();
   tryIn(
     index.path,
     () => fs.statSync(index.path) && index.write(5 * SQLITE.waitMs, (db) => forgetInIndex(db, edit, all)),
@@ -9170,8 +9171,9 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings.general;
   const directory = path.dirname(notePath(stateRoot, ""));
   const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
+  const cutoff = retention.cutoff(OUTBOX.days);
   for (const file of filesIn(directory)) {
-    const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < retention.cutoff(OUTBOX.days);
+    const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < cutoff;
     if (isOld && !wanted.includes(file)) remove(file, failures);
   }
   for (const name of retention.services().filter((service) => !retention.counts(service))) {
@@ -9468,7 +9470,7 @@ function parseValue(text: string): unknown {
   return isObject(value) || String(value) === text ? (value ?? text) : text;
 }
 
-function recordCommand({ args: [category = "", name = "", ...pairs], t }: Invocation): number {
+function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }: Invocation): number {
   const event: Dictionary = { category, name, source: "cli" };
   const metadata = new Map<string, unknown>();
   for (const [key, text] of pairs.map(splitAssignment)) {
@@ -9478,7 +9480,8 @@ function recordCommand({ args: [category = "", name = "", ...pairs], t }: Invoca
   }
   if (!category.trim() || !name.trim()) throw new TypeError("the category and the name must not be empty");
   t.record({ ...(event as TelemetryEvent), metadata: metadata.size > 0 ? metadata : null });
-  return t.status().counters.dropped > 0 ? 1 : 0;
+  engine.write();
+  return engine.failures.counters.dropped > 0 ? 1 : 0;
 }
 
 /** Windows starts a .cmd or .bat file, such as npm, only through cmd.exe, which has its own quoting. */
@@ -9552,7 +9555,7 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   return 128 + os().constants.signals[end];
 }
 
-function queryCommand({ flags, filter, t }: Invocation): void {
+function queryCommand({ flags, filter, engine, t }: Invocation): void {
   const widths: number[] = [];
   const show = (records: TelemetryRecord[]): void => {
     const headShown = widths.length > 0;
@@ -9566,7 +9569,7 @@ function queryCommand({ flags, filter, t }: Invocation): void {
     return;
   }
   if (flags.file) throw new TypeError("--follow reads the log, not --file");
-  const { directory } = t.status().log;
+  const { directory } = engine.writer;
   const files = (): LogFile[] => listLogFiles(directory).filter(({ name }) => !name.endsWith(".gz"));
   const positions = new Map(files().map((file) => [file.name, sizeOf(file.path)]));
   const backlog = t.query({ limit: 10, ...filter }).reverse();
