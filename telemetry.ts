@@ -22,8 +22,8 @@
  *   Part 2, Bridges: records from code that knows nothing of this file.
  *     Bridge API, Console and loggers, HTTP spans, HTTP servers, HTTP clients, OpenTelemetry, Bridges
  *   Part 3, Reader: the index, queries, the page and the command line.
- *     Reader API, Steps, Log reading, Bundle files, Database, Legacy import, Salvage, Index, Reading, Forgetting,
- *     Summary, Lint, Views, Page, Routes, Telemetry, Terminal, Command line
+ *     Reader API, Steps, Log reading, Bundle files, Agent calls, Database, Legacy import, Salvage, Index, Reading,
+ *     Forgetting, Summary, Lint, Views, Page, Routes, Telemetry, Terminal, Command line
  *
  * To keep Part 1 alone, cut the file at the banner of Part 2:
  *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
@@ -1761,6 +1761,7 @@ class Retention {
   counts(name: string, set = this.#remembered(name)): boolean {
     const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
     const ranAt = attempt(() => fs.statSync(path.join(this.directory, name)).mtimeMs) ?? Infinity;
+    // The first test spares asking the disk for its time.
     return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
 
@@ -4669,7 +4670,8 @@ class Engine implements Core {
       for (const listener of this.onSwitch) listener();
     }
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
-    for (const key of Object.keys(others)) throw new TypeError(`it takes disabled and logLevel, not ${key}`);
+    const [unknown] = Object.keys(others);
+    if (unknown !== undefined) throw new TypeError(`it takes disabled and logLevel, not ${unknown}`);
   }
 
   async flush(): Promise<boolean> {
@@ -5452,7 +5454,11 @@ function dropRepeatedContext({ headers }: UndiciRequest): void {
 
 function keepOneContext(request: UndiciRequest): void {
   dropRepeatedContext(request);
-  wrapMethod(request, "addHeader", (_, call) => [call(), dropRepeatedContext(request)][0]);
+  wrapMethod(request, "addHeader", (_, call) => {
+    const result = call();
+    dropRepeatedContext(request);
+    return result;
+  });
 }
 
 /** Follows the bodies of `fetch()`, without touching them. */
@@ -5613,7 +5619,6 @@ function captureHttp(view: View): () => void {
 }
 
 // ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
-
 // The tracing of @opentelemetry/api, without that package: its context, spans, tracer and propagator over ours.
 
 /** What the API's types and ours have in common, so that a library takes our tracer as its own. */
@@ -5992,7 +5997,7 @@ export type Filter = Optional<
     name: string;
     /** A trace id, or its first four or more digits. */
     traceId: string;
-    /** Words to find, in any letter case, in names, messages and attribute values. */
+    /** A word or a phrase to find, in any letter case, in names, messages and attribute values. */
     text: string;
     /** Logs at this level or above. */
     level: LogLevel;
@@ -6101,6 +6106,15 @@ async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> 
     await new Promise((resolve) => setImmediate(resolve));
     deadline = performance.now() + 3;
   }
+}
+
+/** Puts work off until it is first needed, and keeps its answer. */
+function once<T>(compute: () => T): () => T {
+  let answer: [T] | undefined;
+  return () => {
+    answer ??= [compute()];
+    return answer[0];
+  };
 }
 
 /** Returns a meter for an answer's characters. It throws before the answer could exhaust the host's heap. */
@@ -6350,6 +6364,59 @@ function describeContent(bytes: Bytes): string {
   return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
 }
 
+// ── Agent calls ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// Which stored records are calls of a model or a tool, ours or a library's, and the amounts that they hold.
+
+/** In a line, a sign that it may belong in an agent table. */
+const AGENT_LINE = /"agent"|"gen_ai\.|"ai\.toolCall/;
+
+/** The record if it is an agent event, or the event that a library's gen_ai span stands for. */
+function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
+  if (record.type !== "span")
+    return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name) ? record : undefined;
+  const name = record.metadata && !record.metadata[REPEATS_KEY] && genAiCallOf(record);
+  if (!name) return undefined;
+  const from = (...keys: string[]): Json =>
+    keys.map((key) => record.metadata?.[key]).find((value) => value != null) ?? null;
+  const metadata = {
+    [MODEL]: from(MODEL, "gen_ai.response.model"),
+    [TOOL]: from(TOOL, "ai.toolCall.name"),
+    [INPUT_TOKENS]: from(INPUT_TOKENS, "gen_ai.usage.prompt_tokens"),
+    [OUTPUT_TOKENS]: from(OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"),
+    [CACHE_READ_TOKENS]: from(CACHE_READ_TOKENS, "ai.usage.cachedInputTokens"),
+    [CACHE_WRITE_TOKENS]: from(
+      NEW_CACHE_WRITE_TOKENS,
+      CACHE_WRITE_TOKENS,
+      "ai.usage.inputTokenDetails.cacheWriteTokens",
+    ),
+    cost: from("cost", "gen_ai.usage.cost"),
+    ok: !hasFailed(record),
+    error: record.message ?? null,
+  };
+  const sessionId = record.sessionId ?? storedText(from("gen_ai.conversation.id"));
+  return {
+    ...record,
+    type: "event",
+    category: "agent",
+    name,
+    sessionId,
+    runId: record.runId ?? record.traceId ?? null,
+    metadata,
+  };
+}
+
+function amountOf(record: TelemetryRecord, key: string): number {
+  return toNumber(record.metadata?.[key]) ?? 0;
+}
+
+function contextShare(record: TelemetryRecord): number | null {
+  return finite(amountOf(record, "totalTokens") / amountOf(record, "contextWindow"));
+}
+
+function tokensSaved(record: TelemetryRecord): number {
+  return Math.max(0, amountOf(record, "tokensBefore") - amountOf(record, "tokensAfter"));
+}
+
 // ── Database ────────────────────────────────────────────────────────────────────────────────────────────────────────
 // The index's tables, how a record becomes a row and back, and read-only statements.
 
@@ -6410,15 +6477,6 @@ interface Statement {
 }
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
-
-/** Puts work off until it is first needed, and keeps its answer. */
-function once<T>(compute: () => T): () => T {
-  let answer: [T] | undefined;
-  return () => {
-    answer ??= [compute()];
-    return answer[0];
-  };
-}
 
 const loadSqlite = /* @__PURE__ */ once((): Sqlite | undefined => {
   // Node 22 calls the module experimental as it loads. That is no news for the host's users.
@@ -6510,56 +6568,6 @@ function rowOf(record: TelemetryRecord, line: string, agent?: AgentEvent): Dicti
   for (const [field, , column, key = field] of agent.fields) row[column] = metadata?.[key];
   const status = hasFailed(record) ? "error" : "ok";
   return { ...row, profile: "", status, pct: (contextShare(record) ?? 0) * 100, tokens_saved: tokensSaved(record) };
-}
-
-/** In a line, a sign that it may belong in an agent table. */
-const AGENT_LINE = /"agent"|"gen_ai\.|"ai\.toolCall/;
-
-/** The record if it is an agent event, or the event that a library's gen_ai span stands for. */
-function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
-  if (record.type !== "span")
-    return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name) ? record : undefined;
-  const name = record.metadata && !record.metadata[REPEATS_KEY] && genAiCallOf(record);
-  if (!name) return undefined;
-  const from = (...keys: string[]): Json =>
-    keys.map((key) => record.metadata?.[key]).find((value) => value != null) ?? null;
-  const metadata = {
-    [MODEL]: from(MODEL, "gen_ai.response.model"),
-    [TOOL]: from(TOOL, "ai.toolCall.name"),
-    [INPUT_TOKENS]: from(INPUT_TOKENS, "gen_ai.usage.prompt_tokens"),
-    [OUTPUT_TOKENS]: from(OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"),
-    [CACHE_READ_TOKENS]: from(CACHE_READ_TOKENS, "ai.usage.cachedInputTokens"),
-    [CACHE_WRITE_TOKENS]: from(
-      NEW_CACHE_WRITE_TOKENS,
-      CACHE_WRITE_TOKENS,
-      "ai.usage.inputTokenDetails.cacheWriteTokens",
-    ),
-    cost: from("cost", "gen_ai.usage.cost"),
-    ok: !hasFailed(record),
-    error: record.message ?? null,
-  };
-  const sessionId = record.sessionId ?? storedText(from("gen_ai.conversation.id"));
-  return {
-    ...record,
-    type: "event",
-    category: "agent",
-    name,
-    sessionId,
-    runId: record.runId ?? record.traceId ?? null,
-    metadata,
-  };
-}
-
-function amountOf(record: TelemetryRecord, key: string): number {
-  return toNumber(record.metadata?.[key]) ?? 0;
-}
-
-function contextShare(record: TelemetryRecord): number | null {
-  return finite(amountOf(record, "totalTokens") / amountOf(record, "contextWindow"));
-}
-
-function tokensSaved(record: TelemetryRecord): number {
-  return Math.max(0, amountOf(record, "tokensBefore") - amountOf(record, "tokensAfter"));
 }
 
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
@@ -7761,8 +7769,8 @@ function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["m
   const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
   if (empty !== undefined) throw new TypeError(`forget was given no value for ${empty}`);
   if ("limit" in filter) throw new TypeError("forget takes no limit");
-  if ((all === true) === conditions.length > 0)
-    throw new TypeError("forget needs either a filter, or all and no filter");
+  const hasFilter = conditions.length > 0;
+  if (all === true ? hasFilter : !hasFilter) throw new TypeError("forget needs either a filter, or all and no filter");
   const words = conditions.flatMap(([key, value]) =>
     /^(since|until|failed|level|minDurationMs)$/.test(key) ? [] : showValue(value).toLowerCase(),
   );
@@ -9641,8 +9649,10 @@ function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: 
     const record = resanitise(stored, redactor);
     const hasBuckets = !record.buckets || Array.isArray(record.buckets.counts);
     if (record.type !== "metric" || !hasBuckets || isDelta(record.kind, settings)) yield record;
-    else if (typeof settings.destinations.metrics !== "string")
-      charge(toSum.push(record) && JSON.stringify(record).length);
+    else if (typeof settings.destinations.metrics !== "string") {
+      charge(JSON.stringify(record).length);
+      toSum.push(record);
+    }
   }
   yield* accumulate(toSum);
 }
@@ -9666,7 +9676,10 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
     if (others.length > 0) warn(BACKLOG_ADVICE);
     return others;
   };
-  if (reasons.length === SIGNALS.length && tellOfOthers()) throw new Error(`nothing can be sent: ${reasons[0]}`);
+  if (reasons.length === SIGNALS.length) {
+    tellOfOthers();
+    throw new Error(`nothing can be sent: ${reasons[0]}`);
+  }
   const replay = flags.file || filter.since;
   if (!replay && Object.values(filter).some((value) => value !== undefined))
     throw new TypeError("a filter needs --since or --file");
