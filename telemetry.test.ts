@@ -1,7 +1,7 @@
 // Run with `node --test`. The sections follow those of telemetry.ts.
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
-import { generateKeyPairSync, sign } from "node:crypto";
+import { createHash, generateKeyPairSync, sign } from "node:crypto";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
@@ -10,7 +10,7 @@ import https from "node:https";
 import { stripTypeScriptTypes } from "node:module";
 import net from "node:net";
 import { homedir, tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { dirname, join, relative } from "node:path";
 import { after, describe, it } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
@@ -28,9 +28,24 @@ const EVENT = { category: "app", name: "started" };
 const USAGE = { model: "m", inputTokens: 10, outputTokens: 2 };
 const REDACTED = "[REDACTED]";
 const DAY = 86_400_000;
-const PARALLEL = { concurrency: 4, timeout: 120_000 };
-const POSIX = { skip: process.platform === "win32" };
-const LINUX = { skip: process.platform !== "linux" };
+const IS_WINDOWS = process.platform === "win32";
+const IS_WINE = IS_WINDOWS && "WINECONFIGDIR" in process.env;
+// Wine blocks the thread while it starts a process, for long enough to time out the requests of other tests.
+const PARALLEL = IS_WINE ? { concurrency: 1, timeout: 600_000 } : { concurrency: 4, timeout: 120_000 };
+const POSIX = { skip: IS_WINDOWS && "needs POSIX: signals, sh, modes, links, or taking away a file that is open" };
+const LINUX = { skip: process.platform !== "linux" && "needs Linux's /proc or /dev/full" };
+const ROOT_USER = { skip: process.getuid?.() !== 0 && "needs to run as root" };
+const WINDOWS = { skip: !IS_WINDOWS && "needs Windows" };
+const ATOMIC_APPEND = { skip: IS_WINE && "Wine does not append to a file in one step, as Windows does" };
+const PROXY_SUPPORT = { skip: !process.allowedNodeEnvironmentFlags.has("--use-env-proxy") && "needs a newer Node" };
+
+/** Wine fails a connection whose keep-alive is set before it is made, as fetch does. */
+function withoutKeepAlive() {
+  process.getBuiltinModule("node:net").Socket.prototype.setKeepAlive = function () {
+    return this;
+  };
+}
+if (IS_WINE) withoutKeepAlive();
 
 const scratch = fs.mkdtempSync(join(tmpdir(), "telemetry-test-"));
 after(() => fs.rmSync(scratch, { recursive: true, force: true }));
@@ -68,6 +83,16 @@ function onDisk(root) {
   return files.flatMap((file) => parseLines(fs.readFileSync(file, "utf8")));
 }
 
+/** Waits for another process to write `count` records. It parses only then: a read may see half of a live append. */
+async function untilOnDisk(root, count) {
+  const text = () =>
+    filesUnder(logFolder(root))
+      .map((file) => fs.readFileSync(file, "utf8"))
+      .join("");
+  await until(() => text().split("\n").length > count);
+  assert.equal(onDisk(root).length, count);
+}
+
 /** A line as another program might have stored it. */
 function stored(fields) {
   return { schemaVersion: 1, id: `id-${serial++}`, ts: ago(0), source: "server", ...EVENT, metadata: null, ...fields };
@@ -80,6 +105,12 @@ function instance(test, options = {}) {
   const t = createTelemetry({ stateRoot: root, env: {}, onError: (error) => errors.push(error.message), ...options });
   test.after(t.shutdown);
   return { t, root, errors, last: () => t.query({ limit: 1 })[0] };
+}
+
+/** Windows may keep a folder while a file in it is open, so the instance lets go of the log first. */
+async function deleteLog(t, root) {
+  await t.shutdown();
+  fs.rmSync(logFolder(root), { recursive: true });
 }
 
 function start(args, { root = newPath(), env = {}, input = "" } = {}) {
@@ -222,6 +253,47 @@ describe("the main job", PARALLEL, () => {
     assert.deepEqual([t.query, t.child({}).fetch, fs.existsSync(indexFile(root))], [undefined, undefined, false]);
   });
 
+  it("takes nothing of the builder's process out of a start-up snapshot", async (test) => {
+    const seen = await collector(test);
+    const product = fs.readFileSync(STRIPPED, "utf8").replace(/^export /gm, "");
+    const program = `const jobs = telemetry.counter("jobs");
+      const work = () => { telemetry.startSpan("job").end(); jobs.add(1); };
+      work();
+      process.getBuiltinModule("node:v8").startupSnapshot.setDeserializeMainFunction(work);`;
+    const blob = ["--snapshot-blob", newPath(".blob")];
+    const built = await start([...blob, "--build-snapshot", put(newPath(".js"), product + program)], {
+      env: { TRACEPARENT },
+    });
+    assert.equal(built.code, 0, built.stderr);
+    const runs = await Promise.all(
+      [seen.env, seen.env, { TELEMETRY_DISABLED: "1" }].map((env) => start(blob, { env })),
+    );
+    const logs = [built, ...runs].map(({ root }) => onDisk(root));
+    assert.deepEqual(logs.map(names), [["job", "jobs"], ["job", "jobs"], ["job", "jobs"], []]);
+    const ids = logs.flat().flatMap(({ id, traceId, spanId }) => (traceId ? [id, traceId, spanId] : id));
+    assert.equal(new Set(ids).size, 12);
+    assert.equal(new Set(seen.resources.map((resource) => resource["service.instance.id"])).size, 2);
+    assert.deepEqual(
+      seen.metrics.map(({ sum }) => sum.dataPoints[0].asDouble),
+      [1, 1],
+    );
+  });
+
+  it("has one default instance for all copies of the module, until that is shut down", async () => {
+    const { root, stdout } = await script(`const load = (n) => import("${pathToFileURL(STRIPPED)}?" + n);
+      t.captureConsole();
+      const copy = await load(1);
+      copy.telemetry.captureConsole();
+      t.span("request", () => {
+        copy.telemetry.span("mine", () => console.log(copy.createTelemetry().activeSpan()));
+      });
+      await t.shutdown();
+      (await load(2)).telemetry.startSpan("open at exit");`);
+    const [log, mine, request, last] = onDisk(root);
+    assert.deepEqual([stdout, log.spanId, mine.parentSpanId], ["undefined\n", mine.spanId, request.spanId]);
+    assert.equal(last.name, "open at exit");
+  });
+
   it("does not read a large running script to learn that it is not the command line", async () => {
     const watch = `const disk = process.getBuiltinModule("node:fs"), read = disk.readFileSync;
       disk.readFileSync = (file, ...rest) => console.log("read", file) ?? read(file, ...rest);`;
@@ -240,6 +312,28 @@ describe("the main job", PARALLEL, () => {
     assert.equal((await script(code, { root })).stdout, "true []\n");
     assert.equal(fs.existsSync(root), false);
     assert.equal(onDisk(later).length, 1);
+  });
+
+  it("has each record of a script that blocks on disk, also after a burst", async () => {
+    const steps = `const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200);
+      for (const step of ["a", "b", "c"]) {
+        t.log.info(step);
+        t.span(step, () => (step === "c" ? process.kill(process.pid, "SIGKILL") : block()));
+      }`;
+    const burst = "for (let i = 0; i < 500; i++) t.record(EVENT);";
+    const [few, many] = await Promise.all([script(steps), script(burst + steps)]);
+    assert.deepEqual(names(onDisk(few.root)), ["info", "a", "info", "b", "info"]);
+    assert.equal(onDisk(many.root).length, 505);
+  });
+
+  it("obeys the first line of an env file that begins with a byte order mark", async () => {
+    const program = put(
+      newPath(".mjs"),
+      `import { telemetry } from "${pathToFileURL(STRIPPED)}"; telemetry.log.info("a");`,
+    );
+    const runWith = (line) => start([`--env-file=${put(newPath(".env"), `\ufeff${line}\r\n`)}`, program]);
+    const [off, named] = await Promise.all(["TELEMETRY_DISABLED=1", "OTEL_SERVICE_NAME=shop"].map(runWith));
+    assert.deepEqual([off.code, onDisk(off.root), onDisk(named.root)[0].service], [0, [], "shop"]);
   });
 
   it("has an event on disk when writeAppTelemetryEvent returns", async () => {
@@ -375,6 +469,14 @@ describe("settings", () => {
     );
   });
 
+  it("report a propagator or a protocol that there is not, and say what happens instead", () => {
+    assert.deepEqual(read({ OTEL_PROPAGATORS: "b3", OTEL_EXPORTER_OTLP_PROTOCOL: "protobuf" }).errors, [
+      'OTEL_PROPAGATORS must be none, or a list with tracecontext in it, not "b3"; using tracecontext',
+      'OTEL_EXPORTER_OTLP_PROTOCOL must be http/json or http/protobuf, not "protobuf"; it is ignored',
+    ]);
+    for (const list of ["baggage, TraceContext", "none"]) assert.deepEqual(read({ OTEL_PROPAGATORS: list }).errors, []);
+  });
+
   it("let an off switch win, also one that cannot be read", () => {
     for (const name of ["TELEMETRY_DISABLED", "OTEL_SDK_DISABLED"]) {
       for (const on of ["1", "TRUE", "yes", "On\r", "maybe"])
@@ -494,7 +596,7 @@ describe("settings", () => {
     );
   });
 
-  it("read NO_PROXY as curl does", { skip: !process.allowedNodeEnvironmentFlags.has("--use-env-proxy") }, () => {
+  it("read NO_PROXY as curl does", PROXY_SUPPORT, () => {
     const isDirect = (host, NO_PROXY) => {
       return /direct/.test(read({ HTTPS_PROXY: "127.0.0.1:1", NO_PROXY }, { endpoint: `https://${host}` }).logs.proxy);
     };
@@ -558,10 +660,35 @@ describe("redaction", () => {
       assert.ok(takes.search(pattern) >= 0 && SUSPECT.test(takes), takes);
       t.record({ ...EVENT, metadata: { takes } });
       assert.equal(last().metadata["redaction.rule_id"], id, takes);
-      // The = makes it suspect, so that the rules themselves must leave it.
-      t.record({ ...EVENT, metadata: { leaves: `= ${leaves}` } });
-      assert.deepEqual(last().metadata, { leaves: `= ${leaves}` });
+      // The @ makes it suspect, so that the rules themselves must leave it.
+      t.record({ ...EVENT, metadata: { leaves: `@ ${leaves}` } });
+      assert.deepEqual(last().metadata, { leaves: `@ ${leaves}` });
     }
+  });
+
+  it("gives the same results by its hints and caches as by running every rule on every text", async (test) => {
+    const source = fs.readFileSync(STRIPPED, "utf8");
+    const slowly = `${source}\nisSuspect = () => true; rulesFor = () => VALUE_RULES; export { VALUE_RULES };`;
+    const { VALUE_RULES, ...slow } = await import(pathToFileURL(put(newPath(".mjs"), slowly)));
+    const random = generator(23);
+    const names = ["key", "sig", "code", "auth", "jwt", "pass", "X-Amz-Signature", "AWSAccessKeyId", "page", "TOKEN_A"];
+    const pieces = [
+      ...VALUE_RULES.flatMap(({ takes, leaves }) => [takes, leaves, takes.toUpperCase()]),
+      ...names.flatMap((name) => [`?${name}=`, `&${name}=`]),
+      ...[" ", "\n", '"', "=", ":", "-", RANDOM, "\ud800", "x".repeat(100)],
+    ];
+    const frames = range(20).map(
+      () => `\n    at ${random.text(pieces, random.int(3))} (/app/${"a".repeat(100)}.js:1:2)`,
+    );
+    const texts = range(1500).map(() => random.text(pieces, random.int(4)) + random.one(["", random.one(frames)]));
+    const [quick, thorough] = [createTelemetry, slow.createTelemetry].map((create) => {
+      const t = create({ stateRoot: newPath(), env: {} });
+      test.after(t.shutdown);
+      for (const stack of texts) t.record({ ...EVENT, metadata: { stack, err: { stack }, text: stack } });
+      return t.query({ limit: texts.length }).map(({ metadata }) => metadata);
+    });
+    assert.ok(thorough.filter(({ text }) => text.includes(REDACTED)).length > 300);
+    assert.deepEqual(quick, thorough);
   });
 
   it("removes the value of a secret key, in any spelling and at any depth", (test) => {
@@ -636,6 +763,72 @@ describe("redaction", () => {
     }
     t.record({ ...EVENT, metadata: { argv: ["login", "--token", "hunter2", "-v"] } });
     assert.deepEqual(last().metadata.argv, ["login", "--token", REDACTED, "-v"]);
+  });
+
+  it("removes all text in the namespaces of LLM tracing libraries, but for harmless keys", (test) => {
+    const { t, last } = instance(test, { redact: { allow: ["langfuse.trace.output", "tool.description"] } });
+    const content = `input.value output.value llm.invocation_parameters retrieval.documents.0.document.metadata metadata
+      traceloop.entity.input traceloop.association.properties.name langfuse.observation.output gen_ai.not.invented.yet
+      ai.telemetry.metadata.name ai.prompt.system db.query.result.document`.split(/\s+/);
+    const every = (value) => Object.fromEntries(content.map((key) => [key, value]));
+    const kept = {
+      ...{ "llm.model_name": "m", "llm.token_count.prompt": 3, "gen_ai.response.finish_reasons": ["stop"] },
+      ...{ "input.mime_type": "text/plain", "llm.system": "openai", "ai.settings.stream": true, team: "search" },
+      ...{
+        "langfuse.observation.usage_details": '{"input":20}',
+        "langfuse.trace.output": "a",
+        "tool.description": "b",
+      },
+      "openinference.span.kind": "LLM",
+    };
+    for (const value of ["my diary", ["my diary"], { page: "my diary" }, new Set(["my diary"])]) {
+      t.startSpan("s", { attributes: every(value) })
+        .setAttributes(kept)
+        .end();
+      assert.deepEqual(last().metadata, { ...every(REDACTED), ...kept, "redaction.rule_id": "content_key" });
+    }
+    const own = { "output.path": "dist/a.js", "input.value": "7 days", "retrieval.strategy": "bm25" };
+    t.record({ ...EVENT, metadata: own });
+    assert.deepEqual(last().metadata, own);
+  });
+
+  it("removes the results of MCP tools and of a coding agent's, also as JSON text", (test) => {
+    const { t, last } = instance(test);
+    for (const result of [{ structuredContent: { page: "my diary" } }, { toolUseResult: { stdout: "my diary" } }]) {
+      t.log.info(JSON.stringify(result), { ...result, deep: [result], tool_response: { stdout: "my diary" } });
+      assert.doesNotMatch(JSON.stringify(last()), /diary/);
+    }
+  });
+
+  it("removes a variable whose secret word comes first, and leaves counts and settings", (test) => {
+    const { t, last } = instance(test);
+    const secret = [
+      "TOKEN_GITHUB",
+      "SECRET_ONE",
+      "CREDENTIALS_AWS",
+      "PRIVATE_KEY_DEPLOY",
+      "APIKEY_MAPS",
+      "API_KEY_BACKEND",
+    ];
+    const harmless = ["TOKEN_LIMIT", "TOKEN_USAGE", "TOKEN_LIMIT_PER_MINUTE", "SECRET_MANAGER", "TOKENIZER_MODEL"];
+    for (const name of [...secret, ...harmless]) {
+      const value = secret.includes(name) ? REDACTED : "abc123";
+      t.log.info(`${name}=abc123 npm start`, { [name]: "abc123" });
+      assert.deepEqual([last().message, last().metadata[name]], [`${name}=${value} npm start`, value]);
+    }
+  });
+
+  it("tells an id from a card, a status from an OAuth code, and a file from an email", (test) => {
+    const { t, last } = instance(test);
+    const number = "4111111111111111";
+    const texts = [`/o?order_id=${number}`, "/errors?code=404", "/e?code=invalid_request", "acme-1.2.0@linux-x64.vsix"];
+    const kept = { orderId: number, tracking_number: number, userIds: [number], texts };
+    t.record({ ...EVENT, sessionId: number, metadata: kept });
+    const [exported] = parseLines(fs.readFileSync(t.exportBundle().path, "utf8"));
+    for (const record of [last(), exported]) assert.deepEqual([record.sessionId, record.metadata], [number, kept]);
+    const gone = { note: number, cardId: number, paid: number, orderId: `card ${number}`, url: `/cb?code=${RANDOM}` };
+    t.record({ ...EVENT, metadata: { ...gone, to: "jane@linux-x64.com", file: "/x/jane@example.com.json" } });
+    assert.doesNotMatch(JSON.stringify(last().metadata), new RegExp(`${number}|${RANDOM}|jane`));
   });
 
   it("removes a value that stands beside its name, as in raw headers", (test) => {
@@ -825,6 +1018,21 @@ describe("redaction", () => {
     };
     t.record({ ...EVENT, metadata });
     assert.deepEqual(last().metadata, metadata);
+  });
+
+  it("finds a home directory of Windows in any letter case, and in the URLs that VS Code writes", (test) => {
+    const shown = (HOME, text) => {
+      const { t, last } = instance(test, { env: { HOME } });
+      t.log.error(text);
+      return last().message;
+    };
+    const home = "C:\\Users\\Zoë O'Neil";
+    assert.equal(shown(home, "no c:\\users\\ZOË o'neil\\a.js"), "no ~\\a.js");
+    assert.equal(shown(home, "at file:///C:/Users/Zo%C3%AB%20O'Neil/a.js"), "at file:///~/a.js");
+    assert.equal(shown(home, "at file:///c%3A/Users/Zo%C3%AB%20O%27Neil/a.js"), "at file:///~/a.js");
+    assert.equal(shown(home, "no c:\\users\\zoë o'neill"), "no c:\\users\\zoë o'neill");
+    assert.equal(shown("\\\\Server\\Homes\\Kim", "no \\\\server\\homes\\kim\\a.js"), "no ~\\a.js");
+    if (!IS_WINDOWS) assert.equal(shown("/home/kim", "no /home/Kim/a.js"), "no /home/Kim/a.js");
   });
 
   it("writes ~ for the home directory in errors, and throughout a bundle", (test) => {
@@ -1041,6 +1249,26 @@ describe("retention", PARALLEL, () => {
     );
   });
 
+  it("deletes nothing that was written while a test had set the clock back", async (test) => {
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}`,
+      TELEMETRY_INDEX_RETENTION_DAYS: "5",
+    };
+    const mocked = `import { mock } from "node:test"; mock.timers.enable({ apis: ["Date"], now: Date.parse("2024-03-01") });
+      t.agent.usage(${JSON.stringify(USAGE)}); mock.timers.reset(); t.record(EVENT); t.maintain();`;
+    const { root } = await script(mocked, { env });
+    const copied = oldFile(root, 400);
+    const { stdout } = await script("t.record(EVENT); t.maintain(); console.log(t.status().export.logs.waiting)", {
+      root,
+      env,
+    });
+    const rows = instance(test, { stateRoot: root }).t.sql("SELECT id FROM trace_stats");
+    assert.deepEqual(
+      [names(onDisk(root)), rows.length, stdout, fs.existsSync(copied)],
+      [["usage", "started", "started"], 1, "3\n", false],
+    );
+  });
+
   it("deletes nothing by a limit that cannot be read", async (test) => {
     const root = newPath();
     const file = oldFile(root, 60);
@@ -1095,6 +1323,68 @@ describe("retention", PARALLEL, () => {
     assert.deepEqual([file, note].filter(fs.existsSync), []);
   });
 
+  it("gives services folders that Windows and macOS take and tell apart, and reads those of 0.2.0", async (test) => {
+    const root = newPath();
+    const folder = join(root, "notes", "telemetry", "services");
+    put(join(folder, "Shop", "limits.json"), '{"retentionDays":365}');
+    for (const name of ["shop", "SHOP", "con", "nul.txt", "dot.", "a:b*"])
+      await runAs(test, root, name, { retentionDays: 1 });
+    const made = fs.readdirSync(folder);
+    assert.equal(new Set(made.map((name) => name.toLowerCase())).size, 7);
+    for (const name of made) assert.doesNotMatch(name, /^(con|nul)\b|\.$|[:*]/i);
+    assert.deepEqual(instance(test, { stateRoot: root }).t.status().limits.retentionDays, {
+      value: 365,
+      service: "Shop",
+    });
+    assert.equal((await runAs(test, root, "Shop", { retentionDays: 2 })).t.status().limits.retentionDays.value, 2);
+  });
+
+  it("tries again to note its limits if their file is held", async (test) => {
+    const code = `const disk = process.getBuiltinModule("node:fs"), rename = disk.renameSync;
+      disk.renameSync = () => { throw Object.assign(new Error("held"), { code: "EPERM" }); };
+      for (let i = 0; i < 9; i++) t.record(EVENT);
+      disk.renameSync = rename;`;
+    const { root } = await script(code, { env: { TELEMETRY_RETENTION_DAYS: "365" } });
+    assert.equal(instance(test, { stateRoot: root }).t.status().limits.retentionDays.value, 365);
+  });
+
+  it("counts a service for as long as it keeps its rows, and deletes nothing by a read", async (test) => {
+    const root = newPath();
+    const usage = (days) => stored({ ts: ago(days * DAY), category: "agent", name: "usage", service: "a" });
+    const ranAgo = (days) => {
+      const time = new Date(ago(days * DAY));
+      fs.utimesSync(join(root, "notes", "telemetry", "services", "a"), time, time);
+    };
+    const count = async () =>
+      (await cli(["sql", "SELECT id FROM trace_stats", "--json"], { root })).stdout.split('"id"').length - 1;
+    put(logFile(root, ago(200 * DAY)), jsonLines([usage(200)]));
+    await runAs(test, root, "a", { indexRetentionDays: 730 });
+    ranAgo(95);
+    await runAs(test, root, "b");
+    assert.equal(await count(), 1);
+    ranAgo(731);
+    fs.appendFileSync(logFile(root, ago(0)), jsonLines([usage(0)]));
+    assert.equal(await count(), 2);
+    await cli(["maintain"], { root });
+    assert.equal(await count(), 1);
+  });
+
+  it("gives at least the default limits to the history of a program that notes none", async (test) => {
+    const limits = { retentionDays: 3, indexRetentionDays: 3, maxTraceRows: 1, maxTotalBytes: 1000 };
+    const left = {};
+    for (const service of [undefined, "stranger", "ours"]) {
+      const root = newPath();
+      for (const days of [40, 10, 5]) {
+        const usage = stored({ ts: ago(days * DAY), category: "agent", name: "usage", type: "event", service });
+        put(logFile(root, usage.ts), jsonLines([usage]));
+      }
+      await runAs(test, root, "ours", limits);
+      const { t } = await runAs(test, root, "ours", limits);
+      left[service] = [t.status().log.fileCount, t.sql("SELECT id FROM trace_stats").length];
+    }
+    assert.deepEqual(left, { undefined: [3, 3], stranger: [3, 3], ours: [1, 0] });
+  });
+
   it("reports a file that it cannot delete", async (test) => {
     const root = newPath();
     fs.mkdirSync(logFile(root, ago(40 * DAY)), { recursive: true });
@@ -1118,6 +1408,346 @@ describe("retention", PARALLEL, () => {
     fs.utimesSync(filesUnder(join(root, "notes"))[0], new Date(ago(91 * DAY)), new Date(ago(91 * DAY)));
     const { t } = await runAs(test, root, "b");
     assert.deepEqual([t.status().log.fileCount, t.sql("SELECT id FROM trace_stats").length], [1, 1]);
+  });
+});
+
+// Not in parallel, since it moves this process's clocks.
+describe("a shared root, against a model", () => {
+  // Every seed must pass. The stories of these have caught faults, and among them is each kind of deleting.
+  // What a run indexes and trims in passing depends on the machine's speed, so in 45 `maintain` does the trimming.
+  const SEEDS = [7, 15, 18, 21, 25, 45, 65];
+  const STEPS = 25;
+  const PROGRAMS = [
+    { serviceName: "shop", tenants: ["shop"] },
+    { serviceName: "Shop", tenants: ["Shop"] },
+    { serviceName: "api", tenants: ["api-1", "api-2"] },
+    { script: join(scratch, "import.mjs"), tenants: ["import"] },
+    { script: join(scratch, "report.mjs"), tenants: ["report"] },
+  ];
+  const LIMITS = {
+    retentionDays: [3, 3, 20, 365],
+    indexRetentionDays: [3, 3, 40, 730],
+    maxTraceRows: [2, 5],
+    maxTotalBytes: [3000, 10 ** 6],
+  };
+  const DEFAULTS = { retentionDays: 30, indexRetentionDays: 90, maxTraceRows: 50_000, maxTotalBytes: 2 ** 30 };
+  const TABLES = { events: "app_telemetry_events", usage: "trace_stats" };
+
+  /** Each record has its mark as its session id. */
+  const marksIn = (text) => text.match(/record-\d+/g) ?? [];
+
+  /** What happens to one root: a few of the programs and a foreign writer take turns, while days pass. */
+  function story(seed) {
+    const { int, one } = generator(Math.imul(seed + 1, 0x9e3779b1));
+    const first = int(PROGRAMS.length);
+    const cast = [...PROGRAMS, ...PROGRAMS].slice(first, first + one([1, 2, 2, 3]));
+    let marks = 0;
+    const record = () => ({ mark: `record-${marks++}`, isUsage: int(2) === 0, user: one(["ann", "bob", undefined]) });
+    const records = () => range(1 + int(3)).map(record);
+    const program = () => {
+      const { tenants, ...names } = one(cast);
+      const chosen = int(4) === 0 ? [] : Object.keys(LIMITS).filter(() => int(4) > 0);
+      const limits = Object.fromEntries(chosen.map((name) => [name, one(LIMITS[name])]));
+      return { ...names, limits, tenant: one(tenants), answer: one([200, 200, 503, 403]) };
+    };
+    const clockOff = () => one([0, 0, 0, 0, -800, -35, 400]);
+    const filter = () => {
+      const metadata = { "user.id": one(["ann", "undefined"]) };
+      return one([
+        { metadata },
+        { metadata },
+        { service: "shop" },
+        { sessionId: `record-${int(marks)}` },
+        { all: true },
+      ]);
+    };
+    const run = () => ({
+      kind: "run",
+      ...program(),
+      clockOff: clockOff(),
+      records: records(),
+      maintains: int(2) === 0,
+    });
+    const wait = () => ({ kind: "wait", days: one([1, 4, 4, 10, 25, 35, 95, 95, 400]) });
+    const foreign = () => ({ kind: one(["lines", "rows"]), daysOld: one([0, 0, 10, 50]), records: records() });
+    const read = () => ({ kind: "read", ...program(), clockOff: clockOff() });
+    const maintain = () => ({ kind: "maintain", ...program(), clockOff: clockOff(), maintains: true });
+    const forget = () => ({ kind: "forget", ...program(), clockOff: 0, filter: filter() });
+    const kinds = [run, run, run, run, wait, wait, wait, foreign, foreign, read, maintain, forget];
+    return range(STEPS).map(() => one(kinds)());
+  }
+
+  /** What the README promises. It counts in whole days that have really passed, and knows nothing of files. */
+  class Model {
+    today = 0;
+    records = [];
+    /** The limits of each service, and of each script without a name, and the day of its latest run. */
+    services = new Map();
+
+    take(step) {
+      if (step.kind === "wait") this.today += step.days;
+      if (step.kind === "run") {
+        for (const name of this.namesOf(step)) {
+          this.services.set(name, { limits: { ...this.remembered(name), ...step.limits }, ranOn: this.today });
+        }
+      }
+      for (const record of step.records ?? []) {
+        const tables = record.isUsage ? ["events", "usage"] : ["events"];
+        const places = { run: ["log", "outbox", ...tables], lines: ["log", ...tables], rows: tables }[step.kind];
+        const day = this.today - (step.daysOld ?? 0);
+        const origin = { service: step.serviceName, tenant: step.tenant, isForeign: step.kind !== "run" };
+        this.records.push({ ...record, ...origin, day, stamp: day + (step.clockOff ?? 0), places: new Set(places) });
+      }
+    }
+
+    namesOf({ serviceName, script }) {
+      return serviceName ? [serviceName] : ["unnamed", script];
+    }
+
+    counts({ limits, ranOn }) {
+      return this.today - ranOn < Math.max(90, limits.retentionDays ?? 0, limits.indexRetentionDays ?? 0);
+    }
+
+    /** A service that has stopped counting may have been forgotten or not, so only the lesser limit is sure. */
+    remembered(name) {
+      const service = this.services.get(name);
+      if (!service || this.counts(service)) return service?.limits;
+      const lesser = Object.entries(service.limits).map(([limit, value]) => [limit, Math.min(value, DEFAULTS[limit])]);
+      return this.isScript(name) ? {} : Object.fromEntries(lesser);
+    }
+
+    isScript(name) {
+      return PROGRAMS.some(({ script }) => script === name);
+    }
+
+    /** The most generous value of a limit, as the step's program must apply it to a record. */
+    limit(limit, step, record, usual = DEFAULTS[limit]) {
+      const given = step.limits[limit];
+      const counting = [...this.services].filter(([, service]) => this.counts(service));
+      const offers = counting.flatMap(([name, { limits }]) => {
+        const isOwn = this.namesOf(step).includes(name);
+        if (isOwn && given) return [];
+        if (this.isScript(name)) return limits[limit] ?? [];
+        return isOwn ? [limits[limit] ?? usual, usual] : (limits[limit] ?? usual);
+      });
+      if (given || offers.length === 0) offers.push(given ?? usual);
+      // Where none of ours has ever written, `maintain` trims the index as it is told.
+      const isTold = this.services.size === 0 && ["indexRetentionDays", "maxTraceRows"].includes(limit);
+      if (record.isForeign && !isTold) offers.push(usual);
+      return Math.max(...offers);
+    }
+
+    /** What entitles the step to take a record from a place, if anything does. `before` is what the root held. */
+    reason(step, record, place, before) {
+      const age = this.today - record.day;
+      if (step.filter?.all) return "forget";
+      if (place === "outbox") return age >= 7 ? "age" : undefined;
+      if (step.filter) return this.matches(step.filter, record) ? "forget" : undefined;
+      if (step.kind !== "run" && step.kind !== "maintain") return undefined;
+      const limit = (name, usual) => this.limit(name, step, record, usual);
+      if (place === "events") return age >= limit("indexRetentionDays", Infinity) ? "age" : undefined;
+      if (age >= limit(place === "log" ? "retentionDays" : "indexRetentionDays")) return "age";
+      const added = (step.records ?? []).map(({ mark }) => mark);
+      if (place === "log") return before.logBytes + 600 * added.length > limit("maxTotalBytes") ? "size" : undefined;
+      const held = new Set([...before.log, ...before.usage, ...added]);
+      const asNew = this.records.filter(
+        ({ mark, isUsage, stamp }) => isUsage && held.has(mark) && stamp >= record.stamp,
+      );
+      return asNew.length > limit("maxTraceRows") ? "size" : undefined;
+    }
+
+    matches({ metadata, service, sessionId }, record) {
+      if (metadata) return record.user === metadata["user.id"];
+      return service ? record.service === service : record.mark === sessionId;
+    }
+  }
+
+  /** A real root and a real collector, under clocks that can be moved. */
+  class World {
+    root = newPath();
+    /** How far the true time, and so the disk's, is from the machine's. It begins at a noon. */
+    shift = DAY / 2 - (Date.now() % DAY);
+    /** By how many days a program's own clock is wrong. */
+    clockOff = 0;
+    answer = 200;
+
+    async open(test) {
+      const { now } = Date;
+      const { statSync } = fs;
+      const { argv } = process;
+      test.after(() => {
+        Date.now = now;
+        fs.statSync = statSync;
+        process.argv = argv;
+      });
+      Date.now = () => now() + this.shift + this.clockOff * DAY;
+      fs.statSync = (...args) => {
+        const stat = statSync(...args);
+        if (stat) stat.mtimeMs += this.shift;
+        return stat;
+      };
+      this.test = test;
+      this.seen = await collector(test, (res) => {
+        if (this.answer === 200) return false;
+        res.writeHead(this.answer).end();
+        return true;
+      });
+      fs.mkdirSync(this.root);
+    }
+
+    async take(step) {
+      if (step.kind === "wait") this.wait(step.days);
+      else if (step.kind === "lines") this.addLines(step);
+      else if (step.kind === "rows") this.addRows(step);
+      else await this.runProgram(step);
+    }
+
+    /** Both clocks go ahead. What is on the disk is set back by as much, and so keeps its time. */
+    wait(days) {
+      for (const entry of fs.readdirSync(this.root, { recursive: true })) {
+        const file = join(this.root, entry);
+        const time = new Date(fs.statSync(file).mtimeMs - this.shift - days * DAY);
+        fs.utimesSync(file, time, time);
+      }
+      this.shift += days * DAY;
+    }
+
+    addLines({ records, daysOld }) {
+      const ts = ago(daysOld * DAY);
+      const lines = records.map(({ mark, isUsage, user }) => {
+        const kind = isUsage ? { category: "agent", name: "usage" } : EVENT;
+        return stored({ ...kind, ts, sessionId: mark, metadata: { "user.id": user } });
+      });
+      fs.mkdirSync(logFolder(this.root), { recursive: true });
+      fs.appendFileSync(logFile(this.root, ts), jsonLines(lines));
+    }
+
+    addRows({ records, daysOld }) {
+      const insert = (db, table, row) => {
+        const columns = Object.keys(row);
+        db.exec(`CREATE TABLE IF NOT EXISTS ${table} (${columns.map((name) => `${name} TEXT`)}, PRIMARY KEY (id))`);
+        db.prepare(`INSERT INTO ${table} (${columns}) VALUES (${columns.map(() => "?")})`).run(...Object.values(row));
+      };
+      withDatabase(indexFile(this.root), (db) => {
+        db.exec("PRAGMA synchronous = OFF");
+        for (const { mark, isUsage, user } of records) {
+          const row = { id: mark, ts: ago(daysOld * DAY), session_id: mark };
+          const metadata = JSON.stringify({ "user.id": user });
+          insert(db, TABLES.events, { ...row, source: "server", ...EVENT, metadata_json: metadata });
+          if (isUsage) insert(db, TABLES.usage, row);
+        }
+      });
+    }
+
+    async runProgram({ kind, serviceName, script, limits, tenant, answer, clockOff, records = [], maintains, filter }) {
+      this.answer = answer;
+      this.clockOff = clockOff;
+      process.argv = [process.execPath, script ?? join(scratch, "server.mjs")];
+      const { t } = instance(this.test, {
+        ...limits,
+        stateRoot: this.root,
+        serviceName,
+        endpoint: this.seen.url,
+        headers: serviceName === "api" ? { tenant } : () => ({ tenant }),
+        exitTimeoutMs: 100,
+        env: { OTEL_TRACES_EXPORTER: "none", OTEL_METRICS_EXPORTER: "none" },
+      });
+      for (const { mark, isUsage, user } of records) {
+        const scoped = t.child({ sessionId: mark, metadata: { "user.id": user } });
+        if (isUsage) scoped.agent.usage(USAGE);
+        else scoped.record(EVENT);
+      }
+      // A test that has set the clock back puts it right again before it ends.
+      if (kind === "run" && clockOff < 0) this.clockOff = 0;
+      if (kind === "read") for (const read of [t.query, t.summary, t.status, () => t.sql("SELECT 1")]) read();
+      if (maintains) t.maintain();
+      if (filter) t.forget(filter);
+      await t.shutdown();
+      this.clockOff = 0;
+    }
+
+    /** The marks in each place, read without the product's help. What the collector has accepted is as good as kept. */
+    contents() {
+      const textUnder = (folder) => filesUnder(folder).reduce((text, file) => text + fs.readFileSync(file, "utf8"), "");
+      const log = textUnder(logFolder(this.root));
+      const outbox = textUnder(join(this.root, "outbox")) + JSON.stringify(this.seen.logRecords);
+      const found = { log: marksIn(log), logBytes: log.length, outbox: marksIn(outbox), events: [], usage: [] };
+      if (!fs.existsSync(indexFile(this.root))) return found;
+      withDatabase(indexFile(this.root), (db) => {
+        for (const [place, table] of Object.entries(TABLES)) {
+          if (!db.prepare("SELECT 1 FROM sqlite_master WHERE name = ?").get(table)) continue;
+          found[place] = marksIn(JSON.stringify(db.prepare(`SELECT session_id FROM ${table}`).all()));
+        }
+      });
+      return found;
+    }
+  }
+
+  /** Fails for a record that is missing without a reason. Returns the places and reasons of those that went. */
+  function checkKept(model, step, before, now) {
+    const deletions = [];
+    const isIndexed = step.kind === "read" || step.maintains;
+    for (const record of model.records) {
+      const { mark, places } = record;
+      for (const place of [...places].filter((place) => !now[place].includes(mark))) {
+        const reason = model.reason(step, record, place, before);
+        const wasThere = before[place].includes(mark);
+        const isStillToIndex = place in TABLES && !wasThere && !isIndexed && now.log.includes(mark);
+        // Of a log file that goes before it is indexed, only the agent records are saved.
+        const wentWithLog = place === "events" && !wasThere && !now.log.includes(mark);
+        if (reason || wentWithLog) places.delete(place);
+        else assert.ok(isStillToIndex, `${mark} is gone from "${place}" at an age of ${model.today - record.day} days`);
+        if (reason && wasThere) deletions.push(`${place} by ${reason}`);
+      }
+    }
+    return deletions;
+  }
+
+  function checkTenants(model, { seen }) {
+    for (const { headers, items } of seen.requests.splice(0)) {
+      for (const mark of marksIn(JSON.stringify(items))) {
+        const { tenant } = model.records.find((record) => record.mark === mark);
+        assert.ok(headers.tenant === tenant, `${mark} of tenant ${tenant} was sent to ${headers.tenant}`);
+      }
+    }
+  }
+
+  /** On Windows and macOS, two such names would be one file. */
+  function checkCase({ root }) {
+    const entries = fs.readdirSync(root, { recursive: true }).map((entry) => entry.toLowerCase());
+    assert.ok(new Set(entries).size === entries.length, "two names in the root differ only in case");
+  }
+
+  async function play(test, steps) {
+    const model = new Model();
+    const world = new World();
+    const deletions = [];
+    await world.open(test);
+    let before = world.contents();
+    for (const [i, step] of steps.entries()) {
+      model.take(step);
+      await world.take(step);
+      const now = world.contents();
+      try {
+        deletions.push(...checkKept(model, step, before, now));
+        checkTenants(model, world);
+        checkCase(world);
+      } catch (error) {
+        assert.fail(`${error.message}, after these steps:\n${jsonLines(steps.slice(0, i + 1))}`);
+      }
+      before = now;
+    }
+    return deletions;
+  }
+
+  it("keeps each record that nobody was entitled to delete, and sends none to another tenant", async (test) => {
+    const deletions = [];
+    for (const seed of SEEDS) {
+      await test.test(`seed ${seed}`, async (test) => deletions.push(...(await play(test, story(seed)))));
+    }
+    // The stories prove something only if each kind of deleting happens in them.
+    const kinds = ["log", "events", "usage", "outbox"].flatMap((place) => [`${place} by age`, `${place} by forget`]);
+    assert.deepEqual(new Set(deletions), new Set([...kinds, "log by size", "usage by size"]));
   });
 });
 
@@ -1180,7 +1810,7 @@ describe("the log", () => {
   it("stays under its total size as writing goes on, oldest first", async (test) => {
     const { t, root } = instance(test, { maxFileBytes: 2000, maxTotalBytes: 10_000 });
     for (const count of range(200)) {
-      t.record({ ...EVENT, count });
+      t.record({ ...EVENT, count, metadata: count % 9 ? null : { a: 1, type: "http", service: "other" } });
       assert.ok(t.status().log.sizeBytes <= 10_000);
     }
     const counts = onDisk(root).map(({ count }) => count);
@@ -1266,7 +1896,7 @@ describe("the log", () => {
 });
 
 describe("the log, among processes", PARALLEL, () => {
-  it("loses, doubles and mixes nothing when processes and threads share it", async () => {
+  it("loses, doubles and mixes nothing when processes and threads share it", ATOMIC_APPEND, async () => {
     const code = `import { Worker, isMainThread, threadId } from "node:worker_threads";
       if (isMainThread) new Worker(new URL(import.meta.url));
       for (let count = 0; count < 2000; count++) {
@@ -1314,7 +1944,7 @@ describe("the log, among processes", PARALLEL, () => {
     assert.deepEqual([onDisk(root).map(({ count }) => count), seen.logRecords.length], [range(300), 300]);
   });
 
-  it("leaves a user's root usable after a run as root", { skip: process.getuid?.() !== 0 }, async (test) => {
+  it("leaves a user's root usable after a run as root", ROOT_USER, async (test) => {
     const home = fs.mkdtempSync(join(tmpdir(), "telemetry-user-"));
     test.after(() => fs.rmSync(home, { recursive: true }));
     fs.chownSync(home, 4321, 4321);
@@ -1441,6 +2071,257 @@ describe("trace context", () => {
   });
 });
 
+// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
+
+describe("a generated program", PARALLEL, () => {
+  const SEED = 1;
+
+  /** What the host saw, without the accepted differences between telemetry on and off. These are all of them. */
+  function comparable(lines, { losesCallers, handledByOwner }) {
+    const isAccepted = ([name, what]) => {
+      // A plain function that returns a native promise gets back the very promise, but its errors lose async callers.
+      if (what === "callers") return losesCallers.includes(name);
+      // A rejection that the span's own function had handled, before it returned the promise, is reported all the same.
+      return ["unhandled", "handled late"].includes(what) && handledByOwner.includes(name);
+    };
+    const kept = lines.filter((line) => !isAccepted(line));
+    // A stack may have frames of telemetry.ts, so only the program's own are compared.
+    const ownFrames = (stack) => stack.match(/(?<=at )(async )?caller\w+/g);
+    const plain = kept.map(([name, what, detail]) => [name, what, what === "callers" ? ownFrames(detail) : detail]);
+    // Microtasks may run in another order.
+    return plain.map((line) => line.join(" ")).sort();
+  }
+
+  /** What all programs share. A step has a name, which its value and its error carry too. */
+  const PRELUDE = `import { runInNewContext } from "node:vm";
+    import { setImmediate as turn } from "node:timers/promises";
+    Error.stackTraceLimit = 100;
+    const seen = [];
+    const made = new Set();
+    const see = (name, what, detail = "") => void seen.push([name, what, detail]);
+    const keep = (thing) => (made.add(thing), thing);
+    const show = (thing) => (made.has(thing) ? "the very " : "") + (thing instanceof Error ? thing : JSON.stringify(thing));
+    process.on("exit", () => process.getBuiltinModule("node:fs").writeFileSync(process.env.SEEN, JSON.stringify(seen)));
+
+    function end(name, outcome) {
+      see(name, "ended", outcome);
+      if (outcome === "ok") return keep({ name });
+      const error = keep(Object.assign(new Error(name), { name: outcome === "error" ? "Error" : "AbortError" }));
+      see(name, "callers", error.stack);
+      throw error;
+    }
+    function listener(name, what) {
+      return function (...args) {
+        see(name, what, [made.has(this), ...args.map(show)].join());
+      };
+    }
+    function handled(promise) {
+      promise.catch(() => {});
+      return promise;
+    }
+
+    const ForeignPromise = runInNewContext("Promise");
+    class Task extends Promise {}
+    class LazyTask extends Promise {
+      static [Symbol.species] = Promise;
+      #work;
+      #started;
+      constructor(work) { super((resolve) => resolve()); this.#work = work; }
+      then(pass, fail) { return (this.#started ??= this.#work()).then(pass, fail); }
+    }
+    class Builder {
+      #work;
+      constructor(work) { this.#work = work; }
+      then(pass, fail) { return this.#work().then(pass?.bind(this), fail?.bind(this)); }
+      catch(fail) { return this.then(undefined, fail); }
+      finally(last) { return this.then().finally(last); }
+    }
+    function query(work) {
+      let started;
+      const method = (name) => [name, (...args) => (started ??= work())[name](...args)];
+      return Object.fromEntries(["then", "catch", "finally"].map(method));
+    }`;
+
+  /** What a span's function may return. `finish()` ends the step at once, and `work()` does so later. */
+  const RESULTS = [
+    { kind: "value", code: "finish()" },
+    { kind: "promise", code: "work()" },
+    { kind: "promise", code: "new Promise((resolve) => resolve(finish()))" },
+    { kind: "promise", code: "Task.resolve(work())" },
+    { kind: "promise", code: "ForeignPromise.resolve(work())" },
+    { kind: "promise", code: "handled(work())", isHandled: true },
+    { kind: "thenable", code: "new LazyTask(work)" },
+    { kind: "thenable", code: "new Builder(work)" },
+    { kind: "thenable", code: "query(work)" },
+    { kind: "awaitable", code: "{ then(pass, fail) { work().then(pass, fail); } }" },
+    { kind: "awaitable", code: "{ async then(pass, fail) { work().then(pass, fail); } }" },
+    { kind: "awaitable", code: "{ then(pass) { pass(finish()); } }" },
+    { kind: "awaitable", code: "{ then(pass) { pass(work()); } }" },
+    { kind: "generator", code: "(function* () { yield 1; return finish(); })()" },
+    { kind: "generator", code: "(async function* () { yield 1; return await work(); })()" },
+  ];
+  const FUNCTIONS = [
+    { isAsync: false, code: (body) => `() => ${body}` },
+    { isAsync: false, code: (body) => `function () { note("this")(this); return ${body}; }` },
+    { isAsync: true, code: (body) => `async () => ${body}` },
+    { isAsync: true, code: (body) => `async function () { note("this")(this); await turn(); return await ${body}; }` },
+  ];
+  const WRAPPERS = [
+    { isSpan: true, code: (name, fn) => `t.span("${name}", ${fn})` },
+    { isSpan: true, code: (name, fn) => `t.child({}).span("${name}", { kind: "client" }, ${fn})` },
+    { isSpan: false, code: (_, fn) => `t.histogram("h").time(${fn})` },
+    { isSpan: false, code: (_, fn) => `t.withSpan(t.activeSpan(), ${fn})` },
+  ];
+
+  /** The ways to take a result `x`. A generator that is left has ended, as its span should say. */
+  const IGNORE = ["", "t.log.info('look', { job: { x } });"];
+  const AWAIT = [
+    ...IGNORE,
+    "note('value')(await x);",
+    "note('values')(...(await Promise.all([x, x])));",
+    "try { await x; } finally { note('again')(await x); }",
+    "await turn(); await turn(); await turn(); note('late')(await x);",
+    "return x;",
+  ];
+  const CHAIN = [
+    ...AWAIT,
+    "x.then(note('value'));",
+    "x.then(note('value'), note('error'));",
+    "x.then(note('value')); x.catch(note('error'));",
+    "note('value')(await x.catch(note('error')));",
+    "x.finally(note('finally'));",
+    "note('value')(await x.finally(note('finally')));",
+  ];
+  const ITERATE = [
+    ...IGNORE,
+    "for await (const item of x) note('item')(item);",
+    "for await (const item of x) break; see(name, 'ended', 'ok');",
+    "note('left')(await x.return(2), await x.next()); see(name, 'ended', 'ok');",
+    "await x.next(); see(name, 'ended', 'error'); await x.throw(keep(new Error(name)));",
+    "x.next(); x.next();",
+    "note('steps')(...(await Promise.all([x.next(), x.next(), x.next()])));",
+  ];
+  const USES = { value: AWAIT, awaitable: AWAIT, promise: CHAIN, thenable: CHAIN, generator: ITERATE };
+
+  /** One result in up to three wrappers, as an expression. It notes in `program` what is expected of them. */
+  function wrappedResult(random, program, name) {
+    const result = random.one(RESULTS);
+    const functions = FUNCTIONS.filter(({ isAsync }) => !(isAsync && result.kind === "generator"));
+    let { kind } = result;
+    let code = `(own = keep(${result.code}))`;
+    let losesCallers = false;
+    for (const level of range(1 + random.int(3))) {
+      const fn = random.one(functions);
+      const wrapper = random.one(WRAPPERS);
+      losesCallers ||= kind === "promise" && !fn.isAsync;
+      if (fn.isAsync) kind = "promise";
+      if (wrapper.isSpan) program.spans.push({ name: `${name} ${level}`, step: name });
+      code = wrapper.code(`${name} ${level}`, fn.code(code));
+    }
+    if (result.isHandled) program.handledByOwner.push(name);
+    return { code, kind, losesCallers };
+  }
+
+  /** A function that makes a result and takes it. The work behind the result may await another such step. */
+  function step(random, program, name, outerLosesCallers) {
+    const { code, kind, losesCallers } = wrappedResult(random, program, name);
+    if (losesCallers || outerLosesCallers) program.losesCallers.push(name);
+    const isNested = random.int(3) === 0;
+    const inner = isNested && step(random, program, `${name}_in`, losesCallers || outerLosesCallers);
+    return `async function caller${name}() {
+      const name = "${name}";
+      const note = (what) => listener(name, what);
+      const finish = () => end(name, "${random.one(["ok", "ok", "error", "error", "interrupted"])}");
+      const work = async () => {
+        await ${isNested ? `(${inner})().catch(note("inner error"))` : "turn()"};
+        return finish();
+      };
+      let own;
+      see(name, "began");
+      const x = ${code};
+      note("result")(x === own, x instanceof Promise, x instanceof Task, Object.keys(x));
+      ${random.one(USES[kind])}
+    }`;
+  }
+
+  function generate(random, id) {
+    const program = { id, spans: [], losesCallers: [], handledByOwner: [] };
+    const first = step(random, program, id, false);
+    const code = `(async function caller${id}_main() {
+      try { await (${first})(); } catch (error) { listener("${id}", "caught")(error); }
+    })();`;
+    return { ...program, code };
+  }
+
+  /** Runs programs side by side in one process, once with telemetry on and once with it off. */
+  function runBoth(programs, head = "") {
+    const code = [PRELUDE, head, ...programs.map(({ code }) => code)].join("\n");
+    const runs = ["0", "1"].map(async (TELEMETRY_DISABLED) => {
+      const SEEN = newPath(".json");
+      const result = await script(code, { env: { TELEMETRY_DISABLED, SEEN } });
+      assert.ok(fs.existsSync(SEEN), result.stderr);
+      return { ...result, seen: JSON.parse(fs.readFileSync(SEEN, "utf8")) };
+    });
+    return Promise.all(runs);
+  }
+
+  /** A step has its spans each time that it begins. They end as its work did, or at the exit if that never ran. */
+  function expectedSpans({ spans }, lines) {
+    return spans.flatMap(({ name, step }) => {
+      const own = lines.filter((line) => line[0] === step);
+      const outcome = own.find(([, what]) => what === "ended")?.[2] ?? "interrupted";
+      return own.filter(([, what]) => what === "began").map(() => `${name} ${outcome}`);
+    });
+  }
+
+  it("shows its host the same with telemetry on and off, and has each span written once, as it ended", async () => {
+    const random = generator(SEED);
+    const programs = range(1000).map((i) => generate(random, `P${i}`));
+    const [on, off] = await runBoth(
+      programs,
+      `const reasons = new Map();
+      process.on("unhandledRejection", (error, promise) => {
+        reasons.set(promise, error);
+        see(error.message, "unhandled", show(error));
+      });
+      process.on("rejectionHandled", (promise) => see(reasons.get(promise).message, "handled late"));`,
+    );
+    assert.deepEqual([on.code, on.stderr, off.code, off.stderr], [0, "", 0, ""]);
+    const idOf = (name) => /^P\d+/.exec(name)?.[0];
+    const [seenOn, seenOff] = [on, off].map(({ seen }) => Object.groupBy(seen, ([name]) => idOf(name)));
+    assert.deepEqual([seenOn.undefined, seenOff.undefined], [undefined, undefined], "an error that no program threw");
+    const spans = onDisk(on.root).filter(({ type }) => type === "span");
+    const written = Object.groupBy(spans, ({ name }) => idOf(name));
+    const failures = programs.flatMap((program) => {
+      const { id, code } = program;
+      const outcomes = (written[id] ?? []).map(({ name, outcome }) => `${name} ${outcome}`);
+      try {
+        assert.deepEqual(comparable(seenOn[id], program), comparable(seenOff[id], program));
+        assert.deepEqual(outcomes.sort(), expectedSpans(program, seenOff[id]).sort());
+        return [];
+      } catch (error) {
+        return `${code}\n${error.message}`;
+      }
+    });
+    const [shortest] = failures.sort((a, b) => a.length - b.length);
+    assert.equal(failures.length, 0, `${failures.length} of ${programs.length} programs fail, such as:\n${shortest}`);
+  });
+
+  it("has the same exit code with telemetry on and off, when nothing listens for rejections", async () => {
+    const random = generator(SEED);
+    const programs = range(1000).map((i) => generate(random, `P${i}`));
+    const mayCrash = ({ code, handledByOwner }) =>
+      handledByOwner.length === 0 && code.includes('end(name, "error")') && !code.includes("await x");
+    const codes = new Set();
+    for (const program of programs.filter(mayCrash).slice(0, 6)) {
+      const [on, off] = await runBoth([program]);
+      assert.equal(on.code, off.code, program.code);
+      codes.add(off.code);
+    }
+    assert.deepEqual(codes, new Set([0, 1]));
+  });
+});
+
 // ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("a span", () => {
@@ -1485,7 +2366,7 @@ describe("a span", () => {
     const exception = {
       "exception.type": "RangeError",
       "exception.message": "too far",
-      "exception.stacktrace": error.stack.replaceAll(`${homedir()}/`, "~/"),
+      "exception.stacktrace": error.stack.replaceAll(`${homedir().replaceAll("\\", "/")}/`, "~/"),
     };
     for (const { outcome, message, metadata, events } of t.query({ limit: 2 })) {
       assert.deepEqual([outcome, message, metadata], ["error", "too far", { "error.type": "RangeError" }]);
@@ -1620,6 +2501,90 @@ describe("a span", () => {
     );
   });
 
+  it("leaves the callers of an async function or generator in its error's stack", async (test) => {
+    const { t } = instance(test);
+    const query = async () => {
+      await sleep(1);
+      throw new Error("no such table");
+    };
+    const ways = [
+      () => t.span("db", query),
+      () => t.span("outer", async () => await t.span("inner", query)),
+      () => t.histogram("db").time(query),
+      () => t.withSpan(t.startSpan("db"), query),
+      () => t.tracer().startActiveSpan("db", query),
+      () =>
+        t
+          .span("rows", async function* () {
+            yield await query();
+          })
+          .next(),
+    ];
+    for (const way of ways) {
+      async function load() {
+        await way();
+      }
+      await assert.rejects(load, ({ stack }) => /at async load/.test(stack), `${way}`);
+    }
+  });
+
+  it("does not hide a rejection by looking at its promise", async () => {
+    const looks = [
+      "t.log.info('a', { job: { done: job } })",
+      "t.log.error(job); t.log.info('%o', job)",
+      "t.record({ ...EVENT, metadata: job }); t.child({ metadata: { job } })",
+      "t.startSpan('s').setAttribute('job', [job]).recordException(job).end()",
+      "t.counter('c').add(1, job); t.agent.toolCall({ tool: 'x', ok: false, error: job })",
+      "try { t.span('s', () => { throw job; }); } catch {}",
+      "t.captureConsole(); console.log({ job }, job)",
+    ];
+    const start = "const job = t.span('j', () => Promise.reject(new Error('x')));";
+    const results = await Promise.all(looks.map((look) => script(start + look)));
+    for (const [i, { code, stderr }] of results.entries()) {
+      assert.deepEqual([code, /^Error: x$/m.test(stderr)], [1, true], looks[i]);
+    }
+  });
+
+  it("ends with a query whose then, catch and finally each start it", async (test) => {
+    const { t, last } = instance(test);
+    const queryOf = (work) => {
+      const methods = ["then", "catch", "finally"].map((name) => [name, (...args) => work()[name](...args)]);
+      return Object.fromEntries(methods);
+    };
+    const uses = [(query) => query, (query) => query.catch(() => "caught"), (query) => query.finally(() => {})];
+    for (const outcome of ["ok", "error"]) {
+      for (const use of uses) {
+        let runs = 0;
+        const work = async () => {
+          await sleep(1, runs++);
+          if (outcome === "error") throw new Error("no such table");
+        };
+        async function load() {
+          await use(t.span(`${outcome} ${use}`, () => queryOf(work)));
+        }
+        await load().catch(({ stack }) => assert.match(stack, /at async load/, `${use}`));
+        assert.deepEqual([runs, last().name, last().outcome], [1, `${outcome} ${use}`, outcome]);
+      }
+    }
+  });
+
+  it("shares one watch of a thenable with other spans, and leaves its callbacks their this", async (test) => {
+    const { t } = instance(test);
+    const callbacks = [];
+    // biome-ignore lint/suspicious/noThenProperty: a pending promise of another library
+    const shared = { then: (callback) => callbacks.push(callback) };
+    const seen = [];
+    const wrappers = range(1000).map(() => {
+      t.span("connect", () => shared).then(function () {
+        seen.push(this);
+      });
+      return shared.then;
+    });
+    for (const callback of callbacks) callback.call(shared);
+    assert.deepEqual([new Set(wrappers).size, t.query({ limit: 2000 }).length], [1, 1000]);
+    assert.deepEqual([seen.length, [...new Set(seen)]], [1000, [shared]]);
+  });
+
   it("starts nothing of a lazy thenable, and leaves it as it was", async (test) => {
     const { t, last } = instance(test);
     class Query {
@@ -1702,8 +2667,12 @@ describe("a span", () => {
     // biome-ignore lint/suspicious/noThenProperty: a lazy thenable
     const lazy = () => ({ then: (resolve) => resolve(7) });
     const strict = new Proxy(lazy(), { get: (target, key) => target[key] ?? assert.fail("no such key") });
-    for (const thenable of [Object.freeze(lazy()), strict]) assert.equal(await t.span("s", () => thenable), 7);
-    assert.equal(t.query().length, 2);
+    // biome-ignore lint/suspicious/noThenProperty: its own promise settles before it calls back
+    const slow = { then: async (resolve) => setTimeout(resolve, 5, 7) };
+    for (const thenable of [Object.freeze(lazy()), Object.seal(lazy()), strict, slow]) {
+      assert.equal(await t.span("s", () => thenable), 7);
+    }
+    assert.equal(t.query().length, 4);
   });
 });
 
@@ -2191,6 +3160,40 @@ describe("the outbox", PARALLEL, () => {
     );
   });
 
+  it("keeps apart the backlogs of unnamed scripts whose headers come from a function", async (test) => {
+    let down = true;
+    const seen = await collector(test, (res) => down && refuse(503)(res));
+    const root = newPath();
+    const code = `import { createTelemetry } from "${pathToFileURL(STRIPPED)}";
+      const [tenant, message] = process.argv.slice(2);
+      createTelemetry({ endpoint: "${seen.url}", exitTimeoutMs: 300, headers: () => ({ tenant }) }).log.info(message);`;
+    const [first, second] = [put(newPath(".mjs"), code), put(newPath(".mjs"), code)];
+    await start([first, "a", "of a"], { root });
+    down = false;
+    seen.requests.length = 0;
+    await start([second, "b", "of b"], { root });
+    await cli(["send"], { root, env: seen.env });
+    await start([first, "a", "of a again"], { root });
+    assert.deepEqual(
+      seen.requests
+        .flatMap(({ headers, items }) => items.map(({ body }) => `${headers.tenant}: ${body.stringValue}`))
+        .sort(),
+      ["a: of a", "a: of a again", "b: of b"],
+    );
+  });
+
+  it("lets send deliver what 0.2.0 left for an unnamed program with a headers function", async (test) => {
+    const seen = await collector(test);
+    const { root } = await script("t.log.info('old'); process.exit()", { env: seen.env });
+    const identity = JSON.stringify([`${seen.url}/v1/logs`, "unknown_service:node"]);
+    const queue = createHash("sha256").update(identity).digest("hex").slice(0, 16);
+    for (const file of outboxFiles(root)) fs.renameSync(file, file.replace(/\w{16}(?=\.logs\.)/, queue));
+    await instance(test, { stateRoot: root, endpoint: seen.url, headers: () => ({}) }).t.flush();
+    assert.equal(seen.logRecords.length, 0);
+    await cli(["send"], { root, env: seen.env });
+    assert.equal(seen.logRecords.length, 1);
+  });
+
   it("drops and counts the oldest past 7 days or 256 MiB", async (test) => {
     const seen = await collector(test);
     const spoilers = [
@@ -2353,7 +3356,8 @@ describe("leaving", PARALLEL, () => {
       idle();`;
     const running = script(code, { env: seen.env });
     test.after(() => running.child.kill() && running);
-    await until(() => running.output.stdout && onDisk(running.root).length === 2);
+    await until(() => running.output.stdout);
+    await untilOnDisk(running.root, 2);
     assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
   });
 
@@ -2397,7 +3401,7 @@ function certificate() {
   return { cert, key: privateKey.export({ type: "pkcs8", format: "pem" }) };
 }
 
-describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
+describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
   /** An instance with `count` spans recorded, and its collector. */
   async function sender(test, answer, count = 10, env = {}) {
     const seen = await collector(test, answer);
@@ -2448,6 +3452,30 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
     const seen = await collector(test, undefined, { port });
     await until(() => seen.spans.length > 0);
     assertDelivered(seen, root, 1);
+  });
+
+  it("tells a later process why records wait, until the endpoint answers", async (test) => {
+    const port = await closedPort();
+    const busy = await collector(test, (res) => res.writeHead(503).end("busy"));
+    const silent = await collector(test, () => true);
+    const causes = [
+      [`http://127.0.0.1:${port}`, `connect ECONNREFUSED 127.0.0.1:${port}`],
+      [busy.url, "HTTP 503 busy"],
+      [silent.url, "no answer before sending stopped"],
+    ];
+    const root = newPath();
+    const envOf = (url) => ({ OTEL_EXPORTER_OTLP_ENDPOINT: url, TELEMETRY_EXIT_TIMEOUT_MS: "1000" });
+    const statusOf = async (env) => JSON.parse((await cli(["status", "--json"], { root, env })).stdout);
+    await Promise.all(causes.map(([url]) => script("t.record(EVENT)", { root, env: envOf(url) })));
+    for (const [url, cause] of causes) assert.equal((await statusOf(envOf(url))).export.logs.lastError, cause);
+    const { otherDestinations } = await statusOf({});
+    assert.deepEqual(otherDestinations.map(({ cause }) => cause).sort(), causes.map(([, cause]) => cause).sort());
+
+    const env = envOf(causes[0][0]);
+    await collector(test, undefined, { port });
+    await cli(["send"], { root, env });
+    await script("t.record(EVENT); process.exit()", { root, env });
+    assert.deepEqual(pick((await statusOf(env)).export.logs, "waiting", "lastError"), { waiting: 1, lastError: null });
   });
 
   it("backs off exponentially, and reports the trouble once", async (test) => {
@@ -2654,12 +3682,13 @@ describe("delivery", { ...PARALLEL, concurrency: 8 }, () => {
 
   it("asks a headers function for each request and after a 401, and keeps its backlog through a new token", async (test) => {
     const seen = await collector(test, (res, { headers }) => headers.authorization === "Bearer t0" && refuse(401)(res));
-    const code = `all.createTelemetry({ headers: () => ({ authorization: "old" }) }).span("s", () => {}); process.exit()`;
+    const code = `all.createTelemetry({ serviceName: "a", headers: () => ({ authorization: "old" }) }).span("s", () => {}); process.exit()`;
     const { root } = await script(code, { env: seen.env });
     let asked = 0;
     const { t } = instance(test, {
       stateRoot: root,
       env: seen.env,
+      serviceName: "a",
       headers: async () => ({ Authorization: `Bearer t${asked++}` }),
     });
     assert.deepEqual([await t.flush(), await t.flush(t.span("s", () => {})), asked], [true, true, 3]);
@@ -2807,6 +3836,42 @@ describe("configure", PARALLEL, () => {
 // ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("bridged logs", PARALLEL, () => {
+  it("keeps a line's own time, which costs no record and hides none", async (test) => {
+    const { t, root } = instance(test, { retentionDays: 1 });
+    const stream = t.logStream();
+    const write = (line) => stream.write(jsonLines([{ level: 30, msg: "x", ...line }]));
+    const old = "2024-01-02T03:04:05.000Z";
+    const future = ago(-400 * DAY);
+    t.record(EVENT);
+    for (const time of [old, Date.parse(old), Date.parse(old) / 1000, future]) write({ time });
+    write({ level: "info", time: 35 });
+    write({ timestamp: old });
+    for (const i of range(1000)) write({ time: Date.now() - 3000 + i });
+    await t.shutdown();
+    const { t: later } = instance(test, { stateRoot: root, retentionDays: 1 });
+    later.maintain();
+    assert.deepEqual(
+      later.query({ since: old, until: old }).map(({ ts }) => ts),
+      [old, old, old, old],
+    );
+    assert.deepEqual(
+      later.query({ limit: 3 }).map(({ name, metadata }) => metadata?.time ?? name),
+      [35, future, "started"],
+    );
+    assert.equal(onDisk(root).length, 1007);
+  });
+  it("puts back the very descriptors of the console, in whichever order captures are undone", async () => {
+    const code = `const { warn } = console;
+      Object.defineProperty(console, "warn", { get: () => warn, set() {}, configurable: true, enumerable: true });
+      const describe = () => Object.entries(Object.getOwnPropertyDescriptors(console));
+      const before = describe();
+      for (const order of [[0, 1], [1, 0]]) {
+        const undos = [t.captureConsole(), all.createTelemetry().captureConsole()];
+        for (const i of order) undos[i]();
+        process.getBuiltinModule("node:assert").deepStrictEqual(describe(), before);
+      }`;
+    assert.deepEqual(pick(await script(code), "code", "stderr"), { code: 0, stderr: "" });
+  });
   it("come from the console, which prints as before, without a loop, until the undo", async () => {
     const code = `const own = all.createTelemetry({ onError: (error) => console.error(error.message) });
       const undo = own.captureConsole();
@@ -2878,6 +3943,68 @@ describe("bridged logs", PARALLEL, () => {
 // ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("HTTP", () => {
+  it("ends a request's span at an upgrade, at a tunnel, and when a pipeline is cut", async (test) => {
+    const { t } = instance(test);
+    let requests = 0;
+    const server = http.createServer(() => requests++);
+    const switching = "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+    server.on("upgrade", (_, socket) => socket.on("error", () => {}).end(switching));
+    server.on("connect", (_, socket) => socket.end("HTTP/1.1 200 OK\r\n\r\n"));
+    const url = await listen(test, server);
+    t.captureHttp();
+    const upgrade = { headers: { connection: "upgrade", upgrade: "websocket" } };
+    (await once(http.get(url, upgrade), "upgrade"))[1].destroy();
+    await once(http.get(url, upgrade), "close");
+    (await once(http.request(url, { method: "CONNECT", path: "db:5432" }).end(), "connect"))[1].destroy();
+    await once(new WebSocket(url.replace("http", "ws")), "error");
+    const client = net.connect(new URL(url).port, "127.0.0.1");
+    client.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(3));
+    await until(() => requests === 3);
+    client.destroy();
+    await until(() => t.query({ type: "span" }).length === 7);
+    assert.deepEqual(
+      t
+        .query({ type: "span" })
+        .reverse()
+        .map(({ kind, status, outcome }) => `${kind} ${status} ${outcome}`),
+      [
+        "client 101 ok",
+        "client 101 ok",
+        "client 200 ok",
+        "client 101 ok",
+        ...range(3).map(() => "server null interrupted"),
+      ],
+    );
+  });
+  it("records nothing that a headers function does, in any instance", async (test) => {
+    const seen = await collector(test);
+    const tokens = await listen(
+      test,
+      http.createServer((_, res) => res.end("token")),
+    );
+    const code = `if (${IS_WINE}) (${withoutKeepAlive})();
+      let queued, release; const headers = async () => {
+        await new Promise((resolve) => process.getBuiltinModule("node:http").get("${tokens}", (res) => resolve(res.resume())));
+        for (const own of both) own.log.info("asking", own.record(EVENT), own.counter("asked").add(1));
+        await both[0].fetch("${tokens}");
+        queued ??= new Promise((resolve) => (release = resolve)).then(() => both[0].log.error("the host's"));
+        const authorization = await (await fetch("${tokens}")).text();
+        fetch("${tokens}/not-awaited").then((res) => res.text());
+        return { authorization };
+      };
+      const both = ["a", "b"].map((serviceName) => all.createTelemetry({ endpoint: "${seen.url}", serviceName, headers }));
+      for (const own of both) own.captureHttp();
+      both[0].log.warn("one");
+      for (let round = 0; round < 3; round++) await Promise.all(both.map((own) => own.flush()));
+      release();
+      await fetch("${tokens}/later").then((res) => res.text());`;
+    const { root } = await script(code);
+    const stored = onDisk(root).filter(({ type }) => type !== "metric");
+    assert.deepEqual(
+      stored.map(({ name, metadata }) => metadata?.["url.full"] ?? name),
+      ["warn", "error", `${tokens}/later`, `${tokens}/later`],
+    );
+  });
   const serve = (test, t, handler) => {
     const middleware = t.middleware();
     return listen(
@@ -3012,6 +4139,7 @@ describe("HTTP", () => {
   it("is traced in and out by captureHttp, with one span a side, and not for the exporter", async (test) => {
     const seen = await collector(test);
     const code = `import http from "node:http";
+      if (${IS_WINE}) (${withoutKeepAlive})();
       t.captureHttp();
       const middleware = t.middleware();
       const server = http.createServer((req, res) => middleware(req, res, () => res.end())).listen(0, "127.0.0.1");
@@ -3087,6 +4215,150 @@ describe("the tracer for libraries", () => {
     );
   });
 
+  it("holds no earlier round of a loop that begins each within the last", async () => {
+    const code = `const tracer = t.tracer(); const heap = () => gc() ?? process.memoryUsage().heapUsed; let before;
+      const poll = (round) => tracer.startActiveSpan("poll", (span) => {
+        if (round === 5000) before = heap();
+        if (round < 30000) setImmediate(poll, round + 1);
+        else console.log(heap() - before < 2e6);
+        span.end();
+      });
+      poll(0);`;
+    assert.equal((await script(code, { env: { NODE_OPTIONS: "--expose-gc" } })).stdout, "true\n");
+  });
+
+  it("keeps to the API's rules for a status, an exception's time and a trace state", (test) => {
+    const { t, last } = instance(test);
+    const outcomeAfter = (...codes) => {
+      const span = t.tracer().startSpan("s");
+      for (const code of codes) span.setStatus({ code, message: "why" });
+      span.end();
+      return [last().outcome, last().message];
+    };
+    assert.deepEqual(outcomeAfter(1, 2), ["ok", undefined]);
+    assert.deepEqual(outcomeAfter(2, 1), ["ok", undefined]);
+    assert.deepEqual(outcomeAfter(2, 0), ["error", "why"]);
+    const span = t.tracer().startSpan("s");
+    for (const time of [new Date(1.7e12), 1.7e12, [1.7e9, 0]]) span.recordException(new Error("x"), time);
+    span.end();
+    assert.deepEqual([...new Set(last().events.map(({ timeUnixNano }) => timeUnixNano))], ["1700000000000000000"]);
+    const parent = { traceId: TRACE_ID, spanId: SPAN_ID, flags: 1, traceState: "a=1" };
+    const { traceState } = t.span("s", { parent }, () => t.tracer().startSpan("child").spanContext());
+    assert.equal(traceState.set("B", "2").set("c", "x,y").set("d", "4").serialize(), "d=4,a=1");
+  });
+
+  it("lets a framework's server span stand for the one that a request has already", async (test) => {
+    const { t } = instance(test);
+    const handle = (_, res) => {
+      t.tracer().startActiveSpan("GET", { kind: 1, attributes: { "http.method": "GET" } }, (span) => {
+        t.span("mine", () => res.end());
+        res.on("close", () => setImmediate(() => span.setAttribute("http.route", "/api/:id").end()));
+      });
+    };
+    const url = await listen(test, http.createServer(handle));
+    t.captureHttp();
+    await request(`${url}/api/7`);
+    await until(() => t.query({ name: "GET /api/:id" }).length > 0);
+    const servers = t.query({ type: "span" }).filter(({ kind }) => kind === "server");
+    assert.deepEqual(
+      servers.map(({ status, spanId }) => [status, spanId]),
+      [[200, t.query({ name: "mine" })[0].parentSpanId]],
+    );
+  });
+
+  const CALLS = {
+    openInference: {
+      "openinference.span.kind": "LLM",
+      "llm.model_name": "a",
+      "llm.token_count.prompt": 100,
+      "llm.token_count.completion": 5,
+    },
+    langfuse: {
+      "langfuse.observation.type": "generation",
+      "langfuse.observation.model.name": "b",
+      "langfuse.observation.usage_details": '{"input":20,"input_cached_tokens":4,"output":2,"total":26}',
+      "langfuse.observation.cost_details": '{"input":0.25,"output":0.5}',
+    },
+    embedding: { "ai.operationId": "ai.embed.doEmbed", "ai.model.id": "c", "ai.usage.tokens": 7 },
+    openLlmetry: {
+      "llm.request.type": "chat",
+      "gen_ai.system": "Anthropic",
+      "gen_ai.request.model": "d",
+      "gen_ai.usage.prompt_tokens": 10,
+      "gen_ai.usage.cache_read_input_tokens": 4,
+    },
+  };
+
+  it("counts the calls of each dialect, in the summary and in the index", (test) => {
+    const { t } = instance(test);
+    for (const attributes of Object.values(CALLS)) t.tracer().startSpan("call", { attributes }).end();
+    const expected = [
+      ["b", 24, 2, 0.75],
+      ["a", 100, 5, null],
+      ["c", 7, 0, null],
+      ["d", 14, 0, null],
+    ];
+    const figures = t
+      .summary()
+      .models.map((it) => [it.model, it.inputTokens, it.outputTokens, it.unpricedCalls ? null : it.cost]);
+    const rows = t.sql(
+      "SELECT model_id, tokens_input, tokens_output, cost FROM trace_stats ORDER BY cost DESC, model_id",
+    );
+    assert.deepEqual([figures, rows.map(Object.values)], [expected, expected]);
+  });
+
+  it("counts a call of two layers once, whichever ends first, with the price and the session of either", (test) => {
+    for (const order of [
+      [0, 1],
+      [1, 0],
+    ]) {
+      const { t } = instance(test);
+      const within = (attributes, fn) => t.tracer().startActiveSpan("s", { attributes }, fn);
+      within({ "session.id": "s1" }, () => {
+        const spans = within(CALLS.langfuse, (outer) => [
+          outer,
+          t.span("ours", () => within(CALLS.openInference, (inner) => inner)),
+        ]);
+        for (const i of order) spans[i].end();
+      });
+      const { totals, sessions } = t.summary();
+      assert.deepEqual(
+        [totals.calls, totals.cost, totals.unpricedCalls, sessions.map(({ sessionId }) => sessionId)],
+        [1, 0.75, 0, ["s1"]],
+      );
+      assert.deepEqual(t.sql("SELECT cost, session_id FROM trace_stats"), [{ cost: 0.75, session_id: "s1" }]);
+      assert.equal(t.summary({ sessionId: "s1" }).totals.cost, 0.75);
+    }
+  });
+
+  it("counts the outer layer if only that has the tokens or the failure, and loses no inner span at exit", async (test) => {
+    const { t, root } = instance(test);
+    const within = (attributes, fn) => t.tracer().startActiveSpan("s", { attributes }, fn);
+    const tool = { "openinference.span.kind": "TOOL" };
+    within(CALLS.langfuse, (outer) => outer.end(within({ "openinference.span.kind": "LLM" }, (inner) => inner.end())));
+    within(tool, (outer) => outer.setStatus({ code: 2 }).end(within(tool, (inner) => inner.end())));
+    const { totals, tools } = t.summary();
+    assert.deepEqual([totals.calls, totals.inputTokens, tools[0].calls, tools[0].errors], [1, 24, 1, 1]);
+    within(CALLS.langfuse, () => within(CALLS.openInference, (inner) => inner.end()));
+    await t.shutdown();
+    assert.deepEqual(
+      onDisk(root)
+        .slice(4)
+        .map(({ outcome }) => outcome),
+      ["ok", "interrupted"],
+    );
+  });
+
+  it("counts a model that a tool asks, and a tool within another, as calls of their own", (test) => {
+    const { t } = instance(test);
+    const tool = (name) => ({ "openinference.span.kind": "TOOL", "tool.name": name });
+    const nest = ([attributes, ...rest]) =>
+      attributes && t.tracer().startActiveSpan("s", { attributes }, (span) => span.end(nest(rest)));
+    nest([CALLS.openInference, tool("agent"), tool("search"), tool("search"), CALLS.openInference]);
+    const { totals, tools } = t.summary();
+    assert.deepEqual([totals.calls, tools.map(({ calls }) => calls)], [2, [1, 1]]);
+  });
+
   it("stays registered while switched off, so that a library's tracer comes to life", async () => {
     const { root } = await script(`const own = all.createTelemetry({ disabled: true }); own.captureOpenTelemetry();
       const tracer = globalThis[Symbol.for("opentelemetry.js.api.1")].trace.getTracer("library");
@@ -3106,6 +4378,18 @@ const NO_SQLITE = `const load = process.getBuiltinModule;
   process.getBuiltinModule = (name) => (name === "node:sqlite" ? undefined : load(name));`;
 
 describe("the index", PARALLEL, () => {
+  it("gets the columns that Neon Pilot inserts, also if version 1 made it, and keeps its rows", (test) => {
+    const { t, root } = instance(test);
+    t.agent.toolCall({ tool: "bash", ok: true });
+    const before = t.sql("SELECT * FROM trace_tool_calls");
+    withDatabase(indexFile(root), (db) =>
+      db.exec(`ALTER TABLE trace_tool_calls DROP conversation_title; ALTER TABLE trace_context DROP seg_system;
+        UPDATE observability_schema_versions SET version = 1; DELETE FROM telemetry_log_positions`),
+    );
+    const { t: later } = instance(test, { stateRoot: root });
+    assert.deepEqual(later.sql("SELECT * FROM trace_tool_calls"), before);
+    assert.deepEqual(later.sql("SELECT seg_system, system_prompt_tokens FROM trace_context"), []);
+  });
   const count = (t, table = "app_telemetry_events") => t.sql(`SELECT count(*) AS n FROM ${table}`)[0].n;
   const peek = (root, sql) => withDatabase(indexFile(root), (db) => db.prepare(sql).all().map(Object.values));
 
@@ -3153,7 +4437,7 @@ describe("the index", PARALLEL, () => {
     assert.deepEqual(row("reason, tokens_saved", "compactions"), ["s", "full", 5]);
   });
 
-  it("doubles nothing when several processes fill it, and prints no warning but the host's", async (test) => {
+  it("doubles nothing when processes fill it, and prints no warning but the host's", ATOMIC_APPEND, async (test) => {
     const root = newPath();
     const code = `${SPANS.repeat(3)} t.sql("SELECT 1"); process.emitWarning("the host's", "ExperimentalWarning")`;
     for (const { stderr } of await Promise.all(range(3).map(() => script(code, { root })))) {
@@ -3248,6 +4532,25 @@ describe("the index", PARALLEL, () => {
     assert.equal(t.summary().totals.cost, 2000);
   });
 
+  it("deletes such a file even if the host flushes without a pause", async () => {
+    const root = newPath();
+    const usage = stored({ ts: ago(40 * DAY), category: "agent", name: "usage", metadata: { cost: 1 } });
+    const file = put(logFile(root, usage.ts), jsonLines([usage]));
+    const obstacle = put(dirname(indexFile(root)), "");
+    const code = `let now = 0;
+      performance.now = () => now;
+      async function flushUntil(end) {
+        for (; now < end; now += 5) await t.flush();
+      }
+      t.record(EVENT);
+      await flushUntil(500);
+      process.getBuiltinModule("node:fs").rmSync(${JSON.stringify(obstacle)});
+      await flushUntil(1000);
+      console.log(t.summary().totals.cost);`;
+    const { stdout } = await script(code, { root });
+    assert.deepEqual([fs.existsSync(file), stdout.trim()], [false, "1"]);
+  });
+
   it("fills another program's required columns", (test) => {
     const { t, root } = instance(test);
     withDatabase(indexFile(root), (db) =>
@@ -3261,7 +4564,7 @@ describe("the index", PARALLEL, () => {
     const { t, root, errors } = instance(test);
     t.agent.usage({ ...USAGE, cost: 7 });
     t.maintain();
-    fs.rmSync(logFolder(root), { recursive: true });
+    await deleteLog(t, root);
     await script(`const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(${JSON.stringify(indexFile(root))});
       db.exec("PRAGMA cache_size = 1; BEGIN; DELETE FROM trace_stats; CREATE TABLE big AS SELECT randomblob(1000000)");
       process.kill(process.pid, "SIGKILL");`);
@@ -3357,12 +4660,12 @@ describe("the index", PARALLEL, () => {
     "a page of rows": "pagetype = 'leaf' LIMIT 1 OFFSET 3",
     "a table's first page": "path = '/'",
   })) {
-    it(`saves the history that only it holds when ${where} is damaged`, (test) => {
+    it(`saves the history that only it holds when ${where} is damaged`, async (test) => {
       const { t, root, errors } = instance(test);
       for (const _ of range(500)) t.agent.usage({ ...USAGE, cost: 1 });
       t.maintain();
       withDatabase(indexFile(root), (db) => db.exec("DELETE FROM app_telemetry_events; VACUUM"));
-      fs.rmSync(logFolder(root), { recursive: true });
+      await deleteLog(t, root);
       const [[page, cells]] = peek(
         root,
         `SELECT pageno, iif(path = '/', 0, ncell) FROM dbstat WHERE name = 'trace_stats' AND ${pageOf}`,
@@ -3443,12 +4746,12 @@ describe("the index", PARALLEL, () => {
     assert.ok(peek(root, "SELECT count(*) FROM telemetry_log_positions")[0][0] < 3000);
   });
 
-  it("saves the rows between two damaged pages, however high their numbers", (test) => {
+  it("saves the rows between two damaged pages, however high their numbers", async (test) => {
     const { t, root } = instance(test);
     for (const _ of range(300)) t.record(EVENT);
     t.maintain();
     withDatabase(indexFile(root), (db) => db.exec("UPDATE app_telemetry_events SET rowid = rowid + 1000000"));
-    fs.rmSync(logFolder(root), { recursive: true });
+    await deleteLog(t, root);
     const leaves = peek(
       root,
       "SELECT pageno, ncell FROM dbstat WHERE name = 'app_telemetry_events' AND pagetype = 'leaf'",
@@ -3586,6 +4889,19 @@ describe("reading", () => {
     );
   });
 
+  it("refuses a day that its month does not have, and forgets nothing by it", (test) => {
+    const { t } = instance(test);
+    t.record(EVENT);
+    const days = ["2020-11-31", "2021-02-29", "2020-02-30T10:00", "2020-04-31T00:00:00.000Z", "2020-06-31 01:00+02:00"];
+    for (const day of days) {
+      assert.throws(() => t.query({ until: day }), /^TypeError: until must be a Date/, day);
+      assert.throws(() => t.forget({ since: day }), /^TypeError: since must be a Date/, day);
+    }
+    for (const since of ["2020-02-29", "2020-12-31T24:00", "2020-03-01T00:30+02:00"]) {
+      assert.equal(t.query({ since }).length, 1, since);
+    }
+  });
+
   it("takes today, yesterday and 1H as times", (test) => {
     const { t, root } = instance(test);
     test.mock.timers.enable({ apis: ["Date"], now: Date.parse(`${ago(0).slice(0, 10)}T12:00Z`) });
@@ -3644,6 +4960,41 @@ describe("forget", PARALLEL, () => {
     assert.equal(t.forget({ metadata: { "user.id": 42 } }).records, 2);
     assert.equal(t.forget({ metadata: { "app.user.id": 42 } }).records, 1);
     assert.deepEqual([names(t.query()), holders(root, "jane-doe")], [["kept"], []]);
+  });
+
+  it("takes a missing key for no text", async (test) => {
+    const { t, root } = instance(test);
+    t.record(EVENT);
+    t.span("chat", { attributes: { "gen_ai.operation.name": "chat" } }, () => {});
+    t.record({ ...EVENT, name: "slip", metadata: { "user.id": "undefined" } });
+    assert.deepEqual(names(t.query({ metadata: { "user.id": "undefined" } })), ["slip"]);
+    assert.deepEqual(names(t.query({ metadata: { "user.id": undefined } })), ["chat", "started"]);
+    for (const pair of ["user.id=undefined", "cost=null", "cost=undefined"])
+      await cli(["forget", "--metadata", pair], { root });
+    assert.deepEqual(names(t.query()), ["chat", "started"]);
+  });
+
+  it("counts each record once, and keeps none of them in the heap", async () => {
+    const root = newPath();
+    const line = (i) => `{"id":"${`${i}`.padStart(300, "0")}","ts":"${ago(0)}","category":"a","name":"b"}\n`;
+    put(
+      logFile(root, ago(0)),
+      range(100_000)
+        .map((i) => line(i % 90_000))
+        .join(""),
+    );
+    const { stdout } = await start(["--max-old-space-size=24", STRIPPED, "forget", "--all"], { root });
+    assert.deepEqual([stdout.split(".")[0], onDisk(root)], ["Forgot 90,000 records", []]);
+  });
+
+  it("leaves Neon Pilot's trace-telemetry files, as retention does, and names them", (test) => {
+    const { t, root } = instance(test, { retentionDays: 1 });
+    const content = jsonLines([stored()]);
+    const file = put(join(logFolder(root), "trace-telemetry-2020-01-01.jsonl"), content);
+    t.record(EVENT);
+    t.maintain();
+    assert.match(t.forget({ all: true }).untouched[0], /^Neon Pilot's trace-telemetry files: 1 in /);
+    assert.equal(fs.readFileSync(file, "utf8"), content);
   });
 
   it("says so if the root is not there", async () => {
@@ -3729,6 +5080,97 @@ describe("forget", PARALLEL, () => {
 // ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("a summary", () => {
+  it("takes days, and times without an offset, in the time zone, also where a day has 23 or 25 hours", async (test) => {
+    const timeZone = "America/Los_Angeles";
+    const { t, root } = instance(test, { timeZone });
+    const times = {
+      "2026-03-01": ["03-01T18:00", "03-02T01:00"],
+      "2026-03-08": ["03-08T08:00", "03-09T06:59"],
+      "2026-03-09": ["03-09T07:00"],
+      "2026-11-01": ["11-01T07:00", "11-01T08:30", "11-01T09:30", "11-02T07:59"],
+    };
+    for (const time of Object.values(times).flat()) {
+      const usage = stored({ ts: `2026-${time}:00.000Z`, category: "agent", name: "usage" });
+      fs.appendFileSync(put(logFile(root, usage.ts, `.${serial}.jsonl`), ""), jsonLines([usage]));
+    }
+    const counts = Object.entries(times).map(([day, { length }]) => [day, length]);
+    assert.deepEqual(
+      t.summary().days.map(({ day, calls }) => [day, calls]),
+      counts,
+    );
+    assert.equal(t.summary().activity.steps[0].start, "2026-03-01T08:00:00.000Z");
+    assert.equal(t.query({ since: "2026-03-08", until: "2026-03-08 23:59" }).length, 2);
+    assert.equal(t.query({ since: "2026-11-01T01:30" }).length, 3);
+    assert.equal(t.query({ since: "2026-11-01T08:31Z" }).length, 2);
+    for (const env of [{ TELEMETRY_TIME_ZONE: timeZone }, { TELEMETRY_TIME_ZONE: "local", TZ: timeZone }]) {
+      const { stdout } = await cli(["query", "--limit", "1"], { root, env });
+      assert.match(stdout, /^Time \(America\/Los_Angeles\) .*\n2026-11-01 23:59:00 /);
+    }
+    test.mock.timers.enable({ apis: ["Date"], now: Date.parse("2026-03-09T07:30Z") });
+    assert.deepEqual(
+      ["today", "yesterday"].map((since) => t.query({ since, until: "2026-03-10" }).length),
+      [1, 3],
+    );
+  });
+
+  it("reports an unknown time zone once, at the first read, and uses UTC", (test) => {
+    const { t, errors } = instance(test, { env: { TELEMETRY_TIME_ZONE: "Mars/Olympus" } });
+    t.agent.usage(USAGE);
+    assert.deepEqual(errors, []);
+    assert.deepEqual([t.summary().days[0].day, t.status().settings.timeZone], [t.query()[0].ts.slice(0, 10), "UTC"]);
+    assert.match(
+      errors.join("\n"),
+      /^.*TELEMETRY_TIME_ZONE must be an IANA name or local, not "Mars\/Olympus"; using UTC$/,
+    );
+  });
+  it("tells an unknown cost from a cost of 0, and a small one from both", async (test) => {
+    const { t, root } = instance(test);
+    const costs = { free: [0], none: [undefined], some: [1.5, undefined, undefined], tiny: [0.00004] };
+    for (const [model, list] of Object.entries(costs))
+      for (const cost of list) t.agent.usage({ ...USAGE, model, cost });
+    const { totals, models, days, sessions } = t.summary();
+    assert.deepEqual(
+      models.map(({ model, cost, unpricedCalls }) => [model, cost, unpricedCalls]),
+      [
+        ["some", 1.5, 2],
+        ["tiny", 0.00004, 0],
+        ["free", 0, 0],
+        ["none", 0, 1],
+      ],
+    );
+    assert.deepEqual(
+      [totals, days[0], sessions[0]].map(({ unpricedCalls }) => unpricedCalls),
+      [3, 3, 3],
+    );
+    assert.deepEqual(t.sql("SELECT count(*) - count(cost) AS n FROM trace_stats"), [{ n: 3 }]);
+    const { stdout } = await cli(["summary"], { root });
+    for (const row of [
+      /^Cost +1.50 \+ 3 unpriced$/m,
+      /^free .* 0\.00 /m,
+      /^none +1 +10 +2 +– /m,
+      /^tiny .* 0\.00004 /m,
+    ])
+      assert.match(stdout, row);
+  });
+
+  it("adds cached tokens that outnumber the input, and those of Neon Pilot's rows", (test) => {
+    const { t } = instance(test);
+    t.agent.usage({ ...USAGE, model: "left out", cachedInputTokens: 9000, cacheWriteTokens: 500 });
+    t.agent.usage({ ...USAGE, model: "included", cachedInputTokens: 4, cacheWriteTokens: 3 });
+    assert.deepEqual(t.sql("SELECT sum(tokens_input) AS n FROM trace_stats"), [{ n: 9520 }]);
+    const columns = "id, ts, session_id, model_id, tokens_input, tokens_cached_input, tokens_cached_write";
+    withDatabase(t.status().index.path, (db) =>
+      db.exec(`INSERT INTO trace_stats (${columns}) VALUES ('a', '${ago(0)}', 's', 'theirs', 10, 4, 3)`),
+    );
+    assert.deepEqual(
+      t.summary().models.map(({ model, inputTokens }) => [model, inputTokens]),
+      [
+        ["included", 10],
+        ["left out", 9510],
+        ["theirs", 17],
+      ],
+    );
+  });
   it("gives totals, nearest-rank percentiles, and events by extension", (test) => {
     const { t } = instance(test);
     const extension = t.child({ metadata: { extensionId: "x" } });
@@ -3806,8 +5248,8 @@ describe("a summary", () => {
     for (const tokensAfter of [30, 50]) t.agent.compaction({ reason: "full", tokensBefore: 90, tokensAfter });
     const { models, sessions, days, tools, context, compactions, loop } = t.summary();
     assert.deepEqual(models.map(Object.values), [
-      ["big", 2, 4000, 14_000, 3000, 0, 0.3, 0.75, 20],
-      ["small", 1, 500, 100, 50, 0, 0.01, 0.1, 50],
+      ["big", 2, 4000, 14_000, 3000, 0, 0.3, 0, 0.75, 20],
+      ["small", 1, 500, 100, 50, 0, 0.01, 0, 0.1, 50],
     ]);
     assert.deepEqual(
       sessions.map(({ sessionId, cost }) => [sessionId, cost]),
@@ -4016,6 +5458,30 @@ describe("the routes", () => {
 // ── Command line ────────────────────────────────────────────────────────────────────────────────────────────────────
 
 describe("the command line", PARALLEL, () => {
+  it("shows one line of progress on a terminal once a read has taken a second, and clears it", async () => {
+    const root = newPath();
+    put(logFile(root, ago(0)), jsonLines(range(5000).map(() => stored())));
+    const stderrOf = async (isTTY, stepMs) => {
+      const code = `let now = 0; performance.now = () => (now += ${stepMs}); process.stderr.isTTY = ${isTTY};`;
+      return (await start(["--require", put(newPath(".cjs"), code), STRIPPED, "summary"], { root })).stderr;
+    };
+    assert.match((await stderrOf(true, 300)).replaceAll("\x1b[K", "<clear>"), /^(<clear>[\d.]+ KiB read…\r)+<clear>$/);
+    assert.deepEqual([await stderrOf(true, 0), await stderrOf(false, 300)], ["", ""]);
+  });
+  it("counts a record once in two bundles that overlap, and in a log file and its copy", async (test) => {
+    const { t, root } = instance(test);
+    t.span("job", () => range(3000).map(() => t.agent.usage({ ...USAGE, cost: 1 })));
+    const text = jsonLines(t.query({ limit: 4000 }));
+    const file = put(newPath(), text + text);
+    put(logFile(root, ago(0), ".7.jsonl"), text);
+    for (const source of [[], ["--file", file]]) {
+      const read = async (...args) => (await cli([...args, ...source, "--json"], { root })).stdout;
+      assert.equal(JSON.parse(await read("summary")).totals.cost, 3000);
+      assert.equal(parseLines(await read("query", "--limit", "9000")).length, 3001);
+      assert.equal(JSON.parse(await read("trace")).length, 3001);
+      assert.equal(JSON.parse(await read("export")).eventCount, 3001);
+    }
+  });
   const span = (name, spanId, parentSpanId, startMs, durationMs, fields) => {
     const ids = { traceId: TRACE_ID, spanId: spanId.repeat(16), parentSpanId: parentSpanId?.repeat(16) };
     const times = {
@@ -4087,6 +5553,10 @@ describe("the command line", PARALLEL, () => {
     assert.match((await start([link, "--version"])).stdout, /^\d+\.\d+\.\d+\n$/);
   });
 
+  it("starts when its name is typed in another letter case", WINDOWS, async () => {
+    assert.match((await start([join(scratch, "Telemetry.mjs"), "--version"])).stdout, /^\d+\.\d+\.\d+\n$/);
+  });
+
   it("creates nothing in an empty root by reading", async () => {
     const root = newPath();
     const commands = [
@@ -4100,6 +5570,8 @@ describe("the command line", PARALLEL, () => {
     ];
     const results = await Promise.all(commands.map((args) => cli(args, { root })));
     assert.deepEqual([results.map(({ code }) => code), fs.existsSync(root)], [[0, 0, 0, 0, 0, 1, 1], false]);
+    const named = results.map(({ stderr }) => stderr.startsWith(`telemetry: there is no state root at ${root}\n`));
+    assert.deepEqual(named, [true, true, true, true, false, true, true]);
   });
 
   it("records an event, and finds it again", async () => {
@@ -4115,6 +5587,26 @@ describe("the command line", PARALLEL, () => {
     );
   });
 
+  it("says so if a field that takes a number is given text, and keeps the text", async () => {
+    const { code, stderr, root } = await cli(["record", "a", "b", "durationMs=5s", "count=2"]);
+    assert.deepEqual(
+      [code, stderr],
+      [0, "telemetry: durationMs is not a plain number, so it goes into the metadata\n"],
+    );
+    assert.deepEqual(pick(onDisk(root)[0], "count", "metadata"), { count: 2, metadata: { durationMs: "5s" } });
+  });
+
+  it("advises a replay of a backlog for other headers, but not after that replay", async (test) => {
+    const { env } = await collector(test);
+    const { root } = await script("t.record(EVENT); process.exit()", {
+      env: { ...env, OTEL_EXPORTER_OTLP_HEADERS: "k=old" },
+    });
+    assert.match((await cli(["send"], { root, env })).stderr, /`send --since` once/);
+    const replay = await cli(["send", "--since", "1h"], { root, env });
+    assert.match(replay.stdout, /^1 sent/);
+    assert.doesNotMatch(replay.stderr, /`send --since` once/);
+  });
+
   it("runs a command in a span, passes on stdio and the exit code, and nests into one trace", async () => {
     const inner = [process.execPath, "-e", "process.stdin.pipe(process.stdout); process.exitCode = 7"];
     const nested = [process.execPath, SOURCE, "run", "--name", "inner", "--", ...inner];
@@ -4128,6 +5620,53 @@ describe("the command line", PARALLEL, () => {
     assert.equal((await cli(["run", "--", "no-such-command"])).code, 127);
   });
 
+  /** Runs a batch file of one line, in which %SHOW% prints its arguments as JSON. */
+  function runBatch(line, args) {
+    const show = put(newPath(".cjs"), "console.log(JSON.stringify(process.argv.slice(2)))");
+    const file = put(join(newPath(" (a & b)"), "tool.cmd"), `@${line}\r\n`);
+    return cli(["run", "--", file, ...args], { env: { SHOW: `"${process.execPath}" "${show}"` } });
+  }
+
+  it("hands a batch file its arguments as they are, and never as commands", WINDOWS, async () => {
+    const signs = ["a b", "", "a&echo x", "a|b", "a^b", "(a)", "!OS!", "k=v,w;x", "dir\\"];
+    const quotes = ['a"b', '"&echo x&"', '\\"&echo x'];
+    const passedOn = await runBatch("%SHOW% %*", [...signs, ...quotes]);
+    assert.deepEqual(JSON.parse(passedOn.stdout), [...signs, ...quotes]);
+    const requoted = await runBatch(`%SHOW% ${signs.map((_, i) => `"%~${i + 1}"`).join(" ")}`, signs);
+    assert.deepEqual(JSON.parse(requoted.stdout), signs);
+    assert.equal(JSON.parse((await runBatch('%SHOW% "%~1" "%~2" "%~3"', quotes)).stdout).length, 3);
+    assert.equal((await runBatch('if "%~1"=="a b" if %2==build exit 7', ["a b", "build"])).code, 7);
+  });
+
+  const PERCENT = { skip: WINDOWS.skip || (IS_WINE && "Wine's cmd.exe drops a % however it is written") };
+  it("hands a batch file a percent sign, and expands no variable", PERCENT, async () => {
+    const args = ["50%", "%OS%", "%%"];
+    for (const line of ["%SHOW% %*", '%SHOW% "%~1" "%~2" "%~3"']) {
+      assert.deepEqual(JSON.parse((await runBatch(line, args)).stdout), args);
+    }
+  });
+
+  it("refuses a line break for a batch file, since cmd.exe would end the command there", WINDOWS, async () => {
+    const { code, stdout, stderr } = await runBatch("echo ran", ["a\necho x"]);
+    assert.deepEqual([code, stdout], [126, ""]);
+    assert.match(stderr, /line break/);
+  });
+
+  it("finds a command by PATHEXT, also one with a dot in its name", WINDOWS, async () => {
+    const folder = newPath();
+    const codes = { "tool.v2": 3, "tool.v2.js": 4, "tool.v2.bat": 5, "tool.v2.cmd": 6 };
+    for (const [name, code] of Object.entries(codes)) put(join(folder, name), `@exit ${code}\r\n`);
+    fs.mkdirSync(join(folder, "tool.v2.exe"));
+    const codeOf = async (command, PATHEXT) => {
+      return (await cli(["run", "--", command], { env: { PATH: `"${folder}";${process.env.PATH}`, PATHEXT } })).code;
+    };
+    assert.equal(await codeOf("tool.v2", ".JS;.EXE;.CMD;.BAT"), 6);
+    assert.equal(await codeOf("tool.v2", ".BAT;.CMD"), 5);
+    assert.equal(await codeOf("tool.v2.cmd", ".BAT"), 6);
+    fs.rmSync(join(folder, "tool.v2"));
+    assert.equal(await codeOf("tool.v2", ".COM"), 127);
+  });
+
   it("hands --root and the user's own signals on to the command", POSIX, async () => {
     const root = newPath();
     const shell = 'trap "exit 9" USR2; echo "$TELEMETRY_STATE_ROOT"; for i in $(seq 600); do sleep 0.05; done';
@@ -4135,6 +5674,20 @@ describe("the command line", PARALLEL, () => {
     await until(() => running.output.stdout);
     running.child.kill("SIGUSR2");
     assert.deepEqual(pick(await running, "code", "stdout"), { code: 9, stdout: `${root}\n` });
+  });
+
+  it("keeps a command that changes its directory in a root that was given as a relative path", POSIX, async () => {
+    const inner = ["sh", "-c", 'cd "$0" && exec "$1" "$2" record a b'];
+    for (const name of ["TELEMETRY_STATE_ROOT", "NEON_PILOT_STATE_ROOT", "ACME_STATE_ROOT"]) {
+      const root = newPath();
+      const elsewhere = join(newPath(), ...process.cwd().split("/"), "deeper");
+      fs.mkdirSync(elsewhere, { recursive: true });
+      const prefix = name === "ACME_STATE_ROOT" ? "ACME" : "";
+      const env = { TELEMETRY_STATE_ROOT: "", TELEMETRY_PREFIX: prefix, [name]: relative(process.cwd(), root) };
+      await cli(["run", "--", ...inner, elsewhere, process.execPath, STRIPPED], { env });
+      const [event, span] = onDisk(root);
+      assert.deepEqual([event.name, event.traceId], ["b", span?.traceId], name);
+    }
   });
 
   it("passes a signal on to the command, and dies of it too", POSIX, async () => {
@@ -4330,7 +5883,7 @@ describe("the command line", PARALLEL, () => {
     const seen = await collector(test, (res) => status && refuse(status)(res));
     const running = script(`${SPANS} idle()`, { env: { ...seen.env, OTEL_BSP_SCHEDULE_DELAY: "600000" } });
     test.after(() => running.child.kill() && running);
-    await until(() => onDisk(running.root).length === 100);
+    await untilOnDisk(running.root, 100);
     const replay = async () => (await cli(["send", "--since", "1h"], { root: running.root, env: seen.env })).stdout;
     assert.equal(await replay(), "0 sent, 100 dropped, 100 waiting\n");
     status = 0;

@@ -1,5 +1,5 @@
 /**
- * telemetry.ts 0.2.0: events, spans, logs and metrics for Node, in one file with no dependencies.
+ * telemetry.ts 0.3.0: events, spans, logs and metrics for Node, in one file with no dependencies.
  * Records go to rotated JSONL files, to a SQLite index where Node has one, and to any OTLP collector.
  *
  *   import { telemetry } from "./telemetry.ts";
@@ -16,14 +16,17 @@
  * The file has three parts. Each section uses only those above it.
  *
  *   Part 1, Recorder: all that decides what is stored and what leaves the machine. `createRecorder` returns it alone.
- *     API, Helpers, Failures, Settings, Redaction, Sanitiser, Errors, Files, Retention, Records, Lines, Log writing,
- *     Trace context, Lifetimes, Spans, Logs, Metrics, Agents, OTLP, Protobuf, Outbox, Leaving, Transport, Delivery,
- *     Engine, Recorder
+ *     API, Helpers, Failures, Settings, LLM formats, Redaction, Sanitiser, Errors, Files, Retention, Records, Lines,
+ *     Log writing, Trace context, Wrapping, Lifetimes, Own work, Spans, Logs, Metrics, Agents, OTLP, Protobuf,
+ *     Segments, Outbox, Leaving, Transport, Delivery, Engine, Recorder
  *   Part 2, Bridges: records from code that knows nothing of this file.
- *     Bridge API, Console and loggers, HTTP spans, HTTP servers, HTTP clients, OpenTelemetry, Bridges
+ *     Bridge API, Console and loggers, HTTP spans, HTTP servers, HTTP clients, LLM dialects, Nested calls,
+ *     OpenTelemetry, Bridges
  *   Part 3, Reader: the index, queries, the page and the command line.
- *     Reader API, Steps, Log reading, Bundle files, Agent calls, Database, Legacy import, Salvage, Index, Reading,
- *     Forgetting, Summary, Lint, Views, Page, Routes, Telemetry, Terminal, Command line
+ *     Reader API, Steps, Time zones, Id sets, Log reading, Bundle files, Agent calls, Database, Legacy import,
+ *     Salvage, Index file, Index limits, Indexing, Index pacing, Index reading, Maintenance, Filters, Reading,
+ *     Bundle writing, Forgetting, Summary, Lint, Following, Replay, Views, Page, Routes, Telemetry, Terminal,
+ *     Child processes, Command line
  *
  * To keep Part 1 alone, cut the file at the banner of Part 2:
  *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
@@ -31,11 +34,15 @@
  * SPDX-License-Identifier: MIT
  */
 
+// For projects whose tsconfig.json lists no `types`, as `tsc --init` leaves it.
+/// <reference types="node" />
+
 // ══ Part 1: Recorder ════════════════════════════════════════════════════════════════════════════════════════════════
 // event, span, log, metric ─▶ bound and redact ─▶ record ─┬▶ JSONL log
 //                                                         └▶ outbox ─▶ OTLP over HTTP
 
-import type { Agent, ClientRequest, IncomingHttpHeaders } from "node:http";
+import type { Stats } from "node:fs";
+import type { Agent, IncomingHttpHeaders } from "node:http";
 
 // Not `import`, which would load every lazy part of these modules, and slow each start of the host.
 const { AsyncLocalStorage } = process.getBuiltinModule("node:async_hooks");
@@ -48,7 +55,7 @@ const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, 
   process.getBuiltinModule("node:timers");
 const { performance } = globalThis;
 
-const VERSION = "0.2.0";
+const VERSION = "0.3.0";
 
 // ── API ─────────────────────────────────────────────────────────────────────────────────────────────────────────────
 // What a caller sees. `createRecorder`, at the end of this part, returns it.
@@ -59,10 +66,16 @@ export interface Recorder {
   record(event: TelemetryEvent): void;
   /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
   child(scope: Scope): Recorder;
-  /** `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("%d ms", ms)`. An Error anywhere gives `exception.*`. */
+  /**
+   * `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("%d ms", ms)`. An Error anywhere gives `exception.*`. A log
+   * inside a span is also an event on that span, which OTEL_LOGS_EXPORTER=none keeps local too.
+   */
   log: Record<LogLevel, (message: unknown, ...more: unknown[]) => void>;
 
-  /** Runs `fn` in a span that ends with it. Its result or error passes through: `await span("load", load)`. */
+  /**
+   * Runs `fn` in a span that ends with it, or with its promise, thenable or generator. Its result or error passes
+   * through: `await span("load", load)`. Only an `async` function keeps its async callers in an error's stack.
+   */
   span<T>(name: string, fn: (span: Span) => T): T;
   /** The same, with options. */
   span<T>(name: string, options: SpanOptions, fn: (span: Span) => T): T;
@@ -113,11 +126,15 @@ export type SpanKind = "internal" | "server" | "client" | "producer" | "consumer
 
 /** An option beats its variable, and a variable beats the default. `SETTINGS` holds both. */
 export type TelemetryOptions = Optional<{
-  /** Turns everything off. Default: false. */
+  /** Turns everything off, with no file, timer or socket. Wrapped functions still run. Default: false. */
   disabled: boolean;
   /** The folder for all files. Default: `neon-pilot` in `$XDG_STATE_HOME`, else in `~/.local/state`. */
   stateRoot: string;
-  /** How long log files are kept. It does not cover index rows. Default: 30. */
+  /**
+   * How long log files are kept, by the host's clock and by the disk's. A file with agent records stays until the index
+   * has them, unless the log is twice `maxTotalBytes`. Among programs without a `serviceName`, this limit and the next
+   * ones can be lowered only by the script that set them. Default: 30.
+   */
   retentionDays: number;
   /** The size at which a new log file is begun. Default: 10 MiB. */
   maxFileBytes: number;
@@ -129,23 +146,29 @@ export type TelemetryOptions = Optional<{
   maxTraceRows: number;
   /** How long index rows are kept. Default: until their table is full, and agent rows 90 days at most. */
   indexRetentionDays: number;
-  /** The least level that is recorded. Default: "info". */
+  /** The least level that is recorded. Names such as WARNING and verbose work too. Default: "info". */
   logLevel: LogLevel;
   /** An unsampled trace is kept after all if its root takes this long. Default: 2,000. */
   slowMs: number;
   /** How long a natural exit may spend on sending, and `flush` on one answer. Default: 2,000. */
   exitTimeoutMs: number;
-  /** A collector's base URL; `/v1/<signal>` is added. Default: none, so nothing leaves the machine. */
+  /** An IANA name, or "local". It decides a summary's days, times without an offset, and times shown. Default: "UTC". */
+  timeZone: string;
+  /** A collector's base URL. `/v1/<signal>` is added, in place of any such ending. Default: none, so nothing leaves the machine. */
   endpoint: string;
-  /** Sent with each request. A function is asked each time, and once more after a 401. Default: none. */
+  /**
+   * Sent with each request. Other headers make another destination, with its own backlog. A function is asked each
+   * time, and once more after a 401. Its backlog belongs to the `serviceName`, or without one to this script and this
+   * very function. In the variables, entries are percent-encoded, and a signal's own are added. Default: none.
+   */
   headers: Record<string, string> | (() => Record<string, string> | Promise<Record<string, string>>);
-  /** Default: JSON, and protobuf for a receiver that refuses JSON. */
+  /** Default: JSON, and protobuf for a receiver that refuses JSON. If the variable says grpc, nothing is sent. */
   protocol: "http/json" | "http/protobuf";
   /** Default: "unknown_service:node". */
   serviceName: string;
   /** More attributes of the OTLP resource. Default: none. */
   resource: Attributes;
-  /** The share of traces to keep, from 0 to 1. Default: 1. */
+  /** The share of traces to keep, from 0 to 1. Only spans are sampled, and a trace that fails is kept. Default: 1. */
   sampleRatio: number;
   /** With `ACME`, variables start with `ACME_` in place of `TELEMETRY_` and `OTEL_`. Default: none. */
   envPrefix: string;
@@ -158,6 +181,7 @@ export type TelemetryOptions = Optional<{
 }>;
 
 type Run = Optional<{ sessionId: string | null; runId: string | null }>;
+/** Metrics take only the metadata. */
 export type Scope = Run & Optional<{ source: string; metadata: Attributes | null }>;
 export type TelemetryEvent = { category: string; name: string } & Scope &
   Optional<{ route: string | null } & Record<"status" | "durationMs" | "count" | "value", number | null>>;
@@ -262,20 +286,25 @@ export interface TelemetryRecord {
   id: string;
   ts: string;
   source: string;
+  /** An event's own, or "agent". For the other types it is the type. */
   category: string;
+  /** A log has its level here. An agent event has "usage", "tool_call", "context" or "compaction". */
   name: string;
   sessionId: string | null;
   runId: string | null;
   route: string | null;
   status: number | null;
   durationMs: number | null;
+  /** For a metric, this and `value` are of one interval. Only a series that changed gets a line. */
   count: number | null;
   value: number | null;
   metadata: JsonObject | null;
+  /** A line without one is an event. Over OTLP, an event is a log record whose `eventName` is `category.name`. */
   type: "event" | "log" | "span" | "metric";
   service?: string | undefined;
   traceId?: string | undefined;
   spanId?: string | undefined;
+  // A span's. A metric has a `kind` and a start too, and a log a `message`.
   parentSpanId?: string | null;
   kind?: string;
   outcome?: Outcome;
@@ -286,6 +315,7 @@ export interface TelemetryRecord {
   events?: SpanEvent[];
   links?: SpanLink[];
   dropped?: { attributes: number; events: number; links: number };
+  // A metric's.
   unit?: string;
   description?: string;
   min?: number;
@@ -346,7 +376,7 @@ function os(): typeof import("node:os") {
   return process.getBuiltinModule("node:os");
 }
 
-/** For steps whose failure changes nothing, such as deleting a file that another process has just deleted. */
+/** A step's result, or undefined if it throws. Each caller says which failure it expects, by its name or a comment. */
 function attempt<T>(step: () => T): T | undefined {
   try {
     return step();
@@ -355,37 +385,99 @@ function attempt<T>(step: () => T): T | undefined {
   }
 }
 
+/** The same for a step that has no result. */
+function succeeds(step: () => void): boolean {
+  try {
+    step();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Reads something that the host gave us. Its getters, proxies and conversions to text may throw. */
+const peek = attempt;
+
+/** Undefined for text that is not JSON. */
+function parseJson(text: string): unknown {
+  return attempt((): unknown => JSON.parse(text));
+}
+
+/** Undefined for text that is no URL. */
+function parseUrl(text: string, base?: URL): URL | undefined {
+  return attempt(() => new URL(text, base));
+}
+
 function isObject(value: unknown): value is Dictionary {
   return typeof value === "object" && value !== null;
 }
 
+function isList(value: unknown): value is unknown[] {
+  return Array.isArray(value);
+}
+
+type Method = (this: unknown, ...args: unknown[]) => unknown;
+
+function isFunction(value: unknown): value is Method {
+  return typeof value === "function";
+}
+
+/** True for a function of the runtime's own, or a bound one. Only its text tells. */
+function isBuiltIn(fn: unknown): boolean {
+  return String(fn).includes("[native code]");
+}
+
+function isOneOf<T>(choices: readonly T[], value: unknown): value is T {
+  return choices.includes(value as T);
+}
+
+/** A property of anything. What is no object has none. */
+function fieldOf(value: unknown, key: string): unknown {
+  return isObject(value) ? value[key] : undefined;
+}
+
+/** Asked of the prototype. Asking a promise itself would count as using it, as Lifetimes explains. */
+function constructorOf(value: object): { name?: string } | undefined {
+  return Reflect.getPrototypeOf(value)?.constructor;
+}
+
 function isError(value: unknown): value is Error {
-  return value instanceof Error || types.isNativeError(value);
+  return isObject(value) && (value instanceof Error || types.isNativeError(value));
 }
 
 function finite(value: unknown): number | null {
-  return Number.isFinite(value) ? (value as number) : null;
+  return typeof value === "number" && Number.isFinite(value) ? value : null;
 }
 
 /** A finite number, also from a bigint or from text. */
 function toNumber(value: unknown): number | null {
-  return finite(typeof value === "bigint" || (typeof value === "string" && value.trim()) ? Number(value) : value);
+  const isConvertible = typeof value === "bigint" || (typeof value === "string" && value.trim() !== "");
+  return finite(isConvertible ? Number(value) : value);
 }
 
 function codeOf(error: unknown): unknown {
-  return isObject(error) ? error.code : undefined;
+  return fieldOf(error, "code");
+}
+
+function hasCode(error: unknown, ...codes: unknown[]): boolean {
+  return codes.includes(codeOf(error));
 }
 
 function messageOf(error: unknown): string {
-  return attempt(() => String(isError(error) ? error.message || codeOf(error) || error.name : error)) ?? "unknown";
+  return peek(() => String(isError(error) ? error.message || codeOf(error) || error.name : error)) ?? "unknown";
 }
 
 function isMissing(error: unknown): boolean {
-  return codeOf(error) === "ENOENT" || codeOf(error) === "ENOTDIR";
+  return hasCode(error, "ENOENT", "ENOTDIR");
 }
 
 function compare(a: string | number | bigint, b: string | number | bigint): number {
-  return a < b ? -1 : a > b ? 1 : 0;
+  if (a < b) return -1;
+  return a > b ? 1 : 0;
+}
+
+function clamp(value: number, least: number, most: number): number {
+  return Math.min(Math.max(value, least), most);
 }
 
 function sum(values: number[]): number {
@@ -405,6 +497,11 @@ function iso(epochMs: number): string {
   return new Date(epochMs).toISOString();
 }
 
+/** The UTC day, as in the names of log files. */
+function dayOf(epochMs: number): string {
+  return iso(epochMs).slice(0, 10);
+}
+
 /** Text that is no valid percent-encoding stays as it is. */
 function percentDecoded(text: string): string {
   return attempt(() => decodeURIComponent(text)) ?? text;
@@ -414,15 +511,15 @@ function digest(text: string, digits = 16): string {
   return process.getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
 
-/** Remembers the answers of a pure function for short texts, a few thousand at a time. */
-function cached<T>(compute: (text: string) => T): (text: string) => T {
+/** Remembers the answers of a pure function for texts up to a length, and for about 800,000 characters at a time. */
+function cached<T>(compute: (text: string) => T, longest = 200): (text: string) => T {
   const answers = new Map<string, T>();
   return (text) => {
     let answer = answers.get(text);
     if (answer !== undefined) return answer;
     answer = compute(text);
-    if (answers.size >= 4096) answers.clear();
-    if (text.length <= 200) answers.set(text, answer);
+    if (answers.size * longest >= 4096 * 200) answers.clear();
+    if (text.length <= longest) answers.set(text, answer);
     return answer;
   };
 }
@@ -441,15 +538,21 @@ function printable(text: string): string {
 
 const entropy = { hex: "", used: 0 };
 
+/** Fills the buffer from /dev/urandom. False where there is none, or a sandbox hides it. */
+function fillFromSystem(bytes: Buffer): boolean {
+  // Deno would ask its user for a permission, and on Windows the path is an ordinary file's.
+  if (process.platform === "win32" || "deno" in process.versions) return false;
+  const fd = attempt(() => fs.openSync("/dev/urandom", "r"));
+  if (fd === undefined) return false;
+  const count = attempt(() => fs.readSync(fd, bytes));
+  fs.closeSync(fd);
+  return count === bytes.length;
+}
+
 /** Loading node:crypto would take a short script longer than all its recording, so the system is asked first. */
 function randomBytes(length: number): Buffer {
   const bytes = Buffer.allocUnsafe(length);
-  // Deno would ask its user for a permission, and on Windows the path is an ordinary file's.
-  const fd =
-    process.platform === "win32" || process.versions.deno ? undefined : attempt(() => fs.openSync("/dev/urandom", "r"));
-  const count = fd && attempt(() => fs.readSync(fd, bytes));
-  if (fd) fs.closeSync(fd);
-  return count === length ? bytes : process.getBuiltinModule("node:crypto").randomFillSync(bytes);
+  return fillFromSystem(bytes) ? bytes : process.getBuiltinModule("node:crypto").randomFillSync(bytes);
 }
 
 function randomHex(digits: number): string {
@@ -462,7 +565,7 @@ function randomHex(digits: number): string {
 }
 
 function randomUUID(): string {
-  return randomHex(30).replace(/(.{8})(.{4})(.{3})(.{3})/, "$1-$2-4$3-a$4-");
+  return `${randomHex(8)}-${randomHex(4)}-4${randomHex(3)}-a${randomHex(3)}-${randomHex(12)}`;
 }
 
 // ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -480,7 +583,7 @@ class Failures {
   last: string | null = null;
   /** True while a handler runs, so that what the handler does cannot loop back into it. */
   reporting = false;
-  readonly #onError: TelemetryOptions["onError"];
+  readonly #onError: ((error: Error) => unknown) | undefined;
   readonly #printedAt = new Map<string, number>();
 
   constructor(onError: TelemetryOptions["onError"]) {
@@ -493,9 +596,12 @@ class Failures {
     this.last = printable(message.replace(/\s+/g, " "));
     if (this.reporting) return;
     this.reporting = true;
-    const error = Object.assign(new Error(this.last), { code });
-    // A handler that throws or rejects has nobody left to tell.
-    attempt(() => Promise.resolve(this.#onError ? this.#onError(error) : this.#print(kind)).catch(noop));
+    try {
+      if (this.#onError) Promise.resolve(this.#onError(Object.assign(new Error(this.last), { code }))).catch(noop);
+      else this.#print(kind);
+    } catch {
+      // A handler that throws or rejects, or a closed stderr, leaves nobody to tell.
+    }
     this.reporting = false;
   }
 
@@ -528,9 +634,15 @@ class Failures {
 
 const SEVERITY: Record<LogLevel, number> = { trace: 1, debug: 5, info: 9, warn: 13, error: 17, fatal: 21 };
 const LOG_LEVELS = Object.keys(SEVERITY) as LogLevel[];
-/** In the same order, with the names that syslog, Python and winston use. */
-const LEVEL_NAMES =
-  "trace|silly debug|verbose|http info|information|notice warn|warning error|err fatal|crit|critical|alert|emerg";
+/** The names that syslog, Python and winston use. */
+const LEVEL_ALIASES: Record<LogLevel, string[]> = {
+  trace: ["silly"],
+  debug: ["verbose", "http"],
+  info: ["information", "notice"],
+  warn: ["warning"],
+  error: ["err"],
+  fatal: ["crit", "critical", "alert", "emerg"],
+};
 const SIGNALS: Signal[] = ["traces", "metrics", "logs"];
 const SAMPLERS = ["always_on", "always_off", "traceidratio"].flatMap((name) => [name, `parentbased_${name}`]);
 
@@ -552,7 +664,17 @@ const LIMIT_NAMES: LimitName[] = [
 const NO_LIMIT = Number.MAX_SAFE_INTEGER;
 const UNNAMED = "unknown_service:node";
 /** The options that `SETTINGS.general` does not have. */
-const OTHER_OPTIONS = "disabled endpoint headers protocol resource envPrefix env onError redact".split(" ");
+const OTHER_OPTIONS = [
+  "disabled",
+  "endpoint",
+  "headers",
+  "protocol",
+  "resource",
+  "envPrefix",
+  "env",
+  "onError",
+  "redact",
+];
 
 interface Setting<T> {
   /** The first one set wins. `*` stands for a signal. */
@@ -571,23 +693,35 @@ function oneOf<T extends string>(variables: string[], fallback: T, choices: T[])
   return { variables, fallback, expected: `one of ${choices.join(", ")}`, parse };
 }
 
+/** NaN for a unit that this kind of amount does not have. */
+function worthOf(unit: string, kind: keyof typeof UNITS): number {
+  for (const [spellings, worth] of Object.entries(UNITS[kind])) {
+    if (new RegExp(`^(${spellings})$`, "i").test(unit)) return worth;
+  }
+  return Number.NaN;
+}
+
 /** A whole number, as in `50_000`, or a number with a unit, as in `1.5 GB`. */
 function amount(variables: string[], fallback: number, least: number, kind: keyof typeof UNITS): Setting<number> {
   const parse = (text: string): number | undefined => {
-    const [, digits, unit = ""] = /^(\d+(?:\.\d+)?) ?([a-z]*)$/i.exec(text.replace(/[_,](?=\d{3}(?!\d))/g, "")) ?? [];
-    const worth = Object.entries(UNITS[kind]).find(([names]) => new RegExp(`^(${names})$`, "i").test(unit))?.[1];
-    const value = unit ? Math.ceil(Number(digits) * Number(worth)) : Number(digits);
+    const ungrouped = text.replace(/[_,](?=\d{3}(?!\d))/g, "");
+    const [, digits, unit] = /^(\d+(?:\.\d+)?) ?([a-z]*)$/i.exec(ungrouped) ?? [];
+    const value = unit ? Math.ceil(Number(digits) * worthOf(unit, kind)) : Number(digits);
     return Number.isSafeInteger(value) && value >= least ? value : undefined;
   };
   return { variables, fallback, expected: `a whole number of ${kind}, ${least} or more`, parse };
 }
 
-function levelOf(name: string): LogLevel | undefined {
-  return LOG_LEVELS[LEVEL_NAMES.split(" ").findIndex((names) => names.split("|").includes(name.toLowerCase()))];
+function levelOf(given: string): LogLevel | undefined {
+  const name = given.toLowerCase();
+  return LOG_LEVELS.find((level) => level === name || LEVEL_ALIASES[level].includes(name));
 }
 
 function ratio(variables: string[], fallback: number): Setting<number> {
-  const parse = (text: string): number | undefined => (+text >= 0 && +text <= 1 ? +text : undefined);
+  const parse = (text: string): number | undefined => {
+    const value = Number(text);
+    return value >= 0 && value <= 1 ? value : undefined;
+  };
   return { variables, fallback, expected: "a number from 0 to 1", parse };
 }
 
@@ -608,8 +742,14 @@ const SETTINGS = {
     logLevel: { ...oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS), parse: levelOf },
     slowMs: amount(["TELEMETRY_SLOW_MS"], 2000, 0, "ms"),
     exitTimeoutMs: amount(["TELEMETRY_EXIT_TIMEOUT_MS"], 2000, 0, "ms"),
+    // Part 3 checks this one, at the first read: loading Intl would slow every start.
+    timeZone: anyText(["TELEMETRY_TIME_ZONE"], "UTC"),
     serviceName: anyText(["OTEL_SERVICE_NAME"]),
-    propagators: anyText(["OTEL_PROPAGATORS"], "tracecontext"),
+    propagators: {
+      ...anyText(["OTEL_PROPAGATORS"], "tracecontext"),
+      expected: "none, or a list with tracecontext in it",
+      parse: (text: string) => (lists(text, "tracecontext") || lists(text, "none") ? text : undefined),
+    },
     sampler: oneOf(["OTEL_TRACES_SAMPLER"], "parentbased_traceidratio", SAMPLERS),
     sampleRatio: ratio(["OTEL_TRACES_SAMPLER_ARG"], 1),
     sendDelayMs: amount(["OTEL_BSP_SCHEDULE_DELAY"], 5000, 0, "ms"),
@@ -633,7 +773,11 @@ const SETTINGS = {
     baseHeaders: anyText(["OTEL_EXPORTER_OTLP_HEADERS"]),
     timeoutMs: amount(otlp("TIMEOUT"), 10_000, 0, "ms"),
     compression: oneOf<string>(otlp("COMPRESSION"), "none", ["none", "gzip"]),
-    protocol: oneOf<string>(otlp("PROTOCOL"), "", ["http/json", "http/protobuf", "grpc"]),
+    // grpc gets advice of its own, in `readUrl`.
+    protocol: {
+      ...oneOf<string>(otlp("PROTOCOL"), "", ["http/json", "http/protobuf", "grpc"]),
+      expected: "http/json or http/protobuf",
+    },
     ca: anyText(otlp("CERTIFICATE")),
     key: anyText(otlp("CLIENT_KEY")),
     cert: anyText(otlp("CLIENT_CERTIFICATE")),
@@ -681,7 +825,12 @@ interface Settings {
 /** Undoes what env files leave behind: spaces, a CR, quotes. */
 function tidy(value: unknown): string {
   const text = String(value ?? "").trim();
-  return text.replace(/^(["'])(.*)\1$/s, "$2").trim();
+  return text.replace(/^(["'])([\s\S]*)\1$/, "$2").trim();
+}
+
+/** Empty if it is not set. `node --env-file` leaves a file's byte order mark in the first name. */
+function variableOf(env: Env, name: string): string {
+  return tidy(env[name] ?? env[`\ufeff${name}`]);
 }
 
 /** Reads `key=value,key=value`, as OpenTelemetry writes headers and resources. A bad entry has an empty key. */
@@ -694,10 +843,12 @@ function parsePairs(text: string): [string, string][] {
   });
 }
 
-function homeOf(env: Env): string {
-  return tidy(env.HOME) || (attempt(os().homedir) ?? "");
+function homeOf({ HOME }: Env): string {
+  // A user without an entry in the system's list has no home.
+  return tidy(HOME) || (attempt(os().homedir) ?? "");
 }
 
+/** True if a comma-separated list has this name, in any letter case. */
 function lists(list: string, name: string): boolean {
   return list.split(",").some((entry) => entry.trim().toLowerCase() === name);
 }
@@ -713,7 +864,13 @@ class Environment {
   constructor(options: TelemetryOptions, failures: Failures) {
     this.env = options.env ?? process.env;
     this.#failures = failures;
-    this.prefix = (tidy(options.envPrefix) || tidy(this.env.TELEMETRY_PREFIX)).replace(/(?<=[^_])$/, "_");
+    const prefix = tidy(options.envPrefix) || this.text("TELEMETRY_PREFIX");
+    this.prefix = prefix === "" || prefix.endsWith("_") ? prefix : `${prefix}_`;
+  }
+
+  /** The value of the variable of exactly this name. Empty if it is not set. */
+  text(name: string): string {
+    return variableOf(this.env, name);
   }
 
   nameOf(variable: string, signal = ""): string {
@@ -725,7 +882,7 @@ class Environment {
   /** The name of the variable in force, or of the last that could be. */
   sourceOf({ variables }: Setting<unknown>, signal?: Signal): string {
     const names = variables.map((variable) => this.nameOf(variable, signal));
-    return names.find((name) => tidy(this.env[name])) ?? names.at(-1) ?? "";
+    return names.find((name) => this.text(name)) ?? names.at(-1) ?? "";
   }
 
   read<Table extends Record<string, Setting<unknown>>>(
@@ -733,26 +890,31 @@ class Environment {
     options: Dictionary,
     signal?: Signal,
   ): Values<Table> {
-    const values = Object.entries(table).map(([key, setting]) => {
-      const option = tidy(options[key]);
-      const name = option ? `option ${key}` : this.sourceOf(setting, signal);
-      const text = option || tidy(this.env[name]);
-      const value = text ? setting.parse(text) : setting.fallback;
-      const isLimit = LIMIT_NAMES.includes(key as LimitName);
-      if (text && isLimit) this.limits[key as LimitName] = finite(value) ?? NO_LIMIT;
-      if (value === undefined) {
-        const result = isLimit ? "it deletes nothing" : `using ${setting.fallback === "" ? "none" : setting.fallback}`;
-        this.complain(name, `must be ${setting.expected}, not "${text.slice(0, 40)}"; ${result}`);
-      }
-      return [key, value ?? setting.fallback];
-    });
-    return Object.fromEntries(values);
+    const values: Dictionary = {};
+    for (const [key, setting] of Object.entries(table)) values[key] = this.#readOne(key, setting, options[key], signal);
+    return values as Values<Table>;
   }
 
-  isOn(name: string, value: unknown = this.env[name]): boolean {
-    const text = tidy(value);
-    if (/^(|0|false|no|off)$/i.test(text)) return false;
-    if (!/^(1|true|yes|on)$/i.test(text)) this.complain(name, "is neither true nor false, and is taken as true");
+  #readOne(key: string, setting: Setting<unknown>, option: unknown, signal: Signal | undefined): unknown {
+    const source = tidy(option) ? `option ${key}` : this.sourceOf(setting, signal);
+    const text = tidy(option) || this.text(source);
+    if (!text) return setting.fallback;
+    const value = setting.parse(text);
+    const isLimit = isOneOf(LIMIT_NAMES, key);
+    if (isLimit) this.limits[key] = finite(value) ?? NO_LIMIT;
+    if (value !== undefined) return value;
+    const instead = setting.fallback === "" ? "it is ignored" : `using ${String(setting.fallback)}`;
+    const result = isLimit ? "it deletes nothing" : instead;
+    this.complain(source, `must be ${setting.expected}, not "${text.slice(0, 40)}"; ${result}`);
+    return setting.fallback;
+  }
+
+  isOn(name: string, text = this.text(name)): boolean {
+    const word = text.toLowerCase();
+    if (["", "0", "false", "no", "off"].includes(word)) return false;
+    if (!["1", "true", "yes", "on"].includes(word)) {
+      this.complain(name, "is neither true nor false, and is taken as true");
+    }
     return true;
   }
 
@@ -781,6 +943,58 @@ function serviceIdentity(url: URL, service: string): unknown {
   return [url.href, service];
 }
 
+/** Programs without a name are told apart by their script, and those in one host by the text of their function. */
+function programIdentity(url: URL, service: string, headers: () => unknown): unknown {
+  if (service !== UNNAMED) return serviceIdentity(url, service);
+  return [url.href, service, process.argv[1] ?? process.execArgv, String(headers)];
+}
+
+/** The variables of one signal, and the name under which each was found. */
+interface SignalSettings {
+  signal: Signal;
+  values: Values<typeof SETTINGS.signal>;
+  sourceOf(key: keyof typeof SETTINGS.signal): string;
+}
+
+/** The URL that a signal is posted to, or why there is none. A base URL has got `/v1/<signal>` added. */
+function readUrl(inCode: string, { signal, values, sourceOf }: SignalSettings, environment: Environment): URL | string {
+  const address = inCode || values.signalUrl || values.baseUrl;
+  if (values.exporter.toLowerCase() === "none") return `${sourceOf("exporter")} is none`;
+  if (!address) return `no endpoint: set ${sourceOf("baseUrl")}`;
+  if (!lists(values.exporter, "otlp")) {
+    return environment.complain(sourceOf("exporter"), `must be otlp or none; no ${signal} are sent`);
+  }
+  const variable = values.signalUrl ? "signalUrl" : "baseUrl";
+  const url = /^https?:\/\//i.test(address) ? parseUrl(address) : undefined;
+  if (!url) {
+    const source = inCode ? "option endpoint" : sourceOf(variable);
+    return environment.complain(source, "must be a URL that starts with http:// or https://; nothing is sent");
+  }
+  if (!inCode && values.protocol === "grpc") {
+    const advice = "use http/json and the collector's HTTP port, usually 4318; nothing is sent";
+    return environment.complain(sourceOf("protocol"), `is grpc, which is not supported: ${advice}`);
+  }
+  if (inCode || variable === "baseUrl") url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
+  return url;
+}
+
+/** The environment's headers, the common ones before the signal's own, and the paths of its certificates. */
+function readCredentials(
+  { values, sourceOf }: SignalSettings,
+  environment: Environment,
+  withHeaders: boolean,
+): { layers: Record<string, string>[]; tls: Destination["tls"] } {
+  const layers: Record<string, string>[] = [];
+  for (const key of ["baseHeaders", "signalHeaders"] as const) {
+    if (withHeaders && values[key]) layers.push(readHeaders(parsePairs(values[key]), sourceOf(key), environment));
+  }
+  const tls: Destination["tls"] = {};
+  for (const key of ["ca", "key", "cert"] as const) {
+    if (values[key]) tls[key] = environment.path(values[key]);
+  }
+  return { layers, tls };
+}
+
 function readDestination(
   signal: Signal,
   service: string,
@@ -788,79 +1002,75 @@ function readDestination(
   environment: Environment,
 ): Destination | string {
   const values = environment.read(SETTINGS.signal, { protocol: options.protocol }, signal);
-  const source = (key: keyof typeof values): string => environment.sourceOf(SETTINGS.signal[key], signal);
+  const sourceOf: SignalSettings["sourceOf"] = (key) => environment.sourceOf(SETTINGS.signal[key], signal);
   const inCode = tidy(options.endpoint);
-  const address = inCode || values.signalUrl || values.baseUrl;
-  if (values.exporter.toLowerCase() === "none") return `${source("exporter")} is none`;
-  if (!address) return `no endpoint: set ${source("baseUrl")}`;
-  if (!lists(values.exporter, "otlp")) {
-    return environment.complain(source("exporter"), `must be otlp or none; no ${signal} are sent`);
-  }
-
-  const url = /^https?:\/\//i.test(address) ? attempt(() => new URL(address)) : undefined;
-  if (!url) {
-    const name = inCode ? "option endpoint" : source(values.signalUrl ? "signalUrl" : "baseUrl");
-    return environment.complain(name, "must be a URL that starts with http:// or https://; nothing is sent");
-  }
-  if (!inCode && values.protocol === "grpc") {
-    const advice = "use http/json and the collector's HTTP port, usually 4318; nothing is sent";
-    return environment.complain(source("protocol"), `is grpc, which is not supported: ${advice}`);
-  }
-  const isBase = inCode || !values.signalUrl;
-  if (isBase) url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
+  const url = readUrl(inCode, { signal, values, sourceOf }, environment);
+  if (typeof url === "string") return url;
+  // A base URL may end in a signal's path already. Version 0.1.0 kept both endings, and named its backlog by them.
   const formerUrl = url.href;
-  if (isBase) url.pathname = url.pathname.replace(/\/v1\/(traces|metrics|logs)(?=\/v1\/\w+$)/, "");
+  if (inCode || !values.signalUrl) url.pathname = url.pathname.replace(/\/v1\/(traces|metrics|logs)(?=\/v1\/\w+$)/, "");
 
   // The environment's credentials are meant for the environment's endpoint.
-  const { headers: given } = options;
-  const fromCode = (headers: object): Record<string, string> =>
+  const given = options.headers;
+  const { layers, tls } = inCode
+    ? { layers: [], tls: {} }
+    : readCredentials({ signal, values, sourceOf }, environment, !given);
+  const common = {
+    url,
+    tls,
+    protocol: values.protocol,
+    timeoutMs: Math.min(values.timeoutMs || Infinity, 10 * MINUTE),
+    gzip: values.compression === "gzip",
+    offSwitch: sourceOf("exporter"),
+  };
+  const checked = (headers: object): Record<string, string> =>
     readHeaders(entriesOf(headers), "option headers", environment);
-  const variables = (["baseHeaders", "signalHeaders"] as const).filter((key) => !inCode && values[key]);
-  const layers = given
-    ? [fromCode(given)]
-    : variables.map((key) => readHeaders(parsePairs(values[key]), source(key), environment));
-  const headers = typeof given === "function" ? async () => fromCode(await given()) : Object.assign({}, ...layers);
-  const files = (["ca", "key", "cert"] as const).filter((key) => !inCode && values[key]);
-  const tls = Object.fromEntries(files.map((key) => [key, environment.path(values[key])]));
-
+  if (typeof given === "function") {
+    return {
+      ...common,
+      headers: async () => checked(await given()),
+      identities: [programIdentity(url, service, given)],
+    };
+  }
+  const last = given ? checked(given) : layers.at(-1);
+  const headers = { ...layers[0], ...last };
   // Other credentials may mean another tenant.
-  const identities =
-    typeof given === "function"
-      ? [serviceIdentity(url, service)]
-      : [
-          [url.href, Object.entries(headers).sort(), tls.cert],
-          [formerUrl, Object.entries(layers.at(-1) ?? {}).sort(), tls.cert],
-        ];
-  const timeoutMs = Math.min(values.timeoutMs || Infinity, 10 * MINUTE);
-  const gzip = values.compression === "gzip";
-  return { url, headers, identities, protocol: values.protocol, tls, timeoutMs, gzip, offSwitch: source("exporter") };
+  const identities = [
+    [url.href, Object.entries(headers).sort(), tls.cert],
+    [formerUrl, Object.entries(last ?? {}).sort(), tls.cert],
+  ];
+  return { ...common, headers, identities };
+}
+
+/** The attributes of OTEL_RESOURCE_ATTRIBUTES. */
+function readResource(text: string, environment: Environment): Dictionary {
+  const pairs = parsePairs(text);
+  if (pairs.some(([key]) => !key)) {
+    environment.complain(environment.sourceOf(SETTINGS.inherited.resource), "has an entry that is not key=value");
+  }
+  return Object.fromEntries(pairs.filter(([key]) => key));
 }
 
 function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const switches = new Environment(options, failures);
   const names = ["TELEMETRY_DISABLED", switches.nameOf("TELEMETRY_DISABLED"), switches.nameOf("OTEL_SDK_DISABLED")];
   const disabledBy = names.find((name) => switches.isOn(name));
-  const disabled = Boolean(disabledBy) || switches.isOn("option disabled", options.disabled ?? "");
+  const lockedOff = disabledBy !== undefined;
+  const disabled = lockedOff || switches.isOn("option disabled", tidy(options.disabled));
   // What is switched off stays silent about its other settings.
   const environment = disabled ? new Environment(options, new Failures(noop)) : switches;
   const { env, prefix, limits } = environment;
 
-  for (const key of Object.keys(options)) {
-    if (!(key in SETTINGS.general || OTHER_OPTIONS.includes(key))) environment.complain(`option ${key}`, "is unknown");
-  }
+  const unknown = Object.keys(options).filter((key) => !(key in SETTINGS.general || OTHER_OPTIONS.includes(key)));
+  for (const key of unknown) environment.complain(`option ${key}`, "is unknown");
   const general = environment.read(SETTINGS.general, options);
   const inherited = environment.read(SETTINGS.inherited, {});
-  const pairs = parsePairs(inherited.resource);
-  if (pairs.some(([key]) => !key)) {
-    environment.complain(environment.sourceOf(SETTINGS.inherited.resource), "has an entry that is not key=value");
-  }
   const own: Dictionary = { ...options.resource };
-  const resource = { ...Object.fromEntries(pairs.filter(([key]) => key)), ...own };
+  const resource = { ...readResource(inherited.resource, environment), ...own };
   const serviceNames = [options.serviceName, own["service.name"], general.serviceName, resource["service.name"]];
   general.serviceName = serviceNames.map(tidy).find(Boolean) ?? UNNAMED;
-  general.stateRoot = environment.path(
-    general.stateRoot || `${tidy(env.XDG_STATE_HOME) || "~/.local/state"}/neon-pilot`,
-  );
+  const stateHome = environment.text("XDG_STATE_HOME") || "~/.local/state";
+  general.stateRoot = environment.path(general.stateRoot || `${stateHome}/neon-pilot`);
   if (options.sampleRatio !== undefined && general.sampler !== "traceidratio") {
     general.sampler = SETTINGS.general.sampler.fallback;
   }
@@ -870,10 +1080,225 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
     offBy ? `${offBy} is set` : readDestination(signal, general.serviceName, options, environment),
   );
   const propagates = !lists(general.propagators, "none");
-  const keepsLogsLocal = !lists(tidy(env[environment.nameOf("OTEL_LOGS_EXPORTER")]) || "otlp", "otlp");
-  const toggles = { disabled, lockedOff: Boolean(disabledBy), propagates, keepsLogsLocal };
-  return { ...inherited, ...toggles, general, limits, env, prefix, resource, destinations };
+  const keepsLogsLocal = !lists(environment.text(environment.nameOf("OTEL_LOGS_EXPORTER")) || "otlp", "otlp");
+  return {
+    ...inherited,
+    disabled,
+    lockedOff,
+    propagates,
+    keepsLogsLocal,
+    general,
+    limits,
+    env,
+    prefix,
+    resource,
+    destinations,
+  };
 }
+
+// ── LLM formats ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// What is known of other libraries' prompts and answers, as data. It says which keys hold content, and so what must
+// never be stored. Where those libraries report their tokens is in Part 2, under LLM dialects.
+
+/** A pattern that matches any one of these. Each may be a pattern itself. */
+function anyOf(...choices: string[]): string {
+  return `(?:${choices.join("|")})`;
+}
+
+/** A key in snake_case holds content if it ends in one of these. */
+const CONTENT_ENDINGS = [
+  "prompts?",
+  "(?<!(?:error|warning|validation|commit)_)messages",
+  "(?:user|assistant|system|chat)_?message",
+  "system_?instructions?",
+  "output_text",
+  "reasoning_content",
+  "(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)",
+  "tool_call_(?:arguments|result)",
+  "tool_(?:use_)?(?:input|output|response|result)s?(?:_content)?",
+  "structured_content",
+];
+/** So it does if it is one of these. */
+const CONTENT_KEYS = [
+  "contents?",
+  "(?:gen_ai_)?completion",
+  "ai_response_(?:text|object|reasoning|tool_calls)",
+  "ai_tool_call_(?:args|input|output)",
+  "ai_values?",
+  "logprobs",
+];
+
+/** Under these, libraries keep what they like. So all text is content, unless its key is known to be harmless. */
+const LLM_NAMESPACES = [
+  "gen_ai.",
+  // The AI SDK
+  "ai.",
+  // OpenInference
+  "openinference.",
+  "llm.",
+  // OpenLLMetry
+  "traceloop.",
+  "db.query.result.",
+  "db.query.embeddings.",
+  "db.vector.",
+  "mcp.response.",
+  "langfuse.",
+];
+/** OpenInference also has ordinary words as its namespaces. They count only beside this key. */
+const OPENINFERENCE_KIND = "openinference.span.kind";
+const OPENINFERENCE_WORDS = [
+  "input",
+  "output",
+  "tool",
+  "metadata",
+  "prompt",
+  "embedding",
+  "retrieval",
+  "reranker",
+  "decision",
+  "annotations",
+  "evaluations",
+  "trace",
+];
+/** The harmless keys in those namespaces, by their last words in snake_case. */
+const HARMLESS_LLM_ENDINGS = [
+  "ids?",
+  "name",
+  "model",
+  "provider",
+  "vendor",
+  "(?:ai|llm)_system",
+  "kind",
+  "type",
+  "role",
+  "version",
+  "level",
+  "(?:finish|stop)_reasons?",
+  "(?:usage|cost)_details",
+  "timestamp",
+  "start_time",
+  "service_tier",
+  "environment",
+  "release",
+];
+const IS_HARMLESS_LLM_KEY = new RegExp(`(?:^|_)${anyOf(...HARMLESS_LLM_ENDINGS)}$`);
+/** Below these words, keys are the user's choice and tell nothing. Only an id stays. */
+const FREE_LLM_WORDS = ["metadata", "context", "headers", "properties"];
+
+/** For a key in one of those namespaces, in snake_case. */
+function isLlmContent(name: string): boolean {
+  if (name.split("_").some((word) => FREE_LLM_WORDS.includes(word))) return !name.endsWith("_id");
+  return !IS_HARMLESS_LLM_KEY.test(name);
+}
+
+/** The `type` of a part of a prompt, an answer or a stream, with OpenAI, Anthropic and the AI SDK. */
+const PART_TYPE = anyOf(
+  "(?:\\w+_)?text",
+  "reasoning",
+  "thinking",
+  "refusal",
+  "(?:\\w+_)?tool_(?:use|result)",
+  "\\w+_call(?:_output)?",
+  "tool-[\\w-]+",
+  "\\w+[_-]delta",
+  "response\\.[\\w.]+",
+);
+const IS_PART_TYPE = new RegExp(`^${PART_TYPE}$`);
+
+/** Keys that hold a prompt, an answer or a tool's data only in an object of some shape. Elsewhere they stay. */
+interface ContentShape {
+  keys: string[];
+  /** Truthy if the object that holds the key has the shape. `outer` is the object around that one. */
+  fits(holder: Dictionary, outer: Dictionary): unknown;
+}
+
+const CONTENT_SHAPES: ContentShape[] = [
+  // A request: { model, instructions, input } or { system, messages }
+  {
+    keys: ["instructions", "input"],
+    fits: ({ model, messages, prompt, instructions, input }) => model ?? messages ?? prompt ?? (instructions && input),
+  },
+  { keys: ["system"], fits: ({ messages, prompt, max_tokens }) => messages ?? prompt ?? max_tokens },
+  // A part: { type: "tool_use", input }
+  {
+    keys: [
+      "text",
+      "thinking",
+      "refusal",
+      "delta",
+      "textDelta",
+      "partial_json",
+      "input",
+      "output",
+      "arguments",
+      "args",
+      "result",
+    ],
+    fits: ({ type, toolName }) => toolName ?? (typeof type === "string" && IS_PART_TYPE.test(type)),
+  },
+  // An answer: { text, finishReason }
+  {
+    keys: ["text", "reasoningText", "object", "output", "_output"],
+    fits(holder) {
+      const { finishReason, totalUsage, candidates } = holder;
+      return finishReason ?? totalUsage ?? candidates ?? "finish_reason" in holder;
+    },
+  },
+  // A message: { role, parts: [{ text }] }
+  { keys: ["parts", "refusal"], fits: ({ role, parts }) => role ?? (isList(parts) && fieldOf(parts[0], "text")) },
+  // A tool call: { name, arguments } or { functionCall: { args } }
+  {
+    keys: ["arguments"],
+    fits: (holder, outer) =>
+      !isList(fieldOf(holder, "arguments")) && (fieldOf(holder, "name") ?? fieldOf(outer, "function") === holder),
+  },
+  {
+    keys: ["args", "response"],
+    fits: (holder, { functionCall, functionResponse }) => functionCall === holder || functionResponse === holder,
+  },
+];
+
+/** In JSON text, the shape cannot be seen. One of these keys anywhere in the text must do as a sign of it. */
+const JSON_SIGNS = [
+  "model",
+  "messages",
+  "choices",
+  "candidates",
+  "toolName",
+  "parts",
+  "tool_calls",
+  "output_text",
+  "systemInstruction",
+  "structuredContent",
+  "toolUseResult",
+];
+const LLM_JSON = new RegExp(
+  anyOf(
+    `"${anyOf(...JSON_SIGNS)}\\\\?" ?:`,
+    '"role\\\\?" ?: ?\\\\?"(?:assistant|system|model|tool)',
+    '"instructions":.{0,4000}"input":',
+    `"type" ?: ?"${PART_TYPE}"`,
+  ),
+);
+/** The keys that hold content in such text. */
+const JSON_CONTENT = anyOf(
+  "instructions",
+  "input",
+  "prompt",
+  "system(?:Instruction)?",
+  "contents",
+  "(?:output_)?text",
+  "thinking",
+  "reasoning_content",
+  "arguments",
+  "args",
+  "output",
+  "result",
+  "delta",
+  "partial_json",
+  "structuredContent",
+  "toolUseResult",
+);
 
 // ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // What counts as a secret, by its key or by its look. Every pattern runs in linear time.
@@ -882,91 +1307,250 @@ const REDACTED = "[REDACTED]";
 
 const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
 
-const PROVIDER = "openai|anthropic|gemini|groq|mistral|stripe";
+const PROVIDERS = ["openai", "anthropic", "gemini", "groq", "mistral", "stripe"];
+/** Before "key", these make a secret of it. */
+const KEY_KINDS = [
+  "api",
+  "access",
+  "account",
+  "admin",
+  "auth",
+  "deploy",
+  "private",
+  "secret",
+  "signing",
+  "encryption",
+  "license",
+  "master",
+  "ssh",
+  "subscription",
+  ...PROVIDERS,
+];
+/** The words that name a secret. */
+const SECRET_WORD = anyOf(
+  "passw(?:or)?d",
+  "passphrase",
+  "passcode",
+  "(?:[_-]|ssh)p(?:ass|wd)",
+  "secret",
+  "token",
+  "credential",
+  `${anyOf(...KEY_KINDS)}[_-]?key`,
+);
 /** Every secret word has one of these in it. */
 const SECRET_HINT = "pass|pwd|secret|token|credential|key";
-const SECRET_WORD =
-  "(?:passw(?:or)?d|passphrase|passcode|(?:[_-]|ssh)p(?:ass|wd)|secret|token|credential|(?:api|access|account|admin|" +
-  `auth|deploy|private|secret|signing|encryption|license|master|ssh|subscription|${PROVIDER})[_-]?key)`;
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
-const SECRET_ENDING =
-  "(?:(?<!token)s)?(?:[_-]?(?:value|hash|header|string|text|plain|raw|pem|base|confirm|confirmation|old|new|" +
-  `dev|test|staging|prod|production|live|read_?only|${PROVIDER}|\\d{1,14}(?!\\d))){0,2}`;
-/** Variables such as AZURE_STORAGE_KEY and API_KEY_EU, but not CACHE_KEY or PASSWORD_MIN_LENGTH. */
-const SECRET_VARIABLE =
-  "(?:(?<!(?<![A-Z])(?:CACHE|PRIMARY|FOREIGN|SORT|PARTITION|PUBLIC|PUBLISHABLE|IDEMPOTENCY|ROUTING|OBJECT|S3|" +
-  "DUP))_KEY|(?:API_KEY|PASSWORD|_SECRET|_TOKEN)(?:_[A-Z\\d]{1,20}){1,3}(?<!_(?:FILE|PATH|DIR|URL|URI|ENDPOINT|ID|" +
-  "NAME|ARN|TYPE|COUNT|LIMIT|BUDGET|LENGTH|SIZE|MIN|MAX|TTL|SECONDS|MS|DAYS|EXPIRY|IN|" +
-  "[A-Z]{1,9}ED|INVALID|MISSING|ERROR)))";
+const SECRET_SUFFIXES = [
+  "value",
+  "hash",
+  "header",
+  "string",
+  "text",
+  "plain",
+  "raw",
+  "pem",
+  "base",
+  "confirm",
+  "confirmation",
+  "old",
+  "new",
+  "dev",
+  "test",
+  "staging",
+  "prod",
+  "production",
+  "live",
+  "read_?only",
+  ...PROVIDERS,
+  "\\d{1,14}(?!\\d)",
+];
+/** A plural, except in "tokens", and then two suffixes at most. */
+const SECRET_ENDING = `(?:(?<!token)s)?(?:[_-]?${anyOf(...SECRET_SUFFIXES)}){0,2}`;
+
+/** Before _KEY, these name a key that is no secret. */
+const HARMLESS_KEY_KINDS = [
+  "CACHE",
+  "PRIMARY",
+  "FOREIGN",
+  "SORT",
+  "PARTITION",
+  "PUBLIC",
+  "PUBLISHABLE",
+  "IDEMPOTENCY",
+  "ROUTING",
+  "OBJECT",
+  "S3",
+  "DUP",
+];
+/** A variable that ends in one of these says something about a secret, and holds none. */
+const HARMLESS_ENDINGS = [
+  "FILE",
+  "PATH",
+  "DIR",
+  "URL",
+  "URI",
+  "ENDPOINT",
+  "ID",
+  "NAME",
+  "ARN",
+  "TYPE",
+  "COUNT",
+  "LIMIT",
+  "BUDGET",
+  "LENGTH",
+  "SIZE",
+  "MIN",
+  "MAX",
+  "TTL",
+  "SECONDS",
+  "MS",
+  "DAYS",
+  "EXPIRY",
+  "IN",
+  "[A-Z]{1,9}ED",
+  "INVALID",
+  "MISSING",
+  "ERROR",
+];
+/** So does one that begins with the secret's word and ends in one of these. */
+const SETTING_ENDINGS = [
+  "FOUND",
+  "EOF",
+  "USAGE",
+  "TOTAL",
+  "COST",
+  "PRICE",
+  "RATE",
+  "THRESHOLD",
+  "WINDOW",
+  "TIMEOUT",
+  "INTERVAL",
+  "LIFETIME",
+  "EXPIRATION",
+  "AT",
+  "MINUTES?",
+  "HOURS?",
+  "DAY",
+  "PREFIX",
+  "ISSUER",
+  "AUDIENCE",
+  "SCOPES?",
+  "ALGORITHM",
+  "PROVIDER",
+  "MANAGER",
+  "BACKEND",
+  "STORE",
+  "REGION",
+  "VERSION",
+  "MODE",
+];
+const LEADING_WORDS = [
+  "SECRETS?",
+  "TOKEN",
+  "CREDENTIALS?",
+  "PASSWD",
+  "PASSPHRASE",
+  "APIKEY",
+  "PRIVATE_KEY",
+  "ACCESS_KEY",
+];
+const MORE_WORDS = "(?:_[A-Z\\d]{1,20}){1,3}";
+
+const SECRET_VARIABLE = anyOf(
+  // AZURE_STORAGE_KEY, but not CACHE_KEY
+  `(?<!(?<![A-Z])${anyOf(...HARMLESS_KEY_KINDS)})_KEY`,
+  // API_KEY_EU, but not PASSWORD_MIN_LENGTH
+  `(?:API_KEY|PASSWORD|_SECRET|_TOKEN)${MORE_WORDS}(?<!_${anyOf(...HARMLESS_ENDINGS)})`,
+  // TOKEN_GITHUB, but not TOKEN_USAGE
+  `(?<![A-Z\\d])${anyOf(...LEADING_WORDS)}${MORE_WORDS}(?<!_${anyOf(...HARMLESS_ENDINGS, ...SETTING_ENDINGS)})`,
+);
 /** A secret's name and a value that is none, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
 const HARMLESS =
   /(?:(?:tests|checks|specs|cases)_?pass|cookies)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
 /** Before "token", these make a count or a time of it. */
-const COUNTING = "(?:first|last|per|max|total|input|output)";
-const PROVIDER_PREFIX =
-  "(?:sk-|[sr]k_(?:live|test)_|whsec_|gh[pousr]_|github_pat_|glpat-|xox[abeprs]-|xai-|gsk_|hf_|npm_|pypi-|AIza|" +
-  "ya29\\.|SG\\.|hooks\\.slack\\.com/services/(?:\\w{1,20}/){0,2})";
+const COUNTING = anyOf("first", "last", "per", "max", "total", "input", "output");
+/** How the keys of well-known services begin. */
+const PROVIDER_PREFIX = anyOf(
+  "sk-",
+  "[sr]k_(?:live|test)_",
+  "whsec_",
+  "gh[pousr]_",
+  "github_pat_",
+  "glpat-",
+  "xox[abeprs]-",
+  "xai-",
+  "gsk_",
+  "hf_",
+  "npm_",
+  "pypi-",
+  "AIza",
+  "ya29\\.",
+  "SG\\.",
+  "hooks\\.slack\\.com/services/(?:\\w{1,20}/){0,2}",
+);
+/** After a secret's name and a colon, these give a cause and not a value, as in "cannot read secret: EACCES". */
+const CAUSES = [
+  "[1-5]?\\d\\d?",
+  "E[A-Z]{4,15}",
+  "permission",
+  "not",
+  "no",
+  "invalid",
+  "missing",
+  "expired",
+  "required",
+];
+/** After a secret's flag, these go on with a sentence, as in "--token is required". */
+const PROSE_WORDS = [
+  "is",
+  "was",
+  "must",
+  "needs",
+  "requires",
+  "cannot",
+  "not",
+  "or",
+  "and",
+  "to",
+  "flag",
+  "option",
+  "argument",
+  "required",
+  "missing",
+];
 /** The start of a word, also after a colour code, an escaped newline or a percent escape. */
 const WORD_START = "(?:(?<![A-Za-z\\d])|(?<=\\[[\\d;]{0,20}m|\\\\[nrt]|%[\\dA-F]{2}))";
-/** What follows a name: quoted text, also within JSON text, or a run up to a space or the next `&name=`. */
-const ASSIGNED =
-  `(?:\\\\?["'])?((?<=\\\\")(?:[^"\\\\]|\\\\{3}"|\\\\(?!"))+|(?<=[^\\\\]")(?:[^"\\\\]|\\\\.)+|(?<=')[^']+|` +
-  `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+)`;
+/** The value that follows a name, as the first group. */
+const ASSIGNED = `(?:\\\\?["'])?(${anyOf(
+  // \"a b\", within JSON text
+  `(?<=\\\\")(?:[^"\\\\]|\\\\{3}"|\\\\(?!"))+`,
+  // "a b"
+  `(?<=[^\\\\]")(?:[^"\\\\]|\\\\.)+`,
+  // 'a b'
+  "(?<=')[^']+",
+  // a&b, up to a space or the next &name=
+  `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+`,
+)})`;
 /** Literals, and the values of fetch's `credentials` option. */
 const NO_VALUE = `(?:null|true|false|["'](?:include|omit|same-origin)["'])(?:[,}\\s]|$)`;
 
-/** These are tested on a key in snake_case. A number under a `CONTENT_KEY` is a count, and stays. */
+/** These two are tested on a key in snake_case, such as `db_password_hash` or `refresh_tokens`. */
 const SECRET_KEY = new RegExp(
-  `(?:${SECRET_WORD}|authorization|cookie|(?:^|_)(?:pwd|jwt|bearer|cvv)|card_?number)${SECRET_ENDING}$|` +
+  anyOf(
+    `${anyOf(SECRET_WORD, "authorization", "cookie", "(?:^|_)(?:pwd|jwt|bearer|cvv)", "card_?number")}${SECRET_ENDING}$`,
     "(?:access|refresh|auth|api|bearer|(?:^|_)id)_?tokens$",
+  ),
 );
+/** A number under one of these is a count, and stays. So `pass` and `max_token` are here, and not among the secrets. */
 const CONTENT_KEY = new RegExp(
-  "(?:prompts?|(?<!(?:error|warning|validation|commit)_)messages|(?:user|assistant|system|chat)_?message|" +
-    "system_?instructions?|output_text|reasoning_content|(?:(?:message|msg|prompt)\\d*|_\\d+)_?(?:content|text|body)|" +
-    `${COUNTING}_?token|session_?tokens|tool_call_(?:arguments|result))$|^(?:content|contents|pass|auth|` +
-    "(?:gen_ai_)?completion|ai_(?:response_(?:text|object|reasoning|tool_calls)|" +
-    "tool_call_(?:args|input|output)|values?))$",
+  `${anyOf(...CONTENT_ENDINGS, `${COUNTING}_?token`, "session_?tokens")}$|^${anyOf(...CONTENT_KEYS, "pass", "auth")}$`,
 );
 const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`, "i");
 const IS_SECRET_VARIABLE = new RegExp(`(?:${SECRET_VARIABLE}|OTLP_\\w*HEADERS)$`);
+const IS_CAUSE = new RegExp(`^${anyOf(...CAUSES)}\\W?$`, "i");
 
-/** The `type` of a part of a prompt, an answer or a stream, with OpenAI, Anthropic and the AI SDK. */
-const PART_TYPE =
-  "(?:(?:\\w+_)?text|reasoning|thinking|refusal|(?:\\w+_)?tool_(?:use|result)|\\w+_call(?:_output)?|" +
-  "tool-[\\w-]+|\\w+[_-]delta|response\\.[\\w.]+)";
-const IS_PART_TYPE = new RegExp(`^${PART_TYPE}$`);
-
-/** Keys that hold a prompt, an answer or a tool's data only in an object of some shape. Elsewhere they stay. */
-const CONTENT_SHAPES: [keys: RegExp, isShaped: (holder: Dictionary, outer: Dictionary) => unknown][] = [
-  // A request: { model, instructions, input } or { system, messages }
-  [/^(instructions|input)$/, (it) => it.model ?? it.messages ?? it.prompt ?? (it.instructions && it.input)],
-  [/^system$/, (it) => it.messages ?? it.prompt ?? it.max_tokens],
-  // A part: { type: "tool_use", input }
-  [
-    /^(text|thinking|refusal|delta|textDelta|partial_json|input|output|arguments|args|result)$/,
-    ({ type, toolName }) => toolName ?? (typeof type === "string" && IS_PART_TYPE.test(type)),
-  ],
-  // An answer: { text, finishReason }
-  [
-    /^(text|reasoningText|object|_?output)$/,
-    (it) => it.finishReason ?? it.totalUsage ?? it.candidates ?? "finish_reason" in it,
-  ],
-  // A message: { role, parts: [{ text }] }
-  [/^(parts|refusal)$/, ({ role, parts }) => role ?? (Array.isArray(parts) && parts[0]?.text)],
-  // A tool call: { name, arguments } or { functionCall: { args } }
-  [/^arguments$/, (it, outer) => !Array.isArray(it.arguments) && (it.name ?? outer.function === it)],
-  [/^(args|response)$/, (it, outer) => outer.functionCall === it || outer.functionResponse === it],
-];
-
-/** The same in JSON text, where a sign anywhere in the text must do for the shape. */
-const LLM_JSON = new RegExp(
-  '"(?:model|messages|choices|candidates|toolName|parts|tool_calls|output_text|systemInstruction)\\\\?" ?:|' +
-    `"role\\\\?" ?: ?\\\\?"(?:assistant|system|model|tool)|"instructions":.{0,4000}"input":|"type" ?: ?"${PART_TYPE}"`,
-);
-const CONTENT_NAMES =
-  "instructions|input|prompt|system(?:Instruction)?|contents|(?:output_)?text|thinking|reasoning_content|" +
-  "arguments|args|output|result|delta|partial_json";
-const JSON_TEXT = '(?:[^"\\\\]|\\\\.)';
+/** One character within a JSON string. */
+const JSON_TEXT = '(?:[^"\\\\]|\\\\[\\s\\S])';
 /** What is within an object's braces, to a depth. */
 const jsonInside = (depth: number): string =>
   `(?:[^{}"]|"${JSON_TEXT}*"${depth ? `|\\{${jsonInside(depth - 1)}\\}` : ""})*`;
@@ -999,13 +1583,84 @@ function isWord(text: string): boolean {
 function isProse(secret: string, match: string): boolean {
   if (/^token: ["']?\W{1,3}$/.test(match)) return true;
   if (!/^(?!pass(?!wd))[a-z ]+: [^"']/i.test(match)) return false;
-  const isCause = /^([1-5]?\d\d?|E[A-Z]{4,15}|permission|not|no|invalid|missing|expired|required)\W?$/i.test(secret);
-  return isCause || (/^(token|API key):/.test(match) && isWord(secret));
+  return IS_CAUSE.test(secret) || (/^(token|API key):/.test(match) && isWord(secret));
 }
 
+/** The check digit of a card number. */
 function passesLuhn(text: string): boolean {
   const digits = [...text.replace(/\D/g, "")].reverse().map(Number);
-  return sum(digits.map((digit, i) => (i % 2 ? ((digit * 2) % 10) + (digit > 4 ? 1 : 0) : digit))) % 10 === 0;
+  const doubled = digits.map((digit, i) => (i % 2 === 1 ? digit * 2 : digit));
+  return sum(doubled.map((value) => (value > 9 ? value - 9 : value))) % 10 === 0;
+}
+
+/** As `api_key` for apiKey, API-KEY and api.key. */
+function snakeCase(text: string): string {
+  const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
+  return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
+}
+
+/** A key that ends in one of these names a number that is no card's, unless it also speaks of cards. */
+const ID_ENDINGS = [
+  "ids?",
+  "refs?",
+  "reference",
+  "sku",
+  "serial",
+  "imei",
+  "barcode",
+  "nonce",
+  "seq",
+  "ts",
+  "time",
+  "timestamp",
+  "(?:order|invoice|tracking|serial|ticket|transaction)s?(?:_(?:number|num|no))?",
+];
+const IS_ID_KEY = new RegExp(`^(?!.*card).*(?<![a-z])${anyOf(...ID_ENDINGS)}$`);
+
+/** A tenth of all long ids pass the check. In `order_id=4111…`, the name before it decides. */
+function isCard(digits: string, { input, index }: RegExpExecArray): boolean {
+  const [, key = ""] = /([\w.-]+)\\?["']? ?[=:] ?\\?["']?$/.exec(input.slice(Math.max(0, index - 40), index)) ?? [];
+  return passesLuhn(digits) && !(/^\d+$/.test(digits) && IS_ID_KEY.test(snakeCase(key)));
+}
+
+/** An OAuth code is long and random. A status, a country or an error's name is neither. */
+function isShortCode(secret: string, match: string): boolean {
+  return /^.code=/i.test(match) && (secret.length < 10 || /^(?:[a-z]+[_-])+[a-z]+$|^[A-Z_]+$/.test(secret));
+}
+
+/** Endings of files that are no top-level domain. */
+const FILE_ENDINGS = [
+  "vsix",
+  "tgz",
+  "gz",
+  "tar",
+  "whl",
+  "jar",
+  "deb",
+  "rpm",
+  "dmg",
+  "msi",
+  "exe",
+  "dll",
+  "node",
+  "wasm",
+  "js",
+  "json",
+  "txt",
+  "log",
+  "png",
+  "jpg",
+  "svg",
+];
+
+/** As acme@linux-x64.vsix, but not jane@example.com.json. Since .zip is a domain too, it takes a version beside it. */
+function isFileName(address: string): boolean {
+  const endings = address
+    .replace(/^.*(?:@|%40)/, "")
+    .split(".")
+    .slice(1);
+  const hasVersion = /\d\.\d+\.\d+@/.test(address);
+  return endings.every((ending) => FILE_ENDINGS.includes(ending) || (ending === "zip" && hasVersion));
 }
 
 const VALUE_RULES: ValueRule[] = [
@@ -1014,7 +1669,7 @@ const VALUE_RULES: ValueRule[] = [
     hint: "-----",
     takes: "-----BEGIN PRIVATE KEY----- abc",
     leaves: "-----BEGIN PUBLIC KEY----- abc",
-    pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY.*?(?:-----END [A-Z ]{0,50}-----|$)/gs,
+    pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY[\s\S]*?(?:-----END [A-Z ]{0,50}-----|$)/g,
   },
   {
     id: "bearer",
@@ -1059,11 +1714,12 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_query",
-    hint: '=|"params"',
+    hint: '[?&](?:key|sig|code|auth|jwt|pass)=|signature=|keyid=|"params"',
     takes: "/p?sig=abc123",
     leaves: "/p?page=2",
     pattern:
       /(?:[?&](?:key|sig|code|auth|jwt|pass|[\w-]{0,20}(?:signature|accessKeyId))=|"params":\{[^{}]{0,200}?"key":")([^\s&#"']+)/gi,
+    confirm: (secret, [match]) => !isShortCode(secret, match),
   },
   {
     id: "header",
@@ -1094,7 +1750,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "assignment",
-    hint: "_key|pass|_secret|_token",
+    hint: "_key|pass|secret|token|credential|apikey",
     takes: "AZURE_STORAGE_KEY=abc",
     leaves: "CACHE_KEY=abc",
     pattern: new RegExp(`${SECRET_VARIABLE}(?:\\\\?["'])?(?:=|: ?)(?!${NO_VALUE})${ASSIGNED}`, "g"),
@@ -1112,7 +1768,7 @@ const VALUE_RULES: ValueRule[] = [
     hint: '" ?:',
     takes: '"{\\"model\\":\\"m\\",\\"input\\":\\"my diary\\"}"',
     leaves: '"{\\"input\\":\\"a.csv\\"}"',
-    pattern: new RegExp(`\\\\"(?:${CONTENT_NAMES}|content)\\\\" ?: ?(${JSON_TEXT}+)`, "g"),
+    pattern: new RegExp(`\\\\"(?:${JSON_CONTENT}|content)\\\\" ?: ?(${JSON_TEXT}+)`, "g"),
     confirm: (_, { input }) => LLM_JSON.test(input),
   },
   {
@@ -1121,9 +1777,9 @@ const VALUE_RULES: ValueRule[] = [
     takes: '{"model":"m","input":"my diary"}',
     leaves: '{"system":"linux","input":"a.csv"}',
     pattern: new RegExp(
-      `"(?:${CONTENT_NAMES})" ?: ?(?:["{]|\\[(?="))((?<=")${JSON_TEXT}+|(?<=\\[)(?:"${JSON_TEXT}*"?,? ?)+|` +
-        `(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|.+))`,
-      "gs",
+      `"(?:${JSON_CONTENT})" ?: ?(?:["{]|\\[(?="))((?<=")${JSON_TEXT}+|(?<=\\[)(?:"${JSON_TEXT}*"?,? ?)+|` +
+        `(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|[\\s\\S]+))`,
+      "g",
     ),
     // Behind a value this long, the sign may be out of sight.
     confirm: (secret, { input }) => secret.length > LIMITS.text || LLM_JSON.test(input),
@@ -1145,8 +1801,7 @@ const VALUE_RULES: ValueRule[] = [
       `(?<![^\\s"'])--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?:[ \\t]+|["'], ?)(?!["']?-)${ASSIGNED}`,
       "gi",
     ),
-    confirm: (secret) =>
-      !/^(is|was|must|needs|requires|cannot|not|or|and|to|flag|option|argument|required|missing)\W?$/.test(secret),
+    confirm: (secret) => !PROSE_WORDS.includes(secret.replace(/\W$/, "")),
   },
   {
     id: "flag",
@@ -1167,6 +1822,7 @@ const VALUE_RULES: ValueRule[] = [
         "[\\w.-]{1,200}\\.[cm]?[jt]sx?:\\d)(?:[a-z\\d-]+\\.)+[a-z]{2,}",
       "gi",
     ),
+    confirm: (address) => !isFileName(address),
   },
   {
     id: "card",
@@ -1174,19 +1830,96 @@ const VALUE_RULES: ValueRule[] = [
     takes: "4111 1111 1111 1111",
     leaves: "4111 1111 1111 1112",
     pattern: /(?<![\w.-])(?=[3-6]|2[2-7])(?:\d{4}(?:[ -]?\d{4}){3}|3\d{3}[ -]?\d{6}[ -]?\d{4,5})(?![\w-]|\.\d)/g,
-    confirm: passesLuhn,
+    confirm: isCard,
   },
 ];
 
 /** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
 const SUSPECT = new RegExp([...new Set(VALUE_RULES.map(({ hint }) => hint)), "[\\ud800-\\udfff]"].join("|"), "i");
 const hintOf = cached((hint) => new RegExp(hint, "i"));
+/** A stack's message changes, but its frames come again and again. No hint reaches across a line. */
+const FIRST_FRAME = "\n    at ";
+const areFramesSuspect = cached((frames) => SUSPECT.test(frames), LIMITS.text);
+
+function isSuspect(text: string): boolean {
+  const at = text.length > 100 ? text.indexOf(FIRST_FRAME) : -1;
+  return at < 0 ? SUSPECT.test(text) : SUSPECT.test(text.slice(0, at)) || areFramesSuspect(text.slice(at));
+}
+
+/** The rules whose hints are in a text. */
+function hintedRules(text: string): ValueRule[] {
+  return VALUE_RULES.filter(({ hint }) => hintOf(hint).test(text));
+}
+
+const hintedByFrames = cached(hintedRules, LIMITS.text);
+
+/** The rules that may find something in a text, in their order. */
+function rulesFor(text: string): ValueRule[] {
+  const at = text.indexOf(FIRST_FRAME);
+  if (at < 0) return hintedRules(text);
+  const hinted = [...hintedRules(text.slice(0, at)), ...hintedByFrames(text.slice(at))];
+  return VALUE_RULES.filter((rule) => hinted.includes(rule));
+}
+
+/** A key with one of these words holds the text of an error. */
+const ERROR_WORDS = ["err", "error", "errors", "exception", "stack", "stacktrace", "stderr"];
 
 interface KeyVerdict {
-  /** "shaped" is content in an object of some shape, and "error" is text in which the home directory becomes `~`. */
-  kind: "plain" | "secret" | "content" | "allowed" | "shaped" | "error";
+  kind:
+    | "plain"
+    // The value goes.
+    | "secret"
+    // The value goes, unless it is a number.
+    | "content"
+    // The same, but lists and objects of numbers stay too.
+    | "llm"
+    // It is content in an object of some shape.
+    | "shaped"
+    // The user has said to leave it alone.
+    | "allowed"
+    // The home directory in it becomes `~`.
+    | "error"
+    // A long number is no card's.
+    | "id";
   /** The key itself needs no cutting or redacting. */
   clean: boolean;
+}
+
+/** Where a rule has found a secret. */
+type Find = { id: string; start: number; end: number };
+
+function findSecrets(
+  text: string,
+  { id, pattern, confirm }: Pick<ValueRule, "id" | "pattern" | "confirm">,
+  finds: Find[],
+): void {
+  pattern.lastIndex = 0;
+  for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
+    // The groups of a user's pattern mean nothing to us.
+    const secret = id === "custom" ? match[0] : (match[1] ?? match[0]);
+    const end = pattern.lastIndex;
+    // An empty match would be found for ever. Two steps get past a surrogate pair.
+    if (!match[0]) pattern.lastIndex += 2;
+    if (!secret || secret === REDACTED || confirm?.(secret, match) === false) continue;
+    finds.push({ id, start: end - secret.length, end });
+  }
+}
+
+/** A pattern for a path with either slash, whose other signs may be percent-encoded, as in `file:///c%3A/Users`. */
+function pathPattern(file: string): string {
+  const plainOrEncoded = (sign: string): string => {
+    const encoded = Buffer.from(sign).toString("hex").toUpperCase().replace(/../g, "%$&");
+    return `(?:\\${sign}|${encoded})`;
+  };
+  return file.replace(/[^\w/]/gu, plainOrEncoded).replaceAll("/", "(?:/|\\\\{1,2})");
+}
+
+/** Matches the home directory. One on a Windows drive or share may be written in any letter case. */
+function homePattern(env: Env): RegExp {
+  const homes = [homeOf(env), homeOf({})].map((home) => home.replaceAll("\\", "/").replace(/\/$/, ""));
+  const patterns = homes.filter((home) => home.length > 3).map(pathPattern);
+  const flags = homes.some((home) => /^([a-z]:|\/\/)/i.test(home)) ? "gi" : "g";
+  return new RegExp(`(?<![\\w.~])(?:${patterns.join("|") || "(?!)"})(?![\\w-]|\\.\\w)`, flags);
 }
 
 /** The built-in rules and the user's. */
@@ -1194,30 +1927,37 @@ class Redactor {
   /** `suspects`, for names and other text that comes again and again. */
   readonly suspectsName = cached((name) => this.suspects(name));
   readonly judge = cached((key): KeyVerdict => {
-    return { kind: this.#kindOf(key.slice(-200)), clean: key.length <= 200 && !this.suspects(key) };
+    return {
+      kind: this.#kindOf(
+        key.slice(-200),
+        LLM_NAMESPACES.some((start) => key.startsWith(start)),
+      ),
+      clean: key.length <= 200 && !this.suspects(key),
+    };
   });
-  readonly #rules: Omit<ValueRule, "takes" | "leaves">[];
+  readonly #patterns: RegExp[];
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
   readonly #env: Env;
-  #home: RegExp | undefined;
+  /** Made when it is first needed. */
+  home: RegExp | undefined;
 
   constructor(options: TelemetryOptions["redact"], env: Env, failures: Failures) {
     this.#env = env;
     const list = (name: "keys" | "patterns" | "allow"): (string | RegExp)[] => {
       const given: unknown[] = [options?.[name] ?? []].flat();
       const usable = given.filter((item) => typeof item === "string" || types.isRegExp(item));
-      if (usable.length < given.length)
+      if (usable.length < given.length) {
         failures.report("setting redact", `option redact.${name} takes text or RegExps`);
-      return usable as (string | RegExp)[];
+      }
+      return usable;
     };
     this.#keys = list("keys");
     this.#allow = list("allow");
-    const custom = list("patterns").map((item) => {
+    this.#patterns = list("patterns").map((item) => {
       if (typeof item === "string") return new RegExp(item.replace(/\W/g, "\\$&"), "g");
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
     });
-    this.#rules = [...VALUE_RULES, ...custom.map((pattern) => ({ id: "custom", hint: "", pattern }))];
   }
 
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
@@ -1232,46 +1972,38 @@ class Redactor {
     if (before.length > 60) return false;
     if (SECRET_FLAG.test(before)) return true;
     if (typeof item !== "string") return false;
-    if (/^(-u|--user)$/.test(before)) return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
+    if (before === "-u" || before === "--user") return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
     if (items.length % 2 === 0 || this.judge(before).kind !== "secret" || !/^[\w-]+$/.test(before)) return false;
     // A list of fields, files or packages holds no value.
     return !/^([A-Za-z_-]{0,20}|[A-Z_]{1,40}|[\w./-]{1,100}(\.[a-z]{1,4}|@[\d.]+))$/.test(item);
   }
 
-  /** A home directory names its user. It may be written with either slash, or as in a file URL. */
+  /** A home directory names its user. */
   withoutHome(text: string): string {
-    if (!this.#home) {
-      const homes = [homeOf(this.#env), homeOf({})].map((home) => home.replaceAll("\\", "/").replace(/\/$/, ""));
-      const forms = homes
-        .filter((home) => home.length > 3)
-        .flatMap((home) => [home, attempt(() => encodeURI(home)) ?? home]);
-      const patterns = forms.map((form) => form.replace(/[^\w/]/g, "\\$&").replaceAll("/", "(?:/|\\\\{1,2})"));
-      this.#home = new RegExp(`(?<![\\w.~])(?:${patterns.join("|") || "(?!)"})(?![\\w-]|\\.\\w)`, "g");
-    }
-    return text.replace(this.#home, "~");
+    this.home ??= homePattern(this.#env);
+    return text.replace(this.home, "~");
+  }
+
+  /** True for an id of digits alone that none of the user's patterns takes. No other rule but the card's could. */
+  isBareId(value: unknown): value is string {
+    if (typeof value !== "string" || !/^\d{13,19}$/.test(value)) return false;
+    return this.#patterns.every((pattern) => value.search(pattern) < 0);
   }
 
   suspects(text: string): boolean {
-    return this.#rules.length > VALUE_RULES.length || SUSPECT.test(text);
+    return this.#patterns.length > 0 || isSuspect(text);
   }
 
   /** The first `keep` characters without their secrets. The rest is read to know a secret that starts among them. */
   redact(text: string, keep: number, onRule: (id: string) => void): string {
-    const found: { id: string; start: number; end: number }[] = [];
-    for (const { id, hint, pattern, confirm } of this.#rules) {
-      if (!hintOf(hint).test(text)) continue;
-      pattern.lastIndex = 0;
-      for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
-        const secret = id === "custom" ? match[0] : (match[1] ?? match[0]);
-        const end = pattern.lastIndex;
-        if (!match[0]) pattern.lastIndex += 2;
-        if (!secret || secret === REDACTED || confirm?.(secret, match) === false) continue;
-        if (end - secret.length < keep) found.push({ id, start: end - secret.length, end });
-      }
-    }
+    const finds: Find[] = [];
+    for (const rule of rulesFor(text)) findSecrets(text, rule, finds);
+    for (const pattern of this.#patterns) findSecrets(text, { id: "custom", pattern }, finds);
     let result = "";
     let at = 0;
-    for (const { id, start, end } of found.sort((a, b) => a.start - b.start)) {
+    for (const { id, start, end } of finds.sort((a, b) => a.start - b.start)) {
+      if (start >= keep) break;
+      // Secrets that overlap get one mark.
       if (start >= at) {
         result += text.slice(at, start) + REDACTED;
         onRule(id);
@@ -1281,26 +2013,24 @@ class Redactor {
     return result + text.slice(at, Math.max(at, keep));
   }
 
-  #kindOf(key: string): KeyVerdict["kind"] {
-    const snake = (text: string): string => {
-      const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
-      return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
-    };
-    const name = snake(key);
+  #kindOf(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
+    const name = snakeCase(key);
     const isKey = (item: string | RegExp): boolean => {
-      return typeof item === "string"
-        ? snake(item).replace(/_/g, "") === name.replace(/_/g, "")
-        : key.search(item) >= 0;
+      if (typeof item !== "string") return key.search(item) >= 0;
+      return snakeCase(item).replaceAll("_", "") === name.replaceAll("_", "");
     };
-    const endsKey = (item: string | RegExp): boolean => typeof item === "string" && name.endsWith(`_${snake(item)}`);
+    const endsKey = (item: string | RegExp): boolean =>
+      typeof item === "string" && name.endsWith(`_${snakeCase(item)}`);
     if (this.#allow.some(isKey)) return "allowed";
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
-    // PWD is the shell's working directory.
+    // The hint spares compiling the long patterns. PWD is the shell's working directory.
     const isHinted = hintOf(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
-    if (CONTENT_SHAPES.some(([keys]) => keys.test(key)) || /^([kK]ey|[vV]alue)$/.test(key)) return "shaped";
-    return /(^|_)(err|errors?|exception|stack|stacktrace|stderr)(_|$)/.test(name) ? "error" : "plain";
+    if (isLlmKey && isLlmContent(name)) return "llm";
+    if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key)) || /^([kK]ey|[vV]alue)$/.test(key)) return "shaped";
+    if (name.split("_").some((word) => ERROR_WORDS.includes(word))) return "error";
+    return IS_ID_KEY.test(name) ? "id" : "plain";
   }
 }
 
@@ -1313,6 +2043,76 @@ const LOOKAHEAD = 4096;
 const TRUNCATED_KEY = "telemetry.truncated";
 const RULES_KEY = "redaction.rule_id";
 const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
+
+/** An Error's own keys leave out its name, its message and its stack. */
+function keysOf(source: object, isFailure: boolean): string[] {
+  const own = Object.keys(source);
+  return isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
+}
+
+/** As many items as a record can hold, and one more, which shows that some were left out. */
+function firstItems(collection: Iterable<unknown>): unknown[] {
+  const items: unknown[] = [];
+  for (const item of collection) {
+    items.push(item);
+    if (items.length > LIMITS.items) break;
+  }
+  return items;
+}
+
+/** A Set as an array, and a Map or its like as a plain object. Any other object stays as it is. */
+function simplifyCollection(value: object): object {
+  if (types.isSet(value)) return firstItems(value);
+  const tag: unknown = Reflect.get(value, Symbol.toStringTag);
+  if (!isOneOf(["Map", "Headers", "URLSearchParams"], tag)) return value;
+  const entries = firstItems(value as Iterable<unknown>) as [PropertyKey, unknown][];
+  return Object.fromEntries(entries.map(([key, item], i) => [isObject(key) ? `[key ${i}]` : key, item]));
+}
+
+/** Turns built-in kinds of object into a primitive, an array or an object with plain keys. */
+function simplify(value: unknown): unknown {
+  if (!isObject(value)) return value;
+  const { toJSON } = value;
+  if ((constructorOf(value) === Object && !toJSON) || isError(value)) return value;
+  if (ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value)) {
+    return `[${value.constructor.name} ${value.byteLength} bytes]`;
+  }
+  if (types.isDate(value)) return value.toJSON() ?? "Invalid Date";
+  if (types.isRegExp(value)) return String(value);
+  if (types.isBoxedPrimitive(value)) return value.valueOf();
+  return isFunction(toJSON) ? simplifyByToJson(value, toJSON) : simplifyCollection(value);
+}
+
+function simplifyByToJson(value: object, toJSON: Method): unknown {
+  try {
+    const json = toJSON.call(value);
+    return ArrayBuffer.isView(json) || types.isDate(json) ? simplify(json) : json;
+  } catch {
+    return value; // Its own keys are the next best thing.
+  }
+}
+
+/** Assigning to `__proto__` would change the object's prototype. */
+function setOwn(target: JsonObject, name: string, value: Json): void {
+  if (name === "__proto__") Object.defineProperty(target, name, { value, enumerable: true, configurable: true });
+  else target[name] = value;
+}
+
+/** True for a number or a boolean, and for a list or a plain object of nothing else. */
+function holdsNoText(value: unknown): boolean {
+  const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || typeof item === "number";
+  if (!isObject(value)) return isFigure(value);
+  return (isList(value) || constructorOf(value) === Object) && Object.values(value).every(isFigure);
+}
+
+/** True if a value must go for the kind of its key. */
+function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]): boolean {
+  if (kind === "llm") return !holdsNoText(value);
+  if (kind !== "secret" && kind !== "content") return false;
+  if (value === null || value === undefined || typeof value === "boolean") return false;
+  if (kind === "content" && finite(value) !== null) return false;
+  return isObject(value) || !HARMLESS.test(`${key}=${String(value).slice(0, 20)}`);
+}
 
 /** One is made for each record. It builds the metadata, and remembers what it cut and redacted. */
 class Sanitiser {
@@ -1330,10 +2130,13 @@ class Sanitiser {
   #keyCount = 0;
   #rules: Set<string> | undefined;
   #ancestors: unknown[] = [];
+  /** The latest text of an error. A stack comes twice: as `exception.stacktrace`, and where the error was given. */
+  #errorText: { given: string; result: string } | undefined;
 
   constructor(redactor: Redactor, budget = MAX_LINE_BYTES) {
     this.#redactor = redactor;
-    this.#budget = this.#full = budget;
+    this.#budget = budget;
+    this.#full = budget;
   }
 
   /** Redacts, then cuts. */
@@ -1358,6 +2161,12 @@ class Sanitiser {
     return value.length <= limit && !this.#redactor.suspectsName(value) ? value : this.text(value, limit);
   }
 
+  /** A field that is an id, and so no card number. */
+  id(value: unknown, limit: number): string | null {
+    const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
+    return this.#redactor.isBareId(text) ? text : this.field(text, limit);
+  }
+
   /** Adds attributes to the metadata. What is no object goes under `value`. */
   add(attributes: unknown): void {
     if (attributes === undefined || attributes === null) return;
@@ -1365,11 +2174,11 @@ class Sanitiser {
     this.#full = this.size + this.#budget;
     this.#ancestors = [attributes];
     try {
-      const source = this.#simplify(attributes);
+      const source = simplify(attributes);
       const entries = isObject(source) && !Array.isArray(source) ? source : { value: source };
       this.#keyCount = this.#copy(entries, this.#metadata, 1, this.#keyCount);
     } catch (error) {
-      this.#metadata.value = this.#unreadable(error);
+      setOwn(this.#metadata, "value", this.#unreadable(error));
     }
   }
 
@@ -1387,12 +2196,8 @@ class Sanitiser {
   value(value: unknown, depth = 1): Json | undefined {
     this.size += 4;
     switch (typeof value) {
-      case "string": {
-        // Once the budget is spent, short values still fit.
-        const limit = Math.max(64, Math.min(LIMITS.text, this.#full - this.size));
-        this.size += Math.min(value.length, limit);
-        return this.text(value, limit);
-      }
+      case "string":
+        return this.#textValue(value);
       case "number":
         return Number.isFinite(value) ? value : String(value);
       case "boolean":
@@ -1401,7 +2206,7 @@ class Sanitiser {
       case "object":
         return value && this.#container(value, depth);
       default:
-        return this.value(typeof value === "function" ? `[Function ${value.name}]` : String(value));
+        return this.#textValue(typeof value === "function" ? `[Function ${value.name}]` : String(value));
     }
   }
 
@@ -1420,6 +2225,15 @@ class Sanitiser {
     return REDACTED;
   }
 
+  /** Once the budget is spent, short values still fit. */
+  #textValue(text: string): string {
+    const limit = clamp(this.#full - this.size, 64, LIMITS.text);
+    this.size += Math.min(text.length, limit);
+    if (!this.hidesHome || text.length < 100 || limit < LIMITS.text) return this.text(text, limit);
+    if (this.#errorText?.given !== text) this.#errorText = { given: text, result: this.text(text, limit) };
+    return this.#errorText.result;
+  }
+
   #unreadable(error: unknown): string {
     return this.text(`[Unreadable: ${messageOf(error)}]`, 200);
   }
@@ -1428,7 +2242,7 @@ class Sanitiser {
     if (this.#ancestors.includes(value)) return "[Circular]";
     this.#ancestors.push(value);
     try {
-      const source = this.#simplify(value);
+      const source = simplify(value);
       if (!isObject(source)) return this.value(source);
       if (depth > LIMITS.depth || this.size > this.#full) {
         this.truncated = true;
@@ -1445,33 +2259,6 @@ class Sanitiser {
     }
   }
 
-  /** Turns built-in kinds of object into a primitive, an array or an object with plain keys. */
-  #simplify(value: unknown): unknown {
-    if (!isObject(value) || (value.constructor === Object && !value.toJSON) || isError(value)) return value;
-    if (ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value)) {
-      return `[${value.constructor.name} ${value.byteLength} bytes]`;
-    }
-    if (types.isDate(value)) return value.toJSON() ?? "Invalid Date";
-    if (types.isRegExp(value)) return String(value);
-    if (types.isBoxedPrimitive(value)) return value.valueOf();
-    if (typeof value.toJSON === "function") {
-      try {
-        const json: unknown = value.toJSON();
-        return ArrayBuffer.isView(json) || types.isDate(json) ? this.#simplify(json) : json;
-      } catch {
-        return value; // Its own keys are the next best thing.
-      }
-    }
-    const keyed = /^(Map|Headers|URLSearchParams)$/.test(String(Reflect.get(value, Symbol.toStringTag)));
-    if (!keyed && !types.isSet(value)) return value;
-    const items: unknown[] = [];
-    for (const item of value as object as Iterable<unknown>) if (items.push(item) > LIMITS.items) break;
-    if (!keyed) return items;
-    return Object.fromEntries(
-      (items as unknown[][]).map(([key, item], i) => [isObject(key) ? `[key ${i}]` : key, item]),
-    );
-  }
-
   #list(source: unknown[], depth: number): Json[] {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.size <= this.#full) {
@@ -1484,115 +2271,160 @@ class Sanitiser {
 
   /** Copies keys into `target`, which has `count` of them, and returns how many it has then. */
   #copy(source: Dictionary, target: JsonObject, depth: number, count: number): number {
-    const own = Object.keys(source);
-    const isFailure = source.constructor !== Object && isError(source);
-    const keys = isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
-    const merging = count > 0;
+    const isFailure = constructorOf(source) !== Object && isError(source);
+    const isTop = depth === 1;
     let total = count;
-    for (const key of keys) {
-      if (depth === 1 && this.#takeMark(source, key)) continue;
-      const isNew = !(merging && Object.hasOwn(target, key));
-      if (isNew && (total >= LIMITS.items || (depth > 1 && this.size > this.#full))) {
-        this.truncated = true;
-        if (depth > 1) break;
-        this.droppedKeys++;
-        continue;
-      }
+    for (const key of keysOf(source, isFailure)) {
+      if (isTop && this.#takeMark(source, key)) continue;
+      const isNew = count === 0 || !Object.hasOwn(target, key);
+      if (isNew && !this.#hasRoom(total, isTop)) continue;
       const { kind, clean } = this.#redactor.judge(key);
-      const actual = kind === "shaped" ? (attempt(() => this.#kindByShape(source, key)) ?? "plain") : kind;
-      const value = this.#read(source, key, isFailure && actual === "plain" ? "error" : actual, depth);
+      const value = this.#read(source, key, this.#kindIn(source, key, kind, isFailure), depth);
       if (value === undefined) continue;
-      let name = clean ? key : (this.value(key) as string);
-      if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${total}`;
-      if (name === "__proto__") Object.defineProperty(target, name, { value, enumerable: true, configurable: true });
-      else target[name] = value;
-      this.size += name.length;
+      this.#put(target, key, clean, value, total);
       if (isNew) total++;
     }
+    if (OPENINFERENCE_KIND in target) this.#hideOpenInference(target);
     return total;
   }
 
-  #kindByShape(source: Dictionary, key: string): KeyVerdict["kind"] {
-    // As in `{ name: "DB_PASSWORD", value }`, and in axios's `{ params: { key } }`.
-    const label = /^value$/i.test(key) && (source.name ?? source.key ?? source.Name ?? source.Key);
-    if (typeof label === "string" && this.#redactor.judge(label).kind === "secret") return "secret";
-    const outer = (this.#ancestors.at(-2) ?? {}) as Dictionary;
-    if (key === "key" && outer.params === source) return "secret";
-    return CONTENT_SHAPES.some(([keys, isShaped]) => keys.test(key) && isShaped(source, outer)) ? "content" : "plain";
+  /** It goes over what has been copied already, since the key that marks the span may come last. */
+  #hideOpenInference(attributes: JsonObject): void {
+    for (const [key, value] of Object.entries(attributes)) {
+      if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.#redactor.judge(key).kind === "allowed") continue;
+      if (isLlmContent(snakeCase(key)) && !holdsNoText(value)) attributes[key] = this.#note("content_key");
+    }
   }
 
-  /** Metadata that was sanitised before brings its marks along. */
+  /** False if an object with `count` keys takes no more. The metadata's own keys are taken whatever the budget. */
+  #hasRoom(count: number, isTop: boolean): boolean {
+    if (count < LIMITS.items && (isTop || this.size <= this.#full)) return true;
+    this.truncated = true;
+    if (isTop) this.droppedKeys++;
+    return false;
+  }
+
+  /** A key is cut and redacted like any text. Two that become the same are told apart by a `serial` number. */
+  #put(target: JsonObject, key: string, isClean: boolean, value: Json, serial: number): void {
+    let name = isClean ? key : this.#textValue(key);
+    if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${serial}`;
+    setOwn(target, name, value);
+    this.size += name.length;
+  }
+
+  /** What a key of this `kind` holds in this very object. */
+  #kindIn(source: Dictionary, key: string, kind: KeyVerdict["kind"], isFailure: boolean): KeyVerdict["kind"] {
+    const actual = kind === "shaped" ? (peek(() => this.#kindByShape(source, key)) ?? "plain") : kind;
+    return isFailure && actual === "plain" ? "error" : actual;
+  }
+
+  #kindByShape(source: Dictionary, key: string): KeyVerdict["kind"] {
+    if (key.toLowerCase() === "value") {
+      // As in `{ name: "DB_PASSWORD", value }`.
+      const label = ["name", "key", "Name", "Key"].map((field) => source[field]).find((found) => found != null);
+      if (typeof label === "string" && this.#redactor.judge(label).kind === "secret") return "secret";
+    }
+    const parent = this.#ancestors.at(-2);
+    const outer = isObject(parent) ? parent : {};
+    // As in axios's `{ params: { key } }`.
+    if (key === "key" && fieldOf(outer, "params") === source) return "secret";
+    return CONTENT_SHAPES.some(({ keys, fits }) => keys.includes(key) && fits(source, outer)) ? "content" : "plain";
+  }
+
+  /** Metadata that was sanitised before brings its marks along. True if the key is one of them. */
   #takeMark(source: Dictionary, key: string): boolean {
-    if (key === TRUNCATED_KEY) this.truncated ||= source[key] === true;
-    else if (key === RULES_KEY) for (const id of this.text(String(source[key]), 200).split(",")) this.#note(id);
-    else return false;
+    if (key === TRUNCATED_KEY) {
+      this.truncated ||= source[key] === true;
+      return true;
+    }
+    if (key !== RULES_KEY) return false;
+    for (const id of this.text(String(source[key]), 200).split(",")) this.#note(id);
     return true;
   }
 
+  /** The value under a key, as its kind lets it be stored. */
   #read(source: object, key: string | number, kind: KeyVerdict["kind"], depth: number): Json | undefined {
     const { hidesHome } = this;
     try {
       const value = (source as Dictionary)[key];
-      this.hidesHome ||= kind === "error";
-      if (kind === "plain" || kind === "error" || value === null || value === undefined)
-        return this.value(value, depth + 1);
+      this.hidesHome ||= kind === "error" || (kind === "id" && isError(source));
       if (kind === "allowed" && typeof value === "string" && this.size < this.#full) {
         this.size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
-      const isCount = kind === "content" && finite(value) !== null;
-      const harmless =
-        kind === "allowed" ||
-        typeof value === "boolean" ||
-        isCount ||
-        (!isObject(value) && HARMLESS.test(`${key}=${String(value).slice(0, 20)}`));
-      return harmless ? this.value(value, depth + 1) : this.#note(kind === "secret" ? "secret_key" : "content_key");
+      if (kind === "id" && this.#areBareIds(value)) return isList(value) ? [...value] : value;
+      if (isHidden(key, value, kind)) return this.#note(kind === "secret" ? "secret_key" : "content_key");
+      return this.value(value, depth + 1);
     } catch (error) {
       return this.#unreadable(error);
     } finally {
       this.hidesHome = hidesHome;
     }
   }
+
+  #areBareIds(value: unknown): value is string | string[] {
+    if (!isList(value)) return this.#redactor.isBareId(value);
+    return value.length <= LIMITS.items && value.every((item) => this.#redactor.isBareId(item));
+  }
 }
 
 // ── Errors ──────────────────────────────────────────────────────────────────────────────────────────────────────────
 // Whatever was thrown, as an outcome and as attributes.
 
+const MAX_CAUSES = 3;
+
 /** Libraries have abort errors of their own, such as OpenAI's APIUserAbortError and axios's CanceledError. */
 function outcomeOf(error: unknown): Outcome {
-  const names = attempt(() => isObject(error) && `${error.name} ${error.constructor?.name}`);
-  return names && /(AbortError|Cancell?(ed|ation)Error|\bCanceled)\b/.test(names) ? "interrupted" : "error";
+  if (!isObject(error)) return "error";
+  // Node wraps the reason of `AbortSignal.timeout()` in an AbortError, and a timeout is an error.
+  if (peek(() => fieldOf(fieldOf(error, "cause"), "name")) === "TimeoutError") return "error";
+  const names = peek(() => `${fieldOf(error, "name")} ${constructorOf(error)?.name}`) ?? "";
+  return /(AbortError|Cancell?(ed|ation)Error|\bCanceled)\b/.test(names) ? "interrupted" : "error";
+}
+
+/** The first of these fields that has text or a number. An API's answer often has them inside its `error`. */
+function firstField(thrown: unknown, ...keys: string[]): string | undefined {
+  const inner = fieldOf(thrown, "error");
+  for (const value of keys.flatMap((key) => [fieldOf(thrown, key), fieldOf(inner, key)])) {
+    if ((typeof value === "string" && value !== "") || typeof value === "number") return String(value);
+  }
+  return undefined;
+}
+
+/** What stands for the message of anything thrown. */
+function briefOf(thrown: unknown, redactor: Redactor): string {
+  if (!isObject(thrown)) return messageOf(thrown);
+  return firstField(thrown, "message", "error", "code") ?? JSON.stringify(new Sanitiser(redactor).value(thrown));
+}
+
+/** An error and the first few behind it: its cause, the errors of an AggregateError, and theirs. */
+function chainOf(error: Error): unknown[] {
+  const chain: unknown[] = [error];
+  for (const link of chain) {
+    if (!isError(link)) continue;
+    for (const behind of [link.cause, fieldOf(link, "errors")]) {
+      if (behind != null) chain.push(...[behind].flat().slice(0, MAX_CAUSES + 1 - chain.length));
+    }
+  }
+  return chain;
 }
 
 /** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
 function exceptionOf(error: unknown, redactor: Redactor): Record<string, string | undefined> {
-  const firstOf = (thrown: unknown, ...keys: string[]): string | undefined => {
-    // An API's answer often has its error inside.
-    const values = isObject(thrown) ? keys.flatMap((key) => [thrown[key], (thrown.error as Dictionary)?.[key]]) : [];
-    return values.find((value) => (typeof value === "string" && value) || typeof value === "number")?.toString();
-  };
-  const brief = (thrown: unknown): string => {
-    if (!isObject(thrown)) return messageOf(thrown);
-    return firstOf(thrown, "message", "error", "code") ?? JSON.stringify(new Sanitiser(redactor).value(thrown));
-  };
   if (!isError(error)) {
-    const code = firstOf(error, "code", "status");
-    const type = firstOf(error, "name") ?? code ?? typeof error;
+    const code = firstField(error, "code", "status");
     return {
-      "exception.type": type,
-      "exception.message": brief(error),
+      "exception.type": firstField(error, "name") ?? code ?? typeof error,
+      "exception.message": briefOf(error, redactor),
       "exception.code": code,
-      "exception.stacktrace": firstOf(error, "stack"),
+      "exception.stacktrace": firstField(error, "stack"),
     };
   }
-  const chain: unknown[] = [error];
-  for (const link of chain) {
-    const causes = isError(link) ? [link.cause ?? [], (link as AggregateError).errors ?? []].flat() : [];
-    chain.push(...causes.slice(0, 4 - chain.length));
-  }
-  const stacks = chain.map((link) => (isError(link) && link.stack) || brief(link));
+  const stacks = chainOf(error).map((link) => (isError(link) && link.stack ? link.stack : briefOf(link, redactor)));
+  // A subclass often leaves the name as it is.
+  const type = error.name === "Error" ? error.constructor?.name : error.name;
   return {
-    "exception.type": (error.name === "Error" && error.constructor?.name) || error.name,
+    "exception.type": type || error.name,
     "exception.message": error.message,
     "exception.stacktrace": stacks.join("\nCaused by: "),
   };
@@ -1625,7 +2457,8 @@ class LineBuffer {
     const buffer = this.#buffer;
     if (!buffer || count === 0) return;
     this.#buffer = undefined;
-    this.count = this.bytes = 0;
+    this.count = 0;
+    this.bytes = 0;
     use(buffer.subarray(0, bytes), count);
     this.#buffer ??= buffer;
   }
@@ -1637,17 +2470,34 @@ function countOf(mark: string | number, data: Buffer): number {
   return count;
 }
 
+/** Undefined if the file is not there, or may not be looked at. */
+function statOf(file: string): Stats | undefined {
+  return attempt(() => fs.statSync(file, { throwIfNoEntry: false }));
+}
+
+/** Empty if the file is not there, or may not be read. */
+function textOf(file: string): string {
+  return attempt(() => fs.readFileSync(file, "utf8")) ?? "";
+}
+
+/** Closing can fail on a network disk, for a write that has been dealt with already. */
+function closeFile(fd: number): void {
+  succeeds(() => fs.closeSync(fd));
+}
+
 /** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
 function takeOwner(made: string, folder: string): void {
-  // Some file systems have no owners, and Node's permission model may hide the folder.
-  const owner = process.geteuid?.() === 0 ? attempt(() => fs.statSync(folder)) : undefined;
-  if (owner?.uid) attempt(() => fs.lchownSync(made, owner.uid, owner.gid));
+  const owner = process.geteuid?.() === 0 ? statOf(folder) : undefined;
+  // Some file systems have no owners.
+  if (owner?.uid) succeeds(() => fs.lchownSync(made, owner.uid, owner.gid));
 }
 
 function makePrivateDirectory(directory: string): void {
   const first = fs.mkdirSync(directory, { recursive: true, mode: 0o700 });
-  for (let at = directory; first && at.length >= first.length; at = path.dirname(at))
-    takeOwner(at, path.dirname(first));
+  if (!first) return;
+  for (let made = directory; made.length >= first.length; made = path.dirname(made)) {
+    takeOwner(made, path.dirname(first));
+  }
 }
 
 /** Opens a file that only its owner may read, making its directories as needed. */
@@ -1682,7 +2532,8 @@ function overwrite(file: string, position: number, text: string): void {
 /** The time by the file system's clock, which a host's tests cannot mock. It is 0 if the folder cannot be written. */
 function diskTime(directory: string): number {
   const probe = path.join(directory, `.clock-${randomHex(8)}`);
-  const time = attempt(() => fs.writeFileSync(probe, "", { mode: 0o600 }) ?? fs.statSync(probe).mtimeMs);
+  succeeds(() => fs.writeFileSync(probe, "", { mode: 0o600 }));
+  const time = statOf(probe)?.mtimeMs;
   remove(probe);
   return time ?? 0;
 }
@@ -1698,13 +2549,14 @@ function listDirectory(directory: string, failures?: Failures): string[] {
 }
 
 function sizeOf(file: string): number {
-  return attempt(() => fs.statSync(file).size) ?? 0;
+  return statOf(file)?.size ?? 0;
 }
 
 /** True if this call deleted the file. Any failure but that it is gone already is told to `failures`. */
 function remove(file: string, failures?: Failures): boolean {
   try {
-    return fs.unlinkSync(file) ?? true;
+    fs.unlinkSync(file);
+    return true;
   } catch (error) {
     if (!isMissing(error)) failures?.report("delete", `cannot delete ${file}: ${messageOf(error)}`);
     return false;
@@ -1715,23 +2567,43 @@ function remove(file: string, failures?: Failures): boolean {
 // What may be deleted. A root is shared, so it remembers each service that writes to it, and the most generous limits
 // apply. A service has a folder, whose time is that of its latest run, with a file of the limits that it has set.
 
-/** A service counts for this long after its latest run, or for its `retentionDays` if that is longer. */
+/** A service counts for this long after its latest run, or for as long as it keeps its log or its rows. */
 const LEAST_MEMORY_DAYS = 90;
 
+/** Names that Windows keeps for devices, with any ending. */
+const DEVICE_NAME = /^(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)/;
+
+function escaped(character: string): string {
+  return `%${character.charCodeAt(0).toString(16).toUpperCase()}`;
+}
+
+/** Percent-encodes the name, and its capitals too: to Windows and macOS, `Shop` and `shop` are one folder. */
 function folderName(service: string): string {
-  const name = encodeURIComponent(Buffer.from(service).toString()).replace(/^\./, "%2E").replaceAll("*", "%2A");
-  return name.length > 200 ? digest(name) : name;
+  // Through a Buffer, since half of a surrogate pair cannot be encoded.
+  const encoded = encodeURIComponent(Buffer.from(service).toString()).replace(/^\.|\*/g, escaped);
+  const name = encoded.replace(/%..|[A-Z]|\.$/g, (match) => (match.length === 1 ? escaped(match) : match));
+  if (encoded.length > 200 || name.length > 250) return digest(encoded);
+  return DEVICE_NAME.test(name) ? name.replace(/^./, escaped) : name;
+}
+
+/** What no known service has written, such as another program's history, gets at least the default of each limit. */
+function atLeastDefault(name: LimitName, value: number): number {
+  return Math.max(value, SETTINGS.general[name].fallback);
 }
 
 class Retention {
-  readonly directory: string;
   readonly #settings: Settings;
   readonly #failures: Failures;
+  /** Set while the limits are still to be noted. */
+  #retry: { tries: number; at: number } | undefined;
 
   constructor(settings: Settings, failures: Failures) {
-    this.directory = path.join(settings.general.stateRoot, "notes", "telemetry", "services");
     this.#settings = settings;
     this.#failures = failures;
+  }
+
+  get directory(): string {
+    return path.join(this.#settings.general.stateRoot, "notes", "telemetry", "services");
   }
 
   /** The time before which something is `days` old, by the host's clock and also by the disk's. */
@@ -1741,15 +2613,67 @@ class Retention {
 
   /** Notes that this service writes here, and the limits that it sets. */
   register(): void {
-    const { limits } = this.#settings;
-    for (const name of this.#ownNames()) {
-      const folder = path.join(this.directory, name);
-      const known = this.#remembered(name);
-      const text = JSON.stringify({ ...known, ...limits });
-      makePrivateDirectory(folder);
-      if (text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT)) diskTime(folder);
-      else replaceFile(path.join(folder, "limits.json"), text);
+    try {
+      this.#renameOldFolders();
+      for (const name of this.#ownNames()) this.#note(name);
+      this.#retry = undefined;
+    } catch (error) {
+      // On Windows, a scanner that holds the file makes the rename fail.
+      if (!this.#retry) {
+        this.#failures.report("remembering the limits", `remembering the limits failed: ${messageOf(error)}`);
+      }
+      const tries = (this.#retry?.tries ?? 0) + 1;
+      this.#retry = { tries, at: tries < 5 ? 0 : performance.now() + 1000 };
     }
+  }
+
+  /** Tries again if the limits could not be noted: at once a few times, then every second, and last when `leaving`. */
+  retry(leaving: boolean): void {
+    if (this.#retry && (leaving || performance.now() >= this.#retry.at)) this.register();
+  }
+
+  #note(name: string): void {
+    const { limits } = this.#settings;
+    const folder = path.join(this.directory, name);
+    const known = this.#remembered(name);
+    const text = JSON.stringify({ ...known, ...limits });
+    makePrivateDirectory(folder);
+    const isNoted = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
+    // Asking for the disk's time in the folder also sets the folder's own.
+    if (isNoted) diskTime(folder);
+    else replaceFile(path.join(folder, "limits.json"), text);
+  }
+
+  /** Version 0.2.0 left capitals as they were. If it has made its folder again since, both count. */
+  #renameOldFolders(): void {
+    for (const old of this.services()) {
+      const name = folderName(percentDecoded(old));
+      if (name === old) continue;
+      const from = path.join(this.directory, old);
+      const to = path.join(this.directory, name);
+      // Another process may be first. If neither can, the folder counts under its old name.
+      if (!fs.existsSync(to)) succeeds(() => fs.renameSync(from, to));
+    }
+  }
+
+  /** The folder of the days that were written to after their time, as under a test's mocked clock. */
+  get lateDirectory(): string {
+    return path.join(this.directory, "..", "late-days");
+  }
+
+  /** Notes that a day is written to now, if the disk's clock has left it. A file that is copied in gets no note. */
+  noteWriting(day: string): void {
+    if (day < dayOf(diskTime(this.#settings.general.stateRoot))) this.noteLate(day);
+  }
+
+  noteLate(day: string): void {
+    this.#failures.guard("noting a late day", () => replaceFile(path.join(this.lateDirectory, day), ""));
+  }
+
+  /** For each of those days, the day from which its age counts. */
+  lateDays(): Map<string, string> {
+    const writtenOn = (day: string): string => dayOf(statOf(path.join(this.lateDirectory, day))?.mtimeMs ?? Date.now());
+    return new Map(listDirectory(this.lateDirectory).map((day) => [day, writtenOn(day)]));
   }
 
   /** The services that have written here. */
@@ -1757,10 +2681,17 @@ class Retention {
     return listDirectory(this.directory, this.#failures).filter((name) => !name.startsWith("."));
   }
 
+  /** Returns a test for whether a service has noted its limits here. */
+  knownServices(): (service: unknown) => boolean {
+    const folders = new Set(this.services().map((name) => folderName(percentDecoded(name))));
+    const isKnown = cached((service) => folders.has(folderName(service)));
+    return (service) => typeof service === "string" && isKnown(service);
+  }
+
   /** False once a service has long stopped writing. */
-  counts(name: string, set = this.#remembered(name)): boolean {
-    const days = Math.max(set.retentionDays ?? 0, LEAST_MEMORY_DAYS);
-    const ranAt = attempt(() => fs.statSync(path.join(this.directory, name)).mtimeMs) ?? Infinity;
+  isActive(name: string, set = this.#remembered(name)): boolean {
+    const days = Math.max(set.retentionDays ?? 0, set.indexRetentionDays ?? 0, LEAST_MEMORY_DAYS);
+    const ranAt = statOf(path.join(this.directory, name))?.mtimeMs ?? Infinity;
     // The first test spares asking the disk for its time.
     return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
@@ -1770,7 +2701,7 @@ class Retention {
     const { limits, general } = this.#settings;
     const own = this.#ownNames();
     const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
-    const active = services.filter(({ name, set }) => this.counts(name, set));
+    const active = services.filter(({ name, set }) => this.isActive(name, set));
     return mapValues(LIMIT_NAMES, (limit) => {
       const fallback = defaults[limit] ?? SETTINGS.general[limit].fallback;
       const offers = active.flatMap(({ name, set }) => {
@@ -1779,8 +2710,9 @@ class Retention {
         const value = Math.max(finite(set[limit]) ?? fallback, own.includes(name) ? fallback : 0);
         return { value, service: percentDecoded(name) };
       });
-      if (limit in limits || offers.length === 0)
+      if (limit in limits || offers.length === 0) {
         offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
+      }
       return offers.reduce((best, offer) => (offer.value > best.value ? offer : best));
     });
   }
@@ -1789,7 +2721,8 @@ class Retention {
   #ownNames(): string[] {
     const { limits, general } = this.#settings;
     const script = process.argv[1] ?? "";
-    const [service, program] = [folderName(general.serviceName), folderName(`${UNNAMED} in ${script}`)];
+    const service = folderName(general.serviceName);
+    const program = folderName(`${UNNAMED} in ${script}`);
     if (general.serviceName !== UNNAMED || !path.isAbsolute(script)) return [service];
     return Object.keys(limits).length > 0 || this.services().includes(program) ? [service, program] : [service];
   }
@@ -1798,9 +2731,10 @@ class Retention {
     const file = path.join(this.directory, name, "limits.json");
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
-      const set = Object.entries(stat ? JSON.parse(fs.readFileSync(file, "utf8")) : {});
+      if (!stat) return {};
+      const set = Object.entries(JSON.parse(fs.readFileSync(file, "utf8")) as Dictionary);
       // A value that could not be read holds for a while after it was last given, and not for ever.
-      const hasLapsed = (): boolean => Number(stat?.mtimeMs) < this.cutoff(LEAST_MEMORY_DAYS);
+      const hasLapsed = (): boolean => stat.mtimeMs < this.cutoff(LEAST_MEMORY_DAYS);
       return Object.fromEntries(set.filter(([, value]) => value !== NO_LIMIT || !hasLapsed()));
     } catch (error) {
       if (isMissing(error)) return {};
@@ -1853,11 +2787,11 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
 function narrowScope(sanitiser: Sanitiser, outer: Scope, inner: Scope): Scope {
   sanitiser.add(outer.metadata);
   // A span's word for it is an easy slip, and must not cost the data.
-  sanitiser.add(inner.metadata ?? (inner as SpanOptions).attributes);
+  sanitiser.add(inner.metadata ?? fieldOf(inner, "attributes"));
   return {
     source: sanitiser.field(inner.source) ?? outer.source,
-    sessionId: sanitiser.field(inner.sessionId, LIMITS.sessionId) ?? outer.sessionId,
-    runId: sanitiser.field(inner.runId, LIMITS.runId) ?? outer.runId,
+    sessionId: sanitiser.id(inner.sessionId, LIMITS.sessionId) ?? outer.sessionId,
+    runId: sanitiser.id(inner.runId, LIMITS.runId) ?? outer.runId,
   };
 }
 
@@ -1891,8 +2825,10 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
     lastStamp.epochMs = epochMs;
     lastStamp.day = lastStamp.ts.slice(0, 10);
     // Early enough that the count does not run out within a millisecond.
-    if (lastStamp.serial > 0xc000 || !lastStamp.idStart)
-      Object.assign(lastStamp, { idStart: randomUUID().slice(0, 32), serial: 0 });
+    if (lastStamp.serial > 0xc000 || !lastStamp.idStart) {
+      lastStamp.idStart = randomUUID().slice(0, 32);
+      lastStamp.serial = 0;
+    }
   }
   lastStamp.serial++;
   record.id = lastStamp.idStart + HEX[lastStamp.serial >> 8] + HEX[lastStamp.serial & 255];
@@ -1903,7 +2839,8 @@ function hasFailed(record: TelemetryRecord): boolean {
   if (record.type === "span") return record.outcome === "error";
   if (record.type === "log") return record.name === "error" || record.name === "fatal";
   if (record.type === "metric") return false;
-  return (record.status ?? 0) >= 500 || record.metadata?.ok === false || Boolean(record.metadata?.["error.type"]);
+  const { ok, "error.type": errorType } = record.metadata ?? {};
+  return (record.status ?? 0) >= 500 || ok === false || Boolean(errorType);
 }
 
 /** A span's name, or `category.name`. */
@@ -1914,9 +2851,36 @@ function titleOf(record: TelemetryRecord): string {
 // ── Lines ───────────────────────────────────────────────────────────────────────────────────────────────────────────
 // A record as one line of JSON that fits in 64 KiB.
 
-/** A record's own fields, which no rule about keys applies to. The first kind gives it its place among others. */
-const STRUCTURE_FIELD = /^(id|ts|type|kind|outcome|traceId|spanId|parentSpanId|startTimeUnixNano|timeUnixNano)$/;
-const CONTENT_FIELD = /^(source|category|name|sessionId|runId|route|service|message|unit|status|count|value)$/;
+/** The fields that give a record its place among others. A value in their usual form is not even searched. */
+const STRUCTURE_FIELDS = [
+  "id",
+  "ts",
+  "type",
+  "kind",
+  "outcome",
+  "traceId",
+  "spanId",
+  "parentSpanId",
+  "startTimeUnixNano",
+  "timeUnixNano",
+];
+/** An id, a time or one word. */
+const STRUCTURE_VALUE = /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/;
+/** A record's other fields. No rule about keys applies to them. */
+const OWN_FIELDS = [
+  "source",
+  "category",
+  "name",
+  "sessionId",
+  "runId",
+  "route",
+  "service",
+  "message",
+  "unit",
+  "status",
+  "count",
+  "value",
+];
 
 /** Sanitises a stored record again, unknown keys too: other programs write to the same log. */
 function resanitise(
@@ -1925,33 +2889,36 @@ function resanitise(
   budget = MAX_LINE_BYTES,
   hidesHome = false,
 ): TelemetryRecord {
-  const sanitiser = Object.assign(new Sanitiser(redactor, budget), { hidesHome });
-  const share = budget / ((record.events?.length ?? 0) + (record.links?.length ?? 0) || 1);
-  const clean = (key: string, value: unknown, room: number): [string, unknown][] => {
-    const isStructure =
-      STRUCTURE_FIELD.test(key) && /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/.test(typeof value === "string" ? value : "");
-    const isPlain = CONTENT_FIELD.test(key) || redactor.judge(key).kind === "plain";
+  const sanitiser = new Sanitiser(redactor, budget);
+  sanitiser.hidesHome = hidesHome;
+  const cleanField = (key: string, value: unknown, room: number): [string, unknown][] => {
+    const isStructure = STRUCTURE_FIELDS.includes(key) && typeof value === "string" && STRUCTURE_VALUE.test(value);
+    const { kind } = redactor.judge(key);
+    const isPlain = OWN_FIELDS.includes(key) || kind === "plain" || kind === "id";
+    if (kind === "id" && redactor.isBareId(value)) return [[key, value]];
     if (value === null || isStructure || (isPlain && typeof value === "number")) return [[key, value]];
     if (key === "attributes") return [[key, sanitiser.apart(value, room)]];
     if (isPlain && typeof value === "string") {
-      return [[sanitiser.text(key), sanitiser.text(value, Math.max(40, Math.min(LIMITS.text, Math.floor(room))))]];
+      return [[sanitiser.text(key), sanitiser.text(value, clamp(Math.floor(room), 40, LIMITS.text))]];
     }
     return Object.entries(sanitiser.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
   };
-  const cleanAll = (source: object, room: number): object => {
-    return Object.fromEntries(Object.entries(source).flatMap(([key, value]) => clean(key, value, room)));
+  const clean = <T extends object>(source: T, room: number): T => {
+    return Object.fromEntries(Object.entries(source).flatMap(([key, value]) => cleanField(key, value, room))) as T;
   };
   const { events, links, ...rest } = record;
-  const copy = cleanAll({ ...rest, metadata: null }, budget) as TelemetryRecord;
+  const copy = clean<TelemetryRecord>({ ...rest, metadata: null }, budget);
+  const share = budget / ((events?.length ?? 0) + (links?.length ?? 0) || 1);
   // Why a span failed deserves more room than its other events.
   const roomOf = ({ name }: SpanEvent): number => Math.max(share, name === "exception" ? budget / 8 : 0);
-  if (events) copy.events = events.map((event) => cleanAll(event, roomOf(event)) as SpanEvent);
-  if (links) copy.links = links.map((link) => cleanAll(link, share) as SpanLink);
+  if (events) copy.events = events.map((event) => clean(event, roomOf(event)));
+  if (links) copy.links = links.map((link) => clean(link, share));
   sanitiser.add(record.metadata);
   copy.metadata = sanitiser.finish();
   return copy;
 }
 
+/** Any character but printable ASCII, and the quote and the backslash among those. */
 const NEEDS_ESCAPE = /[^ !#-[\]-~]/;
 
 function quote(text: string): string {
@@ -1971,15 +2938,15 @@ const afterTime = cached((source) =>
   cached((category) => joined('","source":', quote(source), ',"category":', quote(category))),
 );
 const afterMetadata = cached((service) =>
-  mapValues(["event", "span"], (type) => joined(`,"type":"${type}","service":`, quote(service))),
+  mapValues(["event", "log", "span"], (type) => joined(`,"type":"${type}","service":`, quote(service))),
 );
 
-/** The same text as JSON.stringify gives, in half its time for the two commonest kinds of record. */
+/** The same text as JSON.stringify gives, in half its time for the commonest kinds of record. */
 function stringify(record: TelemetryRecord): string {
   const { type, traceId, parentSpanId, runId, route, status, count, value } = record;
   const isPlainSpan =
     type === "span" && !(record.message || record.events || record.links || record.dropped || record.traceState);
-  if (type !== "event" && !isPlainSpan) return JSON.stringify(record);
+  if (type === "metric" || (type === "span" && !isPlainSpan)) return JSON.stringify(record);
   const before =
     (runId ?? route ?? status) === null
       ? ',"runId":null,"route":null,"status":null,"durationMs":'
@@ -1993,7 +2960,8 @@ function stringify(record: TelemetryRecord): string {
     `${FIELD.name(record.name)}${FIELD.sessionId(record.sessionId)}${before}${record.durationMs}${after}` +
     `${JSON.stringify(record.metadata)}${afterMetadata(record.service ?? "")[type]}`;
   if (traceId) line += `,"traceId":"${traceId}","spanId":"${record.spanId}"`;
-  if (!isPlainSpan) return `${line}}`;
+  if (type === "event") return `${line}}`;
+  if (type === "log") return `${line},"message":${quote(record.message ?? "")}}`;
   return (
     `${line},"parentSpanId":${parentSpanId ? `"${parentSpanId}"` : null},"kind":"${record.kind}",` +
     `"outcome":"${record.outcome}","startTimeUnixNano":"${record.startTimeUnixNano}","flags":${record.flags}}`
@@ -2012,8 +2980,9 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
       budget,
     );
     // Thousands of short values cannot be cut any shorter: then only the outline is left.
-    if (budget < 64)
+    if (budget < 64) {
       Object.assign(smaller, { metadata: { [TRUNCATED_KEY]: true }, events: undefined, links: undefined });
+    }
     line = JSON.stringify(smaller);
     if (Buffer.byteLength(line) < MAX_LINE_BYTES) Object.assign(record, smaller);
   }
@@ -2034,6 +3003,10 @@ interface LogFile {
   segment: number;
 }
 
+function isPacked(file: LogFile): boolean {
+  return file.name.endsWith(".gz");
+}
+
 /** Oldest first. */
 function listLogFiles(directory: string, failures?: Failures): LogFile[] {
   const files = listDirectory(directory, failures).flatMap((name) => {
@@ -2043,8 +3016,32 @@ function listLogFiles(directory: string, failures?: Failures): LogFile[] {
   return files.sort((a, b) => compare(a.day, b.day) || a.segment - b.segment || compare(b.name, a.name));
 }
 
+/** How each of our lines names its service. It spares parsing the line, unless the metadata has the same keys. */
+const SERVICE_IN_LINE = /,"type":"[a-z]+","service":("(?:[^"\\]|\\.)*")/;
+
+/** True if every record in the file names a service that `isKnown`. */
+function isWrittenBy(isKnown: (service: unknown) => boolean, file: LogFile): boolean {
+  // A file that cannot be read or unpacked may be anyone's.
+  const text = attempt(() => {
+    const data = fs.readFileSync(file.path);
+    return (
+      isPacked(file) && data.length > 0 ? process.getBuiltinModule("node:zlib").gunzipSync(data) : data
+    ).toString();
+  });
+  // A line that is blank, or that a crash has cut, is no record.
+  const records = text?.split("\n").filter((line) => line.trimEnd().endsWith("}"));
+  const isOurs = (line: string): boolean => {
+    return (
+      isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"))
+    );
+  };
+  return records?.every(isOurs) ?? false;
+}
+
 /** `end` is its size after this writer's last append. */
 type OpenLogFile = { fd: number; path: string; inode: number; end: number };
+
+type Pruned = { deletedFiles: number; freedBytes: number };
 /** The seam for whatever keeps a copy of the log. */
 interface LogFollower {
   logHasGrown(): void;
@@ -2056,12 +3053,11 @@ interface LogFollower {
 }
 
 class LogWriter {
-  readonly directory: string;
   /** Records that could not be written, and that no line tells of yet. */
   lost = 0;
   failing = false;
   follower: LogFollower | undefined;
-  readonly #maxFileBytes: number;
+  readonly #settings: Settings;
   readonly #failures: Failures;
   readonly #retention: Retention;
   readonly #pending = new LineBuffer();
@@ -2071,11 +3067,14 @@ class LogWriter {
   /** What may be written before the log is over its size. */
   #bytesLeft = 0;
 
-  constructor({ settings: { general }, failures, retention }: Core) {
-    this.directory = path.join(general.stateRoot, "logs", "telemetry");
-    this.#maxFileBytes = Math.min(general.maxFileBytes, general.maxTotalBytes);
+  constructor({ settings, failures, retention }: Core) {
+    this.#settings = settings;
     this.#failures = failures;
     this.#retention = retention;
+  }
+
+  get directory(): string {
+    return path.join(this.#settings.general.stateRoot, "logs", "telemetry");
   }
 
   get full(): boolean {
@@ -2117,21 +3116,25 @@ class LogWriter {
   close(): void {
     const file = this.#file;
     this.#file = undefined;
-    if (file) attempt(() => fs.closeSync(file.fd));
+    if (file) closeFile(file.fd);
   }
 
   /** Deletes files past their age, then the oldest while there are too many bytes. */
-  prune(): { deletedFiles: number; freedBytes: number } {
-    const limits = this.#retention.inForce();
-    const maxTotalBytes = limits.maxTotalBytes.value;
-    const firstDay = iso(this.#retention.cutoff(limits.retentionDays.value)).slice(0, 10);
-    const files = listLogFiles(this.directory).map((file) => ({ ...file, size: sizeOf(file.path) }));
+  prune(): Pruned {
+    const { retentionDays, maxTotalBytes } = this.#retention.inForce();
+    const files = this.#filesByAge();
     const result = { deletedFiles: 0, freedBytes: 0 };
     let total = sum(files.map((file) => file.size));
-    for (const file of files) {
-      if (file.day >= firstDay && (total <= maxTotalBytes || file === files.at(-1))) break;
-      if (file.path === this.#file?.path) continue;
-      const urgent = total > 2 * maxTotalBytes;
+    const now = this.#retention.cutoff(0);
+    const isPast = (file: LogFile, days: number, maxBytes: number): boolean => {
+      return file.day < dayOf(Math.max(0, now - days * DAY)) || (total > maxBytes && file !== files.at(-1));
+    };
+    const usualDays = atLeastDefault("retentionDays", retentionDays.value);
+    const usualBytes = atLeastDefault("maxTotalBytes", maxTotalBytes.value);
+    for (const file of files.filter(({ path }) => path !== this.#file?.path)) {
+      if (!isPast(file, retentionDays.value, maxTotalBytes.value)) break;
+      if (!isPast(file, usualDays, usualBytes) && !isWrittenBy(this.#retention.knownServices(), file)) break;
+      const urgent = total > 2 * maxTotalBytes.value;
       if (this.follower?.mayDelete(file, urgent) === false && !urgent) break;
       if (!remove(file.path, this.#failures)) continue;
       total -= file.size;
@@ -2139,8 +3142,19 @@ class LogWriter {
       result.freedBytes += file.size;
     }
     // What could not be freed must not make every write try again.
-    this.#bytesLeft = total > maxTotalBytes ? maxTotalBytes * 0.1 : maxTotalBytes - total;
+    this.#bytesLeft = total > maxTotalBytes.value ? maxTotalBytes.value * 0.1 : maxTotalBytes.value - total;
     return result;
+  }
+
+  /** Oldest first. Each has the `day` from which its age counts. */
+  #filesByAge(): (LogFile & { size: number })[] {
+    const late = this.#retention.lateDays();
+    const files = listLogFiles(this.directory).map((file) => {
+      const { size = 0, mtimeMs = 0 } = statOf(file.path) ?? {};
+      // Files of several names may count from one day. Only then does it matter which was written last.
+      return { ...file, day: late.get(file.day) ?? file.day, size, writtenAt: late.size > 0 ? mtimeMs : 0 };
+    });
+    return files.sort((a, b) => compare(a.day, b.day) || a.writtenAt - b.writtenAt);
   }
 
   /** A segment that is another user's, or as large as `ulimit -f` allows, is left for the next. */
@@ -2149,47 +3163,42 @@ class LogWriter {
       return this.#append(data);
     } catch (error) {
       const file = this.#pathOf(this.#segment);
-      if (!/^(EACCES|EPERM|EFBIG)$/.test(`${codeOf(error)}`) || !fs.existsSync(file)) throw error;
+      if (!hasCode(error, "EACCES", "EPERM", "EFBIG") || !fs.existsSync(file)) throw error;
       // Where not even one line fits, another segment would do no better.
-      if (codeOf(error) === "EFBIG" && sizeOf(file) === 0) throw error;
+      if (hasCode(error, "EFBIG") && sizeOf(file) === 0) throw error;
       this.#open(this.#segment + 1);
       return 0;
     }
   }
 
-  /** Writes as many whole lines as the current file has room for, and returns their length. */
+  /** Writes as many whole lines as the current file has room for, and returns their length. 0 asks for another try. */
   #append(data: Buffer): number {
     const wasOpen = this.#file;
     const file = wasOpen ?? this.#open(0);
     // Others may have added to the file, or deleted or moved it.
-    const { size = 0, ino } = attempt(() => fs.statSync(file.path)) ?? {};
+    const { size = 0, ino } = statOf(file.path) ?? {};
     if (wasOpen && ino !== file.inode) {
       this.close();
       return 0;
     }
-    const torn = size !== file.end && endsInHalfLine(file.fd, size);
-    const room = this.#maxFileBytes - size - Number(torn);
-    let length = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
+    const mend = size !== file.end && endsInHalfLine(file.fd, size) ? "\n" : "";
+    const { maxFileBytes, maxTotalBytes } = this.#settings.general;
+    const room = Math.min(maxFileBytes, maxTotalBytes) - size - mend.length;
+    const fitting = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
     // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
     const isLeft = room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1));
-    if (isLeft || (length === 0 && size > 0)) {
+    if (isLeft || (fitting === 0 && size > 0)) {
       this.#open(this.#segment + 1);
       return 0;
     }
-    length ||= data.indexOf(NEWLINE) + 1;
-    if (torn) fs.writeSync(file.fd, "\n");
+    // An empty file takes one line, however long it is.
+    const length = fitting || data.indexOf(NEWLINE) + 1;
+    if (mend) fs.writeSync(file.fd, mend);
     const written = fs.writeSync(file.fd, data, 0, length);
     this.#bytesLeft -= written;
     if (this.#bytesLeft < 0) this.prune();
-    file.end = size + Number(torn) + written;
-    if (written === length) return length;
-    // A full disk takes a part. The line that it cut is wiped, and tried again whole.
-    const whole = data.subarray(0, written).lastIndexOf(NEWLINE) + 1;
-    if (fs.fstatSync(file.fd).size === file.end)
-      overwrite(file.path, file.end - written + whole, "\n".repeat(written - whole));
-    else file.end = -1;
-    if (whole === 0 && size === 0) throw new Error("the disk took only part of a line");
-    return whole;
+    file.end = size + mend.length + written;
+    return written === length ? length : wipeCutLine(file, data.subarray(0, written));
   }
 
   #pathOf(segment: number): string {
@@ -2199,26 +3208,42 @@ class LogWriter {
   /** Opens the day's newest segment, or segment `least` if that is newer. */
   #open(least: number): OpenLogFile {
     this.close();
+    // A segment that has been packed takes no more lines.
     const newest = listLogFiles(this.directory)
       .filter((file) => file.day === this.#day)
-      .map((file) => file.segment + Number(file.name.endsWith(".gz")));
+      .map((file) => (isPacked(file) ? file.segment + 1 : file.segment));
     this.#segment = Math.max(least, ...newest.slice(-2));
     const name = this.#pathOf(this.#segment);
+    // Before the file is there, since another process could delete it at once.
+    makePrivateDirectory(this.directory);
+    this.#retention.noteWriting(this.#day);
     const fd = openPrivate(name, "a+");
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
     this.#file = file;
-    this.#failures.guard("remembering the limits", () => this.#retention.register());
+    this.#retention.register();
     this.prune();
     return file;
   }
+}
+
+/** A full disk takes a part of a write. This wipes the line that it cut, and returns the length of the whole ones. */
+function wipeCutLine(file: OpenLogFile, written: Buffer): number {
+  const whole = written.lastIndexOf(NEWLINE) + 1;
+  const cut = written.length - whole;
+  const wasEmpty = file.end === written.length;
+  if (fs.fstatSync(file.fd).size === file.end) overwrite(file.path, file.end - cut, "\n".repeat(cut));
+  // Another writer has added to the file since. The next append looks at its end.
+  else file.end = -1;
+  if (whole === 0 && wasEmpty) throw new Error("the disk took only part of a line");
+  return whole;
 }
 
 /** True if a writer died in the middle of a line. */
 function endsInHalfLine(fd: number, size: number): boolean {
   const last = Buffer.alloc(1);
   if (size === 0 || fs.readSync(fd, last, 0, 1, size - 1) === 0 || last[0] === NEWLINE) return false;
-  // It may be a live writer's append, seen half done. Changing a file's mode waits for that to end.
-  attempt(() => fs.fchmodSync(fd, fs.fstatSync(fd).mode & 0o777));
+  // It may be a live writer's append, seen half done. Changing a file's mode waits for that to end, even if it is refused.
+  succeeds(() => fs.fchmodSync(fd, fs.fstatSync(fd).mode & 0o777));
   return fs.fstatSync(fd).size === size;
 }
 
@@ -2236,8 +3261,8 @@ const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
  * @example parseTraceparent("00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")?.flags // 1
  */
 export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
-  const [, version, traceId, spanId, flags = "", more] =
-    (typeof text === "string" && TRACEPARENT.exec(text.trim())) || [];
+  if (typeof text !== "string") return undefined;
+  const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(text.trim()) ?? [];
   if (!traceId || !spanId || (version === "00" && more)) return undefined;
   return { traceId, spanId, flags: Number.parseInt(flags, 16) };
 }
@@ -2255,12 +3280,15 @@ export function formatTraceparent(context: TraceContext): string {
 }
 
 function isContext(value: unknown): value is TraceContext {
-  return isObject(value) && parseTraceparent(`00-${value.traceId}-${value.spanId}-00`) !== undefined;
+  return parseTraceparent(`00-${fieldOf(value, "traceId")}-${fieldOf(value, "spanId")}-00`) !== undefined;
 }
 
 /** A valid list without its padding, and with the first of each key. One bad member, or a 33rd, voids it all. */
 function parseTracestate(text: string): string | undefined {
-  const members = text.split(",").flatMap((member) => member.trim() || []);
+  const members = text
+    .split(",")
+    .map((member) => member.trim())
+    .filter(Boolean);
   const byKey = new Map<string, string>();
   for (const member of members) {
     const key = TRACESTATE_MEMBER.exec(member)?.[1];
@@ -2279,160 +3307,373 @@ function parseContext(traceparent: string, tracestate: string): TraceContext | u
 
 /** A checked copy of what a caller passes as a span or a context. */
 function contextOf(given: unknown): TraceContext | undefined {
-  const context = isObject(given) && isObject(given.context) ? given.context : given;
+  const inner = fieldOf(given, "context");
+  const context = isObject(inner) ? inner : given;
   if (!isContext(context)) return undefined;
   return parseContext(formatTraceparent({ ...context, flags: context.flags ?? SAMPLED }), context.traceState ?? "");
 }
 
 /** A field of a plain object or of Headers, in any letter case. Repeats are joined, as HTTP joins them. */
 function readField(carrier: object, name: string): string {
-  return entriesOf(carrier)
-    .flatMap(([key, value]) => (String(key).toLowerCase() === name ? (value ?? []) : []))
-    .join(",");
+  const isNamed = (key: unknown): boolean => String(key).length === name.length && String(key).toLowerCase() === name;
+  if (Symbol.iterator in carrier) {
+    return entriesOf(carrier)
+      .flatMap(([key, value]) => (isNamed(key) ? (value ?? []) : []))
+      .join(",");
+  }
+  // Every request comes here, and most have no such header.
+  const keys = Object.keys(carrier).filter(isNamed);
+  return keys.length === 0 ? "" : keys.flatMap((key) => fieldOf(carrier, key) ?? []).join(",");
 }
 
 function readContext(carrier: object, prefix = ""): TraceContext | undefined {
   const field = (name: string): string => readField(carrier, prefix.toLowerCase() + name);
-  return parseContext(tidy(field("traceparent")), field("tracestate"));
+  const traceparent = field("traceparent");
+  return traceparent ? parseContext(tidy(traceparent), field("tracestate")) : undefined;
 }
 
-/** Sets both fields, replacing older ones in any letter case. `spell` gives each its name in this carrier. */
-function writeContext(carrier: object, context: TraceContext, spell: (name: string) => string): void {
-  const fields = { traceparent: formatTraceparent(context), tracestate: context.traceState };
-  const plain = carrier as Dictionary;
-  for (const [field, value] of Object.entries(fields)) {
-    const name = spell(field);
-    if (typeof plain.set === "function") {
-      if (value) (carrier as Headers).set(name, value);
-      else (carrier as Headers).delete(name);
-      continue;
-    }
-    for (const key of Object.keys(plain)) if (key.toLowerCase() === name.toLowerCase()) delete plain[key];
-    if (value) plain[name] = value;
+/** Sets a field of a plain object or of Headers, in place of any in another letter case. Without a value, deletes it. */
+function writeField(carrier: object, name: string, value: string | undefined): void {
+  if (isFunction(fieldOf(carrier, "set"))) {
+    const headers = carrier as Headers;
+    if (value) headers.set(name, value);
+    else headers.delete(name);
+    return;
   }
+  const plain = carrier as Dictionary;
+  for (const key of Object.keys(plain)) {
+    if (key.toLowerCase() === name.toLowerCase()) delete plain[key];
+  }
+  if (value) plain[name] = value;
 }
 
-// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
-// When a function's work is over, which is what a span or a timer waits for. The caller always gets the very object
-// that the function returned, and nothing is started or consumed on its behalf.
+/** `spell` gives each of the two fields its name in this carrier. */
+function writeContext(carrier: object, context: TraceContext, spell: (name: string) => string): void {
+  writeField(carrier, spell("traceparent"), formatTraceparent(context));
+  writeField(carrier, spell("tracestate"), context.traceState);
+}
 
-/** `endedAt` is on the monotonic clock, and by default now. */
-type Done = (outcome: Outcome, error?: unknown, endedAt?: number) => void;
-/** Runs a part of the work that comes later, such as a generator's next step, where the rest of it ran. */
-type Resume = <T>(part: () => T) => T;
-type Method = ((...args: unknown[]) => unknown) & { wrapped?: Method };
+// ── Wrapping ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Hearing of the calls of another object's method, and leaving the object as it was afterwards.
 
-/** Beside `then`, the methods by which a caller takes the result of a query builder or of an LLM client's promise. */
-const RESULT_METHODS = ["catch", "finally", "exec", "asResponse", "withResponse"];
-/** A thenable that nobody has asked for by then was only built, and its span ends where its function did. */
-const UNCLAIMED_MS = MINUTE;
+/** `wrapped` leads to the next function of a chain, and `before` is the property as the wrapper found it. */
+type Wrapper = Method & { wrapped?: Wrapper; before?: PropertyDescriptor | undefined };
+/** It may change `args` before it makes the `call`. */
+type OnCall = (args: unknown[], call: () => unknown) => unknown;
 
 /** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
-function wrapMethod(
-  target: object,
-  method: string,
-  onCall: (args: unknown[], call: () => unknown) => unknown,
-): () => void {
-  const owner = target as Record<string, Method | undefined>;
-  const enumerable = Object.prototype.propertyIsEnumerable.call(owner, method);
+function wrapMethod(target: object, method: string, onCall: OnCall): () => void {
+  const owner = target as Record<string, Wrapper | undefined>;
+
   let active = true;
   function wrapper(this: unknown, ...args: unknown[]): unknown {
     const call = (): unknown => wrapper.wrapped.apply(this, args);
     return active ? onCall(args, call) : call();
   }
-  wrapper.wrapped = owner[method] ?? (noop as Method);
+  wrapper.wrapped = owner[method] ?? (noop as Wrapper);
+  wrapper.before = Reflect.getOwnPropertyDescriptor(owner, method);
+  const enumerable = wrapper.before?.enumerable ?? false;
   Reflect.defineProperty(owner, method, { value: wrapper, enumerable, configurable: true, writable: true });
   return () => {
     active = false;
-    if (owner[method] === wrapper) Reflect.set(owner, method, wrapper.wrapped);
-    if (!enumerable && owner[method] === Object.getPrototypeOf(owner)?.[method]) Reflect.deleteProperty(owner, method);
+    if (owner[method] === wrapper) {
+      if (wrapper.before) Reflect.defineProperty(owner, method, wrapper.before);
+      else Reflect.deleteProperty(owner, method);
+    }
     // Wrappers may be undone in any order, so this one may be in the middle of a chain.
     for (let outer = owner[method]; outer; outer = outer.wrapped) {
-      if (outer.wrapped === wrapper) outer.wrapped = wrapper.wrapped;
+      if (outer.wrapped !== wrapper) continue;
+      outer.wrapped = wrapper.wrapped;
+      outer.before = wrapper.before;
     }
   };
 }
 
-/** For each watched promise, the one that came of watching it. For each realm, the prototype that tells of a use. */
-const twins = new WeakMap<object, Promise<unknown>>();
-const tellingPrototypes = new WeakMap<object, object>();
-
-/**
- * Watching a promise marks its rejection as handled. So its twin rejects unhandled in its place, until somebody else
- * uses the promise. Both `await` and `then` read its constructor, and a prototype put in between notices that.
- */
-function lendRejection(promise: Promise<unknown>, twin: Promise<unknown>): void {
-  const prototype: object = Object.getPrototypeOf(promise);
-  function get(this: object): unknown {
-    twins.get(this)?.catch(noop);
-    return prototype.constructor;
-  }
-  const telling = tellingPrototypes.get(prototype) ?? Object.create(prototype, { constructor: { get } });
-  tellingPrototypes.set(prototype, telling).set(telling, telling);
-  twins.set(promise, twin);
-  if (!Reflect.setPrototypeOf(promise, telling)) twin.catch(noop);
+/** Wraps those of the methods that the target has. Undefined if it is sealed, or a proxy that resists. */
+function wrapMethods(target: object, listeners: Record<string, OnCall>): (() => void) | undefined {
+  const present = Object.entries(listeners).filter(([name]) => peek(() => isFunction(fieldOf(target, name))));
+  const methods = (): unknown[] => present.map(([name]) => fieldOf(target, name));
+  const before = peek(methods);
+  const undos = peek(() => present.map(([name, onCall]) => wrapMethod(target, name, onCall)));
+  const isWrapped = peek(methods)?.some((method, i) => method !== before?.[i]);
+  return undos && isWrapped ? undoAll(undos) : undefined;
 }
 
-/** Runs `fn` and tells `done` how it ended: at once, or when its promise, thenable or generator ends. */
-function watch<T>(fn: () => T, done: Done, resume: Resume, isOver: (value: unknown) => unknown = () => true): T {
-  const pass = <V>(value: V): V => {
-    if (isOver(value)) done("ok");
-    return value;
+function undoAll(undos: (() => void)[]): () => void {
+  return () => {
+    for (const undo of undos.splice(0)) undo();
   };
-  const rethrow = (error: unknown): never => {
-    done(outcomeOf(error), error);
-    throw error;
-  };
+}
+
+// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// When a function's work is over, which is what a span or a timer waits for. Nothing is started or consumed on the
+// caller's behalf. It gets the very object that the function returned, unless that is a promise which nobody else can
+// hold. Then it gets the derived one, since V8 finds the callers for a stack trace only along a single reaction.
+
+/** `endedAt` is on the monotonic clock, and by default now. */
+type Done = (outcome: Outcome, error?: unknown, endedAt?: number) => void;
+/** Runs a part of the work that comes later, such as a generator's next step, where the rest of it ran. */
+type Resume = <T>(part: () => T) => T;
+/** Says whether a value is the end of the work. A generator's step may not be. */
+type IsLast = (value: unknown) => unknown;
+
+/** A thenable that nobody has asked for by then was only built, and its span ends where its function did. */
+const UNCLAIMED_MS = MINUTE;
+
+interface Watcher {
+  done: Done;
+  resume: Resume;
+  isLast?: IsLast;
+}
+
+/** The promise of an `async` function is new, so nobody else holds it. */
+function isAsync(fn: unknown): boolean {
+  return types.isAsyncFunction(fn) && !types.isGeneratorFunction(fn);
+}
+
+/** Runs `fn` and tells how it ended: at once, or when its promise, thenable or generator ends. */
+function watch<T>(fn: () => T, isPromiseNew: boolean, watcher: Watcher): T {
   let result: T;
   try {
     result = fn();
   } catch (error) {
-    return rethrow(error);
+    watcher.done(outcomeOf(error), error);
+    throw error;
   }
-  const then = isObject(result) && attempt(() => (result as Dictionary).then);
-  if (typeof then !== "function" && !(isObject(result) && types.isGeneratorObject(result))) return pass(result);
-  // The built-in `then`, of any realm, starts nothing. Only its text tells it from a subclass's.
-  const isEager = types.isPromise(result) && (then === Promise.prototype.then || `${then}`.includes("[native code]"));
-  if (isEager) lendRejection(result as Promise<unknown>, (result as Promise<unknown>).then(pass, rethrow));
-  // What is frozen, or a proxy that resists, cannot be watched.
-  else if (!attempt(() => watchMethods(result as Dictionary, done, resume))) pass(result);
+  if (!isObject(result)) {
+    watchValue(result, watcher);
+    return result;
+  }
+  if (isEager(result)) {
+    if (isPromiseNew) return derive(result, watcher) as T;
+    watchPromise(result, watcher);
+  } else if (peek(() => isFunction(fieldOf(result, "then")))) {
+    watchThenable(result, watcher);
+  } else if (types.isGeneratorObject(result)) {
+    watchGenerator(result, watcher);
+  } else {
+    watchValue(result, watcher);
+  }
   return result;
 }
 
-/** A generator or a lazy thenable works only when its methods are called, so these are watched until it ends. */
-function watchMethods(target: Dictionary, done: Done, resume: Resume): boolean {
-  const isLazy = typeof target.then === "function";
-  const builtAt = performance.now();
-  const timer = isLazy ? setTimeout(() => finish("ok", undefined, builtAt), UNCLAIMED_MS).unref() : undefined;
+function watchValue(value: unknown, { done, isLast }: Watcher): void {
+  if (!isLast || isLast(value)) done("ok");
+}
+
+/** The built-in `then`, of any realm, starts nothing. A subclass's may. */
+function isEager(result: unknown): result is Promise<unknown> {
+  if (!types.isPromise(result)) return false;
+  const then = peek(() => fieldOf(result, "then"));
+  return then === Promise.prototype.then || isBuiltIn(then);
+}
+
+/** A promise that settles as this one does, once `done` has been told. */
+function derive(promise: Promise<unknown>, watcher: Watcher): Promise<unknown> {
+  return promise.then(
+    (value) => {
+      watchValue(value, watcher);
+      return value;
+    },
+    (error: unknown) => {
+      watcher.done(outcomeOf(error), error);
+      throw error;
+    },
+  );
+}
+
+/** For each watched promise, the one that came of watching it. It is null once the host has used the promise. */
+const twins = new WeakMap<object, Promise<unknown> | null>();
+/** For each prototype of promises, the one that tells of a use. */
+const tellingPrototypes = new WeakMap<object, object>();
+
+/** Both `await` and `then` read a promise's constructor, and a prototype put in between notices that. */
+function tellingPrototype(prototype: object): object {
+  const known = tellingPrototypes.get(prototype);
+  if (known) return known;
+  function get(this: object): unknown {
+    twins.get(this)?.catch(noop);
+    twins.set(this, null);
+    return prototype.constructor;
+  }
+  const telling = Object.create(prototype, { constructor: { get } }) as object;
+  tellingPrototypes.set(prototype, telling);
+  tellingPrototypes.set(telling, telling);
+  return telling;
+}
+
+/** Watching a promise marks its rejection as handled. So a twin rejects unhandled in its place, until it is used. */
+function watchPromise(promise: Promise<unknown>, watcher: Watcher): void {
+  const isUsed = twins.get(promise) === null;
+  // This is a use too, so the twin of an earlier watch is let off.
+  const twin = derive(promise, watcher);
+  const isTelling = Reflect.setPrototypeOf(promise, tellingPrototype(Object.getPrototypeOf(promise) as object));
+  // A frozen promise tells nothing, and a crash without cause would be the worse mistake.
+  if (isUsed || !isTelling) twin.catch(noop);
+  else twins.set(promise, twin);
+}
+
+/** A generator works only while one of its methods runs, so these are watched until it ends. */
+function watchGenerator(generator: object, { done, resume }: Watcher): void {
   const finish: Done = (...ending) => {
-    for (const undo of undos.splice(0)) undo();
+    undo?.();
     done(...ending);
   };
-  const onThen = (args: unknown[], call: () => unknown): unknown => {
-    // The caller's callbacks belong where the caller is, not in the span.
-    const [pass = (value: unknown) => value, fail = (error: unknown) => Promise.reject(error)] = args.map((callback) =>
-      typeof callback === "function" ? AsyncLocalStorage.bind(callback as Method) : undefined,
-    );
-    args[0] = (value: unknown) => finish("ok") ?? pass(value);
-    args[1] = (error: unknown) => finish(outcomeOf(error), error) ?? fail(error);
-    return resume(call);
+  const steps: Watcher = { done: finish, resume, isLast: (step) => fieldOf(step, "done") };
+  const onStep: OnCall = (_, call) => resume(() => watch(call, true, steps));
+  const undo = wrapMethods(generator, { next: onStep, return: onStep, throw: onStep });
+  if (!undo) done("ok");
+}
+
+/** The functions that `await` hands to a thenable. They are built in, and have no name. */
+function isResolver(callback: unknown): callback is Method {
+  return isFunction(callback) && callback.name === "" && isBuiltIn(callback);
+}
+
+/** A caller's callback that first tells `onCall`. It runs where the caller is, not in the span. */
+function overheard(callback: unknown, onCall: (argument: unknown) => void, otherwise: Method = noop): Method {
+  const next = isFunction(callback) ? AsyncLocalStorage.bind(callback) : otherwise;
+  return function (...args) {
+    onCall(args[0]);
+    return next.apply(this, args);
   };
-  const methods = isLazy ? ["then", ...RESULT_METHODS] : ["next", "return", "throw"];
-  const undos = methods
-    .filter((name) => attempt(() => typeof target[name]) === "function")
-    .map((name) =>
-      wrapMethod(target, name, (args, call) => {
-        clearTimeout(timer);
-        if (name === "then") return onThen(args, call);
-        // On a promise these two are `then` by another name, which a subclass may go around.
-        if (name === "catch" || name === "finally") {
-          if (types.isPromise(target)) target.then(noop, noop);
-          return call();
-        }
-        return resume(() => watch(call, finish, resume, (step) => isLazy || (step as IteratorResult<unknown>).done));
+}
+
+const thenableWatches = new WeakMap<object, ThenableWatch>();
+
+/** A thenable may be lazy, as a query builder is. So it is never asked for its result, only overheard. */
+class ThenableWatch {
+  /** Many spans may wait for one thenable, such as a cached connection. They share its watch. */
+  readonly waiting: { done: Done; builtAt: number }[] = [];
+  /** Undefined if the thenable cannot be watched. */
+  readonly undo: (() => void) | undefined;
+  readonly #thenable: object;
+  readonly #watcher: Watcher;
+  readonly #timer = setTimeout(() => this.#finishUnclaimed(), UNCLAIMED_MS).unref();
+  #thenCalls = 0;
+  #isInShorthand = false;
+
+  constructor(thenable: object, resume: Resume) {
+    this.#thenable = thenable;
+    this.#watcher = { done: (...ending) => this.#finish(...ending), resume };
+    this.undo = wrapMethods(thenable, {
+      // Written as a plain key, this would make linters take the list for a thenable.
+      ...mapValues(["then"], (): OnCall => (args, call) => this.#onThen(args, call)),
+      catch: (args, call) => this.#onShorthand(args, call, (error) => this.#finish(outcomeOf(error), error)),
+      finally: (args, call) => this.#onShorthand(args, call, noop),
+      // The other methods by which a caller takes the result of a query builder, or of an LLM client's promise.
+      ...mapValues(["exec", "asResponse", "withResponse"], (name): OnCall => {
+        const isPromiseNew = isAsync(peek(() => fieldOf(thenable, name)));
+        return (_, call) => this.#claim(() => watch(call, isPromiseNew, this.#watcher));
       }),
+    });
+    if (!this.undo) clearTimeout(this.#timer);
+  }
+
+  #claim(work: () => unknown): unknown {
+    clearTimeout(this.#timer);
+    try {
+      return this.#watcher.resume(work);
+    } catch (error) {
+      this.#finish(outcomeOf(error), error);
+      throw error;
+    }
+  }
+
+  #onThen(args: unknown[], call: () => unknown): unknown {
+    const [onValue, onError] = args;
+    this.#thenCalls++;
+    // The built-in `finally` passes functions that look like those of `await`.
+    if (!this.#isInShorthand && isResolver(onValue) && isResolver(onError)) {
+      // V8 finds its way from the work to whoever awaits it, for a stack trace, only through such functions.
+      const answer = new Promise((resolve, reject) => args.splice(0, 2, resolve, reject));
+      derive(answer, this.#watcher).then(onValue, onError);
+      return this.#claim(call);
+    }
+    args[0] = overheard(
+      onValue,
+      () => this.#finish("ok"),
+      (value) => value,
     );
-  return Object.hasOwn(target, isLazy ? "then" : "next") && !Object.isFrozen(target);
+    args[1] = overheard(
+      onError,
+      (error) => this.#finish(outcomeOf(error), error),
+      (error) => Promise.reject(error),
+    );
+    return this.#claim(call);
+  }
+
+  /** `catch` and `finally` may call `then`. If they start the work by themselves, what they return tells its end. */
+  #onShorthand(args: unknown[], call: () => unknown, onCallback: (argument: unknown) => void): unknown {
+    const thenCalls = this.#thenCalls;
+    // Bluebird's `catch` takes filters before its callback.
+    if (isFunction(args.at(-1))) args.push(overheard(args.pop(), onCallback));
+    this.#isInShorthand = true;
+    const result = this.#claim(call);
+    this.#isInShorthand = false;
+    return this.#thenCalls > thenCalls ? result : watch(() => result, true, this.#watcher);
+  }
+
+  #release(): ThenableWatch["waiting"] {
+    this.undo?.();
+    if (thenableWatches.get(this.#thenable) === this) thenableWatches.delete(this.#thenable);
+    return this.waiting.splice(0);
+  }
+
+  #finish(...ending: Parameters<Done>): void {
+    for (const { done } of this.#release()) done(...ending);
+  }
+
+  #finishUnclaimed(): void {
+    for (const { done, builtAt } of this.#release()) done("ok", undefined, builtAt);
+  }
+}
+
+function watchThenable(thenable: object, { done, resume }: Watcher): void {
+  const shared = thenableWatches.get(thenable) ?? new ThenableWatch(thenable, resume);
+  if (!shared.undo) {
+    done("ok");
+    return;
+  }
+  thenableWatches.set(thenable, shared);
+  shared.waiting.push({ done, builtAt: performance.now() });
+}
+
+// ── Own work ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What is done on behalf of an export is not recorded, or each export would cause the next. That holds for all
+// instances, which could feed each other.
+
+/** A task is "answered" for one more turn, since a request that it has not awaited begins a few ticks later. */
+type OwnTask = { state: "running" | "answered" | "over" };
+
+const ownWork: { isNow: boolean; tasks?: InstanceType<typeof AsyncLocalStorage<OwnTask>> } = { isNow: false };
+
+/** Runs a step of our own, such as making a request. */
+function asOwnStep<T>(step: () => T): T {
+  ownWork.isNow = true;
+  try {
+    return step();
+  } finally {
+    ownWork.isNow = false;
+  }
+}
+
+/** Runs the host's code for us. What it sets off counts only until it answers, since the host may come to share that. */
+async function asOwnTask<T>(work: () => Promise<T>): Promise<T> {
+  const task: OwnTask = { state: "running" };
+  ownWork.tasks ??= new AsyncLocalStorage();
+  try {
+    return await ownWork.tasks.run(task, work);
+  } finally {
+    task.state = "answered";
+    setImmediate(() => {
+      task.state = "over";
+    });
+  }
+}
+
+function isOwnWork(): boolean {
+  return ownWork.isNow || ownWork.tasks?.getStore()?.state === "running";
 }
 
 // ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -2476,6 +3717,8 @@ interface OpenSpan {
   sanitiser: Sanitiser;
   /** The monotonic clock at the span's start. */
   startedAt: number;
+  /** If it is there, it is given the finished record, and says when that is written. */
+  keeper?: { end(record: TelemetryRecord, write: () => void): void };
 }
 
 class LiveSpan implements Span {
@@ -2501,6 +3744,11 @@ class LiveSpan implements Span {
     return { trace: this.#trace, startMicros: this.#startMicros };
   }
 
+  /** What it has so far, or null once it has ended. */
+  attributes(): JsonObject | null {
+    return this.#open?.sanitiser.finish() ?? null;
+  }
+
   setName(name: string): this {
     return this.change(({ record, sanitiser }) => {
       record.name = sanitiser.field(name, LIMITS.name) ?? record.name;
@@ -2517,6 +3765,11 @@ class LiveSpan implements Span {
   }
 
   addEvent(name: string, attributes?: Attributes): this {
+    return this.addEventAt(undefined, name, attributes);
+  }
+
+  /** Without a time, the event is of now. */
+  addEventAt(nanos: bigint | undefined, name: string, attributes?: Attributes): this {
     return this.change(({ record, sanitiser, startedAt }) => {
       record.events ??= [];
       if (record.events.length >= LIMITS.items) {
@@ -2526,7 +3779,7 @@ class LiveSpan implements Span {
         record.events.pop();
       }
       const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
-      const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: `${micros}000` };
+      const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: nanos ? `${nanos}` : `${micros}000` };
       record.events.push({ ...event, attributes: sanitiser.apart(attributes) });
       sanitiser.size += event.name.length + 100;
     });
@@ -2559,7 +3812,7 @@ class LiveSpan implements Span {
 
   /** Bound, for `promise.finally(span.end)`. */
   readonly end = (endTime?: Time): void => {
-    this.change(({ tracer, record, sanitiser, startedAt }) => {
+    this.change(({ tracer, record, sanitiser, startedAt, keeper }) => {
       this.#open = undefined;
       const end = toNanos(endTime);
       record.durationMs =
@@ -2568,7 +3821,8 @@ class LiveSpan implements Span {
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
       countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
-      tracer.finish(this, record, sanitiser.size);
+      if (keeper) keeper.end(record, () => tracer.finish(this, record, sanitiser.size));
+      else tracer.finish(this, record, sanitiser.size);
     });
   };
 
@@ -2600,7 +3854,7 @@ class Tracer {
   readonly failures: Failures;
   readonly redactor: Redactor;
   /** The context of TRACEPARENT. */
-  readonly inherited: TraceContext | undefined;
+  inherited: TraceContext | undefined;
   readonly #core: Core;
   readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
   /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
@@ -2611,13 +3865,17 @@ class Tracer {
   #heldChars = 0;
 
   constructor(core: Core) {
-    const { settings, failures } = core;
     this.#core = core;
-    this.failures = failures;
+    this.failures = core.failures;
     this.redactor = core.redactor;
-    this.inherited = parseContext(settings.traceparent, settings.tracestate);
-    if (settings.traceparent && !this.inherited && !settings.disabled) {
-      failures.report("setting TRACEPARENT", `${settings.prefix}TRACEPARENT is no valid traceparent, and is ignored`);
+    this.inherit();
+  }
+
+  inherit(): void {
+    const { traceparent, tracestate, disabled, prefix } = this.#core.settings;
+    this.inherited = parseContext(traceparent, tracestate);
+    if (traceparent && !this.inherited && !disabled) {
+      this.failures.report("setting TRACEPARENT", `${prefix}TRACEPARENT is no valid traceparent, and is ignored`);
     }
   }
 
@@ -2646,10 +3904,10 @@ class Tracer {
     if (this.#core.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
     const done: Done = (outcome, error, endedAt) => {
       if (outcome !== "ok") span.fail(outcome, error);
-      span.end(endedAt && Date.now() - (performance.now() - endedAt));
+      span.end(endedAt === undefined ? undefined : Date.now() - (performance.now() - endedAt));
     };
     const resume: Resume = (part) => this.#active.run(span, part);
-    return watch(() => this.#active.run(span, fn, span), done, resume);
+    return watch(() => this.#active.run(span, () => fn(span)), isAsync(fn), { done, resume });
   }
 
   start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
@@ -2682,7 +3940,10 @@ class Tracer {
   /** Ends the open spans, children first. */
   interrupt(): void {
     for (const span of this.#open.splice(0).reverse()) {
-      span.change(({ record }) => record.outcome === "ok" && span.setStatus("interrupted")).end();
+      span.change(({ record }) => {
+        if (record.outcome === "ok") span.setStatus("interrupted");
+      });
+      span.end();
     }
   }
 
@@ -2690,50 +3951,62 @@ class Tracer {
     this.#active.disable();
   }
 
-  #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
-    const { parent: named } = options;
-    const given = named === undefined ? this.#active.getStore() : (named && this.#unsampled.get(named)) || named;
-    const local = given instanceof LiveSpan && given.context !== NO_CONTEXT ? given : undefined;
-    const parent = given === null ? undefined : (local?.context ?? contextOf(given) ?? this.inherited);
-    if (this.#core.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
+  /** The context that a new span stands under, and that span itself if it is one of ours. */
+  #parentOf(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
+    if (named === null) return {};
+    const given = named === undefined ? this.#active.getStore() : (this.#unsampled.get(named) ?? named);
+    if (given instanceof LiveSpan && given.context !== NO_CONTEXT) return { parent: given.context, local: given };
+    return { parent: (given && contextOf(given)) || this.inherited };
+  }
 
-    const lineage = local?.lineage();
+  #newContext(parent: TraceContext | undefined): TraceContext {
     const traceId = parent?.traceId ?? randomHex(32);
-    const sampled = this.#samples(traceId, parent);
-    const flags = ((parent?.flags ?? RANDOM) & RANDOM) | Number(sampled);
+    const random = (parent?.flags ?? RANDOM) & RANDOM;
+    const flags = this.#samples(traceId, parent) ? random | SAMPLED : random;
     const context: TraceContext = { traceId, spanId: randomHex(16), flags };
+    if (parent?.traceState) context.traceState = parent.traceState;
+    return context;
+  }
+
+  #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
+    const { parent, local } = this.#parentOf(options.parent);
+    if (this.#core.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
+    if (isOwnWork()) return new LiveSpan(NO_CONTEXT);
+
+    const context = this.#newContext(parent);
+    const isSampled = (context.flags & SAMPLED) !== 0;
+    const lineage = local?.lineage();
     const trace = lineage?.trace ?? {
       rootId: context.spanId,
-      verdict: sampled ? "keep" : "hold",
+      verdict: isSampled ? "keep" : "hold",
       held: [],
       heldChars: 0,
     };
 
+    // A child does not begin before its parent, even if the wall clock has been set back.
     const now = performance.now();
     const nowMicros = Math.max(wallMicros(now), lineage?.startMicros ?? 0);
     const startNanos = toNanos(options.startTime);
     const startMicros = startNanos === undefined ? nowMicros : Number(startNanos / BigInt(1000));
+    const startedAt = now - (nowMicros - startMicros) / 1000;
 
     const sanitiser = new Sanitiser(this.#core.redactor);
     const record = newRecord("span", "span", sanitiser.field(name, LIMITS.name) ?? "unnamed", scope);
-    record.traceId = traceId;
+    record.traceId = context.traceId;
     record.spanId = context.spanId;
     record.parentSpanId = parent?.spanId ?? null;
-    record.kind = options.kind && SPAN_KINDS.includes(options.kind) ? options.kind : "internal";
+    record.kind = isOneOf(SPAN_KINDS, options.kind) ? options.kind : "internal";
     record.outcome = "ok";
     record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
-    record.flags = flags;
-    if (parent?.traceState) {
-      context.traceState = parent.traceState;
-      record.traceState = sanitiser.text(parent.traceState);
-    }
+    record.flags = context.flags;
+    if (context.traceState) record.traceState = sanitiser.text(context.traceState);
     sanitiser.add(scope.metadata);
-    sanitiser.add(options.attributes ?? (options as Scope).metadata);
+    // An event's word for them is an easy slip, and must not cost the data.
+    sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
     if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
 
-    const startedAt = now - (nowMicros - startMicros) / 1000;
     const span = new LiveSpan(context, trace, startMicros, { tracer: this, record, sanitiser, startedAt });
-    if (!sampled) this.#unsampled.set(context, span);
+    if (!isSampled) this.#unsampled.set(context, span);
     this.#track(span);
     return span;
   }
@@ -2749,7 +4022,8 @@ class Tracer {
   /** Past the limit the oldest spans are forgotten. They can still be ended, but are not written at exit. */
   #track(span: LiveSpan): void {
     if (!this.#core.wake()) return;
-    if (this.#open.push(span) < MAX_OPEN_SPANS * 1.1) return;
+    this.#open.push(span);
+    if (this.#open.length < MAX_OPEN_SPANS * 1.1) return;
     this.#open = this.#open.filter(({ ended }) => !ended);
     const forgotten = this.#open.splice(0, this.#open.length - MAX_OPEN_SPANS);
     if (forgotten.length === 0) return;
@@ -2797,52 +4071,79 @@ function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNulla
 // ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
 // What a call of `log.info` and its kin becomes.
 
+/** Adds the objects among an array's items, or among a plain object's values, to a list of bounded length. */
+function collectObjects(container: object, list: object[]): void {
+  if (!isList(container) && constructorOf(container)?.name !== "Object") return;
+  const values: unknown[] = isList(container) ? container.slice(0, LIMITS.items) : Object.values(container);
+  for (const value of values) {
+    if (isObject(value) && list.length < LIMITS.items) list.push(value);
+  }
+}
+
 /** The first Error among these values, or a few levels into their plain objects and arrays. */
 function findError(values: unknown[], depth = 3): Error | undefined {
-  const inner = (value: unknown): unknown[] => {
-    if (Array.isArray(value)) return value.slice(0, LIMITS.items);
-    return isObject(value) && value.constructor?.name === "Object" ? Object.values(value).slice(0, LIMITS.items) : [];
-  };
   const found = values.find(isError);
-  if (found || depth === 0 || values.length === 0) return found;
-  return findError(values.slice(0, LIMITS.items).flatMap(inner), depth - 1);
+  if (found || depth === 0) return found;
+  const inner: object[] = [];
+  for (const value of values) {
+    if (isObject(value)) collectObjects(value, inner);
+  }
+  return inner.length > 0 ? findError(inner, depth - 1) : undefined;
+}
+
+/** Sorts what follows a message into values for its marks, such as `%s`, and objects that are attributes. */
+function sortArguments(
+  marks: string[],
+  rest: unknown[],
+  redactor: Redactor,
+): { values: unknown[]; objects: unknown[] } {
+  const values: unknown[] = [];
+  const objects: unknown[] = [];
+  for (const value of rest) {
+    const mark = marks[values.length];
+    if (!isObject(value)) {
+      if (mark || value != null) values.push(value);
+    } else if (isOneOf(["%s", "%j", "%o", "%O"], mark)) {
+      values.push(isError(value) ? messageOf(value) : new Sanitiser(redactor).value(value));
+    } else {
+      // An object is not taken by what only looks like a mark, as in %d0 or LIKE '%smith'.
+      objects.push(value);
+    }
+  }
+  return { values, objects };
 }
 
 /** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
-function logArguments(args: unknown[], redactor: Redactor): [message: unknown, attributes: unknown[]] {
+function logArguments(args: unknown[], redactor: Redactor): { message: unknown; attributes: unknown[] } {
   const isPinos = isObject(args[0]) && typeof args[1] === "string";
   const [message, ...rest] = isPinos ? args.slice(1) : args;
-  const attributes = isPinos ? [args[0]] : [];
-  const isFormat = typeof message === "string";
-  const marks = (isFormat && rest.length > 0 && message.replaceAll("%%", "").match(/%[sdifjoOc]\w?/g)) || [];
-  const values: unknown[] = [];
-  for (const value of rest) {
-    // An object is not taken by what only looks like a mark, as in %d0 or LIKE '%smith'.
-    const mark = marks[values.length];
-    if (!isObject(value)) values.push(...(mark || value != null ? [value] : []));
-    else if (mark && /^%[sjoO]$/.test(mark))
-      values.push(isError(value) ? messageOf(value) : new Sanitiser(redactor).value(value));
-    else attributes.push(value);
-  }
-  if (values.length === 0) return [message, attributes];
-  return isFormat ? [util.format(message, ...values), attributes] : [message, [...attributes, ...values]];
+  const isText = typeof message === "string";
+  const marks = isText && message.includes("%") ? message.replaceAll("%%", "").match(/%[sdifjoOc]\w?/g) : null;
+  const { values, objects } = sortArguments(marks ?? [], rest, redactor);
+  const attributes = isPinos ? [args[0], ...objects] : objects;
+  if (values.length === 0) return { message, attributes };
+  if (isText) return { message: util.format(message, ...values), attributes };
+  return { message, attributes: [...attributes, ...values] };
 }
 
 function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Redactor): TelemetryRecord {
   const record = newRecord("log", "log", level, scope);
   const sanitiser = new Sanitiser(redactor);
-  const [message, attributes] = logArguments(args, redactor);
-  const error = attempt(() => findError(args));
+  const { message, attributes } = logArguments(args, redactor);
+  const error = peek(() => findError(args));
   sanitiser.add(scope.metadata);
-  sanitiser.hidesHome = Boolean(error);
-  if (error) sanitiser.add(attempt(() => ({ ...exceptionOf(error, redactor), "exception.code": codeOf(error) })));
-  // An error given as the attributes has told its message and stack already.
-  for (const given of attributes)
-    sanitiser.add(error && given === error ? attempt(() => ({ ...error, code: undefined })) : given);
-  // An object is sanitised before it becomes text, while its keys can still be told from its values.
-  const isAboutError = error && isObject(message) && attempt(() => findError([message]));
+  if (error) {
+    sanitiser.hidesHome = true;
+    sanitiser.add(peek(() => Object.assign(exceptionOf(error, redactor), { "exception.code": codeOf(error) })));
+  }
+  for (const given of attributes) {
+    // An error given as the attributes has told its message, stack and code already.
+    sanitiser.add(error && given === error ? peek(() => ({ ...error, code: undefined })) : given);
+  }
+  const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
   sanitiser.hidesHome ||= SEVERITY[level] >= SEVERITY.warn;
+  // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const body = isAboutError ? messageOf(error) : sanitiser.value(message);
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
   record.metadata = sanitiser.finish();
@@ -2864,6 +4165,13 @@ const MAX_SHORTCUTS = 16_000;
 
 type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
 
+/** Past the last bound there is one more bucket. */
+function bucketOf(value: number, bounds: number[]): number {
+  let bucket = 0;
+  while (value > (bounds[bucket] ?? Infinity)) bucket++;
+  return bucket;
+}
+
 /** Measurements over a stretch of time. For a gauge, `value` is the last one; else their sum. */
 class Tally {
   count = 0;
@@ -2874,10 +4182,11 @@ class Tally {
   readonly since: number;
 
   constructor(buckets: number, since: number) {
-    this.counts = new Array(buckets).fill(0);
+    this.counts = new Array<number>(buckets).fill(0);
     this.since = since;
   }
 
+  /** `bucket` is -1 for a metric that has none. */
   add(value: number, bucket: number): void {
     this.count++;
     this.value += value;
@@ -2924,8 +4233,9 @@ class Metric {
     if (kind !== "histogram") return;
     const { buckets = DEFAULT_BUCKETS.map((bound) => (this.unit === "ms" ? bound * 1000 : bound)) } = options;
     const valid = Array.isArray(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
-    if (!valid)
+    if (!valid) {
       core.failures.report("metric", `buckets of ${name} must be under 128 finite numbers; using the default`);
+    }
     this.#bounds = [...new Set(valid ? buckets : DEFAULT_BUCKETS)].sort((a, b) => a - b);
   }
 
@@ -2935,10 +4245,13 @@ class Metric {
       throw new RangeError(`it takes a finite number${this.kind === "counter" ? ", 0 or more" : ""}, not ${given}`);
     }
     const { interval, total } = this.#find(attributes);
-    if (this.kind === "gauge") interval.value = total.value = 0;
+    // A gauge's new reading takes the place of the last.
+    if (this.kind === "gauge") {
+      interval.value = 0;
+      total.value = 0;
+    }
     if (!Number.isFinite(total.value + value + interval.value)) throw new RangeError("its sum would be infinite");
-    let bucket = -1;
-    if (this.#bounds) for (bucket = 0; value > (this.#bounds[bucket] ?? Infinity); ) bucket++;
+    const bucket = this.#bounds ? bucketOf(value, this.#bounds) : -1;
     interval.add(value, bucket);
     total.add(value, bucket);
   }
@@ -2947,15 +4260,15 @@ class Metric {
   collect(now: number, delta: boolean): { lines: TelemetryRecord[]; points: TelemetryRecord[] } {
     const lines: TelemetryRecord[] = [];
     const points: TelemetryRecord[] = [];
-    const isGauge = this.kind === "gauge";
-    for (const [key, series] of this.#series) {
-      const { interval, total, logged } = series;
-      const measured = interval.count > 0;
-      // With no total to keep, an idle series makes room for another.
-      if (delta && !measured && this.#series.delete(key)) this.#forgetShortcuts();
-      if (measured && !(isGauge && interval.value === logged)) lines.push(this.#record(series, interval, now));
-      if (measured || (!delta && total.count > 0)) points.push(this.#record(series, delta ? interval : total, now));
-      if (measured) series.logged = interval.value;
+    if (delta) this.#dropIdleSeries();
+    for (const series of this.#series.values()) {
+      const { interval, total } = series;
+      if (interval.count > 0) {
+        const isRepeat = this.kind === "gauge" && interval.value === series.logged;
+        if (!isRepeat) lines.push(this.#record(series, interval, now));
+        series.logged = interval.value;
+      }
+      if (interval.count > 0 || total.count > 0) points.push(this.#record(series, delta ? interval : total, now));
       series.interval = this.#newTally(now);
     }
     this.#collectedAt = now;
@@ -2965,6 +4278,21 @@ class Metric {
   /** Stops a series that nobody observes any more from being exported with its last value. */
   retire(attributes: Attributes): void {
     this.#find(attributes).total.count = 0;
+  }
+
+  clear(): void {
+    this.#series.clear();
+    this.#forgetShortcuts();
+    this.#collectedAt = Date.now() - 1;
+  }
+
+  /** With no total to keep, an idle series makes room for another. */
+  #dropIdleSeries(): void {
+    for (const [key, { interval }] of this.#series) {
+      if (interval.count > 0) continue;
+      this.#series.delete(key);
+      this.#forgetShortcuts();
+    }
   }
 
   #newTally(since: number): Tally {
@@ -2987,7 +4315,7 @@ class Metric {
   }
 
   #find(attributes: Attributes | undefined): Series {
-    if (attributes && attributes.constructor !== Object) return this.#lookUp(attributes);
+    if (attributes && (!isObject(attributes) || constructorOf(attributes) !== Object)) return this.#lookUp(attributes);
     if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
     let at = this.#shortcuts;
     for (const key in attributes) {
@@ -3065,8 +4393,9 @@ class Meter {
       if (!name) throw new TypeError(`a ${kind} needs a name`);
       const known = this.#metrics.get(`${kind} ${name}`);
       if (known) return known;
-      if (this.#metrics.size >= MAX_METRICS)
+      if (this.#metrics.size >= MAX_METRICS) {
         throw new RangeError(`${name} is past the limit of ${MAX_METRICS} metrics`);
+      }
       const metric = new Metric(kind, name, options ?? {}, this.#core);
       this.#metrics.set(`${kind} ${name}`, metric);
       return metric;
@@ -3074,7 +4403,7 @@ class Meter {
   }
 
   measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
-    if (!metric || this.#core.settings.disabled) return;
+    if (!metric || this.#core.settings.disabled || isOwnWork()) return;
     try {
       metric.measure(value, scope.metadata ? { ...scope.metadata, ...attributes } : attributes);
       if (this.changed) return;
@@ -3106,6 +4435,12 @@ class Meter {
     }
   }
 
+  /** Begins every metric from nothing. */
+  restart(): void {
+    for (const metric of this.#metrics.values()) metric.clear();
+    this.start();
+  }
+
   stop(): void {
     clearInterval(this.#timer);
     this.#timer = undefined;
@@ -3121,102 +4456,107 @@ class Meter {
 }
 
 // ── Agents ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The four agent events: for each field, its key in the metadata and its column in the index. Two are also spans.
+// The four agent events, with OpenTelemetry's gen_ai names in their metadata. Two are also sent as spans.
 
 const MODEL = "gen_ai.request.model";
 const TOOL = "gen_ai.tool.name";
+const CONVERSATION = "gen_ai.conversation.id";
 const INPUT_TOKENS = "gen_ai.usage.input_tokens";
 const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
 const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
 const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
 const NEW_CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens";
 
-type AgentField = [field: string, type: "string" | "number" | "boolean", column: string, key?: string];
+type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
-interface AgentEvent {
-  table: string;
-  required: string[];
-  fields: AgentField[];
-}
+/** `key` is the field's name in the metadata, if that is another. */
+type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string };
 
-const AGENT_EVENTS: Record<string, AgentEvent> = {
+const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
   usage: {
-    table: "trace_stats",
-    required: ["model", "inputTokens", "outputTokens"],
-    fields: [
-      ["model", "string", "model_id", MODEL],
-      ["provider", "string", "", "gen_ai.provider.name"],
-      ["inputTokens", "number", "tokens_input", INPUT_TOKENS],
-      ["outputTokens", "number", "tokens_output", OUTPUT_TOKENS],
-      ["cachedInputTokens", "number", "tokens_cached_input", CACHE_READ_TOKENS],
-      ["cacheWriteTokens", "number", "tokens_cached_write", CACHE_WRITE_TOKENS],
-      ["cost", "number", "cost"],
-      ["turnCount", "number", "turn_count"],
-      ["stepCount", "number", "step_count"],
-    ],
+    model: { type: "string", required: true, key: MODEL },
+    provider: { type: "string", key: "gen_ai.provider.name" },
+    inputTokens: { type: "number", required: true, key: INPUT_TOKENS },
+    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS },
+    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS },
+    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS },
+    cost: { type: "number" },
+    turnCount: { type: "number" },
+    stepCount: { type: "number" },
   },
   tool_call: {
-    table: "trace_tool_calls",
-    required: ["tool", "ok"],
-    fields: [
-      ["tool", "string", "tool_name", TOOL],
-      ["ok", "boolean", ""],
-      ["error", "string", "error_message"],
-    ],
+    tool: { type: "string", required: true, key: TOOL },
+    ok: { type: "boolean", required: true },
+    error: { type: "string" },
   },
   context: {
-    table: "trace_context",
-    required: ["totalTokens", "contextWindow"],
-    fields: [
-      ["model", "string", "model_id", MODEL],
-      ["totalTokens", "number", "total_tokens"],
-      ["contextWindow", "number", "context_window"],
-    ],
+    model: { type: "string", key: MODEL },
+    totalTokens: { type: "number", required: true },
+    contextWindow: { type: "number", required: true },
   },
   compaction: {
-    table: "trace_compactions",
-    required: ["reason", "tokensBefore", "tokensAfter"],
-    fields: [
-      ["reason", "string", "reason"],
-      ["tokensBefore", "number", "tokens_before"],
-      ["tokensAfter", "number", "tokens_after"],
-    ],
+    reason: { type: "string", required: true },
+    tokensBefore: { type: "number", required: true },
+    tokensAfter: { type: "number", required: true },
   },
 };
 
-/** The event of an agent call. A bad field is reported and left out; the rest is kept. */
-function agentEvent(name: string, given: Dictionary, scope: Scope, { failures, redactor }: Core): TelemetryEvent {
-  const { required = [], fields = [] } = AGENT_EVENTS[name] ?? {};
-  const { sessionId, runId, durationMs } = given as Partial<TelemetryEvent>;
-  const metadata: Dictionary = { "gen_ai.conversation.id": sessionId ?? scope.sessionId ?? undefined };
-  const thrown = isObject(given.error) ? exceptionOf(given.error, redactor) : undefined;
-  for (const [field, type, , key = field] of fields) {
-    const value = thrown && field === "error" ? thrown["exception.message"] || messageOf(given.error) : given[field];
-    const valid = typeof value === type && (typeof value !== "number" || (value >= 0 && value < Infinity));
-    if (valid) metadata[key] = value;
-    else if (value != null || required.includes(field)) {
+/** The valid fields, under their keys. A bad one is reported and left out. */
+function agentFields(name: AgentEventName, given: Dictionary, failures: Failures): Dictionary {
+  const metadata: Dictionary = {};
+  for (const [field, { type, required, key = field }] of Object.entries(AGENT_FIELDS[name])) {
+    const value = given[field];
+    const isInRange = typeof value !== "number" || (value >= 0 && value < Infinity);
+    if (typeof value === type && isInRange) {
+      metadata[key] = value;
+    } else if (value != null || required) {
       failures.report("agent", `${field} of agent ${name} must be a ${type}${type === "number" ? ", 0 or more" : ""}`);
     }
   }
+  return metadata;
+}
+
+function agentEvent(
+  name: AgentEventName,
+  given: Dictionary,
+  scope: Scope,
+  { failures, redactor }: Core,
+): TelemetryEvent {
+  const { sessionId, runId, durationMs, error } = given as Partial<TelemetryEvent> & { error?: unknown };
+  const thrown = isObject(error) ? exceptionOf(error, redactor) : {};
+  const errorText = isObject(error) ? thrown["exception.message"] || messageOf(error) : error;
+  const metadata: Dictionary & { ok?: unknown; error?: unknown } = {
+    [CONVERSATION]: sessionId ?? scope.sessionId ?? undefined,
+    ...agentFields(name, { ...given, error: errorText }, failures),
+  };
   if (metadata.error !== undefined) metadata.ok ??= false;
-  if (metadata.ok === false)
-    metadata["error.type"] = isError(given.error)
-      ? given.error.name
-      : (thrown?.["exception.type"]?.replace(/^object$/, "_OTHER") ?? "_OTHER");
-  if (thrown?.["exception.code"]) metadata["exception.code"] = thrown["exception.code"];
+  if (metadata.ok === false) {
+    const type = isError(error) ? error.name : thrown["exception.type"];
+    metadata["error.type"] = type === undefined || type === "object" ? "_OTHER" : type;
+  }
+  if (thrown["exception.code"]) metadata["exception.code"] = thrown["exception.code"];
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
+}
+
+function agentSpanAttributes(stored: JsonObject | null, operation: string): JsonObject {
+  const attributes: JsonObject = { ...stored, "gen_ai.operation.name": operation };
+  // These two become the span's status.
+  for (const key of ["ok", "error"]) delete attributes[key];
+  const { [CACHE_WRITE_TOKENS]: written, cost } = attributes;
+  // Back ends know one name or the other. For cost the conventions have none, but MLflow has.
+  if (written !== undefined) attributes[NEW_CACHE_WRITE_TOKENS] = written;
+  if (cost !== undefined) attributes["mlflow.llm.cost"] = JSON.stringify({ total_cost: cost });
+  return attributes;
 }
 
 /** A model or tool call as a gen_ai span, for back ends that take traces alone. It is not logged. */
 function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
-  if (event.category !== "agent" || (event.name !== "usage" && event.name !== "tool_call")) return undefined;
-  const { ok: _, error, ...metadata } = event.metadata ?? {};
-  const [operation, subject] = event.name === "usage" ? ["chat", metadata[MODEL]] : ["execute_tool", metadata[TOOL]];
-  metadata["gen_ai.operation.name"] = operation;
-  // Back ends know one name or the other. For cost the conventions have none, but MLflow has.
-  if (CACHE_WRITE_TOKENS in metadata) metadata[NEW_CACHE_WRITE_TOKENS] = metadata[CACHE_WRITE_TOKENS] ?? 0;
-  if ("cost" in metadata) metadata["mlflow.llm.cost"] = JSON.stringify({ total_cost: metadata.cost });
-  const durationMs = Math.min(Math.max(event.durationMs ?? 0, 0), Date.parse(event.ts));
+  const isChat = event.name === "usage";
+  if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
+  const operation = isChat ? "chat" : "execute_tool";
+  const { error, [isChat ? MODEL : TOOL]: subject } = event.metadata ?? {};
+  const endMs = Date.parse(event.ts);
+  const durationMs = clamp(event.durationMs ?? 0, 0, endMs);
   // The ids come from the event's, so that a replay makes the same span.
   const ids = digest(event.id, 48);
   return {
@@ -3226,13 +4566,13 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
     traceId: event.traceId ?? ids.slice(16),
     spanId: ids.slice(0, 16),
     parentSpanId: event.traceId ? (event.spanId ?? null) : null,
-    kind: operation === "chat" ? "client" : "internal",
+    kind: isChat ? "client" : "internal",
     outcome: hasFailed(event) ? "error" : "ok",
     message: typeof error === "string" ? error : "",
-    startTimeUnixNano: `${BigInt(Math.round((Date.parse(event.ts) - durationMs) * 1000))}000`,
+    startTimeUnixNano: `${BigInt(Math.round((endMs - durationMs) * 1000))}000`,
     flags: SAMPLED,
     durationMs,
-    metadata,
+    metadata: agentSpanAttributes(event.metadata, operation),
   };
 }
 
@@ -3240,10 +4580,11 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
 // Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
 // which is several times faster than building OTLP's nested objects first.
 
-const ENVELOPES: Record<Signal, [string, string, string]> = {
-  traces: ["resourceSpans", "scopeSpans", "spans"],
-  metrics: ["resourceMetrics", "scopeMetrics", "metrics"],
-  logs: ["resourceLogs", "scopeLogs", "logRecords"],
+/** The keys of the three lists that lie within each other in a request. */
+const ENVELOPES: Record<Signal, { resources: string; scopes: string; list: string }> = {
+  traces: { resources: "resourceSpans", scopes: "scopeSpans", list: "spans" },
+  metrics: { resources: "resourceMetrics", scopes: "scopeMetrics", list: "metrics" },
+  logs: { resources: "resourceLogs", scopes: "scopeLogs", list: "logRecords" },
 };
 const POINTS_PER_ITEM = 100;
 
@@ -3265,7 +4606,8 @@ const pairStarts = cached((key) => {
 });
 
 function withPair(list: string, key: string, value: Json): string {
-  const [starts, at] = [pairStarts(key), list ? 1 : 0];
+  const starts = pairStarts(key);
+  const at = list === "" ? 0 : 1;
   if (typeof value === "string" && !NEEDS_ESCAPE.test(value)) return `${list}${starts.text[at]}${value}"}}`;
   return Number.isSafeInteger(value)
     ? `${list}${starts.int[at]}${value}"}}`
@@ -3309,14 +4651,15 @@ function nanosOf(record: TelemetryRecord): string {
 
 function otlpLog(record: TelemetryRecord, flags?: number): string {
   const { traceId, spanId } = record;
-  const isLog = record.type === "log" && Object.hasOwn(SEVERITY, record.name);
-  const level = isLog ? (record.name as LogLevel) : hasFailed(record) ? "error" : "info";
+  const own = record.type === "log" && isOneOf(LOG_LEVELS, record.name) ? record.name : undefined;
+  const level = own ?? (hasFailed(record) ? "error" : "info");
+  const eventName = own ? "" : `"eventName":${quote(titleOf(record))},`;
+  const ids = traceId ? `,${idsOf({ traceId, spanId, flags })}` : "";
   const time = nanosOf(record);
   return (
     `{"timeUnixNano":"${time}","observedTimeUnixNano":"${time}","severityNumber":${SEVERITY[level]},` +
-    `"severityText":"${level.toUpperCase()}",${isLog ? "" : `"eventName":${quote(titleOf(record))},`}` +
-    `"body":${anyValue(record.message ?? titleOf(record))},${attributesOf(record)}` +
-    `${traceId ? `,${idsOf({ traceId, spanId, flags })}` : ""}}`
+    `"severityText":"${level.toUpperCase()}",${eventName}` +
+    `"body":${anyValue(record.message ?? titleOf(record))},${attributesOf(record)}${ids}}`
   );
 }
 
@@ -3344,7 +4687,8 @@ function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
     span += `,"droppedAttributesCount":${dropped.attributes | 0},"droppedEventsCount":${dropped.events | 0}`;
     span += `,"droppedLinksCount":${dropped.links | 0}`;
   }
-  return `${span},"status":${record.outcome === "error" ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}"}}`;
+  const status = record.outcome === "error" ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}";
+  return `${span},"status":${status}}`;
 }
 
 /** Points of one metric. */
@@ -3367,9 +4711,10 @@ function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
   const { name = "", kind, unit = "", description = "" } = points[0] ?? {};
   const data = `"dataPoints":[${encoded.join(",")}]`;
   const aggregated = `${data},"aggregationTemporality":${delta ? 1 : 2}`;
-  const sum = `"sum":{${aggregated},"isMonotonic":${kind === "counter"}}`;
-  const body = kind === "gauge" ? `"gauge":{${data}}` : kind === "histogram" ? `"histogram":{${aggregated}}` : sum;
-  return `{"name":${quote(name)},"unit":${quote(unit)},"description":${quote(description)},${body}}`;
+  const head = `"name":${quote(name)},"unit":${quote(unit)},"description":${quote(description)}`;
+  if (kind === "gauge") return `{${head},"gauge":{${data}}}`;
+  if (kind === "histogram") return `{${head},"histogram":{${aggregated}}}`;
+  return `{${head},"sum":{${aggregated},"isMonotonic":${kind === "counter"}}}`;
 }
 
 /** Nothing here names the user, the host or the command line. */
@@ -3392,10 +4737,12 @@ function otlpResource({ settings, redactor }: Core, service: string): string {
 
 /** A request body. The `items` of each part are whole lines. */
 function otlpRequest(signal: Signal, parts: { resource: string; items: Buffer }[]): Buffer {
-  const [resources, scopes, list] = ENVELOPES[signal];
+  const { resources, scopes, list } = ENVELOPES[signal];
   const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
   const pieces = parts.flatMap(({ resource, items }, i) => {
-    const head = `${i ? "]}]}," : `{"${resources}":[`}{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+    const opening = i === 0 ? `{"${resources}":[` : "]}]},";
+    const head = `${opening}{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+    // Parts with the same resource share one list.
     return [Buffer.from(resource === parts[i - 1]?.resource ? "," : head), items.subarray(0, -1)];
   });
   const body = Buffer.concat([...pieces, Buffer.from("]}]}]}")]);
@@ -3435,7 +4782,14 @@ const MESSAGES: Record<string, string> = {
     explicitBounds:7:double attributes:9:Pair min:11:double max:12:double`,
 };
 
-const fieldsOf = cached((message) => (MESSAGES[message] ?? "").split(/\s+/).map((field) => field.split(":")));
+const fieldsOf = cached((message) => {
+  return (MESSAGES[message] ?? "").split(/\s+/).map((field) => {
+    const [name = "", number, type = ""] = field.split(":");
+    return { name, number: Number(number), type };
+  });
+});
+/** The wire type of text and messages, which have their length before them. */
+const WITH_LENGTH = 2;
 const WIRE_TYPES: Record<string, number> = { varint: 0, fixed64: 1, double: 1, fixed32: 5 };
 
 function varint(value: number | bigint): string {
@@ -3446,51 +4800,58 @@ function varint(value: number | bigint): string {
 
 /** A value without its tag and length. Bytes are kept as Latin-1 text, which is cheap to join. */
 function protobufValue(type: string, value: unknown): string {
-  if (type === "string") return NEEDS_ESCAPE.test(`${value}`) ? Buffer.from(`${value}`).toString("latin1") : `${value}`;
-  if (type === "hex") return Buffer.from(`${value}`, "hex").toString("latin1");
-  if (type === "varint") return varint(BigInt(value as string));
-  if (type in MESSAGES) return protobufMessage(type, value as Dictionary);
+  if (type in MESSAGES) return protobufMessage(type, value);
+  // OTLP/JSON has 64-bit numbers as text, and protobuf has booleans as numbers.
+  const text = String(value === true ? 1 : value);
+  if (type === "string") return NEEDS_ESCAPE.test(text) ? Buffer.from(text).toString("latin1") : text;
+  if (type === "hex") return Buffer.from(text, "hex").toString("latin1");
+  if (type === "varint") return varint(value === false ? 0 : BigInt(text));
   const bytes = Buffer.allocUnsafe(8);
   if (type === "double") bytes.writeDoubleLE(Number(value));
-  else bytes.writeBigInt64LE(BigInt.asIntN(64, BigInt(value as string)));
+  else bytes.writeBigInt64LE(BigInt.asIntN(64, BigInt(text)));
   return bytes.toString("latin1", 0, type === "fixed32" ? 4 : 8);
 }
 
-function protobufMessage(message: string, json: Dictionary): string {
+function protobufField(number: number, wireType: number, bytes: string): string {
+  const tag = varint(number * 8 + wireType);
+  return wireType === WITH_LENGTH ? tag + varint(bytes.length) + bytes : tag + bytes;
+}
+
+function protobufMessage(message: string, json: unknown): string {
   let encoded = "";
-  for (const [name = "", number, type = ""] of fieldsOf(message)) {
-    const given = json[name];
+  for (const { name, number, type } of fieldsOf(message)) {
+    const given = fieldOf(json, name);
     if (given == null) continue;
-    const values = Array.isArray(given) ? given.map((item) => protobufValue(type, item)) : [protobufValue(type, given)];
+    const values = (isList(given) ? given : [given]).map((item) => protobufValue(type, item));
     // A list of numbers is packed into one field.
-    const isPacked = Array.isArray(given) && type in WIRE_TYPES;
-    const wireType = isPacked ? 2 : (WIRE_TYPES[type] ?? 2);
-    for (const bytes of isPacked ? [values.join("")] : values) {
-      encoded += varint(Number(number) * 8 + wireType) + (wireType === 2 ? varint(bytes.length) : "") + bytes;
-    }
+    if (isList(given) && type in WIRE_TYPES) encoded += protobufField(number, WITH_LENGTH, values.join(""));
+    else encoded += values.map((bytes) => protobufField(number, WIRE_TYPES[type] ?? WITH_LENGTH, bytes)).join("");
   }
   return encoded;
 }
 
 /** The fields of an answer by their numbers. Answers hold only whole numbers, text and messages. */
 function readProtobuf(data: Buffer | number | undefined): (Buffer | number | undefined)[] {
+  if (!Buffer.isBuffer(data)) return [];
   const fields: (Buffer | number)[] = [];
   let at = 0;
-  const next = (bytes: Buffer): number => {
-    const byte = bytes[at++] ?? 0;
-    return byte < 128 ? byte : byte - 128 + 128 * next(bytes);
+  const readVarint = (): number => {
+    const byte = data[at++] ?? 0;
+    return byte < 128 ? byte : byte - 128 + 128 * readVarint();
   };
-  while (Buffer.isBuffer(data) && at < data.length) {
-    const [tag, value] = [next(data), next(data)];
-    fields[tag >> 3] = tag % 8 === 2 ? data.subarray(at, at + value) : value;
-    if (tag % 8 === 2) at += value;
+  while (at < data.length) {
+    const tag = readVarint();
+    const value = readVarint();
+    const hasLength = tag % 8 === WITH_LENGTH;
+    fields[tag >> 3] = hasLength ? data.subarray(at, at + value) : value;
+    if (hasLength) at += value;
   }
   return fields;
 }
 
-// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// What waits for an endpoint. A segment is one file: the resource on its first line, then an item on each. Its name
-// says where it goes, who holds it and until when, so that taking one over is a single atomic rename:
+// ── Segments ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// The files of the outbox. A segment has the resource on its first line, then an item on each. Its name says where it
+// goes, who holds it and until when, so that taking one over is a single atomic rename:
 //
 //   <destination>.<signal>.<created>-<serial><marks>.<count, 0 if unknown>.<owner>.<end of lease>.<v1 or refused>
 //
@@ -3549,23 +4910,29 @@ function countItems(queue: string, items: Buffer): number {
   return countOf(queue.endsWith("metrics") ? '"timeUnixNano":' : NEWLINE, items);
 }
 
+/** A segment that was never closed has no count in its name. */
 function countSegment(directory: string, segment: Segment): number {
-  const data = segment.count ? undefined : attempt(() => fs.readFileSync(segmentPath(directory, segment)));
-  return data ? countItems(segment.queue, data.subarray(data.indexOf(NEWLINE) + 1)) : segment.count;
+  if (segment.count > 0) return segment.count;
+  // Another process may have taken it meanwhile.
+  const data = attempt(() => fs.readFileSync(segmentPath(directory, segment)));
+  return data ? countItems(segment.queue, data.subarray(data.indexOf(NEWLINE) + 1)) : 0;
 }
 
 /** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
 function threadOf(id: string): string | undefined {
-  const stat = attempt(() => fs.readFileSync(`/proc/${id}/stat`, "utf8"));
-  const fields = stat?.slice(stat.lastIndexOf(")") + 2).split(" ");
-  return fields && fields[0] !== "Z" ? `${Number.parseInt(stat ?? "", 10)}-${fields[19]}` : undefined;
+  const stat = textOf(`/proc/${id}/stat`);
+  // After the command's name come the state, where Z is a zombie, and as the twentieth field the start.
+  const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  return stat && fields[0] !== "Z" ? `${Number.parseInt(stat, 10)}-${fields[19]}` : undefined;
 }
 
 /** `<machine and container>-<thread or process>-<its start, or 0>-<random>` */
 function newOwner(): string {
-  const boot = attempt(() => fs.readFileSync("/proc/sys/kernel/random/boot_id", "utf8"));
-  const place = digest([attempt(os().hostname), boot, attempt(() => fs.readlinkSync("/proc/self/ns/pid"))].join());
-  return `${place}-${threadOf("thread-self") ?? `${process.pid}-0`}-${randomHex(8)}`;
+  // Other systems have no /proc, and a sandbox may hide the host's name.
+  const container = attempt(() => fs.readlinkSync("/proc/self/ns/pid"));
+  const place = digest([attempt(os().hostname), textOf("/proc/sys/kernel/random/boot_id"), container].join());
+  const thread = threadOf("thread-self") ?? `${process.pid}-0`;
+  return `${place}-${thread}-${randomHex(8)}`;
 }
 
 /** Only an owner in the same place can be known to be dead. Any other keeps its segments until their lease ends. */
@@ -3574,47 +4941,302 @@ function isDead(owner: string, asker: string): boolean {
   if (!asker.startsWith(`${place}-`)) return false;
   if (start !== "0") return threadOf(id) !== `${id}-${start}`;
   try {
-    return !process.kill(Number(id), 0);
+    // Signal 0 only asks whether the process is there.
+    process.kill(Number(id), 0);
+    return false;
   } catch (error) {
-    return codeOf(error) === "ESRCH";
+    return hasCode(error, "ESRCH");
   }
 }
 
-/** One writer's side of the queue for one destination and signal. */
+/** The segments of one destination and signal, as one owner handles them. */
+class SegmentFiles {
+  readonly directory: string;
+  /** New items go to the first. The others hold a backlog for the same destination. */
+  readonly queues: [string, ...string[]];
+  readonly owner = newOwner();
+  /** Why a file could not be read, renamed or deleted, if one could not. */
+  obstacle: unknown;
+  /** Delivered, but not yet deleted: a virus scanner may hold a file for a moment. */
+  readonly #delivered = new Set<string>();
+
+  constructor(stateRoot: string, queues: [string, ...string[]]) {
+    this.directory = outboxDirectory(stateRoot);
+    this.queues = queues;
+  }
+
+  pathOf(segment: Segment): string {
+    return segmentPath(this.directory, segment);
+  }
+
+  list(): Segment[] {
+    return listSegments(this.directory).filter((segment) => {
+      return this.queues.includes(segment.queue) && !this.#delivered.has(this.pathOf(segment));
+    });
+  }
+
+  /** Writes a new segment whole, or not at all, and returns it open. */
+  create(segment: Segment, { resource, items }: Batch): number {
+    const fd = openPrivate(this.pathOf(segment), "w");
+    try {
+      fs.writeFileSync(fd, Buffer.concat([Buffer.from(`${resource}\n`), items]));
+      return fd;
+    } catch (error) {
+      fs.closeSync(fd);
+      remove(this.pathOf(segment));
+      throw error;
+    }
+  }
+
+  read(segment: Segment): Buffer | undefined {
+    return this.#try(() => fs.readFileSync(this.pathOf(segment)));
+  }
+
+  /** The segment under its new name. */
+  rename(segment: Segment, change: Partial<Segment>): Segment | undefined {
+    const renamed = { ...segment, ...change };
+    return this.#try(() => {
+      fs.renameSync(this.pathOf(segment), this.pathOf(renamed));
+      return renamed;
+    });
+  }
+
+  /** If it cannot be deleted now, it is left out of the list until it can. */
+  delete(segment: Segment): void {
+    this.#delivered.add(this.pathOf(segment));
+    this.deleteDelivered();
+  }
+
+  deleteDelivered(): void {
+    for (const file of this.#delivered) {
+      this.#try(() => fs.unlinkSync(file));
+      if (!fs.existsSync(file)) this.#delivered.delete(file);
+    }
+  }
+
+  /** Undefined if the step failed, or if another process was first. */
+  #try<T>(step: () => T): T | undefined {
+    try {
+      return step();
+    } catch (error) {
+      if (!isMissing(error)) this.obstacle = error;
+      return undefined;
+    }
+  }
+}
+
+/** Appends to the one segment that is open. */
+class SegmentWriter {
+  /** `openedAt` is on the monotonic clock. */
+  open: { fd: number; segment: Segment; count: number; bytes: number; openedAt: number } | undefined;
+  readonly #files: SegmentFiles;
+  #serial = 0;
+
+  constructor(files: SegmentFiles) {
+    this.#files = files;
+  }
+
+  /** False if the segment takes no more, or is no longer this writer's. It is closed then, and has none of the batch. */
+  append(batch: Batch): boolean {
+    const { open } = this;
+    if (!open) {
+      this.#begin(batch);
+      return true;
+    }
+    const now = Date.now();
+    const isExpiring = open.segment.leaseEnd - now < LEASE_MS / 2;
+    const segment = isExpiring ? this.#files.rename(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
+    if (segment) {
+      open.segment = segment;
+      // The disk may be full, or the file as large as `ulimit -f` allows.
+      if (succeeds(() => fs.writeFileSync(open.fd, batch.items))) {
+        open.count += batch.count;
+        open.bytes += batch.items.length;
+        if (fs.existsSync(this.#files.pathOf(segment))) return true;
+      } else {
+        fs.ftruncateSync(open.fd, Buffer.byteLength(batch.resource) + 1 + open.bytes);
+      }
+    }
+    this.close();
+    return false;
+  }
+
+  close(): void {
+    const { open } = this;
+    this.open = undefined;
+    if (!open) return;
+    closeFile(open.fd);
+    this.#files.rename(open.segment, { count: open.count });
+  }
+
+  #begin(batch: Batch): void {
+    const { queues, owner, directory } = this.#files;
+    makePrivateDirectory(directory);
+    // A segment's age goes by its name, so a clock that was set back must not name it.
+    const created = Math.max(Date.now(), Math.floor(diskTime(directory)));
+    const id = `${String(created).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
+    const segment = { queue: queues[0], id, marks: "", count: 0, owner, leaseEnd: created + LEASE_MS, refused: false };
+    const fd = this.#files.create(segment, batch);
+    this.open = { fd, segment, count: batch.count, bytes: batch.items.length, openedAt: performance.now() };
+  }
+}
+
+// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// What waits for an endpoint: in segments, or in memory while those cannot be written.
+
+/** Told of items that will never be sent. */
+type OnDrop = (count: number, why: string) => void;
+
+/** Takes segments over for sending, a request's worth at a time. */
+class Claims {
+  /** Those to take next, in order. */
+  candidates: Segment[] = [];
+  /** False once a request was too large or refused, since each batch then needs an answer of its own. */
+  merging = true;
+  readonly #files: SegmentFiles;
+  readonly #onDrop: OnDrop;
+
+  constructor(files: SegmentFiles, onDrop: OnDrop) {
+    this.#files = files;
+    this.#onDrop = onDrop;
+  }
+
+  /** Finds the segments that no live sender holds, but for the `open` one. True if there are others. */
+  search(open: Segment | undefined): boolean {
+    const own = this.#files.owner;
+    const now = Date.now();
+    const waiting = this.#files.list().filter(({ id, refused }) => !refused && id !== open?.id);
+    const isGone = cached((owner) => owner === own || isDead(owner, own));
+    // A lease that ends hours from now was taken before the clock was set back.
+    const free = waiting.filter(
+      ({ owner, leaseEnd }) => isGone(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE,
+    );
+    // What has timed out goes last, so that it blocks nothing.
+    this.candidates = free.sort((a, b) => a.marks.length - b.marks.length);
+    return waiting.length > free.length;
+  }
+
+  next(holdMs: number): Batch[] {
+    const batches: Batch[] = [];
+    let first: Segment | undefined;
+    for (let found = this.candidates[0]; found; found = this.candidates[0]) {
+      if (first && !this.#mayJoin(found, first, batches)) break;
+      this.candidates.shift();
+      const batch = this.#take(found, holdMs);
+      if (!batch) continue;
+      first ??= found;
+      batches.push(batch);
+    }
+    return batches;
+  }
+
+  /** This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout. */
+  #mayJoin(found: Segment, first: Segment, batches: Batch[]): boolean {
+    const { owner, directory } = this.#files;
+    if (!this.merging || found.marks !== first.marks || (found.owner === owner) !== (first.owner === owner)) {
+      return false;
+    }
+    const count = sum(batches.map((batch) => batch.count)) + countSegment(directory, found);
+    const bytes = sum(batches.map(({ resource, items }) => resource.length + items.length));
+    return count <= BATCH_ITEMS && bytes + sizeOf(this.#files.pathOf(found)) <= BATCH_BYTES;
+  }
+
+  #take(found: Segment, holdMs: number): Batch | undefined {
+    const { owner } = this.#files;
+    const segment = this.#files.rename(found, { owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
+    const data = segment && this.#files.read(segment);
+    if (!data) return undefined;
+    const start = data.indexOf(NEWLINE) + 1;
+    const resource = data.toString("utf8", 0, start).trim();
+    const isSound = found.owner === owner && found.count > 0;
+    const items = isSound ? data.subarray(start) : this.#wholeItems(resource, data.subarray(start));
+    if (items.length > 0) return { resource, items, count: countItems(found.queue, items), segment };
+    this.#files.delete(segment);
+    return undefined;
+  }
+
+  /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
+  #wholeItems(resource: string, items: Buffer): Buffer {
+    const isWhole = (line: string): boolean => isObject(parseJson(line));
+    const lines = items.toString().split("\n").filter(Boolean);
+    const whole = isWhole(resource) ? lines.filter(isWhole) : [];
+    if (whole.length < lines.length) this.#onDrop(lines.length - whole.length, "a crash left them broken");
+    return Buffer.from(whole.map((line) => `${line}\n`).join(""));
+  }
+}
+
+/** Adds a copy of a batch to those that wait in memory, and drops the oldest past the limit. */
+function keepInMemory(queue: Batch[], batch: Batch, onDrop: OnDrop): void {
+  const last = queue.at(-1);
+  const fits = last && last.count + batch.count <= BATCH_ITEMS && last.items.length + batch.items.length <= 64 * KIB;
+  if (fits && last.resource === batch.resource) {
+    last.items = Buffer.concat([last.items, batch.items]);
+    last.count += batch.count;
+  } else {
+    queue.push({ ...batch, items: Buffer.from(batch.items) });
+  }
+  while (sum(queue.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
+    onDrop(queue.shift()?.count ?? 0, "the queue in memory is full");
+  }
+}
+
+/**
+ * Drops any destination's segments past their age. While there are too many bytes, the refused go and then the oldest.
+ * Returns how many bytes may be written before the next look.
+ */
+function trimOutbox(directory: string, { retention, failures }: Core, onDrop: OnDrop): number {
+  const all = listSegments(directory);
+  const segments = [...all.filter(({ refused }) => refused), ...all.filter(({ refused }) => !refused)];
+  // Small files count as more, to bound their number.
+  const sizes = segments.map((segment) => Math.max(sizeOf(segmentPath(directory, segment)), OUTBOX.leastFileBytes));
+  const cutoff = segments.length > 0 ? retention.cutoff(OUTBOX.days) : 0;
+  const room = OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes - sum(sizes);
+  let excess = -room;
+  let dropped = 0;
+  for (const [i, segment] of segments.entries()) {
+    if (excess <= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
+    const count = countSegment(directory, segment);
+    if (remove(segmentPath(directory, segment), failures)) dropped += count;
+    excess -= sizes[i] ?? 0;
+  }
+  if (dropped > 0) onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
+  // Far from the limit, the next look can wait.
+  return OUTBOX.trimEveryBytes + Math.max(0, room / 8);
+}
+
+/** Sets a refused segment aside, with no owner's lease on it. */
+function markRefused(files: SegmentFiles, segment: Segment, count: number): void {
+  files.rename(segment, { count, refused: true, leaseEnd: 0 });
+}
+
+/** Puts refused segments in line again: with `once`, only those that have not had that chance. True if there were any. */
+function offerRefused(files: SegmentFiles, once: boolean): boolean {
+  const refused = files.list().filter((segment) => segment.refused && !(once && segment.marks.includes("r")));
+  for (const segment of refused) files.rename(segment, { refused: false, marks: once ? "r" : "" });
+  return refused.length > 0;
+}
+
+/** One writer's side of the queue for one destination and signal. Items go in, and come out as batches. */
 class Outbox {
   /** When a batch is next worth looking for, on the monotonic clock. At first, for what earlier runs left. */
   dueAt = 0;
-  /** New items go to the first. The others hold a backlog for the same destination. */
-  readonly queues: [string, ...string[]];
   /** True if what this writer adds comes from the log, which still has it. */
   replays = false;
-  readonly #directory: string;
+  readonly files: SegmentFiles;
   readonly #resource: string;
-  readonly #owner = newOwner();
   readonly #core: Core;
-  readonly #onDrop: (count: number, why: string) => void;
+  readonly #onDrop: OnDrop;
   readonly #pending = new LineBuffer();
-  /** Delivered, but not yet deleted: a virus scanner may hold a file for a moment. */
-  readonly #delivered = new Set<string>();
-  /** Why the latest search had to pass over a segment. */
-  #obstacle: unknown;
-  /** False once a request was too large or refused, since each batch then needs an answer of its own. */
-  #merging = true;
-  #open: { fd: number; segment: Segment; count: number; bytes: number; dueAt: number } | undefined;
-  #candidates: Segment[] = [];
-  #memory: Batch[] = [];
-  #serial = 0;
-  #untrimmedBytes = Infinity;
+  readonly #writer: SegmentWriter;
+  readonly #claims: Claims;
+  readonly #memory: Batch[] = [];
+  #bytesUntilTrim = 0;
   #failing = false;
 
-  constructor(
-    queues: [string, ...string[]],
-    resource: string,
-    core: Core,
-    onDrop: (count: number, why: string) => void,
-  ) {
-    this.queues = queues;
-    this.#directory = outboxDirectory(core.settings.general.stateRoot);
+  constructor(queues: [string, ...string[]], resource: string, core: Core, onDrop: OnDrop) {
+    this.files = new SegmentFiles(core.settings.general.stateRoot, queues);
+    this.#writer = new SegmentWriter(this.files);
+    this.#claims = new Claims(this.files, onDrop);
     this.#resource = resource;
     this.#core = core;
     this.#onDrop = onDrop;
@@ -3622,124 +5244,86 @@ class Outbox {
 
   add(item: string): void {
     const pending = this.#pending;
+    const { open } = this.#writer;
     pending.add(item);
-    const count = pending.count + (this.#open?.count ?? 0);
-    if (count >= BATCH_ITEMS || pending.bytes + (this.#open?.bytes ?? 0) >= BATCH_BYTES) this.seal();
+    const isFull =
+      pending.count + (open?.count ?? 0) >= BATCH_ITEMS || pending.bytes + (open?.bytes ?? 0) >= BATCH_BYTES;
+    if (isFull) this.seal();
   }
 
   write(): void {
-    this.#pending.drain((items) =>
-      this.#store({ resource: this.#resource, items, count: countItems(this.queues[0], items) }),
-    );
-  }
-
-  #store(batch: Batch): void {
-    try {
-      // A second try, if the segment is full, or was deleted or taken over while this process slept.
-      if (!this.#append(batch) && !this.#append(batch)) throw new Error("its files keep vanishing");
-      this.#failing = false;
-    } catch (error) {
-      this.#close();
-      this.#remember(batch);
-      const known = this.#failing;
-      this.#failing = true;
-      if (!known)
-        this.#core.failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
-    }
-    this.#untrimmedBytes += batch.items.length;
-    if (this.#untrimmedBytes >= OUTBOX.trimEveryBytes) this.#trim();
+    this.#pending.drain((items) => {
+      this.#store({ resource: this.#resource, items, count: countItems(this.files.queues[0], items) });
+      this.#bytesUntilTrim -= items.length;
+      this.#trimIfDue();
+    });
   }
 
   /** Makes all that was added ready to send. */
   seal(): void {
     this.write();
-    this.#close();
+    this.#writer.close();
     this.dueAt = 0;
   }
 
   /** Takes a request's worth of the oldest that no live sender holds. Throws if only blocked files are left. */
   claim(holdMs: number): Batch[] {
-    if (this.#untrimmedBytes === Infinity) this.#trim();
-    const batches = this.#claimNext(holdMs);
+    this.#trimIfDue();
+    const known = this.#claims.next(holdMs);
+    if (known.length > 0) return known;
+    if (this.#writer.open && this.#isOpenDue()) this.#writer.close();
+    this.files.obstacle = undefined;
+    this.files.deleteDelivered();
+    const areOthersHeld = this.#claims.search(this.#writer.open?.segment);
+    const found = this.#claims.next(holdMs);
+    const batches = found.length > 0 ? found : this.#memory.splice(0, 1);
+    this.dueAt = 0;
     if (batches.length > 0) return batches;
-    // Fresh items do not wait for their time if a batch that has timed out would go before them.
-    const isDue = (dueAt: number): boolean =>
-      dueAt <= performance.now() || this.#list().some(({ marks }) => marks.includes("t"));
-    if (this.#open && isDue(this.#open.dueAt)) this.#close();
-    this.#obstacle = undefined;
-    for (const file of this.#delivered) this.#delete(file);
-    const now = Date.now();
-    const others = this.#list().filter(({ id, refused }) => !refused && id !== this.#open?.segment.id);
-    const gone = new Set([...new Set(others.map(({ owner }) => owner))].filter((owner) => isDead(owner, this.#owner)));
-    const free = others.filter(({ owner, leaseEnd }) => {
-      // A lease that ends hours from now was taken before the clock was set back.
-      return owner === this.#owner || gone.has(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE;
-    });
-    // What has timed out goes last, so that it blocks nothing.
-    this.#candidates = free.sort((a, b) => a.marks.length - b.marks.length);
-    const later = Math.min(
-      this.#open?.dueAt ?? Infinity,
-      others.length > free.length ? performance.now() + LEASE_MS / 6 : Infinity,
-    );
-    const next = this.#claimNext(holdMs);
-    if (next.length === 0) next.push(...this.#memory.splice(0, 1));
-    this.dueAt = next.length > 0 || this.#obstacle ? 0 : later;
-    if (next.length === 0 && this.#obstacle) throw this.#obstacle;
-    return next;
+    if (this.files.obstacle) throw this.files.obstacle;
+    this.dueAt = Math.min(this.#openDueAt(), areOthersHeld ? performance.now() + LEASE_MS / 6 : Infinity);
+    return [];
   }
 
   /** The endpoint has taken the batch. */
   finish({ segment }: Batch): void {
-    if (segment) this.#delete(this.#pathOf(segment));
+    if (segment) this.files.delete(segment);
   }
 
   /** The batch is next in line again, or last if it `timedOut`. */
   putBack(batch: Batch, timedOut = false): void {
     const { segment } = batch;
     if (!segment) this.#memory.unshift(batch);
-    else if (timedOut) this.#move(segment, { marks: `${segment.marks}t`.slice(0, 20) });
-    else this.#candidates.unshift(segment);
+    else if (timedOut) this.files.rename(segment, { marks: `${segment.marks}t`.slice(0, 20) });
+    else this.#claims.candidates.unshift(segment);
   }
 
   /** Sets a refused batch aside. False if it is not kept: it is in memory alone, or is a replay. */
   setAside(batch: Batch): boolean {
-    const { segment, count, resource } = batch;
-    const isKept = segment && !(this.replays && resource === this.#resource);
-    if (isKept) this.#move(segment, { count, refused: true, leaseEnd: 0 });
-    else this.finish(batch);
-    return Boolean(isKept);
+    if (!batch.segment || (this.replays && batch.resource === this.#resource)) {
+      this.finish(batch);
+      return false;
+    }
+    markRefused(this.files, batch.segment, batch.count);
+    return true;
   }
 
-  /** Puts refused batches in line again: with `once`, only those that have not had that chance. */
   offerAgain(once: boolean): void {
-    for (const segment of this.#list()) {
-      if (!segment.refused || (once && segment.marks.includes("r"))) continue;
-      this.#move(segment, { refused: false, marks: once ? "r" : "" });
-      this.#merging = false;
-    }
+    if (offerRefused(this.files, once)) this.#claims.merging = false;
   }
 
   /** Puts a request that was too large back in smaller pieces. False if it is a single item. */
   split(batches: Batch[]): boolean {
     const [batch] = batches;
-    this.#merging = false;
+    this.#claims.merging = false;
     if (!batch || batches.length > 1) {
       for (const each of batches.reverse()) this.putBack(each);
       return true;
     }
-    const lines = `${batch.items}`.split("\n").slice(0, -1);
+    const lines = batch.items.toString().split("\n").slice(0, -1);
     if (lines.length === 1) return false;
-    const second = lines.splice(lines.length >> 1);
-    for (const [i, half] of [second, lines].entries()) {
-      const items = Buffer.from(`${half.join("\n")}\n`);
-      const part = { resource: batch.resource, items, count: countItems(this.queues[0], items) };
-      const segment = batch.segment && { ...batch.segment, id: `${batch.segment.id}${1 - i}`, count: part.count };
-      // A half that cannot be written waits in memory.
-      this.putBack({
-        ...part,
-        segment: segment && attempt(() => fs.closeSync(this.#create(segment, part)) ?? segment),
-      });
-    }
+    const middle = Math.floor(lines.length / 2);
+    this.putBack(this.#partOf(batch, lines.slice(middle), "1"));
+    this.putBack(this.#partOf(batch, lines.slice(0, middle), "0"));
     this.finish(batch);
     return true;
   }
@@ -3747,170 +5331,71 @@ class Outbox {
   /** Items for this destination, whoever holds them. */
   backlog(): { waiting: number; refused: number } {
     const totals = { waiting: this.#pending.count + sum(this.#memory.map(({ count }) => count)), refused: 0 };
-    for (const segment of this.#list())
-      totals[segment.refused ? "refused" : "waiting"] += countSegment(this.#directory, segment);
+    for (const segment of this.files.list()) {
+      totals[segment.refused ? "refused" : "waiting"] += countSegment(this.files.directory, segment);
+    }
     return totals;
   }
 
   /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
   release(): boolean {
     this.seal();
-    this.#candidates = [];
-    for (const file of this.#delivered) this.#delete(file);
-    const own = this.#list().filter(({ owner, leaseEnd }) => owner === this.#owner && leaseEnd > 0);
-    for (const segment of own) this.#move(segment, { leaseEnd: 0 });
+    this.#claims.candidates = [];
+    this.files.deleteDelivered();
+    const own = this.files.list().filter(({ owner, leaseEnd }) => owner === this.files.owner && leaseEnd > 0);
+    for (const segment of own) this.files.rename(segment, { leaseEnd: 0 });
     return own.length > 0;
   }
 
-  #pathOf(segment: Segment): string {
-    return segmentPath(this.#directory, segment);
-  }
-
-  #list(): Segment[] {
-    const isOurs = (segment: Segment): boolean =>
-      this.queues.includes(segment.queue) && !this.#delivered.has(this.#pathOf(segment));
-    return listSegments(this.#directory).filter(isOurs);
-  }
-
-  /** Runs a step on a segment's file. Undefined if it failed, or if another process was first. */
-  #tryFile<T>(step: () => T): T | undefined {
+  #store(batch: Batch): void {
     try {
-      return step();
-    } catch (error) {
-      if (!isMissing(error)) this.#obstacle = error;
-      return undefined;
-    }
-  }
-
-  #move(segment: Segment, change: Partial<Segment>): Segment | undefined {
-    const moved = { ...segment, ...change };
-    return this.#tryFile(() => fs.renameSync(this.#pathOf(segment), this.#pathOf(moved)) ?? moved);
-  }
-
-  #delete(file: string): void {
-    if (this.#tryFile(() => fs.unlinkSync(file) ?? true) || !fs.existsSync(file)) this.#delivered.delete(file);
-    else this.#delivered.add(file);
-  }
-
-  /** Writes a new segment whole, or not at all, and returns it open. */
-  #create(segment: Segment, { resource, items }: Batch): number {
-    const fd = openPrivate(this.#pathOf(segment), "w");
-    try {
-      fs.writeFileSync(fd, Buffer.concat([Buffer.from(`${resource}\n`), items]));
-      return fd;
-    } catch (error) {
-      fs.closeSync(fd);
-      remove(this.#pathOf(segment));
-      throw error;
-    }
-  }
-
-  /** False if the segment takes no more, or is no longer this writer's, so that the items must be written again. */
-  #append(batch: Batch): boolean {
-    const now = Date.now();
-    const open = this.#open;
-    if (!open) {
-      const id = `${String(now).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
-      const [queue] = this.queues;
-      const segment = { queue, id, marks: "", count: 0, owner: this.#owner, leaseEnd: now + LEASE_MS, refused: false };
-      const dueAt = performance.now() + this.#core.settings.general.sendDelayMs;
-      this.#open = { fd: this.#create(segment, batch), segment, count: batch.count, bytes: batch.items.length, dueAt };
-      this.dueAt = Math.min(this.dueAt, dueAt);
-      return true;
-    }
-    const expiring = open.segment.leaseEnd - now < LEASE_MS / 2;
-    const segment = expiring ? this.#move(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
-    if (segment) {
-      open.segment = segment;
-      if (attempt(() => fs.writeFileSync(open.fd, batch.items) ?? true)) {
-        open.count += batch.count;
-        open.bytes += batch.items.length;
-        if (fs.existsSync(this.#pathOf(segment))) return true;
-      } else {
-        // These items go to a new segment, so none of them may stay here.
-        fs.ftruncateSync(open.fd, Buffer.byteLength(this.#resource) + 1 + open.bytes);
+      // A second try, if the segment is full, or was deleted or taken over while this process slept.
+      if (!this.#writer.append(batch)) {
+        this.dueAt = 0;
+        this.#writer.append(batch);
       }
+      this.dueAt = Math.min(this.dueAt, this.#openDueAt());
+      this.#failing = false;
+    } catch (error) {
+      this.#fallBack(batch, error);
     }
-    this.#close();
-    return false;
   }
 
-  #close(): void {
-    const open = this.#open;
-    this.#open = undefined;
-    if (!open) return;
-    attempt(() => fs.closeSync(open.fd));
-    this.#move(open.segment, { count: open.count });
-    this.dueAt = 0;
+  #fallBack(batch: Batch, error: unknown): void {
+    const { settings, failures } = this.#core;
+    const isMoreReady = this.#writer.open !== undefined;
+    this.#writer.close();
+    keepInMemory(this.#memory, batch, this.#onDrop);
+    const delayMs = isMoreReady || this.#memory.length > 1 ? 0 : settings.general.sendDelayMs;
+    this.dueAt = Math.min(this.dueAt, performance.now() + delayMs);
+    if (this.#failing) return;
+    this.#failing = true;
+    failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
   }
 
-  #claimNext(holdMs: number): Batch[] {
-    const batches: Batch[] = [];
-    const room = { items: BATCH_ITEMS, bytes: BATCH_BYTES };
-    // This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout.
-    const kindOf = (segment?: Segment): string => `${segment?.owner === this.#owner} ${segment?.marks}`;
-    let kind = "";
-    for (let found = this.#candidates[0]; found; found = this.#candidates[0]) {
-      const fits = countSegment(this.#directory, found) <= room.items && sizeOf(this.#pathOf(found)) <= room.bytes;
-      if (batches.length > 0 && !(this.#merging && fits && kindOf(found) === kind)) break;
-      kind = kindOf(this.#candidates.shift());
-      const segment = this.#move(found, { owner: this.#owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
-      const data = segment && this.#tryFile(() => fs.readFileSync(this.#pathOf(segment)));
-      if (!data) continue;
-      const start = data.indexOf(NEWLINE) + 1;
-      const resource = data.toString("utf8", 0, start).trim();
-      let items: Buffer = data.subarray(start);
-      if (found.owner !== this.#owner || !found.count) items = this.#salvage(resource, items);
-      const batch = { resource, items, count: countItems(found.queue, items), segment };
-      if (items.length > 0) batches.push(batch);
-      else this.finish(batch);
-      room.items -= batch.count;
-      room.bytes -= data.length;
-    }
-    return batches;
+  #openDueAt(): number {
+    return (this.#writer.open?.openedAt ?? Infinity) + this.#core.settings.general.sendDelayMs;
   }
 
-  /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
-  #salvage(resource: string, items: Buffer): Buffer {
-    const isWhole = (line: string): boolean => isObject(attempt(() => JSON.parse(line)));
-    const lines = `${items}`.split("\n").filter(Boolean);
-    const whole = isWhole(resource) ? lines.filter(isWhole) : [];
-    if (whole.length < lines.length) this.#onDrop(lines.length - whole.length, "a crash left them broken");
-    return Buffer.from(whole.map((line) => `${line}\n`).join(""));
+  /** Fresh items do not wait for their time if a batch that has timed out would go before them. */
+  #isOpenDue(): boolean {
+    return this.#openDueAt() <= performance.now() || this.files.list().some(({ marks }) => marks.includes("t"));
   }
 
-  #remember(batch: Batch): void {
-    const last = this.#memory.at(-1);
-    const fits = last && last.count + batch.count <= BATCH_ITEMS && last.items.length + batch.items.length <= 64 * KIB;
-    if (fits && last.resource === batch.resource) {
-      last.items = Buffer.concat([last.items, batch.items]);
-      last.count += batch.count;
-    } else this.#memory.push({ ...batch, items: Buffer.from(batch.items) });
-    while (sum(this.#memory.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
-      this.#onDrop(this.#memory.shift()?.count ?? 0, "the queue in memory is full");
-    }
-    this.dueAt = Math.min(
-      this.dueAt,
-      performance.now() + (this.#memory.length > 1 ? 0 : this.#core.settings.general.sendDelayMs),
-    );
+  #trimIfDue(): void {
+    if (this.#bytesUntilTrim > 0) return;
+    // Telling of a drop may record, and so come back here.
+    this.#bytesUntilTrim = OUTBOX.trimEveryBytes;
+    this.#bytesUntilTrim = trimOutbox(this.files.directory, this.#core, this.#onDrop);
   }
 
-  /** Drops any destination's refused segments, then the oldest. Small files count as more, to bound their number. */
-  #trim(): void {
-    const segments = listSegments(this.#directory).sort((a, b) => Number(b.refused) - Number(a.refused));
-    const sizes = segments.map((segment) => Math.max(sizeOf(this.#pathOf(segment)), OUTBOX.leastFileBytes));
-    const cutoff = segments.length > 0 ? this.#core.retention.cutoff(OUTBOX.days) : 0;
-    let excess = sum(sizes) - (OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes);
-    // Far from the limit, the next look can wait.
-    this.#untrimmedBytes = Math.min(0, excess / 8);
-    let dropped = 0;
-    for (const [i, segment] of segments.entries()) {
-      if (excess <= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
-      const count = countSegment(this.#directory, segment);
-      if (remove(this.#pathOf(segment), this.#core.failures)) dropped += count;
-      excess -= sizes[i] ?? 0;
-    }
-    if (dropped > 0) this.#onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
+  /** Some of a batch's lines as a batch of their own. One that cannot be written waits in memory. */
+  #partOf(whole: Batch, lines: string[], suffix: string): Batch {
+    const items = Buffer.from(`${lines.join("\n")}\n`);
+    const part = { resource: whole.resource, items, count: countItems(this.files.queues[0], items) };
+    if (!whole.segment) return part;
+    const segment = { ...whole.segment, id: whole.segment.id + suffix, count: part.count };
+    return succeeds(() => fs.closeSync(this.files.create(segment, part))) ? { ...part, segment } : part;
   }
 }
 
@@ -3925,7 +5410,7 @@ class Outbox {
 // 4. Sending wakes the event loop, so rule 3 comes again: three times at most, and for `exitTimeoutMs` in all. That
 //    includes the time for which a request or a failed flush has just held the process.
 // 5. At the exit itself nothing can be sent. Everything is written, and waits on disk for the next process.
-// 6. A record that comes later still is written at once. So is each of a worker's, since it may be ended any time.
+// 6. A record that comes later still is written at once, and leaves nothing open.
 
 const MAX_EXIT_ROUNDS = 3;
 /** What held the process until this shortly before the event loop ran dry was all that held it. */
@@ -3948,7 +5433,9 @@ async function onBeforeExit(): Promise<void> {
   host.inBeforeExit = true;
   // Node has listeners of its own, and only their names tell them from the host's.
   const listeners = [...process.listeners("beforeExit"), ...process.listeners("exit")];
-  host.listensForExit = listeners.filter(({ name }) => !/^(flushSync|handleProcessExit)$/.test(name)).length > 2;
+  const notNodes = listeners.filter(({ name }) => name !== "flushSync" && name !== "handleProcessExit");
+  // Two of them are ours.
+  host.listensForExit = notNodes.length > 2;
   // Waits out the promises and ticks of the host's listeners. What they recorded after our round would wake the event
   // loop, and they would be called for ever.
   for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
@@ -3964,24 +5451,24 @@ function onExit(): void {
 function isExiting(): boolean {
   // Private API: nothing public says that exit listeners are running, and one that is added then is never called.
   // Without it, a process whose very first record is made in an exit listener loses that record.
-  return host.exited || (process as { _exiting?: boolean })._exiting === true;
+  return host.exited || fieldOf(process, "_exiting") === true;
 }
 
 function isWorker(): boolean {
   // Loading node:worker_threads slows a start, and Node gives only its main thread the built-in `abort`.
-  if (!process.versions.bun && `${process.abort}`.includes("[native code]")) return false;
+  if (!("bun" in process.versions) && isBuiltIn(process.abort)) return false;
   return !process.getBuiltinModule("node:worker_threads").isMainThread;
 }
 
 /** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
 function hostIsBusy(): boolean {
-  const work = /^(Timeout|Immediate|ProcessWrap|FS\w+|StatWatcher|MessagePort)$/;
-  if (process.getActiveResourcesInfo?.().some((kind) => work.test(kind))) return true;
+  const kinds = ["Timeout", "Immediate", "ProcessWrap", "StatWatcher", "MessagePort"];
+  if (process.getActiveResourcesInfo?.().some((kind) => kinds.includes(kind) || kind.startsWith("FS"))) return true;
   if (process.connected && process.listenerCount("message") > 0) return true;
   // Private API: the public list above does not tell a socket that is being read from an idle one, which keeps nothing
   // alive. Without it, a host that only serves or reads seems done, and a slow upload is cut short and tried again.
   const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
-  return handles?.some(({ listening, _handle }) => listening || (isObject(_handle) && _handle.reading)) ?? false;
+  return handles?.some(({ listening, _handle }) => listening || fieldOf(_handle, "reading")) ?? false;
 }
 
 /** One instance's way out of the process. */
@@ -4039,59 +5526,98 @@ class Exit {
 
   /** Rules 3 and 4. True if nothing is left to send. */
   sendLast(): Promise<boolean> {
-    if (!host.listensForExit) this.steps.endSpans();
-    // Our listener goes behind the host's.
-    else if (watching.has(this)) process.off("exit", onExit).on("exit", onExit);
+    if (!host.listensForExit) {
+      this.steps.endSpans();
+    } else if (watching.has(this)) {
+      // Our listener goes behind the host's.
+      process.off("exit", onExit).on("exit", onExit);
+    }
     this.steps.write(this.rounds === 0);
     const now = performance.now();
     const holds = this.#holds.filter(({ until }) => this.rounds === 0 && now - until < JUST_NOW_MS);
     this.#leftMs -= Math.max(0, ...holds.map(({ from }) => now - from));
     if (!this.hasNews) return this.#latestRound;
     this.hasNews = false;
-    this.#latestRound = this.steps.send(++this.rounds > MAX_EXIT_ROUNDS ? 0 : this.#leftMs).finally(() => {
+    this.rounds++;
+    this.#latestRound = this.steps.send(this.rounds > MAX_EXIT_ROUNDS ? 0 : this.#leftMs).finally(() => {
       this.#leftMs -= performance.now() - now;
     });
     return this.#latestRound;
   }
 }
 
+/** If this process is building a start-up snapshot, `restart` is called in each process that starts from it. */
+function afterSnapshot(restart: () => void): void {
+  // Loading node:v8 slows a start, so the flags are looked at first.
+  if (!process.execArgv.some((flag) => /snapshot|sea/.test(flag))) return;
+  const { startupSnapshot } = process.getBuiltinModule("node:v8");
+  if (startupSnapshot?.isBuildingSnapshot()) startupSnapshot.addDeserializeCallback(restart);
+}
+
+/** Drops what this module knows of the process that built a snapshot. */
+function forgetProcess(): void {
+  entropy.hex = "";
+  lastStamp.idStart = "";
+  lastStamp.epochMs = Number.NaN;
+  clockOrigin = 0;
+  host.exited = false;
+}
+
 // ── Transport ───────────────────────────────────────────────────────────────────────────────────────────────────────
 // One request to one destination: proxies, redirects and time limits.
 
 const MAX_RESPONSE_BYTES = 4 * MIB;
-/** `now` is true while one of our own requests is being made, so that whatever traces requests can leave it out. */
-const posting = { now: false };
 
 /** `said` is the receiver's own words, and `rejected` the items of a partial success. */
 type Answer = { status: number; headers: IncomingHttpHeaders; taken: boolean; said: string; rejected: number };
 
+/** The code of the error for a request that was sent, and got no answer. */
+const UNANSWERED = "TELEMETRY_UNANSWERED";
+
+function unanswered(when: string): Error {
+  return Object.assign(new Error(`no answer ${when}`), { code: UNANSWERED });
+}
+
+function sendingStopped(): Error {
+  return unanswered("before sending stopped");
+}
+
+function isHtml(text: string, contentType: string): boolean {
+  return /^<(!doctype html|html|head|body)/i.test(text) || (text.startsWith("<") && contentType.includes("html"));
+}
+
+/** A success holds a `partial_success`, and a failure a `Status`. In both, the second field is the message. */
+function readProtobufAnswer(body: Buffer, taken: boolean): Pick<Answer, "said" | "rejected"> {
+  // A body that is no protobuf can overflow the stack.
+  const [, rejected, said] = attempt(() => readProtobuf(taken ? readProtobuf(body)[1] : body)) ?? [];
+  return { said: String(said ?? (taken ? "" : body.toString().trim())), rejected: finite(rejected) ?? 0 };
+}
+
+function readPartialSuccess(json: unknown): Pick<Answer, "said" | "rejected"> {
+  const partial = fieldOf(json, "partialSuccess");
+  if (!isObject(partial)) return { said: "", rejected: 0 };
+  const { errorMessage, rejectedSpans, rejectedLogRecords, rejectedDataPoints } = partial;
+  const rejected = toNumber(rejectedSpans ?? rejectedLogRecords ?? rejectedDataPoints) ?? 0;
+  return { said: messageOf(errorMessage ?? ""), rejected };
+}
+
 /** Reads an answer in protobuf, in JSON, or in whatever else came. */
 function readAnswer(status: number, headers: IncomingHttpHeaders, body: Buffer): Answer {
-  const text = `${body}`.trim();
+  const text = body.toString().trim();
+  const contentType = headers["content-type"] ?? "";
   const taken = status >= 200 && status < 300;
   const answer = { status, headers, taken, said: "", rejected: 0 };
   if (headers.location && !taken) return { ...answer, said: `redirect to ${headers.location}` };
   // Such as a proxy's login page, which has taken nothing whatever its status.
-  if (
-    /^<(!doctype html|html|head|body)/i.test(text) ||
-    (text[0] === "<" && /html/.test(`${headers["content-type"]}`))
-  ) {
+  if (isHtml(text, contentType)) {
     const title = /<title>([^<]{1,100})/i.exec(text)?.[1];
-    return { ...answer, taken: false, said: `with an HTML page${title ? `: ${title.trim()}` : ""}` };
+    return { ...answer, taken: false, said: title ? `with an HTML page: ${title.trim()}` : "with an HTML page" };
   }
-  const json: Dictionary | undefined = attempt(() => ({ ...JSON.parse(text) }));
-  if (!json && /protobuf/.test(`${headers["content-type"]}`)) {
-    const [, rejected, said] = attempt(() => readProtobuf(taken ? readProtobuf(body)[1] : body)) ?? [];
-    return { ...answer, said: `${said ?? (taken ? "" : text)}`, rejected: finite(rejected) ?? 0 };
-  }
-  if (!taken)
-    return {
-      ...answer,
-      said: [json?.message, json?.detail, json?.error, text].find((said) => typeof said === "string") ?? "",
-    };
-  const partial: Dictionary = { ...(json?.partialSuccess as object) };
-  const rejected = toNumber(partial.rejectedSpans ?? partial.rejectedLogRecords ?? partial.rejectedDataPoints) ?? 0;
-  return { ...answer, said: messageOf(partial.errorMessage ?? ""), rejected };
+  const json = parseJson(text);
+  if (json === undefined && contentType.includes("protobuf")) return { ...answer, ...readProtobufAnswer(body, taken) };
+  if (taken) return { ...answer, ...readPartialSuccess(json) };
+  const messages = ["message", "detail", "error"].map((key) => fieldOf(json, key));
+  return { ...answer, said: messages.find((said) => typeof said === "string") ?? text };
 }
 
 /** True if an entry of NO_PROXY covers the URL, as curl reads it: a domain with its subdomains, or a network. */
@@ -4101,13 +5627,14 @@ function isExempt(entry: string, url: URL): boolean {
   if (!network) return entry === "*" || `.${hostname}`.endsWith(`.${entry.replace(/^\*?\.|\.$/g, "")}`);
   const networks = new (process.getBuiltinModule("node:net").BlockList)();
   const family = network.includes(":") ? "ipv6" : "ipv4";
-  return attempt(() => networks.addSubnet(network, Number(bits), family) ?? networks.check(hostname, family)) ?? false;
+  const isNetwork = succeeds(() => networks.addSubnet(network, Number(bits), family));
+  return isNetwork && networks.check(hostname, family);
 }
 
 /** The proxy variables to hand to Node, and what `status()` says of them. */
 function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
   const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
-  const read = (variable: string): string => tidy(env[variable.toLowerCase()]) || tidy(env[variable]);
+  const read = (variable: string): string => variableOf(env, variable.toLowerCase()) || variableOf(env, variable);
   const isLocal = url.protocol === "http:" && /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname);
   if (!read(name) || isLocal) return { note: null };
   const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
@@ -4126,9 +5653,11 @@ class Transport {
   readonly #env: Env;
   readonly #exit: Exit;
   #agent: Agent | undefined;
+  /** What the PEM files hold. Each request gets it too, since VS Code replaces its agent. */
+  #certificates: Record<string, Buffer> = {};
   /** Those of the latest request. */
   #headers: Record<string, string> = {};
-  #abort: (reason: string) => void = noop;
+  #abort: (error: Error) => void = noop;
 
   constructor(destination: Destination, env: Env, exit: Exit) {
     this.#destination = destination;
@@ -4139,28 +5668,31 @@ class Transport {
   /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
   async post(json: Buffer, protobuf: boolean): Promise<Answer> {
     const { url, headers, gzip, timeoutMs } = this.#destination;
+    // A damaged segment may hold JSON that has no protobuf form.
     const plain = protobuf
-      ? attempt(() => Buffer.from(protobufMessage("Request", JSON.parse(`${json}`)), "latin1"))
+      ? attempt(() => Buffer.from(protobufMessage("Request", JSON.parse(json.toString())), "latin1"))
       : json;
     if (!plain) return { status: 0, headers: {}, taken: false, said: "an item is no valid OTLP", rejected: 0 };
     const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
-    const timer = setTimeout(() => this.#abort(`no answer in ${timeoutMs} ms`), timeoutMs).unref();
+    const timer = setTimeout(() => this.#abort(unanswered(`in ${timeoutMs} ms`)), timeoutMs).unref();
     try {
       this.#headers = typeof headers === "function" ? await this.#ask(headers) : headers;
-      for (let target = url, hops = 0; ; hops++) {
-        const answer = await this.#exchange(target, body, protobuf ? "application/x-protobuf" : "application/json");
-        const { location } = answer.headers;
-        const next = [307, 308].includes(answer.status) && location && attempt(() => new URL(location, target));
-        if (!next || next.origin !== url.origin || hops === 3) return answer;
-        target = next;
-      }
+      return await this.#follow(url, body, protobuf ? "application/x-protobuf" : "application/json");
     } finally {
       clearTimeout(timer);
     }
   }
 
+  async #follow(url: URL, body: Buffer, contentType: string, hops = 0): Promise<Answer> {
+    const answer = await this.#exchange(url, body, contentType);
+    const { location } = answer.headers;
+    if (!location || ![307, 308].includes(answer.status) || hops === 3) return answer;
+    const next = parseUrl(location, url);
+    return next?.origin === url.origin ? this.#follow(next, body, contentType, hops + 1) : answer;
+  }
+
   close(): void {
-    this.#abort("no answer before sending stopped");
+    this.#abort(sendingStopped());
     this.#agent?.destroy();
     this.#agent = undefined;
   }
@@ -4176,7 +5708,7 @@ class Transport {
   #ask(headers: () => Promise<Record<string, string>>): Promise<Record<string, string>> {
     return new Promise((resolve, reject) => {
       this.#abort = (why: unknown): void => reject(new Error(`the headers function failed: ${messageOf(why)}`));
-      headers().then(resolve, this.#abort);
+      asOwnTask(headers).then(resolve, this.#abort);
     });
   }
 
@@ -4187,11 +5719,12 @@ class Transport {
     ) as typeof import("node:http");
     const stallMs = Math.min(this.#exit.stallMs, timeoutMs);
     if (!this.#agent) {
-      const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)]);
+      const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)] as const);
+      this.#certificates = Object.fromEntries(files);
       const { proxyEnv } = proxyFor(url, this.#env);
       // A tunnel that is still being set up is ended by the agent's timeout alone.
       const proxy = proxyEnv && { proxyEnv, timeout: stallMs };
-      this.#agent = new http.Agent({ keepAlive: true, ...proxy, ...Object.fromEntries(files) });
+      this.#agent = new http.Agent({ keepAlive: true, ...proxy, ...this.#certificates });
     }
     const headers = {
       "user-agent": `telemetry.ts/${VERSION}`,
@@ -4200,21 +5733,17 @@ class Transport {
       "content-length": body.length,
       ...(gzip && { "content-encoding": "gzip" }),
     };
-    let request: ClientRequest;
-    try {
-      posting.now = true;
-      request = http.request(url, { method: "POST", agent: this.#agent, headers });
-    } finally {
-      posting.now = false;
-    }
+    const request = asOwnStep(() =>
+      http.request(url, { method: "POST", agent: this.#agent, headers, ...this.#certificates }),
+    );
     return new Promise<Answer>((resolve, reject) => {
-      const letGo = this.#exit.limitUpload(() => this.#abort(`could not connect and send in ${stallMs} ms`));
+      const letGo = this.#exit.limitUpload(() => fail(new Error(`could not connect and send in ${stallMs} ms`)));
       const fail = (error: Error): void => {
         letGo();
         reject(error);
         request.destroy();
       };
-      this.#abort = (reason: string): void => fail(new Error(reason));
+      this.#abort = fail;
       request.on("socket", (socket) => socket.unref?.());
       request.on("finish", letGo).on("error", fail);
       request.on("response", (response) => {
@@ -4239,14 +5768,28 @@ class Transport {
 }
 
 // ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Moves batches from the outbox to the endpoint, and acts on each answer.
+// Moves batches from the outbox to the endpoint, and acts on each answer. A network fault, or one of `RETRY_STATUSES`,
+// is tried again with backoff, and Retry-After holds for all processes. A 413 halves the request. Any other failure is
+// a refusal: the batch is set aside, and offered once more after the next success.
 
 const RETRY_STATUSES = [429, 502, 503, 504];
+
+/** After a reset, a timeout, a busy file or a fault of our own, the next try may work. After a bad name, not soon. */
+const PASSING_FAULTS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
 const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
 
-/** What one process tells the next of a destination. `offered` is false from a refusal until the next success. */
-type Note = Optional<{ endpoint: string; refusal: string; offered: boolean; notBefore: number; protobuf: boolean }>;
+/** What one process tells the next of a destination. */
+type Note = Optional<{
+  endpoint: string;
+  /** Why batches wait. Empty once the endpoint has given a final answer. */
+  fault: string;
+  refusal: string;
+  /** False from a refusal until the next success. */
+  offered: boolean;
+  notBefore: number;
+  protobuf: boolean;
+}>;
 
 function notePath(stateRoot: string, queue: string): string {
   return path.join(stateRoot, "notes", "telemetry", "destinations", `${queue}.json`);
@@ -4254,7 +5797,14 @@ function notePath(stateRoot: string, queue: string): string {
 
 /** A note that is missing or broken costs one more request at worst. */
 function readNote(file: string): Note {
-  return { ...attempt(() => fs.existsSync(file) && JSON.parse(fs.readFileSync(file, "utf8"))) };
+  const note = parseJson(textOf(file));
+  return isObject(note) ? note : {};
+}
+
+/** Why a backlog has not been delivered, if that is known. */
+function whyUndelivered({ fault, refusal }: Note, backlog: Record<"waiting" | "refused", number>): string | null {
+  if (backlog.waiting > 0 && fault) return fault;
+  return backlog.refused > 0 ? (refusal ?? null) : null;
 }
 
 /** Only this digest of a destination's credentials reaches the disk. */
@@ -4264,14 +5814,14 @@ function queueOf(identity: unknown, signal: Signal): string {
 
 function retryAfterMs(header = ""): number {
   const waitMs = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
-  return Math.min(Math.max(waitMs || 0, 0), BACKOFF.mostAskedMs);
+  return clamp(waitMs || 0, 0, BACKOFF.mostAskedMs);
 }
 
 /** Waits for `work`, or for `ms` at most, and keeps the process alive meanwhile. */
 async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<void> {
   let timer: ReturnType<typeof setTimeout> | undefined;
   const timeout = new Promise((resolve) => {
-    timer = setTimeout(resolve, Math.min(Math.max(Math.ceil(ms), 1), MAX_TIMER_MS));
+    timer = setTimeout(resolve, clamp(Math.ceil(ms), 1, MAX_TIMER_MS));
   });
   await Promise.race([work ?? timeout, timeout]);
   clearTimeout(timer);
@@ -4315,8 +5865,8 @@ class Channel {
 
   status(): ExportStatus {
     const backlog = this.outbox.backlog();
-    const refusal = backlog.refused > 0 ? readNote(this.#notePath).refusal : undefined;
-    return { ...this.#state, ...backlog, lastError: this.#state.lastError ?? refusal ?? null };
+    const lastError = this.#state.lastError ?? whyUndelivered(readNote(this.#notePath), backlog);
+    return { ...this.#state, ...backlog, lastError };
   }
 
   /** Sets the timer for the next time that there is something to send. */
@@ -4324,7 +5874,7 @@ class Channel {
     const at = Math.max(this.outbox.dueAt, this.#retry.at);
     if (this.#sending || this.closed || at >= (this.#timer?.at ?? Infinity)) return;
     clearTimeout(this.#timer?.handle);
-    const delayMs = Math.min(Math.max(Math.ceil(at - performance.now()), 0), MAX_TIMER_MS);
+    const delayMs = clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS);
     this.#timer = { handle: setTimeout(() => this.#send(), delayMs).unref(), at };
   }
 
@@ -4346,11 +5896,13 @@ class Channel {
   }
 
   close(): void {
+    // It was closed when it was switched off, or has never been opened.
     if (this.#core.settings.disabled) return;
     this.closed = true;
     clearTimeout(this.#timer?.handle);
     this.#timer = undefined;
     this.#transport.close();
+    if (this.#inFlight.length > 0 && !this.#note.fault) this.#saveNote({ fault: sendingStopped().message });
     for (const batch of this.#inFlight.splice(0)) this.outbox.putBack(batch, true);
     this.#reportRefusals();
     this.release();
@@ -4375,28 +5927,34 @@ class Channel {
   async #sendAll(): Promise<void> {
     this.#note = { ...this.#note, ...readNote(this.#notePath) };
     try {
-      while (!this.closed) {
-        this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
-        if (this.#inFlight.length === 0) return;
-        // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
-        const askedMs = (this.#note.notBefore ?? 0) - Date.now();
-        if (askedMs > 1 && askedMs <= BACKOFF.mostAskedMs) {
-          return this.#backOff(`it asked for a pause until ${iso(Date.now() + askedMs)}`, askedMs);
-        }
-        const answer = await this.#post(otlpRequest(this.#signal, this.#inFlight));
-        const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
-        if (RETRY_STATUSES.includes(answer.status)) {
-          const waitMs = retryAfterMs(answer.headers["retry-after"]);
-          if (waitMs > 0) this.#saveNote({ notBefore: Date.now() + waitMs });
-          return this.#backOff(why, waitMs);
-        }
-        this.#actOn(this.#inFlight.splice(0), answer, why);
-      }
+      let mayGoOn = true;
+      while (mayGoOn && !this.closed) mayGoOn = await this.#sendNext();
     } catch (error) {
-      // After a reset, a timeout or a busy file the next try may work. After a bad name or certificate, not soon.
-      const unreachable = !/^(undefined|ECONNRESET|EPIPE|ETIMEDOUT|EBUSY|EPERM)$/.test(`${codeOf(error)}`);
-      this.#backOff(messageOf(error), 0, unreachable);
+      const unreachable = !hasCode(error, ...PASSING_FAULTS);
+      this.#backOff(messageOf(error), { unreachable, timedOut: hasCode(error, UNANSWERED) });
     }
+  }
+
+  /** Makes one request. False if nothing waits, or if the endpoint wants a pause. */
+  async #sendNext(): Promise<boolean> {
+    this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
+    if (this.#inFlight.length === 0) return false;
+    // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
+    const notedMs = (this.#note.notBefore ?? 0) - Date.now();
+    if (notedMs > 1 && notedMs <= BACKOFF.mostAskedMs) {
+      this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, { askedMs: notedMs });
+      return false;
+    }
+    const answer = await this.#post(otlpRequest(this.#signal, this.#inFlight));
+    const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
+    if (RETRY_STATUSES.includes(answer.status)) {
+      const askedMs = retryAfterMs(answer.headers["retry-after"]);
+      if (askedMs > 0) this.#saveNote({ notBefore: Date.now() + askedMs });
+      this.#backOff(why, { askedMs });
+      return false;
+    }
+    this.#actOn(this.#inFlight.splice(0), answer, why);
+    return true;
   }
 
   /** Tries once more after a 401 if the headers may be new by then, and in the other encoding if none was set. */
@@ -4421,6 +5979,7 @@ class Channel {
   #actOn(batches: Batch[], { status, taken, said, rejected }: Answer, why: string): void {
     this.#answeredAt = performance.now();
     this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
+    if (this.#note.fault) this.#saveNote({ fault: "" });
     if (status === 413 && this.outbox.split(batches)) return;
     const count = sum(batches.map((batch) => batch.count));
     if (!taken) {
@@ -4433,7 +5992,7 @@ class Channel {
       if (lost > 0) this.#drop(lost, why + advice);
       return;
     }
-    const lost = Math.min(Math.max(rejected, 0), count);
+    const lost = clamp(rejected, 0, count);
     for (const batch of batches) this.outbox.finish(batch);
     this.#state.sent += count - lost;
     if (lost || said) this.#drop(lost, `partial success: ${said || "no reason"}`);
@@ -4443,13 +6002,15 @@ class Channel {
     this.outbox.offerAgain(true);
   }
 
-  #backOff(why: string, askedMs: number, unreachable = false): void {
+  #backOff(why: string, { askedMs = 0, unreachable = false, timedOut = false }): void {
     const now = performance.now();
     const failures = this.#retry.failures + 1;
     const backoffMs = Math.min(BACKOFF.firstMs * 2 ** (failures - 1), BACKOFF.mostMs) * (0.5 + Math.random() / 2);
     this.#retry = { failures, at: now + Math.max(backoffMs, askedMs), notBefore: now + askedMs, unreachable };
-    for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, why.startsWith("no answer"));
-    this.#report("export", this.#presentable(why), `${this.#signal} wait for ${this.#state.endpoint}`);
+    for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, timedOut);
+    const fault = this.#presentable(why);
+    if (fault !== this.#note.fault && !this.closed) this.#saveNote({ fault });
+    this.#report("export", fault, `${this.#signal} wait for ${this.#state.endpoint}`);
   }
 
   #saveNote(change: Note): void {
@@ -4460,7 +6021,7 @@ class Channel {
       endpoint: this.#presentable(`${this.#state.endpoint}`),
     };
     // A root that cannot be written has been reported by the log.
-    attempt(() => replaceFile(this.#notePath, JSON.stringify(this.#note)));
+    succeeds(() => replaceFile(this.#notePath, JSON.stringify(this.#note)));
   }
 
   /** One line for all the refusals of a round of sending. */
@@ -4556,7 +6117,25 @@ class Exporter {
 }
 
 // ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
-// One instance's parts, wired together, and when they write and send: at the end of a turn, on flush, and at exit.
+// One instance's parts, wired together, and when they write and send: at once or as a turn ends, on flush, and at exit.
+
+/** While records are this few, each is written at once. A burst runs up a debt, which a moment's quiet pays off. */
+const FEW = { perSecond: 100, debt: 10 };
+
+/** Says whether records are few. */
+class Pace {
+  #allowance = FEW.perSecond;
+  #countedAt = 0;
+
+  /** Counts one more record. True if it is among few. */
+  admit(): boolean {
+    const now = performance.now();
+    const earned = ((now - this.#countedAt) * FEW.perSecond) / 1000;
+    this.#countedAt = now;
+    this.#allowance = clamp(this.#allowance + Math.max(earned, 0) - 1, -FEW.debt, FEW.perSecond);
+    return this.#allowance >= 0;
+  }
+}
 
 class Engine implements Core {
   readonly settings: Settings;
@@ -4566,12 +6145,15 @@ class Engine implements Core {
   readonly tracer: Tracer;
   readonly meter: Meter;
   readonly writer: LogWriter;
-  readonly exporter: Exporter;
-  readonly exit: Exit;
+  exporter: Exporter;
+  exit: Exit;
   /** Told when the instance is switched on or off, and when it is shut down. */
   readonly onSwitch = new Set<() => void>();
   closed = false;
   readonly #inWorker = isWorker();
+  #pace = new Pace();
+  /** As given, with the changes of `configure`. */
+  #options: TelemetryOptions;
   /** Reports the bad settings of an instance that began switched off. */
   #checkSettings: () => unknown = noop;
   #flushFailed = false;
@@ -4579,22 +6161,17 @@ class Engine implements Core {
   #shutdown: Promise<void> | undefined;
 
   constructor(options: TelemetryOptions) {
+    this.#options = options;
     this.failures = new Failures(options.onError);
     this.settings = readSettings(options, this.failures);
-    if (this.settings.disabled)
+    if (this.settings.disabled) {
       this.#checkSettings = () => readSettings({ ...options, disabled: false }, this.failures);
+    }
     this.redactor = new Redactor(options.redact, this.settings.env, this.failures);
-    const { general } = this.settings;
-    general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
     this.retention = new Retention(this.settings, this.failures);
     this.writer = new LogWriter(this);
-    this.exit = new Exit(general.exitTimeoutMs, {
-      endSpans: () => this.tracer.interrupt(),
-      write: (observe) => this.#collectAndWrite(observe),
-      send: (limitMs) => this.exporter.drain(limitMs, limitMs),
-      close: () => this.#close(),
-    });
-    this.exporter = new Exporter(this, this.exit, general.serviceName);
+    this.exit = this.#newExit();
+    this.exporter = this.#newExporter();
     this.tracer = new Tracer(this);
     this.meter = new Meter(this, (lines, points, now, delta) => {
       for (const line of lines) this.#store(line, now);
@@ -4602,10 +6179,15 @@ class Engine implements Core {
       this.exporter.addPoints(points, delta);
       if (lines.length + points.length > 0) this.#writeSoon();
     });
+    afterSnapshot(() => this.#restart());
+  }
+
+  get isShutDown(): boolean {
+    return this.#shutdown !== undefined;
   }
 
   record(event: TelemetryEvent, scope: Scope, context?: TraceContext): void {
-    if (this.settings.disabled) return;
+    if (this.settings.disabled || isOwnWork()) return;
     try {
       this.emit(eventRecord(event, scope, this.redactor), context ?? this.tracer.context());
     } catch (error) {
@@ -4613,27 +6195,28 @@ class Engine implements Core {
     }
   }
 
-  log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext): void {
-    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel]) return;
+  log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
+    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel] || isOwnWork()) return;
     try {
       const record = logRecord(level, args, scope, this.redactor);
       const span = this.tracer.active();
-      this.emit(record, context ?? this.tracer.context());
-      if (span?.context.spanId === record.spanId)
+      this.emit(record, context ?? this.tracer.context(), epochMs);
+      if (span?.context.spanId === record.spanId) {
         span?.addEvent(record.message || level, { "log.level": level, ...record.metadata });
+      }
     } catch (error) {
       this.failures.drop("log", `dropped a log record: ${messageOf(error)}`);
     }
   }
 
-  emit(record: TelemetryRecord, context?: TraceContext): void {
+  emit(record: TelemetryRecord, context?: TraceContext, epochMs = Date.now()): void {
     if (this.settings.disabled) return;
     if (context) {
       record.traceId = context.traceId;
       record.spanId = context.spanId;
     }
-    this.#store(record, Date.now(), context);
-    const span = record.category === "agent" && this.exporter.outbox("traces") && agentSpan(record);
+    this.#store(record, epochMs, context);
+    const span = record.category === "agent" && this.exporter.outbox("traces") ? agentSpan(record) : undefined;
     if (span) this.tracer.follow(span.traceId ?? "", context, () => this.exporter.add(span));
     this.#writeSoon();
   }
@@ -4648,6 +6231,7 @@ class Engine implements Core {
     this.#immediate = undefined;
     const { written } = this.failures.counters;
     for (const channel of this.exporter.channels) channel.outbox.write();
+    this.retention.retry(false);
     this.writer.write();
     if (this.writer.lost > 0 && !this.writer.failing) this.#recordDrops();
     if (!watching.has(this.exit)) return;
@@ -4658,7 +6242,11 @@ class Engine implements Core {
   configure({ disabled, logLevel, ...others }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
     const { settings } = this;
     const level = levelOf(String(logLevel));
-    if (level) settings.general.logLevel = level;
+    if (level) {
+      settings.general.logLevel = level;
+      this.#options = { ...this.#options, logLevel: level };
+    }
+    if (disabled !== undefined) this.#options = { ...this.#options, disabled };
     if (disabled !== undefined && Boolean(disabled) !== settings.disabled && !settings.lockedOff) {
       // What was recorded until now is kept, and waits on disk.
       if (disabled) this.#pause();
@@ -4733,6 +6321,36 @@ class Engine implements Core {
     };
   }
 
+  #newExit(): Exit {
+    return new Exit(this.settings.general.exitTimeoutMs, {
+      endSpans: () => this.tracer.interrupt(),
+      write: (observe) => this.#collectAndWrite(observe),
+      send: (limitMs) => this.exporter.drain(limitMs, limitMs),
+      close: () => this.#close(),
+    });
+  }
+
+  #newExporter(): Exporter {
+    const { general } = this.settings;
+    general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
+    return new Exporter(this, this.exit, general.serviceName);
+  }
+
+  /** The builder of the snapshot has closed this instance at its exit. It opens again, in this process's environment. */
+  #restart(): void {
+    forgetProcess();
+    if (this.isShutDown) return;
+    Object.assign(this.settings, readSettings(this.#options, this.failures));
+    this.closed = false;
+    this.#pace = new Pace();
+    this.redactor.home = undefined;
+    this.exit = this.#newExit();
+    this.exporter = this.#newExporter();
+    this.tracer.inherit();
+    this.meter.restart();
+    for (const listener of this.onSwitch) listener();
+  }
+
   #collectAndWrite(observe: boolean): void {
     this.meter.collect(observe);
     this.write();
@@ -4753,6 +6371,7 @@ class Engine implements Core {
   /** Writes what waits, and lets go of every timer, listener, file and socket. */
   #pause(): void {
     this.#collectAndWrite(false);
+    this.retention.retry(true);
     this.exit.unwatch();
     this.meter.stop();
     this.writer.follower?.close();
@@ -4773,10 +6392,11 @@ class Engine implements Core {
 
   #writeSoon(): void {
     this.exit.hasNews = true;
-    if (this.writer.full) this.write();
-    if (this.#immediate) return;
+    // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
+    const isDue = this.#pace.admit() || this.#inWorker || this.writer.full;
+    if (this.#immediate && !isDue) return;
     if (!this.wake()) this.#release();
-    else if (this.#inWorker) this.write();
+    else if (isDue) this.write();
     else this.#immediate = setImmediate(() => this.write());
   }
 
@@ -4793,63 +6413,70 @@ class Engine implements Core {
     const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
     this.#store(eventRecord(event, {}, this.redactor), Date.now());
     this.write();
-    this.writer.lost &&= count + 1;
+    // If that line was lost too, the next must tell of them all.
+    if (this.writer.lost > 0) this.writer.lost = count + 1;
   }
 }
 
 // ── Recorder ────────────────────────────────────────────────────────────────────────────────────────────────────────
 // The API as closures over an engine and a scope, which is why methods work when detached.
 
+function gaugeOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
+  const set: Gauge["set"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
+  const observe: Gauge["observe"] = (read, attributes) => {
+    if (!metric) return noop;
+    const stop = meter.observe(() => set(read(), attributes));
+    return () => {
+      stop();
+      peek(() => metric.retire({ ...scope.metadata, ...attributes }));
+    };
+  };
+  return { set, observe };
+}
+
+function histogramOf({ meter, settings }: Engine, metric: Metric | undefined, scope: Scope): Histogram {
+  const record: Histogram["record"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
+  const time = <T>(fn: () => T, attributes?: Attributes): T => {
+    if (!metric || settings.disabled) return fn();
+    const start = performance.now();
+    let isRecorded = false;
+    const done: Done = (outcome, _, end = performance.now()) => {
+      if (isRecorded) return;
+      isRecorded = true;
+      const elapsed = metric.unit === "ms" ? end - start : (end - start) / 1000;
+      record(
+        elapsed,
+        peek(() => ({ ...attributes, outcome })),
+      );
+    };
+    return watch(fn, isAsync(fn), { done, resume: (part) => part() });
+  };
+  return { record, time };
+}
+
+function counterOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Counter {
+  return { add: (step, attributes) => meter.measure(metric, step, scope, attributes) };
+}
+
 function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricKind> {
-  const instrument = (
-    kind: MetricKind,
-    name: string,
-    options?: MetricOptions,
-  ): [Counter["add"], Meter, Metric | undefined] => {
-    const { meter } = engine();
-    const metric = meter.metric(kind, name, options);
-    return [(value, attributes) => meter.measure(metric, value, scope, attributes), meter, metric];
+  const maker = <T>(kind: MetricKind, make: (engine: Engine, metric: Metric | undefined, scope: Scope) => T) => {
+    return (name: string, options?: MetricOptions): T =>
+      make(engine(), engine().meter.metric(kind, name, options), scope);
   };
   return {
-    counter: (name, options) => ({ add: instrument("counter", name, options)[0] }),
-    upDownCounter: (name, options) => ({ add: instrument("upDownCounter", name, options)[0] }),
-    gauge(name: string, options?: MetricOptions): Gauge {
-      const [set, meter, metric] = instrument("gauge", name, options);
-      const observe: Gauge["observe"] = (read, attributes) => {
-        if (!metric) return noop;
-        const stop = meter.observe(() => set(read(), attributes));
-        return () => {
-          stop();
-          attempt(() => metric.retire({ ...scope.metadata, ...attributes }));
-        };
-      };
-      return { set, observe };
-    },
-    histogram(name: string, options?: MetricOptions): Histogram {
-      const [record, , metric] = instrument("histogram", name, options);
-      const time = <T>(fn: () => T, attributes?: Attributes): T => {
-        if (!metric || engine().settings.disabled) return fn();
-        let start = performance.now();
-        const done: Done = (outcome, _, end = performance.now()) => {
-          if (start)
-            record(
-              (end - start) / (metric.unit === "ms" ? 1 : 1000),
-              attempt(() => ({ ...attributes, outcome })),
-            );
-          start = 0;
-        };
-        return watch(fn, done, (part) => part());
-      };
-      return { record, time };
-    },
+    counter: maker("counter", counterOf),
+    upDownCounter: maker("upDownCounter", counterOf),
+    gauge: maker("gauge", gaugeOf),
+    histogram: maker("histogram", histogramOf),
   };
 }
 
 function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" | "injectEnv"> {
   const inject = <T extends object>(carrier: T, ...spellings: ((name: string) => string)[]): T => {
     const { tracer, failures, settings } = engine();
-    const context = settings.propagates && tracer.context();
-    if (context) for (const spell of spellings) failures.guard("inject", () => writeContext(carrier, context, spell));
+    const context = tracer.context();
+    if (!context || !settings.propagates) return carrier;
+    for (const spell of spellings) failures.guard("inject", () => writeContext(carrier, context, spell));
     return carrier;
   };
   return {
@@ -4857,7 +6484,7 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
       const { prefix, env, propagates } = engine().settings;
       const isEnv = carrier === env || carrier === process.env;
       if (!propagates) return undefined;
-      return attempt(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
+      return peek(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
     },
     inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
     injectEnv(given?: Env): Env {
@@ -4880,7 +6507,7 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
   const logAt = (level: LogLevel): Recorder["log"]["info"] => {
     return (...args) => engine().log(level, args, scope);
   };
-  const agent = (name: string): ((given: object) => void) => {
+  const agent = (name: AgentEventName): ((given: object) => void) => {
     return (given) => {
       const core = engine();
       if (core.settings.disabled) return;
@@ -4892,9 +6519,11 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
     child: (inner) => recorderOf(engine, childScope(engine(), scope, inner)),
     log: mapValues(LOG_LEVELS, logAt),
     span<T>(name: string, second: SpanOptions | ((span: Span) => T), third?: (span: Span) => T): T {
-      const [options, fn] = typeof second === "function" ? [undefined, second] : [second, third];
-      if (typeof fn === "function") return engine().tracer.run(name, options, scope, fn);
-      return engine().failures.drop("span", "span() needs a function; for a span that you end, use startSpan()") as T;
+      const { tracer, failures } = engine();
+      if (typeof second === "function") return tracer.run(name, undefined, scope, second);
+      if (typeof third === "function") return tracer.run(name, second, scope, third);
+      failures.drop("span", "span() needs a function; for a span that you end, use startSpan()");
+      return undefined as T;
     },
     startSpan: (name, options) => engine().tracer.start(name, options, scope),
     withSpan<T>(span: Span, fn: (span: Span) => T): T {
@@ -4931,8 +6560,7 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
 //
 // From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
 
-import type { EventEmitter } from "node:events";
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { ClientRequest, IncomingMessage, ServerResponse } from "node:http";
 import type { Writable } from "node:stream";
 
 // ── Bridge API ──────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -4969,7 +6597,9 @@ export interface Middleware {
 function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
   const states = new WeakMap<Engine, T>();
   return (engine) => {
-    const state = states.get(engine) ?? make(engine);
+    const known = states.get(engine);
+    if (known) return known;
+    const state = make(engine);
     states.set(engine, state);
     return state;
   };
@@ -4981,11 +6611,17 @@ const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, { users: numb
 function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
   const captures = capturesOf(engine);
   const state = captures.get(name) ?? { users: 0, update: noop };
-  if (state.users++ === 0) {
+  state.users++;
+  if (state.users === 1) {
     let stop: (() => void) | undefined;
     state.update = (): void => {
       const isOff = engine.closed || (stays ? engine.settings.lockedOff : engine.settings.disabled);
-      stop = state.users > 0 && !isOff ? (stop ?? engine.failures.guard(name, start)) : void stop?.();
+      if (state.users > 0 && !isOff) {
+        stop ??= engine.failures.guard(name, start);
+      } else {
+        stop?.();
+        stop = undefined;
+      }
     };
     captures.set(name, state);
     engine.onSwitch.add(state.update);
@@ -4993,15 +6629,11 @@ function capture(engine: Engine, name: string, start: () => () => void, stays = 
   }
   let undone = false;
   return () => {
-    if (!undone && --state.users === 0) engine.onSwitch.delete(state.update);
+    if (undone) return;
     undone = true;
+    state.users--;
+    if (state.users === 0) engine.onSwitch.delete(state.update);
     state.update();
-  };
-}
-
-function undoAll(undos: (() => void)[]): () => void {
-  return () => {
-    for (const undo of undos) undo();
   };
 }
 
@@ -5010,21 +6642,30 @@ function undoAll(undos: (() => void)[]): () => void {
 
 const MAX_LOGGER_LINE = 1_048_576;
 
-type WriteLog = (level: LogLevel, message: unknown, attributes?: unknown, context?: TraceContext) => void;
+type WriteLog = (
+  level: LogLevel,
+  message: unknown,
+  attributes?: unknown,
+  context?: TraceContext,
+  epochMs?: number,
+) => void;
 
 function captureConsole(write: WriteLog, { failures, redactor }: Core): () => void {
   let busy = false;
   const record = (level: LogLevel, args: unknown[]): void => {
     const sanitiser = new Sanitiser(redactor);
     const error = args.find(isError);
-    const parts = args.map((arg) => (isError(arg) ? String(arg) : isObject(arg) ? sanitiser.value(arg) : arg));
+    const parts = args.map((arg) => {
+      if (isError(arg)) return String(arg);
+      return isObject(arg) ? sanitiser.value(arg) : arg;
+    });
     write(level, util.format(...parts), {
       ...sanitiser.finish(),
       ...(error && exceptionOf(error, redactor)),
     });
   };
   const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
-    const level = method === "log" ? "info" : (method as LogLevel);
+    const level = levelOf(method) ?? "info";
     return wrapMethod(console, method, (args, call) => {
       if (busy || failures.reporting) return call();
       busy = true;
@@ -5044,7 +6685,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
-    const exception = attempt(() => exceptionOf(error, redactor));
+    const exception = peek(() => exceptionOf(error, redactor));
     write(level, isError(error) ? error : exception?.["exception.message"], { ...exception, origin });
   };
   const monitor = (error: unknown, origin: string): void => {
@@ -5053,9 +6694,15 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   };
   const undo = wrapMethod(process, "emit", ([event, reason], call) => {
     if (event !== "unhandledRejection") return call();
-    if (process.listenerCount(event) > 0) record("error", reason, event);
-    else if (unhandled.push(reason))
-      queueMicrotask(() => unhandled.length > 0 && record("error", unhandled.shift(), event));
+    if (process.listenerCount(event) > 0) {
+      record("error", reason, event);
+    } else {
+      unhandled.push(reason);
+      // If it is still there by then, Node has not raised it.
+      queueMicrotask(() => {
+        if (unhandled.length > 0) record("error", unhandled.shift(), event);
+      });
+    }
     return call();
   });
   process.on("uncaughtExceptionMonitor", monitor);
@@ -5065,41 +6712,87 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   };
 }
 
+/** pino and bunyan count levels in tens, and winston names them. */
+function loggerLevel(level: unknown): LogLevel {
+  if (typeof level === "number") return LOG_LEVELS[clamp(Math.floor(level / 10) - 1, 0, 5)] ?? "info";
+  const name = String(level).toLowerCase();
+  return levelOf(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
+}
+
+/** The attributes to lay over a line's own, for pino's `err` or winston's `stack`. */
+function loggerException({ err, stack }: Dictionary): Dictionary {
+  let attributes: Dictionary = {};
+  if (isObject(err) && typeof fieldOf(err, "stack") === "string") {
+    const { type, message, stack: trace, ...rest } = err;
+    const others = Object.keys(rest).length > 0 ? rest : undefined;
+    attributes = { err: others, "exception.type": type, "exception.message": message, "exception.stacktrace": trace };
+  }
+  if (typeof stack !== "string") return attributes;
+  const [, type, message] = /^([\w$]+): (.*)/.exec(stack) ?? [];
+  return {
+    ...attributes,
+    "exception.type": type,
+    "exception.message": message,
+    "exception.stacktrace": stack,
+    stack: undefined,
+  };
+}
+
+/** A logger's clock may be this far ahead of ours. A later record would top every query until its time came. */
+const MAX_SKEW_MS = 30_000;
+/** So many lines in a row, each so late in coming, leave their day's files too far out of order for a quick query. */
+const LATE = { lines: 256, ms: 100 };
+
+/** A number in this range is a time in seconds. */
+const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
+
+/** pino's milliseconds or seconds, or bunyan's and winston's text. Undefined if it cannot be a record's time. */
+function loggerTime(time: unknown, level: unknown): number | undefined {
+  let epochMs = Number.NaN;
+  // Unless the line is plainly pino's, a number too small for seconds since 2001 is rather a duration.
+  const isEpoch = typeof time === "number" && (time >= EPOCH_SECONDS.least || typeof level === "number");
+  if (isEpoch) epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
+  // Text without an offset is in local time, as the logger wrote it.
+  else if (typeof time === "string" && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
+  return epochMs >= 0 && epochMs <= Date.now() + MAX_SKEW_MS ? Math.floor(epochMs) : undefined;
+}
+
 /** Records one line as pino, bunyan or winston writes it. Any other line is a plain message. */
 function writeLoggerLine(line: string, write: WriteLog): void {
-  const entry: unknown = attempt(() => JSON.parse(line));
-  if (!isObject(entry) || Array.isArray(entry)) {
+  const entry = parseJson(line);
+  if (!isObject(entry) || isList(entry)) {
     if (line.trim()) write("info", line.trimEnd());
     return;
   }
-  const { level, msg, message, trace_id, span_id, traceId = trace_id, spanId = span_id, ...attributes } = entry;
-  for (const key of ["time", "pid", "hostname", "v", "trace_flags"]) delete attributes[key];
-  const { err } = attributes;
-  if (isObject(err) && typeof err.stack === "string") {
-    const { type, message, stack, ...rest } = err;
-    attributes.err = Object.keys(rest).length > 0 ? rest : undefined;
-    Object.assign(attributes, { "exception.type": type, "exception.message": message, "exception.stacktrace": stack });
-  }
-  if (typeof attributes.stack === "string") {
-    const [, type, said] = /^([\w$]+): (.*)/.exec(attributes.stack) ?? [];
-    Object.assign(attributes, {
-      "exception.type": type,
-      "exception.message": said,
-      "exception.stacktrace": attributes.stack,
-      stack: undefined,
-    });
-  }
-  if (msg !== undefined) attributes.message = message;
-  const named =
-    typeof level === "number"
-      ? LOG_LEVELS[Math.max(0, Math.min(5, Math.floor(level / 10) - 1))]
-      : (levelOf(String(level)) ?? LOG_LEVELS.find((name) => String(level).toLowerCase().startsWith(name)));
+  const { level, msg, message, trace_id, span_id, traceId = trace_id, spanId = span_id, ...own } = entry;
+  const { time, timestamp } = own;
+  const ownTime = loggerTime(time, level);
+  const epochMs = ownTime ?? loggerTime(timestamp, undefined);
+  for (const key of ["pid", "hostname", "v", "trace_flags"]) delete own[key];
   const context = contextOf({ traceId, spanId });
-  write(named ?? "info", msg ?? message, context ? attributes : { ...attributes, traceId, spanId }, context);
+  const attributes = {
+    ...own,
+    ...loggerException(own),
+    time: ownTime === undefined ? time : undefined,
+    // Beside a `msg`, this is an ordinary attribute. So are ids that are no trace's.
+    ...(msg !== undefined && { message }),
+    ...(!context && { traceId, spanId }),
+  };
+  write(loggerLevel(level), msg ?? message, attributes, context, epochMs);
 }
 
-function logStream(write: WriteLog, failures: Failures): Writable {
+function logStream(writeLog: WriteLog, { failures, retention, settings }: Core): Writable {
   const decoder = new TextDecoder();
+  let lateLines = 0;
+  let notedDay = "";
+  const write: WriteLog = (level, message, attributes, context, epochMs = Date.now()) => {
+    lateLines = Date.now() - epochMs > LATE.ms ? lateLines + 1 : 0;
+    if (lateLines >= LATE.lines && dayOf(epochMs) !== notedDay && !settings.disabled) {
+      notedDay = dayOf(epochMs);
+      retention.noteLate(notedDay);
+    }
+    writeLog(level, message, attributes, context, epochMs);
+  };
   const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
   let partial = "";
   return new (process.getBuiltinModule("node:stream").Writable)({
@@ -5126,9 +6819,30 @@ type View = { engine: Engine; scope: Scope };
 
 /** What went wrong underneath: fetch calls every failure a TypeError. */
 function causeOf(error: unknown): string {
-  const code = [isError(error) && codeOf(error.cause), codeOf(error)].find((code) => typeof code === "string");
+  const code = [codeOf(fieldOf(error, "cause")), codeOf(error)].find((code) => typeof code === "string");
   return code ?? (isError(error) ? error.name : "_OTHER");
 }
+
+function placeOf(url: URL | undefined): Optional<{ scheme: string; address: string; port: number }> {
+  const scheme = url?.protocol.slice(0, -1);
+  if (!url?.host) return { scheme };
+  const { hostname, port } = url;
+  // A URL has an IPv6 address in brackets.
+  const address = hostname.startsWith("[") ? hostname.slice(1, -1) : hostname;
+  return { scheme, address, port: Number(port) || (scheme === "https" ? 443 : 80) };
+}
+
+/** For each instance, the histogram of each side, made when it is first needed. */
+const durationsOf = /* @__PURE__ */ perEngine(({ meter }) =>
+  cached((kind) => {
+    return meter.metric("histogram", `http.${kind}.request.duration`, {
+      description: `Duration of HTTP ${kind} requests.`,
+    });
+  }),
+);
+
+/** The request that each of our server spans stands for. */
+const servedSpans = /* @__PURE__ */ new WeakMap<LiveSpan, HttpSpan>();
 
 class HttpSpan {
   readonly span: LiveSpan;
@@ -5139,6 +6853,9 @@ class HttpSpan {
   /** True once a middleware has taken it up. */
   isRouted = false;
   #status: number | null = null;
+  /** How many spans of a framework stand for this one and are still open, and the ending that waits for them. */
+  #holders = 0;
+  #heldEnd: (() => void) | undefined;
   readonly #view: View;
   readonly #kind: "client" | "server";
   readonly #name: string;
@@ -5155,27 +6872,42 @@ class HttpSpan {
     parent?: TraceContext | null,
   ) {
     // An unknown method is the sender's to choose, so it names no span and makes no series.
-    const method = HTTP_METHODS.find((known) => known === given.toUpperCase());
-    const port = url?.host ? Number(url.port) || (url.protocol === "https:" ? 443 : 80) : undefined;
-    const server = { "server.address": url?.hostname.replace(/^\[|\]$/g, "") || undefined, "server.port": port };
-    const own = kind === "client" ? server : { "url.scheme": url?.protocol.slice(0, -1) };
+    const method = HTTP_METHODS[HTTP_METHODS.indexOf(given.toUpperCase())];
+    const { scheme, address, port } = placeOf(url);
     this.#view = view;
     this.#kind = kind;
     this.#name = method ?? "HTTP";
-    this.#series = { "http.request.method": method ?? "_OTHER", ...own };
+    const known = method ?? "_OTHER";
+    this.#series =
+      kind === "client"
+        ? { "http.request.method": known, "server.address": address, "server.port": port }
+        : { "http.request.method": known, "url.scheme": scheme };
     const attributes = {
-      ...this.#series,
-      ...server,
+      "http.request.method": known,
+      "url.scheme": kind === "server" ? scheme : undefined,
+      "server.address": address,
+      "server.port": port,
       "http.request.method_original": method === given ? undefined : given,
       "url.full": kind === "client" && url?.host ? url.href : undefined,
     };
     this.span = view.engine.tracer.start(this.#name, { kind, parent, attributes }, view.scope);
+    if (kind === "server") servedSpans.set(this.span, this);
+  }
+
+  /** Stays open for a framework's own span of this request, which may know the route only as it ends. */
+  hold(): (route: unknown) => void {
+    this.#holders++;
+    return (route) => {
+      if (route && !this.isRouted) this.route = () => route;
+      this.#holders--;
+      if (this.#holders === 0) this.#heldEnd?.();
+    };
   }
 
   /** Noted at once, since a body that nobody reads may keep the span open until the exit. */
   setStatusCode(status: number | null): void {
     this.#status = status;
-    this.span.setAttribute("http.response.status_code", status ?? undefined).change(({ record }) => {
+    this.span.setAttributes({ "http.response.status_code": status ?? undefined }).change(({ record }) => {
       record.status = status;
     });
   }
@@ -5190,32 +6922,40 @@ class HttpSpan {
 
   /** `error` is why the exchange broke off, if it did. */
   end(outcome: Outcome = "ok", error?: unknown): void {
-    const { span, thrown } = this;
-    const status = this.#status;
+    if (this.#holders > 0) {
+      this.#heldEnd ??= () => this.end(outcome, error);
+      return;
+    }
+    const { span } = this;
     const { engine, scope } = this.#view;
     const series = this.#series;
     span.change(({ record, sanitiser }) => {
       record.route = sanitiser.field(this.route(), LIMITS.route);
-      if (record.route) span.setName(`${this.#name} ${record.route}`);
-      const isBad = (status ?? 0) >= (this.#kind === "client" ? 400 : 500);
-      const cause =
-        thrown !== undefined && (isBad || outcome !== "ok") ? thrown : outcome === "error" ? error : undefined;
-      if (cause !== undefined) span.fail("error", cause);
-      else if (isBad) span.setStatus("error");
-      else if (outcome !== "ok") span.fail(outcome, error);
-      if (record.outcome === "error") series["error.type"] = cause === undefined ? String(status) : causeOf(cause);
-      span
-        .setAttributes(
-          Object.assign(series, {
-            "http.route": record.route ?? undefined,
-            "http.response.status_code": status ?? undefined,
-          }),
-        )
-        .end();
-      const description = `Duration of HTTP ${this.#kind} requests.`;
-      const duration = engine.meter.metric("histogram", `http.${this.#kind}.request.duration`, { description });
-      engine.meter.measure(duration, (performance.now() - this.#startedAt) / 1000, scope, series);
+      if (record.route) {
+        series["http.route"] = record.route;
+        span.setName(`${this.#name} ${record.route}`).setAttributes({ "http.route": record.route });
+      }
+      const cause = this.#judge(outcome, error);
+      if (record.outcome === "error") {
+        series["error.type"] = cause === undefined ? String(this.#status) : causeOf(cause);
+        span.setAttribute("error.type", series["error.type"]);
+      }
+      series["http.response.status_code"] = this.#status ?? undefined;
+      span.end();
+      const seconds = (performance.now() - this.#startedAt) / 1000;
+      engine.meter.measure(durationsOf(engine)(this.#kind), seconds, scope, series);
     });
+  }
+
+  /** Sets the span's outcome, and returns the error that is to blame, if one is. */
+  #judge(outcome: Outcome, error: unknown): unknown {
+    const isBad = (this.#status ?? 0) >= (this.#kind === "client" ? 400 : 500);
+    let cause = outcome === "error" ? error : undefined;
+    if (this.thrown !== undefined && (isBad || outcome !== "ok")) cause = this.thrown;
+    if (cause !== undefined) this.span.fail("error", cause);
+    else if (isBad) this.span.setStatus("error");
+    else if (outcome !== "ok") this.span.fail(outcome, error);
+    return cause;
   }
 }
 
@@ -5240,14 +6980,18 @@ function subscribe<Message>(failures: Failures, listeners: Record<string, (messa
 type RoutedRequest = IncomingMessage &
   Optional<{ originalUrl: string; baseUrl: string; route: { path?: unknown }; params: Dictionary; body: unknown }>;
 
-/** What Koa or Hono gives a middleware. Hono's `req` is its own, with the web Request in `raw`. */
-type FrameworkContext = {
-  req: Dictionary;
-  res: Dictionary;
+type KoaContext = { req: RoutedRequest & { raw?: undefined }; res: ServerResponse; _matchedRoute?: unknown };
+/** Hono's `req` is its own, with the web Request in `raw`. Under Node, `env` has Node's request and response. */
+type HonoContext = {
+  req: { raw: Request; matchedRoutes?: HonoRoute[] };
+  res: Response;
   error?: unknown;
-  env?: Dictionary;
-  _matchedRoute?: unknown;
+  env?: { incoming?: RoutedRequest; outgoing?: ServerResponse };
 };
+type HonoRoute = { method: string; path: string };
+/** Fastify wraps Node's request and response. */
+type FastifyRequest = { raw: RoutedRequest; routeOptions?: { url?: string } };
+type Next = () => unknown;
 
 /**
  * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
@@ -5278,8 +7022,9 @@ function trackRoute(req: RoutedRequest): () => string | undefined {
   };
   set(params);
   note();
-  if (req.originalUrl)
+  if (req.originalUrl) {
     Object.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable: true });
+  }
   return () => {
     if (req.route !== route) note();
     return template;
@@ -5287,28 +7032,57 @@ function trackRoute(req: RoutedRequest): () => string | undefined {
 }
 
 /** Hono 4 has the matched routes as a property, and Hono 5 under a symbol. A middleware's wildcard is no route. */
-function honoRoute(req: Dictionary): unknown {
-  type Route = { method: string; path: string };
-  const hidden = Object.getOwnPropertySymbols(Object.getPrototypeOf(req)).map((key) => Reflect.get(req, key));
-  const matched =
-    (req.matchedRoutes as Route[]) ?? hidden.find(Array.isArray)?.[0].map((match: Route[][]) => match[0]?.[1]);
-  const routes: Route[] = matched ?? [];
+function honoRoute(req: HonoContext["req"]): string | undefined {
+  const hiddenRoutes = (): HonoRoute[] => {
+    const keys = Object.getOwnPropertySymbols(Object.getPrototypeOf(req));
+    // The router's result begins with its matches. Each of those begins with a handler and its route.
+    const result = keys.map((key): unknown => Reflect.get(req, key)).find(isList) as
+      | [[[unknown, HonoRoute]][]]
+      | undefined;
+    return result?.[0].map(([[, route]]) => route) ?? [];
+  };
+  const routes = req.matchedRoutes ?? hiddenRoutes();
   return (routes.find(({ method }) => method !== "ALL") ?? routes.find(({ path }) => !path.endsWith("*")))?.path;
 }
+
+/** A request's path, and its query with the question mark. */
+function splitTarget(target: string): { pathname: string; search: string } {
+  const at = target.indexOf("?");
+  return at < 0 ? { pathname: target, search: "" } : { pathname: target.slice(0, at), search: target.slice(at) };
+}
+
+/** The Host header is the client's to choose, and may be no host. */
+const originUrl = /* @__PURE__ */ cached((origin) => parseUrl(origin) ?? new URL(`${origin.split(":")[0]}://unknown`));
 
 function startServing(view: View, method: string, origin: string, target: string, headers: object): HttpSpan {
   const { tracer, settings } = view.engine;
   const parent = (settings.propagates ? readContext(headers) : undefined) ?? tracer.inherited ?? null;
-  const url = attempt(() => new URL(origin)) ?? new URL(`${origin.split(":")[0]}://unknown`);
-  const served = new HttpSpan(view, "server", method, url, parent);
-  const [, pathname, query] = /^([^?]*)(\?.+)?/s.exec(target) ?? [];
+  const served = new HttpSpan(view, "server", method, originUrl(origin), parent);
+  const { pathname, search } = splitTarget(target);
   served.span.setAttributes({
     "url.path": pathname,
     // With its question mark, so that the rule for queries knows its first parameter.
-    "url.query": query && new Sanitiser(view.engine.redactor).text(query).slice(1),
+    "url.query": new Sanitiser(view.engine.redactor).text(search).slice(1) || undefined,
     "user_agent.original": readField(headers, "user-agent") || undefined,
   });
   return served;
+}
+
+type Queued = { served: HttpSpan; res: ServerResponse };
+
+/** For each connection, its pipelined requests whose answers had to wait for an earlier one. */
+const queuedOn = /* @__PURE__ */ new WeakMap<object, Queued[]>();
+
+/** A response that still waits for its turn is not told when the connection closes. */
+function followQueued(socket: IncomingMessage["socket"], queued: Queued): void {
+  const earlier = queuedOn.get(socket);
+  queuedOn.set(socket, [...(earlier ?? []).filter(({ served }) => !served.span.ended), queued]);
+  if (earlier) return;
+  socket.once("close", () => {
+    for (const { served, res } of queuedOn.get(socket) ?? []) {
+      if (res.socket === null) served.end("interrupted", "the client hung up");
+    }
+  });
 }
 
 /** The span of a request to node:http or node:http2. It is begun by whichever asks first. */
@@ -5318,14 +7092,25 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
   if (known) return known;
   const origin = `${"encrypted" in req.socket ? "https" : "http"}://${req.headers.host ?? req.headers[":authority"] ?? ""}`;
   const served = startServing(view, req.method ?? "GET", origin, req.originalUrl ?? req.url ?? "", req.headers);
+  const { socket } = req;
   const finish = (complete: boolean): void => {
+    if (served.span.ended) return;
     served.setStatusCode(res.headersSent ? res.statusCode : null);
-    served.end(complete ? "ok" : "interrupted", "the client hung up");
+    // The connection may break while a response that has been ended is still being written.
+    const isSent = complete && !socket.errored;
+    if (res.errored) served.end(outcomeOf(res.errored), res.errored);
+    else served.end(isSent ? "ok" : "interrupted", "the client hung up");
   };
-  res.once("finish", () => finish(true)).once("close", () => finish(res.writableEnded));
+  res.on("finish", () => finish(true)).on("close", () => finish(res.writableEnded));
+  // A middleware may be reached only after the response is over.
+  if (res.closed) setImmediate(finish, res.writableEnded);
+  else if (res.socket === null) followQueued(socket, { served, res });
   // A request's events come from its connection, which knows nothing of the request's span.
-  for (const emitter of [req, res])
-    wrapMethod(emitter, "emit", (_, call) => view.engine.tracer.within(served.span, call));
+  for (const emitter of [req, res]) {
+    wrapMethod(emitter, "emit", ([event], call) => {
+      return emitter.listenerCount(event as string) > 0 ? view.engine.tracer.within(served.span, call) : call();
+    });
+  }
   served.route = () => req.route?.path;
   spans.set(req, served);
   return served;
@@ -5351,76 +7136,114 @@ function keepAnswerHeaders(res: ServerResponse): void {
   });
 }
 
-function middleware(view: View): Middleware {
+/** Takes up a request of node:http for a middleware. Without a `route`, it is Express's that is followed. */
+function beginRouted(view: View, req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined {
+  return view.engine.failures.guard("middleware", () => {
+    const served = serverSpan(view, req, res);
+    // An app and an app within it may both have the middleware.
+    if (served.isRouted) return served;
+    served.isRouted = true;
+    served.route = route ?? trackRoute(req);
+    if (res.headersSent) return served;
+    for (const [name, value] of answerHeaders(served, req.headers, view.engine)) {
+      const earlier = name === "server-timing" ? res.getHeader(name) : undefined;
+      res.setHeader(name, earlier ? [earlier, value].flat().join(", ") : value);
+    }
+    return served;
+  });
+}
+
+/** Runs the rest of a Koa or Hono app under Node, where the response ends the span. */
+async function runApp(view: View, served: HttpSpan | undefined, res: ServerResponse, next: Next): Promise<void> {
+  const { tracer, failures } = view.engine;
+  try {
+    await tracer.within(served?.span ?? tracer.active(), next);
+  } catch (error) {
+    if (served) served.thrown ??= error;
+    failures.guard("middleware", () => keepAnswerHeaders(res));
+    throw error;
+  }
+}
+
+async function serveHono(view: View, context: HonoContext, next: Next): Promise<void> {
+  const { incoming, outgoing } = context.env ?? {};
+  const route = (): unknown => peek(() => honoRoute(context.req));
+  if (!incoming || !outgoing) return serveWeb(view, context, route, next);
+  const served = beginRouted(view, incoming, outgoing, route);
+  await runApp(view, served, outgoing, next);
+  if (served) served.thrown ??= context.error;
+}
+
+/** Hono on another runtime. With no response to watch, the span ends with the handler. */
+async function serveWeb(view: View, context: HonoContext, route: () => unknown, next: Next): Promise<void> {
   const { engine } = view;
-  const { tracer, failures } = engine;
+  const { method, url, headers } = context.req.raw;
+  const served = engine.failures.guard("middleware", () => {
+    const { origin, pathname, search } = new URL(url);
+    return startServing(view, method, origin, pathname + search, headers);
+  });
+  if (!served) {
+    await next();
+    return;
+  }
+  served.route = route;
+  try {
+    await engine.tracer.within(served.span, next);
+  } catch (error) {
+    served.thrown = error;
+    served.end("error", error);
+    throw error;
+  }
+  served.thrown = context.error;
+  for (const [name, value] of answerHeaders(served, headers, engine)) {
+    // The headers of a response that came from fetch cannot be changed.
+    succeeds(() => context.res.headers.append(name, value));
+  }
+  served.setStatusCode(context.res.status);
+  served.end();
+}
+
+/** Express and Fastify tell a middleware nothing of a later handler's error, but they publish it. */
+function followHandlerErrors(engine: Engine): () => void {
   type Failure = { req?: object; request?: { raw: object }; error: unknown };
   const noteError = ({ req, request, error }: Failure): void => {
     const served = httpSpansOf(engine).get(req ?? request?.raw ?? {});
     if (served) served.thrown ??= error;
   };
-  // These two frameworks tell a middleware nothing of a later handler's error.
-  const channels = {
+  return subscribe(engine.failures, {
     "tracing:express.router.request:error": noteError,
     "tracing:fastify.request.handler:error": noteError,
-  };
-  capture(engine, "middleware", () => subscribe(failures, channels));
+  });
+}
 
-  const begin = (req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined => {
-    return failures.guard("middleware", () => {
-      const served = serverSpan(view, req, res);
-      // An app and an app within it may both have the middleware.
-      if (served.isRouted) return served;
-      served.isRouted = true;
-      served.route = route ?? trackRoute(req);
-      for (const [name, value] of res.headersSent ? [] : answerHeaders(served, req.headers, engine)) {
-        res.setHeader(name, [(name === "server-timing" && res.getHeader(name)) || [], value].flat().join(", "));
-      }
-      return served;
-    });
+/** One function for all frameworks, which are told apart by their arguments. */
+function middleware(view: View): Middleware {
+  const { engine } = view;
+  capture(engine, "middleware", () => followHandlerErrors(engine));
+  const serveContext = (context: KoaContext | HonoContext, next: Next): Promise<void> => {
+    if (context.req.raw) return serveHono(view, context as HonoContext, next);
+    const koa = context as KoaContext;
+    return runApp(
+      view,
+      beginRouted(view, koa.req, koa.res, () => koa._matchedRoute?.toString()),
+      koa.res,
+      next,
+    );
   };
-  /** Hono on any runtime. With no response to watch, the span ends with the handler. */
-  const beginWeb = ({ method, url, headers }: Request): HttpSpan => {
-    const { origin, pathname, search } = new URL(url);
-    return startServing(view, method, origin, pathname + search, headers);
+  const serveFastify = (request: FastifyRequest, res: ServerResponse, next?: Next): void => {
+    const served = beginRouted(view, request.raw, res, () => request.routeOptions?.url);
+    engine.tracer.within(served?.span, () => next?.());
   };
-  const around = async (context: FrameworkContext, next: () => unknown): Promise<void> => {
-    const web = context.req.raw as Request | undefined;
-    const [req, res] = (web ? [context.env?.incoming, context.env?.outgoing] : [context.req, context.res]) as [
-      RoutedRequest?,
-      ServerResponse?,
-    ];
-    const route = (): unknown => (web ? attempt(() => honoRoute(context.req)) : context._matchedRoute?.toString());
-    const served =
-      req && res
-        ? begin(req, res, route)
-        : failures.guard("middleware", () => web && Object.assign(beginWeb(web), { route }));
-    if (!served) return void (await next());
-    try {
-      await tracer.within(served.span, next);
-      served.thrown ??= web && context.error;
-    } catch (error) {
-      served.thrown ??= error;
-      if (res) failures.guard("middleware", () => keepAnswerHeaders(res));
-      else served.end("error", error);
-      throw error;
+  const handle = (first: object, second: object, next?: Next): unknown => {
+    if (isFunction(second)) return serveContext(first as KoaContext | HonoContext, second);
+    const res = (fieldOf(second, "raw") ?? second) as ServerResponse;
+    if (!fieldOf(first, "raw")) {
+      return engine.tracer.within(beginRouted(view, first as RoutedRequest, res)?.span, () => next?.());
     }
-    if (res || !web) return;
-    const answer = context.res as object as Response;
-    // The headers of a response that came from fetch cannot be changed.
-    for (const [name, value] of answerHeaders(served, web.headers, engine))
-      attempt(() => answer.headers.append(name, value));
-    served.setStatusCode(answer.status);
-    served.end();
+    serveFastify(first as FastifyRequest, res, next);
+    return undefined;
   };
-  return ((first: Dictionary, second: Dictionary | (() => unknown), next?: () => unknown): unknown => {
-    if (typeof second === "function") return around(first as FrameworkContext, second);
-    // Fastify wraps Node's request and response.
-    const route = first.raw ? (): unknown => (first.routeOptions as Dictionary | undefined)?.url : undefined;
-    const served = begin((first.raw ?? first) as RoutedRequest, (second.raw ?? second) as ServerResponse, route);
-    const result = tracer.within(served?.span, () => next?.());
-    return route ? undefined : result;
-  }) as Middleware;
+  return handle as Middleware;
 }
 
 // ── HTTP clients ────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -5432,6 +7255,7 @@ type UndiciRequest = {
   path: string;
   method: string;
   headers: unknown;
+  upgrade: unknown;
   addHeader(name: string, value: string): void;
 };
 type UndiciMessage = { request: UndiciRequest; response: { statusCode: number }; error: unknown };
@@ -5448,7 +7272,7 @@ function dropRepeatedContext({ headers }: UndiciRequest): void {
   for (let i = headers.length - 4; i >= 0; i -= 2) {
     const name = String(headers[i]).toLowerCase();
     const isRepeated = headers.some((other, j) => j > i && j % 2 === 0 && String(other).toLowerCase() === name);
-    if (isRepeated && /^trace(parent|state)$/.test(name)) headers.splice(i, 2);
+    if (isRepeated && (name === "traceparent" || name === "tracestate")) headers.splice(i, 2);
   }
 }
 
@@ -5463,11 +7287,12 @@ function keepOneContext(request: UndiciRequest): void {
 
 /** Follows the bodies of `fetch()`, without touching them. */
 function followFetches(engine: Engine): () => void {
-  const spans = new WeakMap<object, LiveSpan>();
+  const states = new WeakMap<object, FetchState>();
   const finish = ({ request, error }: UndiciMessage): void => {
-    const state = fetches.get(spans.get(request) as LiveSpan);
+    const state = states.get(request);
     if (state?.request !== request) return;
-    Object.assign(state, { request: undefined, error });
+    state.request = undefined;
+    state.error = error;
     if (state.answered) state.end(error);
   };
   const begin = ({ request }: UndiciMessage): void => {
@@ -5475,8 +7300,9 @@ function followFetches(engine: Engine): () => void {
     const state = span && fetches.get(span);
     if (!state) return;
     // After a redirect, it is the next request that counts.
-    Object.assign(state, { request, error: undefined });
-    spans.set(request, span);
+    state.request = request;
+    state.error = undefined;
+    states.set(request, state);
     keepOneContext(request);
   };
   return subscribe(engine.failures, {
@@ -5492,8 +7318,8 @@ function withHeaders(
   init: RequestInit | undefined,
   added: Record<string, string>,
 ): RequestInit | undefined {
-  const headers =
-    added.traceparent && attempt(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
+  if (!("traceparent" in added)) return init;
+  const headers = peek(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
   if (!headers) return init;
   headers.delete("tracestate");
   for (const [name, value] of Object.entries(added)) headers.set(name, value);
@@ -5518,13 +7344,14 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   if (fetching) return builtinFetch(input, init);
   const { engine } = view;
   const request = input instanceof Request ? input : undefined;
-  const url = attempt(() => new URL(request?.url ?? String(input)));
+  const url = peek(() => parseUrl(request?.url ?? String(input)));
   const call = new HttpSpan(view, "client", String(init?.method ?? request?.method ?? "GET"), url);
   const signal = init?.signal ?? request?.signal;
   const end = (error?: unknown): void => {
     // An abort may give any reason. A timeout is an error.
     const isAbort = signal?.aborted && !(isError(error) && error.name === "TimeoutError");
-    call.end(error === undefined ? "ok" : isAbort ? "interrupted" : outcomeOf(error), error);
+    if (error === undefined) call.end();
+    else call.end(isAbort ? "interrupted" : outcomeOf(error), error);
   };
   const state: FetchState = { end };
   fetches.set(call.span, state);
@@ -5544,78 +7371,419 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   }
 }
 
-/** A traceparent that a request has already is left: it may be part of a signature. */
-function captureHttp(view: View): () => void {
+function isOwnRequest(): boolean {
+  return isOwnWork() || ownWork.tasks?.getStore()?.state === "answered";
+}
+
+/** True for one of our own exports, by its user agent. */
+function isExport(agent: unknown): boolean {
+  return isOwnRequest() || String(agent).startsWith("telemetry.ts/");
+}
+
+/** A traceparent that a request has already is left, here and below: it may be part of a signature. */
+function captureFetches(view: View): () => void {
   const { tracer, failures } = view.engine;
   const calls = httpSpansOf(view.engine);
+  const begin = ({ request }: UndiciMessage): void => {
+    const active = tracer.active();
+    // A call of our own `fetch()` has its span.
+    if ((active && fetches.has(active)) || isOwnRequest()) return;
+    const call = new HttpSpan(view, "client", request.method, parseUrl(`${request.origin}${request.path}`));
+    calls.set(request, call);
+    if (!/(^|[,\n])traceparent[,:]/i.test(String(request.headers))) {
+      for (const [name, value] of Object.entries(call.headers())) request.addHeader(name, value);
+    }
+    keepOneContext(request);
+    // Nothing is published of a WebSocket's handshake or of a tunnel. The method's name depends on undici's version.
+    const onUpgrade: OnCall = ([status], proceed) => {
+      call.setStatusCode(finite(status) ?? 101);
+      call.end();
+      return proceed();
+    };
+    if (request.upgrade || request.method === "CONNECT") {
+      wrapMethods(request, { onUpgrade, onRequestUpgrade: onUpgrade });
+    }
+  };
+  return subscribe<UndiciMessage>(failures, {
+    "undici:request:create": begin,
+    "undici:request:headers": ({ request, response }) => {
+      if (response.statusCode >= 200) calls.get(request)?.setStatusCode(response.statusCode);
+    },
+    "undici:request:trailers": ({ request }) => calls.get(request)?.end(),
+    "undici:request:error": ({ request, error }) => {
+      // What is no object can only be the reason that was given to an abort.
+      calls.get(request)?.end(isObject(error) ? outcomeOf(error) : "interrupted", error);
+    },
+  });
+}
+
+function urlOf(request: ClientRequest): URL | undefined {
+  // Through a proxy, the path is the whole URL.
+  if (!request.path.startsWith("/")) return parseUrl(request.path);
+  return parseUrl(`${request.protocol}//${request.getHeader("host") ?? request.host}${request.path}`);
+}
+
+/** Node publishes no response for an upgrade or a tunnel, and none came if the request was given up. */
+function endWithoutBody(call: HttpSpan, request: ClientRequest): void {
+  const status = finite(fieldOf(fieldOf(request, "res"), "statusCode"));
+  call.setStatusCode(status);
+  if (status === null) call.end("interrupted", "the request was given up");
+  else call.end();
+}
+
+function captureNodeClients(view: View): () => void {
+  type Message = NodeMessage<ClientRequest, IncomingMessage>;
+  const calls = httpSpansOf(view.engine);
   const answered = new WeakSet<object>();
-  const isExport = (agent: unknown): boolean => posting.now || String(agent).startsWith("telemetry.ts/");
-  const fail = ({ request, error }: { request: object; error: unknown }): void =>
-    calls.get(request)?.end(outcomeOf(error), error);
-  const beginNode = ({ request }: { request: ClientRequest }): void => {
+  const begin = ({ request }: Message): void => {
     if (calls.has(request) || isExport(request.getHeader("user-agent"))) return;
-    // Through a proxy, the path is the whole URL.
-    const address = request.path.startsWith("/")
-      ? `${request.protocol}//${request.getHeader("host") ?? request.host}${request.path}`
-      : request.path;
-    const call = new HttpSpan(
-      view,
-      "client",
-      request.method,
-      attempt(() => new URL(address)),
-    );
+    const call = new HttpSpan(view, "client", request.method, urlOf(request));
     calls.set(request, call);
     // With `Expect: 100-continue`, the headers have gone by now.
     if (!request.headersSent && !request.hasHeader("traceparent")) {
       for (const [name, value] of Object.entries(call.headers())) request.setHeader(name, value);
     }
-    // The monitor sees an error without handling it.
-    (request as EventEmitter).once(process.getBuiltinModule("node:events").errorMonitor, (error) =>
-      fail({ request, error }),
-    );
-    request.once("close", () => answered.has(request) || call.end("interrupted", "the request was given up"));
+    let isTimingOut = false;
+    // A listener would change what Node does with an error or an upgrade, and a library may remove it.
+    wrapMethod(request, "emit", ([event, detail], proceed) => {
+      if (event === "error") {
+        call.end(outcomeOf(detail), detail);
+      } else if (isOneOf(["upgrade", "connect", "close"], event) && !answered.has(request)) {
+        endWithoutBody(call, request);
+      }
+      isTimingOut = event === "timeout";
+      const result = proceed();
+      isTimingOut = false;
+      return result;
+    });
+    // Node reports a request that its caller gives up as it does a reset by the server.
+    wrapMethod(request, "destroy", ([error], proceed) => {
+      if (error || isTimingOut) return proceed();
+      const giveUp = (): void => call.end("interrupted", "the request was given up");
+      // The rest of an answer may have come with its headers, and is then about to be parsed.
+      if (answered.has(request)) process.nextTick(giveUp);
+      else giveUp();
+      return proceed();
+    });
   };
-  return undoAll([
-    subscribe<UndiciMessage>(failures, {
-      "undici:request:create": ({ request }) => {
-        if (fetches.has(tracer.active() as LiveSpan)) return;
-        const call = new HttpSpan(
-          view,
-          "client",
-          request.method,
-          attempt(() => new URL(`${request.origin}${request.path}`)),
-        );
-        calls.set(request, call);
-        const isTraced = /(^|[,\n])traceparent[,:]/i.test(String(request.headers));
-        for (const [name, value] of isTraced ? [] : Object.entries(call.headers())) request.addHeader(name, value);
-        keepOneContext(request);
-      },
-      "undici:request:headers": ({ request, response }) => calls.get(request)?.setStatusCode(response.statusCode),
-      "undici:request:trailers": ({ request }) => calls.get(request)?.end(),
-      "undici:request:error": fail,
+  const followBody = ({ request, response }: Message): void => {
+    const call = calls.get(request);
+    if (!call) return;
+    answered.add(request);
+    call.setStatusCode(response.statusCode ?? null);
+    const end = (): void => {
+      if (response.complete) call.end();
+      else if (response.errored) call.end("error", response.errored);
+      else call.end("interrupted", "the body was not read");
+    };
+    if (response.statusCode === 101) call.end();
+    response.once("close", end);
+    // A body that has come whole has no "end" event until somebody reads it.
+    wrapMethod(response, "push", ([chunk], proceed) => {
+      if (chunk === null) end();
+      return proceed();
+    });
+  };
+  return subscribe<Message>(view.engine.failures, {
+    "http.client.request.created": begin,
+    // The first that Node before 22.12 tells of a request. It is too late for headers.
+    "http.client.request.start": begin,
+    "http.client.response.finish": followBody,
+  });
+}
+
+function captureNodeServers(view: View): () => void {
+  const { tracer, failures } = view.engine;
+  return subscribe<NodeMessage<IncomingMessage, ServerResponse>>(failures, {
+    "http.server.request.start": ({ request, response }) => {
+      tracer.enter(isExport(request.headers["user-agent"]) ? undefined : serverSpan(view, request, response).span);
+    },
+  });
+}
+
+function captureHttp(view: View): () => void {
+  return undoAll([captureFetches(view), captureNodeClients(view), captureNodeServers(view)]);
+}
+
+// ── LLM dialects ────────────────────────────────────────────────────────────────────────────────────────────────────
+// How each tracing library reports a call of a model or a tool. A new library is a new row.
+
+const USAGE_COST = "gen_ai.usage.cost";
+
+type CallKind = "usage" | "tool_call";
+type CallFact = "model" | "tool" | "input" | "output" | "cacheRead" | "cacheWrite" | "cost" | "session";
+type DerivedFacts = Optional<Record<CallFact, Json> & { leavesOutCache: boolean; failed: boolean }>;
+
+interface Dialect {
+  /** The attribute that says what a span is, and its values for a model call and for a tool call. */
+  kindKey: string;
+  modelCall?: RegExp;
+  toolCall?: RegExp;
+  /** For each fact, the attributes that may hold it. The first that is there counts. */
+  keys: Partial<Record<CallFact, string[]>>;
+  /** The facts that must be worked out. */
+  derive?(attributes: JsonObject): DerivedFacts;
+}
+
+const DIALECTS: Dialect[] = [
+  {
+    // OpenTelemetry's conventions. An `invoke_agent` span is no call, since it repeats its calls' tokens.
+    kindKey: "gen_ai.operation.name",
+    modelCall: /^(chat|text_completion|generate_content|embeddings)$/,
+    toolCall: /^execute_tool$/,
+    keys: {
+      model: [MODEL, "gen_ai.response.model"],
+      tool: [TOOL],
+      input: [INPUT_TOKENS, "gen_ai.usage.prompt_tokens"],
+      output: [OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"],
+      cacheRead: [CACHE_READ_TOKENS, "gen_ai.usage.cache_read_input_tokens"],
+      cacheWrite: [NEW_CACHE_WRITE_TOKENS, CACHE_WRITE_TOKENS, "gen_ai.usage.cache_creation_input_tokens"],
+      cost: ["cost", USAGE_COST],
+      session: [CONVERSATION],
+    },
+    // OpenLLMetry uses these keys, but passes Anthropic's own count on.
+    derive: (attributes) => ({
+      leavesOutCache: attributes["otel.scope.name"] === "@traceloop/instrumentation-anthropic",
     }),
-    subscribe<NodeMessage<ClientRequest, IncomingMessage>>(failures, {
-      "http.client.request.created": beginNode,
-      // The first that Node before 22.12 tells of a request. It is too late for headers.
-      "http.client.request.start": (message) => calls.has(message.request) || beginNode(message),
-      "http.client.response.finish": ({ request, response }) => {
-        const call = calls.get(request);
-        answered.add(request);
-        call?.setStatusCode(response.statusCode ?? null);
-        const end = (): void => {
-          if (response.complete || response.statusCode === 101) call?.end();
-          else call?.end(response.errored ? "error" : "interrupted", response.errored ?? "the body was not read");
-        };
-        response.prependOnceListener("end", end).once("close", end);
-        if (response.statusCode === 101) end();
-      },
-    }),
-    subscribe<NodeMessage<IncomingMessage, ServerResponse>>(failures, {
-      "http.server.request.start": ({ request, response }) => {
-        tracer.enter(isExport(request.headers["user-agent"]) ? undefined : serverSpan(view, request, response).span);
-      },
-    }),
-  ]);
+  },
+  {
+    // The AI SDK before version 7
+    kindKey: "ai.operationId",
+    modelCall: /^ai\.\w+\.do(Generate|Stream|Embed)$/,
+    toolCall: /^ai\.toolCall$/,
+    keys: {
+      model: ["ai.model.id"],
+      tool: ["ai.toolCall.name"],
+      input: ["ai.usage.inputTokens", "ai.usage.promptTokens", "ai.usage.tokens"],
+      output: ["ai.usage.outputTokens", "ai.usage.completionTokens"],
+      cacheRead: ["ai.usage.cachedInputTokens", "ai.usage.inputTokenDetails.cacheReadTokens"],
+      cacheWrite: ["ai.usage.inputTokenDetails.cacheWriteTokens"],
+    },
+  },
+  {
+    kindKey: OPENINFERENCE_KIND,
+    modelCall: /^(LLM|EMBEDDING)$/,
+    toolCall: /^TOOL$/,
+    keys: {
+      model: ["llm.model_name", "embedding.model_name"],
+      tool: ["tool.name"],
+      input: ["llm.token_count.prompt"],
+      output: ["llm.token_count.completion"],
+      cacheRead: ["llm.token_count.prompt_details.cache_read"],
+      cacheWrite: ["llm.token_count.prompt_details.cache_write"],
+      cost: ["llm.cost.total"],
+      session: ["session.id"],
+    },
+    derive: (attributes) => ({ cost: sumOf(attributes, /^llm\.cost\.(prompt|completion)$/) }),
+  },
+  // OpenLLMetry, where it does not follow the conventions
+  {
+    kindKey: "llm.request.type",
+    modelCall: /^(chat|completion|embedding)$/,
+    keys: {},
+    derive: (attributes) => ({ leavesOutCache: /^anthropic$/i.test(String(attributes["gen_ai.system"])) }),
+  },
+  { kindKey: "traceloop.span.kind", toolCall: /^tool$/, keys: { tool: ["traceloop.entity.name"] } },
+  {
+    kindKey: "langfuse.observation.type",
+    modelCall: /^(generation|embedding)$/,
+    toolCall: /^tool$/,
+    keys: { model: ["langfuse.observation.model.name"], session: ["langfuse.session.id"] },
+    derive(attributes) {
+      // Both are JSON text, with parts that do not overlap: { input, input_cached_tokens, output, total }.
+      const usage = parseJson(String(attributes["langfuse.observation.usage_details"]));
+      const costs = parseJson(String(attributes["langfuse.observation.cost_details"]));
+      return {
+        input: sumOf(usage, /input|^prompt_?tokens$/i),
+        output: sumOf(usage, /output|^completion_?tokens$/i),
+        cacheRead: sumOf(usage, /cached|cache_read/),
+        cacheWrite: sumOf(usage, /cache_(write|creation)/),
+        cost: sumOf(costs, /^total$/) ?? sumOf(costs, /./),
+        failed: attributes["langfuse.observation.level"] === "ERROR",
+      };
+    },
+  },
+];
+
+/** The sum of the numbers whose keys match. Null if there is none. */
+function sumOf(amounts: unknown, keys: RegExp): number | null {
+  const entries = isObject(amounts) ? Object.entries(amounts) : [];
+  const found = entries.flatMap(([key, value]) => (keys.test(key) ? (finite(value) ?? []) : []));
+  return found.length > 0 ? sum(found) : null;
+}
+
+/** The agent event that a span with these attributes stands for, if any. */
+function callKindOf(attributes: JsonObject | null): CallKind | undefined {
+  for (const { kindKey, modelCall, toolCall } of DIALECTS) {
+    const kind = attributes?.[kindKey];
+    if (typeof kind !== "string") continue;
+    if (modelCall?.test(kind)) return "usage";
+    if (toolCall?.test(kind)) return "tool_call";
+  }
+  return undefined;
+}
+
+/** What the dialects of a span work out. */
+function derivedFacts(attributes: JsonObject): DerivedFacts[] {
+  return DIALECTS.flatMap(({ kindKey, derive }) => (derive && kindKey in attributes ? derive(attributes) : []));
+}
+
+/**
+ * Libraries mix their own keys with the conventions', so a fact is looked for in every dialect. A caller that has the
+ * `derived` facts already spares working them out again.
+ */
+function factOf(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
+  if (!attributes) return null;
+  const isThere = (value: Json | undefined): boolean => value != null;
+  const keys = DIALECTS.flatMap((dialect) => dialect.keys[fact] ?? []);
+  const given = keys.map((key) => attributes[key]).find(isThere);
+  if (given !== undefined) return given;
+  return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
+}
+
+// ── Nested calls ────────────────────────────────────────────────────────────────────────────────────────────────────
+// Two libraries may report one call, each with a span. One of these counts, and the other is marked. So that they can
+// be compared, the inner one is written only when the outer one ends.
+
+/** Marks a span whose call another span stands for. */
+const REPEATS_KEY = "telemetry.repeats_inner_call";
+/** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
+const MAX_LAYERS = 16;
+
+/** A call whose spans have ended. */
+interface EndedCall {
+  /** "usage", or the tool. Only spans with the same can be of one call. */
+  subject: string;
+  /** The span that counts. */
+  record: TelemetryRecord;
+  /** One for each of its spans, from the inside out. */
+  writes: (() => void)[];
+  /** False if the span around it has held others too, and so is not this very call. */
+  isAlone: boolean;
+}
+
+function writeCall(call: EndedCall | undefined): void {
+  for (const write of call?.writes ?? []) write();
+}
+
+function addAttribute(record: TelemetryRecord, key: string, value: Json): void {
+  if (value !== null) record.metadata = { ...record.metadata, [key]: value };
+}
+
+/** Adds an outer span to its call. The inner one counts, unless it is a tool's or has no tokens. */
+function joinLayers(call: EndedCall, outer: TelemetryRecord): void {
+  const inner = call.record;
+  const hasTokens = factOf(inner.metadata, "input") !== null || factOf(inner.metadata, "output") !== null;
+  call.record = call.isAlone && !hasTokens ? outer : inner;
+  const repeat = call.record === outer ? inner : outer;
+  addAttribute(repeat, REPEATS_KEY, true);
+  const takeIfMissing = (fact: CallFact, key: string): void => {
+    if (factOf(call.record.metadata, fact) === null) addAttribute(call.record, key, factOf(repeat.metadata, fact));
+  };
+  takeIfMissing("cost", USAGE_COST);
+  takeIfMissing("session", CONVERSATION);
+}
+
+/** What the spans within a span need to know of it. It names no other layer, so no chain of them is held. */
+class Layer {
+  readonly live: LiveSpan;
+  /** Its attributes, once it has ended. */
+  final: JsonObject | null = null;
+  /** The subject of its own call, if it ended before any within it. */
+  ownCall: string | undefined;
+  /** The subject of the latest call within it. */
+  innerCall: string | undefined;
+  /** That call, if it waits for this span. */
+  waiting: EndedCall | undefined;
+
+  constructor(live: LiveSpan) {
+    this.live = live;
+  }
+
+  get attributes(): JsonObject | null {
+    return this.live.attributes() ?? this.final;
+  }
+
+  /** True if a call within it cannot be the call of a layer around it: a model that a tool asks, or an agent's tool. */
+  separates(kind: CallKind): boolean {
+    const { attributes } = this;
+    const own = callKindOf(attributes);
+    if (own) return own !== kind;
+    return kind === "tool_call" && DIALECTS.some(({ kindKey }) => attributes?.[kindKey]);
+  }
+}
+
+/** Leaves a call with the nearest open span that reports one of its kind. If there is none, it is written. */
+function passOutward(call: EndedCall, kind: CallKind, around: Layer[]): void {
+  for (const layer of around) layer.innerCall = call.subject;
+  const next = around.find((layer) => !layer.live.ended && callKindOf(layer.attributes) === kind);
+  if (!next) {
+    writeCall(call);
+    return;
+  }
+  call.isAlone &&= next.waiting === undefined;
+  writeCall(next.waiting);
+  next.waiting = call;
+}
+
+/** A span's place among those that were open around it when it began. */
+class Nesting {
+  readonly #own: Layer;
+  /** The nearest first. */
+  readonly #outer: Layer[];
+
+  constructor(live: LiveSpan, parent: Nesting | undefined) {
+    this.#own = new Layer(live);
+    this.#outer = parent
+      ? [parent.#own, ...parent.#outer].filter((layer) => !layer.live.ended).slice(0, MAX_LAYERS)
+      : [];
+  }
+
+  /** The span's own, which is told of its end however that comes. */
+  static of(live: LiveSpan, parent: Nesting | undefined): Nesting {
+    let nesting = new Nesting(live, parent);
+    live.change((open) => {
+      if (open.keeper instanceof Nesting) nesting = open.keeper;
+      open.keeper = nesting;
+    });
+    return nesting;
+  }
+
+  end(record: TelemetryRecord, write: () => void): void {
+    const own = this.#own;
+    const { waiting } = own;
+    const kind = callKindOf(record.metadata);
+    own.final = record.metadata;
+    own.waiting = undefined;
+    const subject = kind === "tool_call" ? `tool ${factOf(record.metadata, "tool") ?? record.name}` : kind;
+    if (waiting?.subject !== subject) writeCall(waiting);
+    if (!kind || !subject) {
+      write();
+      return;
+    }
+    const end = this.#outer.findIndex((layer) => layer.separates(kind));
+    const around = end < 0 ? this.#outer : this.#outer.slice(0, end);
+    this.#inheritSession(record);
+    if (waiting?.subject === subject) {
+      joinLayers(waiting, record);
+      waiting.writes.push(write);
+      passOutward(waiting, kind, around);
+    } else if (own.innerCall === subject || around.some(({ ownCall }) => ownCall === subject)) {
+      // The other span has been written already.
+      addAttribute(record, REPEATS_KEY, true);
+      write();
+    } else {
+      own.ownCall = subject;
+      passOutward({ subject, record, writes: [write], isAlone: true }, kind, around);
+    }
+  }
+
+  /** Langfuse and OpenLLMetry name the session only on a span around the call. */
+  #inheritSession(record: TelemetryRecord): void {
+    if (factOf(record.metadata, "session") !== null) return;
+    const sessions = this.#outer.map(({ attributes }) => factOf(attributes, "session"));
+    addAttribute(record, CONVERSATION, sessions.find((session) => session !== null) ?? null);
+  }
 }
 
 // ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
@@ -5666,20 +7834,10 @@ const OTEL_SUPPRESSED = /* @__PURE__ */ Symbol.for("OpenTelemetry SDK Context Ke
 /** Each copy of the API uses the global only if that is of its own minor version or a later one. */
 const OTEL_VERSION = "1.999.0";
 
-/** Marks a span that stands for the same model call as a span inside it, so that the call counts once. */
-const REPEATS_KEY = "telemetry.repeats_inner_call";
-
-/** The agent event that a span stands for. An `invoke_agent` span is none, since it repeats its calls' tokens. */
-function genAiCallOf({
-  name,
-  metadata,
-}: Pick<TelemetryRecord, "name" | "metadata">): "usage" | "tool_call" | undefined {
-  // Before version 7, the AI SDK names no operation.
-  const operation = metadata?.["gen_ai.operation.name"] ?? (metadata?.["ai.operationId"] && name);
-  if (typeof operation !== "string") return undefined;
-  if (/^(chat|text_completion|generate_content|embeddings|ai\.\w+\.do(Generate|Stream))$/.test(operation))
-    return "usage";
-  return /^(execute_tool|ai\.toolCall)$/.test(operation) ? "tool_call" : undefined;
+/** What all copies of the API in a process share. */
+function otelGlobal(): Partial<Record<"trace" | "context" | "propagation", unknown>> | undefined {
+  const shared: unknown = Reflect.get(globalThis, OTEL_GLOBAL);
+  return isObject(shared) ? shared : undefined;
 }
 
 function otelContext(values = new Map<symbol, unknown>()): OtelContext {
@@ -5690,16 +7848,18 @@ function otelContext(values = new Map<symbol, unknown>()): OtelContext {
   };
 }
 
+const OTEL_ROOT = /* @__PURE__ */ otelContext();
+
 function otelTraceState(text: string): OtelTraceState {
-  const without = (key: string): string[] =>
-    text.split(",").filter((member) => member && !member.startsWith(`${key}=`));
+  const members = text.split(",").filter(Boolean);
+  const without = (key: string): string[] => members.filter((member) => !member.startsWith(`${key}=`));
   return {
-    get: (key) =>
-      text
-        .split(",")
-        .find((member) => member.startsWith(`${key}=`))
-        ?.slice(key.length + 1),
-    set: (key, value) => otelTraceState([`${key}=${value}`, ...without(key)].join()),
+    get: (key) => members.find((member) => member.startsWith(`${key}=`))?.slice(key.length + 1),
+    set(key: string, value: string): OtelTraceState {
+      const member = `${key}=${value}`;
+      // A new member goes first, and pushes out the 33rd. An invalid one changes nothing.
+      return otelTraceState(TRACESTATE_MEMBER.test(member) ? [member, ...without(key).slice(0, 31)].join() : text);
+    },
     unset: (key) => otelTraceState(without(key).join()),
     serialize: () => text,
   };
@@ -5711,39 +7871,54 @@ function fromOtel({ traceId, spanId, traceFlags, traceState }: OtelSpanContext):
 
 /** The API's times: a Date, seconds and nanoseconds, or milliseconds since 1970 or since the process began. */
 function otelTime(time: unknown): Time | undefined {
-  if (Array.isArray(time)) return attempt(() => BigInt(time[0]) * BigInt(1e9) + BigInt(Math.round(time[1])));
-  return typeof time === "number" && time < performance.timeOrigin / 2 ? performance.timeOrigin + time : (time as Time);
+  if (isList(time)) {
+    // A part that is no whole number makes no bigint.
+    return attempt(() => BigInt(Number(time[0])) * BigInt(1e9) + BigInt(Math.round(Number(time[1]))));
+  }
+  if (typeof time === "number") return time < performance.timeOrigin / 2 ? performance.timeOrigin + time : time;
+  return types.isDate(time) || typeof time === "bigint" ? time : undefined;
 }
+
+const otelSpansByContext = /* @__PURE__ */ new WeakMap<object, OtelSpan>();
 
 /** One of our spans, as the API's. */
 class OtelSpan {
   readonly #live: LiveSpan;
   readonly #isRemote: boolean;
-  readonly #parent: OtelSpan | undefined;
-  #holdsModelCall = false;
+  readonly #nesting: Nesting;
+  #context: OtelSpanContext | undefined;
+  /** The API makes this status final. */
+  #isOk = false;
 
   constructor(live: LiveSpan, parent?: OtelSpan, isRemote = false) {
     this.#live = live;
-    this.#parent = parent;
+    this.#nesting = Nesting.of(live, parent ? parent.#nesting : undefined);
     this.#isRemote = isRemote;
   }
 
-  /** Ours for any span of the API. Another provider's only passes its context on. */
+  /** Ours, also from within a library's wrapper. Another provider's span becomes one that only passes its context on. */
+  static of(span: unknown): OtelSpan | undefined {
+    if (span instanceof OtelSpan) return span;
+    if (!span) return undefined;
+    return peek(() => {
+      const given = (span as Pick<OtelSpan, "spanContext">).spanContext();
+      const context = fromOtel(given);
+      return otelSpansByContext.get(given) ?? (context && new OtelSpan(new LiveSpan(context)));
+    });
+  }
+
   static liveOf(span: unknown): LiveSpan | undefined {
-    if (span instanceof OtelSpan) return span.#live;
-    const context = isObject(span) ? attempt(() => fromOtel((span as object as OtelSpan).spanContext())) : undefined;
-    return context && new LiveSpan(context);
+    const ours = OtelSpan.of(span);
+    return ours ? ours.#live : undefined;
   }
 
   spanContext(): OtelSpanContext {
+    if (this.#context) return this.#context;
     const { traceId, spanId, flags, traceState } = this.#live.context;
-    return {
-      traceId,
-      spanId,
-      traceFlags: flags & SAMPLED,
-      isRemote: this.#isRemote,
-      ...(traceState && { traceState: otelTraceState(traceState) }),
-    };
+    this.#context = { traceId, spanId, traceFlags: flags & SAMPLED, isRemote: this.#isRemote };
+    if (traceState) this.#context.traceState = otelTraceState(traceState);
+    if (this.#live.context !== NO_CONTEXT) otelSpansByContext.set(this.#context, this);
+    return this.#context;
   }
 
   isRecording(): boolean {
@@ -5763,11 +7938,7 @@ class OtelSpan {
   addEvent(name: string, attributes?: unknown, time?: unknown): this {
     const isTime = !isObject(attributes) || Array.isArray(attributes) || types.isDate(attributes);
     const nanos = toNanos(otelTime(isTime ? (attributes ?? time) : time));
-    this.#live.change(({ record }) => {
-      const count = record.events?.length ?? 0;
-      this.#live.addEvent(name, isTime ? undefined : attributes);
-      Object.assign((nanos && record.events?.[count]) || {}, { timeUnixNano: `${nanos}` });
-    });
+    this.#live.addEventAt(nanos, name, isTime ? undefined : attributes);
     return this;
   }
 
@@ -5786,35 +7957,64 @@ class OtelSpan {
     return this;
   }
 
-  /** The API's codes are 0 for unset, 1 for ok and 2 for error. */
+  /** The API's codes are 0 for unset, 1 for ok and 2 for error. Only an error has a message. */
   setStatus(status: { code: number; message?: string }): this {
-    if (status?.code) this.#live.setStatus(status.code === 2 ? "error" : "ok", status.message);
+    if (this.#isOk) return this;
+    this.#isOk = status?.code === 1;
+    if (this.#isOk) this.#live.setStatus("ok");
+    else if (status?.code === 2) this.#live.setStatus("error", status.message);
     return this;
+  }
+
+  recordException(error: unknown, time?: unknown): void {
+    this.#live.change(({ tracer }) => this.addEvent("exception", exceptionOf(error, tracer.redactor), time));
+  }
+
+  end(time?: unknown): void {
+    this.#live.end(otelTime(time));
   }
 
   updateName(name: string): this {
     this.#live.setName(name);
     return this;
   }
+}
 
-  recordException(error: unknown): void {
-    this.#live.recordException(error);
+/** A framework's server span for a request that has ours already. It adds to that one, and leaves it its name. */
+class SharedServerSpan extends OtelSpan {
+  readonly #served: HttpSpan;
+  #release: ((route: unknown) => void) | undefined;
+
+  constructor(served: HttpSpan) {
+    super(served.span);
+    this.#served = served;
+    this.#release = served.hold();
   }
 
-  end(time?: unknown): void {
-    this.#live.change(({ record, sanitiser }) => {
-      if (genAiCallOf({ name: record.name, metadata: sanitiser.finish() }) !== "usage") return;
-      if (this.#holdsModelCall) this.setAttribute(REPEATS_KEY, true);
-      for (let outer = this.#parent; outer; outer = outer.#parent) outer.#holdsModelCall = true;
-    });
-    this.#live.end(otelTime(time));
+  override updateName(): this {
+    return this;
   }
+
+  override end(): void {
+    const release = this.#release;
+    this.#release = undefined;
+    release?.(this.#served.span.attributes()?.["http.route"]);
+  }
+}
+
+function isHttpServer({ kind, attributes }: OtelOptions): boolean {
+  if (SPAN_KINDS[kind ?? 0] !== "server" || !isObject(attributes)) return false;
+  return "http.method" in attributes || "http.request.method" in attributes;
 }
 
 /** One instance behind the API. Our tracer knows the active span; the rest of the API's context is kept here. */
 class OtelBridge {
   readonly #engine: Engine;
-  readonly #contexts = new AsyncLocalStorage<{ context: OtelContext; span: LiveSpan | undefined }>();
+  readonly #contexts = new AsyncLocalStorage<{
+    context: OtelContext;
+    span: LiveSpan | undefined;
+    served: HttpSpan | undefined;
+  }>();
   readonly #unbind = new WeakMap<object, () => void>();
   readonly #spans = new WeakMap<LiveSpan, OtelSpan>();
 
@@ -5823,49 +8023,44 @@ class OtelBridge {
   }
 
   active(): OtelContext {
-    const { context = otelContext(), span } = this.#contexts.getStore() ?? {};
+    const { context = OTEL_ROOT, span } = this.#contexts.getStore() ?? {};
     const ours = this.#engine.tracer.active();
-    const current = ours === span ? context : context.setValue(OTEL_SPAN, ours && this.#wrap(ours));
-    return posting.now ? current.setValue(OTEL_SUPPRESSED, true) : current;
+    let current = context;
+    // A span of our own API has begun since this context was entered.
+    if (ours !== span) {
+      current = context.setValue(OTEL_SPAN, ours && this.#wrap(ours, OtelSpan.of(context.getValue(OTEL_SPAN))));
+    }
+    return isOwnWork() ? current.setValue(OTEL_SUPPRESSED, true) : current;
   }
 
   with<T>(context: OtelContext, fn: (...args: unknown[]) => T, self?: unknown, ...args: unknown[]): T {
     const span = OtelSpan.liveOf(context.getValue(OTEL_SPAN));
-    return this.#contexts.run({ context, span }, () => this.#engine.tracer.within(span, () => fn.apply(self, args)));
+    const store = { context, span, served: this.#served() };
+    return this.#contexts.run(store, () => this.#engine.tracer.within(span, () => fn.apply(self, args)));
   }
 
   /** A function or an emitter that always runs in this context. */
   bind(context: OtelContext, target: unknown): unknown {
-    const bridge = this;
-    function bound(this: unknown, ...args: unknown[]): unknown {
-      return bridge.with(context, target as Method, this, ...args);
+    if (isFunction(target)) {
+      const run = (self: unknown, args: unknown[]): unknown => this.with(context, target, self, ...args);
+      const bound: Method = function (...args) {
+        return run(this, args);
+      };
+      return Object.defineProperty(bound, "length", { value: target.length });
     }
-    if (typeof target === "function") return Object.defineProperty(bound, "length", { value: target.length });
-    if (!isObject(target) || typeof target.emit !== "function") return target;
+    if (!isObject(target) || !isFunction(fieldOf(target, "emit"))) return target;
     this.#unbind.get(target)?.();
-    this.#unbind.set(
-      target,
-      wrapMethod(target, "emit", (_, call) => this.with(context, call)),
-    );
+    const unbind = wrapMethod(target, "emit", (_, call) => this.with(context, call));
+    this.#unbind.set(target, unbind);
     return target;
   }
 
   tracer(scope: Scope, library: string | undefined): OtelTracer {
-    const startSpan = (name: string, given?: OtelOptions, within?: OtelContext): OtelSpan => {
-      const [options, context] = [given ?? {}, within ?? this.active()];
-      if (posting.now || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
-      const outer = context.getValue(OTEL_SPAN);
-      // A library that uses the API's own context manager finds no span there unless we are the global provider.
-      const isOurs = Reflect.get(globalThis, OTEL_GLOBAL)?.context === this;
-      const parent = options.root
-        ? null
-        : (OtelSpan.liveOf(outer) ?? (isOurs ? (this.#engine.tracer.inherited ?? null) : undefined));
-      const attributes = { "otel.scope.name": library || undefined, ...options.attributes };
-      const ours = { kind: SPAN_KINDS[options.kind ?? 0], parent, attributes, startTime: otelTime(options.startTime) };
-      const live = this.#engine.tracer.start(name, ours, scope);
-      return this.#wrap(live, outer instanceof OtelSpan ? outer : undefined).addLinks(options.links ?? []);
+    const startSpan = (name: string, options?: OtelOptions, context?: OtelContext): OtelSpan => {
+      return this.#start(name, options ?? {}, context ?? this.active(), scope, library);
     };
     const startActiveSpan = (name: string, ...rest: unknown[]): unknown => {
+      if (!isFunction(rest.at(-1))) return undefined;
       const [options, within] = rest.slice(0, -1) as [OtelOptions?, OtelContext?];
       const context = within ?? this.active();
       const span = startSpan(name, options, context);
@@ -5874,9 +8069,34 @@ class OtelBridge {
     return { startSpan, startActiveSpan } as OtelTracer;
   }
 
+  #start(name: string, options: OtelOptions, context: OtelContext, scope: Scope, library?: string): OtelSpan {
+    if (isOwnWork() || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
+    const served = isHttpServer(options) ? this.#served() : undefined;
+    if (served) return new SharedServerSpan(served).setAttributes(options.attributes ?? {});
+    const outer = options.root ? undefined : OtelSpan.of(context.getValue(OTEL_SPAN));
+    const ours = {
+      kind: SPAN_KINDS[options.kind ?? 0],
+      parent: options.root ? null : this.#parentFor(outer),
+      attributes: { "otel.scope.name": library || undefined, ...options.attributes },
+      startTime: otelTime(options.startTime),
+    };
+    const live = this.#engine.tracer.start(name, ours, scope);
+    // With a context of its own, a library may still be within a span that was begun through this bridge.
+    const around = outer ?? OtelSpan.of(this.#contexts.getStore()?.context.getValue(OTEL_SPAN));
+    const span = new OtelSpan(live, options.root ? undefined : around);
+    return options.links ? span.addLinks(options.links) : span;
+  }
+
+  /** A library finds no span in the API's own context unless we are the global provider. Ours is then the parent. */
+  #parentFor(outer: unknown): SpanOptions["parent"] {
+    const live = OtelSpan.liveOf(outer);
+    if (live || otelGlobal()?.context !== this) return live;
+    return this.#engine.tracer.inherited ?? null;
+  }
+
   /** Takes the API's global, unless an SDK has it, and returns the undo. */
   register(scope: Scope): () => void {
-    const before: Dictionary | undefined = Reflect.get(globalThis, OTEL_GLOBAL);
+    const before = otelGlobal();
     if (before?.trace || before?.context || before?.propagation) {
       this.#engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
       return noop;
@@ -5885,7 +8105,7 @@ class OtelBridge {
     const ours = { ...before, version: OTEL_VERSION, trace, context: this, propagation: this.#propagator() };
     Reflect.set(globalThis, OTEL_GLOBAL, ours);
     return () => {
-      if (Reflect.get(globalThis, OTEL_GLOBAL) !== ours) return;
+      if (otelGlobal() !== ours) return;
       if (before) Reflect.set(globalThis, OTEL_GLOBAL, before);
       else Reflect.deleteProperty(globalThis, OTEL_GLOBAL);
     };
@@ -5898,6 +8118,13 @@ class OtelBridge {
 
   disable(): this {
     return this;
+  }
+
+  /** The open request that this code runs for. It outlasts a change of context, such as Next.js makes after a proxy. */
+  #served(): HttpSpan | undefined {
+    const active = this.#engine.tracer.active();
+    const served = (active && servedSpans.get(active)) ?? this.#contexts.getStore()?.served;
+    return served?.span.ended ? undefined : served;
   }
 
   #wrap(live: LiveSpan, parent?: OtelSpan): OtelSpan {
@@ -5939,10 +8166,10 @@ const otelBridgeOf = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine
 
 function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
   const view = (): View => ({ engine: engine(), scope });
-  const writeLog: WriteLog = (level, message, attributes, context) => {
+  const writeLog: WriteLog = (level, message, attributes, context, epochMs) => {
     // A line's text is no format.
     const isText = typeof message === "string" && message.includes("%");
-    engine().log(level, isText ? ["%s", message, attributes] : [message, attributes], scope, context);
+    engine().log(level, isText ? ["%s", message, attributes] : [message, attributes], scope, context, epochMs);
   };
   return {
     middleware: () => middleware(view()),
@@ -5954,7 +8181,7 @@ function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
     tracer: (name) => otelBridgeOf(engine()).tracer(scope, name),
     captureConsole: () => capture(engine(), "captureConsole", () => captureConsole(writeLog, engine())),
     captureErrors: () => capture(engine(), "captureErrors", () => captureErrors(writeLog, engine())),
-    logStream: () => logStream(writeLog, engine().failures),
+    logStream: () => logStream(writeLog, engine()),
   };
 }
 
@@ -5982,9 +8209,16 @@ export interface Telemetry extends Recorder, Bridges {
   maintain(): Maintenance;
   /** Writes one chronological, redacted JSONL file for a bug report, by default of all that is stored. */
   exportBundle(filter?: Filter): Bundle;
-  /** Takes records out of the log and the index for good: `forget({ sessionId })`. It also works when switched off. */
+  /**
+   * Takes records out of the log and the index for good: `forget({ sessionId })`. Each leaves a line of spaces. It
+   * refuses an empty filter, and also works when switched off.
+   */
   forget(filter: Omit<Filter, "limit"> | { all: true }): Forgotten;
-  /** The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. */
+  /**
+   * The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. It reads in short steps, so the host
+   * keeps running. A posted event gets the source "renderer" and the request's `traceparent`, and is answered with 202,
+   * with a 400 that names the field, or with 413.
+   */
   routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 }
 
@@ -6001,7 +8235,7 @@ export type Filter = Optional<
     text: string;
     /** Logs at this level or above. */
     level: LogLevel;
-    /** A Date, ISO text (UTC unless it says otherwise), "today", "yesterday", or an age such as "15m" or "7d". */
+    /** A Date, ISO text (in `timeZone` unless it has an offset), "today", "yesterday", or an age such as "15m" or "7d". */
     since: Date | string;
     /** As `since`. */
     until: Date | string;
@@ -6021,8 +8255,9 @@ export type Filter = Optional<
 /** Nearest-rank percentiles; null where nothing was measured. */
 export type Percentiles = Record<"p50" | "p95" | "p99" | "max", number | null>;
 
+/** `cost` is the sum of the known prices, and `unpricedCalls` counts the calls that gave none. */
 export type Spend = Record<
-  "calls" | "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens" | "cost",
+  "calls" | "unpricedCalls" | "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens" | "cost",
   number
 >;
 
@@ -6054,7 +8289,7 @@ export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords
   vacuumed: boolean;
 };
 
-/** `untouched` says, in a sentence each, where copies of the records may still be. */
+/** `untouched` says, in a sentence each, where copies of the records may still be, and which files could not be changed. */
 export type Forgotten = { records: number; untouched: string[] };
 
 /** A backlog that this instance's settings do not send. `endpoint` is null if its writer left no note of it. */
@@ -6123,9 +8358,146 @@ function answerLimit(advice: string): (characters: number) => void {
   let total = 0;
   return (characters) => {
     total += characters;
-    if (total > limit)
+    if (total > limit) {
       throw new RangeError(`the answer is over the limit of ${Math.round(limit / MIB)} MiB: ${advice}`);
+    }
   };
+}
+
+// ── Time zones ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// Between instants and the clock of one place. A clock's reading is held as the instant at which UTC reads the same.
+
+const QUARTER_HOUR = 900_000;
+
+class Zone {
+  readonly name: string;
+  /** By the quarter of an hour, since clocks are changed only at those. */
+  readonly #offsetIn: (quarter: string) => number = () => 0;
+
+  /** Throws a RangeError for an unknown name. */
+  constructor(name: string) {
+    this.name = name;
+    if (name === "UTC") return;
+    const isLocal = name.toLowerCase() === "local";
+    const format = new Intl.DateTimeFormat("en-US", {
+      timeZoneName: "longOffset",
+      ...(!isLocal && { timeZone: name }),
+    });
+    if (isLocal) this.name = format.resolvedOptions().timeZone ?? "local";
+    this.#offsetIn = cached((quarter) => {
+      // Such as "3/1/2026, GMT-08:00", and a bare "GMT" for no offset.
+      const [, sign, hours = 0, minutes = 0] =
+        /GMT(.)(\d\d):(\d\d)/.exec(format.format(Number(quarter) * QUARTER_HOUR)) ?? [];
+      return (sign === "+" ? 1 : -1) * (Number(hours) * 60 + Number(minutes)) * MINUTE;
+    });
+  }
+
+  clockAt(epochMs: number): number {
+    return epochMs + this.#offsetIn(String(Math.floor(epochMs / QUARTER_HOUR)));
+  }
+
+  /** Of a reading that comes twice, the first. One that is skipped is taken by the clock before the change. */
+  instantOf(clock: number): number {
+    const offsetAt = (epochMs: number): number => this.clockAt(epochMs) - epochMs;
+    const early = clock - offsetAt(clock - DAY);
+    const late = clock - offsetAt(clock + DAY);
+    return this.clockAt(early) !== clock && this.clockAt(late) === clock ? late : early;
+  }
+
+  /** The start of the step, such as the hour or the day, that an instant lies in. */
+  floor(epochMs: number, stepMs: number): number {
+    const clock = this.clockAt(epochMs);
+    const start = Math.floor(clock / stepMs) * stepMs;
+    // An hour that comes twice is two steps.
+    return stepMs <= 60 * MINUTE ? epochMs - (clock - start) : this.instantOf(start);
+  }
+
+  /** A stored time as the clock read it: "2026-03-01 17:00:00". Text that is no time stays as it is. */
+  show(ts: string): string {
+    const isAsStored = this.name === "UTC" || Number.isNaN(Date.parse(ts));
+    const reading = isAsStored ? ts : iso(this.clockAt(Date.parse(ts)));
+    return reading.slice(0, 19).replace("T", " ");
+  }
+}
+
+const zoneOf = /* @__PURE__ */ perEngine(({ settings, failures }): Zone => {
+  const { general, prefix } = settings;
+  try {
+    return new Zone(general.timeZone);
+  } catch {
+    const name = `option timeZone or ${prefix || "TELEMETRY_"}TIME_ZONE`;
+    const problem = `must be an IANA name or local, not "${general.timeZone.slice(0, 40)}"; using UTC`;
+    failures.report("setting timeZone", `${name} ${problem}`);
+    general.timeZone = "UTC";
+    return new Zone("UTC");
+  }
+});
+
+// ── Id sets ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Which ids have been seen, in eight bytes each and outside the host's heap.
+
+/** Two hashes of 32 bits stand for an id. The first is never 0, which marks a free slot. */
+function hashesOf(id: string): { first: number; second: number } {
+  let first = 0x811c9dc5;
+  let second = 0x2545f491;
+  for (let i = 0; i < id.length; i++) {
+    const code = id.charCodeAt(i);
+    first = Math.imul(first ^ code, 0x01000193);
+    second = Math.imul(second ^ code, 0x5bd1e995);
+    second ^= second >>> 15;
+  }
+  return { first: first || 1, second };
+}
+
+class IdSet {
+  readonly #limit: number;
+  /** A hash table with two numbers in each slot. It is kept less than three quarters full. */
+  #table = new Int32Array(2048);
+  #size = 0;
+
+  /** Past the `limit`, ids are no longer remembered. */
+  constructor(limit: number) {
+    this.#limit = limit;
+  }
+
+  has(id: string): boolean {
+    const { first, second } = hashesOf(id);
+    return this.#table[this.#slotOf(first, second)] !== 0;
+  }
+
+  /** True if the id is new. */
+  add(id: string): boolean {
+    const { first, second } = hashesOf(id);
+    if (this.#table[this.#slotOf(first, second)] !== 0) return false;
+    if (this.#size >= this.#limit) return true;
+    this.#size++;
+    if (this.#size > 0.75 * (this.#table.length / 2)) this.#grow();
+    this.#put(first, second);
+    return true;
+  }
+
+  /** The slot that has these hashes, or else the free one where they belong. */
+  #slotOf(first: number, second: number): number {
+    const table = this.#table;
+    const mask = table.length - 1;
+    let at = (second * 2) & mask;
+    while (table[at] !== 0 && (table[at] !== first || table[at + 1] !== second)) at = (at + 2) & mask;
+    return at;
+  }
+
+  #put(first: number, second: number): void {
+    const at = this.#slotOf(first, second);
+    this.#table[at] = first;
+    this.#table[at + 1] = second;
+  }
+
+  #grow(): void {
+    const old = this.#table;
+    this.#table = new Int32Array(old.length * 2);
+    for (let at = 0; at < old.length; at += 2) {
+      if (old[at]) this.#put(old[at] ?? 0, old[at + 1] ?? 0);
+    }
+  }
 }
 
 // ── Log reading ─────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -6141,6 +8513,9 @@ const DISORDER_LINES = 512;
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 /** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
 const OVERLONG = /* @__PURE__ */ Buffer.from("overlong\n");
+
+/** Told of each piece that is read. Only the command line listens, for its line of progress. */
+const reading: { onBytes: (count: number) => void } = { onBytes: noop };
 
 interface Bytes {
   size: number;
@@ -6169,7 +8544,7 @@ function memoryBytes(data: Buffer): Bytes {
 /** A file that is gone reads as empty, and one that cannot be read as one broken line. */
 function openLogFile(file: LogFile): Bytes {
   try {
-    if (file.name.endsWith(".gz")) {
+    if (isPacked(file)) {
       const zlib = process.getBuiltinModule("node:zlib");
       const options = { maxOutputLength: 256 * MIB, finishFlush: zlib.constants.Z_SYNC_FLUSH };
       return memoryBytes(zlib.gunzipSync(fs.readFileSync(file.path), options));
@@ -6178,7 +8553,7 @@ function openLogFile(file: LogFile): Bytes {
     const fd = fs.openSync(file.path, "r");
     return fileBytes(fd, () => fs.closeSync(fd));
   } catch (error) {
-    return memoryBytes(codeOf(error) === "ENOENT" ? Buffer.alloc(0) : OVERLONG);
+    return memoryBytes(hasCode(error, "ENOENT") ? Buffer.alloc(0) : OVERLONG);
   }
 }
 
@@ -6196,33 +8571,57 @@ function headOf(bytes: Bytes): string {
   return bytes.read(0, 64).toString("base64");
 }
 
+/** Where the line that `from` lies in ends, behind its newline. */
+function endOfLine(bytes: Bytes, from: number): number {
+  for (let at = from; at < bytes.size; at += MAX_READ_LINE) {
+    const found = bytes.read(at, MAX_READ_LINE).indexOf(NEWLINE);
+    if (found >= 0) return at + found + 1;
+  }
+  return bytes.size;
+}
+
+/** Where the line begins that goes on at `from`. */
+function startOfLine(bytes: Bytes, from: number): number {
+  for (let end = from; end > 0; end -= MAX_READ_LINE) {
+    const start = Math.max(0, end - MAX_READ_LINE);
+    const found = bytes.read(start, end - start).lastIndexOf(NEWLINE);
+    if (found >= 0) return start + found + 1;
+  }
+  return 0;
+}
+
 /** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
 function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ data: Buffer; end: number }> {
-  let skipping = false;
-  for (let start = from; start < bytes.size; ) {
+  let start = from;
+  while (start < bytes.size) {
     let data = bytes.read(start, step);
     if (!data.includes(NEWLINE)) data = bytes.read(start, MAX_READ_LINE + 1);
-    if (data.length === 0) return;
-    const length: number = (skipping ? data.indexOf(NEWLINE) : data.lastIndexOf(NEWLINE)) + 1;
-    if (!skipping && length === 0 && data.length <= MAX_READ_LINE) return yield { data, end: start };
-    start += length || data.length;
-    if (!skipping) yield { data: length ? data.subarray(0, length) : OVERLONG, end: start };
-    skipping = length === 0;
+    reading.onBytes(data.length);
+    const length = data.lastIndexOf(NEWLINE) + 1;
+    if (length === 0 && data.length <= MAX_READ_LINE) {
+      if (data.length > 0) yield { data, end: start };
+      return;
+    }
+    start = length > 0 ? start + length : endOfLine(bytes, start + data.length);
+    yield { data: length > 0 ? data.subarray(0, length) : OVERLONG, end: start };
   }
 }
 
 function* blocksBackward(bytes: Bytes, step: number): Generator<{ data: Buffer }> {
   const before = (end: number, length: number): Buffer => bytes.read(Math.max(0, end - length), Math.min(end, length));
-  let skipping = false;
-  for (let end = bytes.size; end > 0; ) {
+  let end = bytes.size;
+  while (end > 0) {
     let data = before(end, step);
     if (!data.subarray(0, -1).includes(NEWLINE)) data = before(end, MAX_READ_LINE + 2);
-    if (data.length === 0) return;
-    if (!skipping && data.length === end) return yield { data };
-    const first: number = (skipping ? data.lastIndexOf(NEWLINE) : data.subarray(0, -1).indexOf(NEWLINE)) + 1;
-    end -= data.length - first;
-    if (!skipping) yield { data: first ? data.subarray(first) : OVERLONG };
-    skipping = first === 0;
+    reading.onBytes(data.length);
+    // It is the start of the file, or the file has been cut meanwhile.
+    if (data.length === end || data.length === 0) {
+      yield { data };
+      return;
+    }
+    const first = data.subarray(0, -1).indexOf(NEWLINE) + 1;
+    end = first > 0 ? end - data.length + first : startOfLine(bytes, end - data.length);
+    yield { data: first > 0 ? data.subarray(first) : OVERLONG };
   }
 }
 
@@ -6231,7 +8630,8 @@ function linesOf(block: Buffer, needle = ""): string[] {
   if (!needle) return block.toString().split("\n");
   const lines: string[] = [];
   for (let at = block.indexOf(needle); at >= 0; ) {
-    const end = block.indexOf(NEWLINE, at) + 1 || block.length;
+    const newline = block.indexOf(NEWLINE, at);
+    const end = newline < 0 ? block.length : newline + 1;
     lines.push(block.toString("utf8", block.lastIndexOf(NEWLINE, at) + 1, end));
     at = block.indexOf(needle, end);
   }
@@ -6245,18 +8645,34 @@ function parseTime(text: string): string | undefined {
   if (text.length === 24 && text[10] === "T" && text[23] === "Z" && text.slice(5, 7) <= "12") return text;
   const zoned = text.length > 10 && !match[1] ? `${text.trim()}Z` : text;
   const strict = zoned.toUpperCase().replace(/(?<=^.{10}) /, "T");
-  return attempt(() => iso(Date.parse(strict.replace(" ", ""))));
+  const epochMs = Date.parse(strict.replace(" ", ""));
+  return Number.isNaN(epochMs) ? undefined : iso(epochMs);
 }
 
 function storedText(value: unknown): string | null {
   return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
 }
 
+/** What any program may have stored under a record's keys. */
+type Stored = { [K in keyof TelemetryRecord]?: unknown };
+
+/** Of the keys that a record need not have, drops those that are no text, and the items of lists that are no objects. */
+function mendOptionalKeys(stored: Stored): void {
+  for (const key of ["service", "traceId", "spanId", "message"] as const) {
+    if (stored[key] !== undefined && typeof stored[key] !== "string") delete stored[key];
+  }
+  for (const key of ["events", "links"] as const) {
+    const list = stored[key];
+    if (list !== undefined) stored[key] = isList(list) ? list.filter(isObject) : [];
+  }
+}
+
 /** Makes a record of what any program stored: known keys get their known types, and the others stay. */
-function toRecord(stored: unknown): TelemetryRecord | undefined {
-  if (!isObject(stored) || typeof stored.category !== "string" || typeof stored.name !== "string") return undefined;
+function toRecord(given: unknown): TelemetryRecord | undefined {
+  if (!isObject(given)) return undefined;
+  const stored: Stored = given;
   const ts = typeof stored.ts === "string" ? parseTime(stored.ts) : undefined;
-  if (!ts) return undefined;
+  if (!ts || typeof stored.category !== "string" || typeof stored.name !== "string") return undefined;
   stored.ts = ts;
   stored.id = storedText(stored.id) ?? digest(JSON.stringify(stored));
   stored.source = storedText(stored.source) ?? "server";
@@ -6269,21 +8685,16 @@ function toRecord(stored: unknown): TelemetryRecord | undefined {
   stored.value = toNumber(stored.value);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
-  for (const key of ["service", "traceId", "spanId", "message"]) {
-    if (stored[key] !== undefined && typeof stored[key] !== "string") delete stored[key];
-  }
-  for (const key of ["events", "links"]) {
-    const list = stored[key];
-    if (list !== undefined) stored[key] = Array.isArray(list) ? list.filter(isObject) : [];
-  }
-  return stored as unknown as TelemetryRecord;
+  mendOptionalKeys(stored);
+  return stored as TelemetryRecord;
 }
 
+/** Undefined for a line that is no record. */
 function parseLine(line: string): TelemetryRecord | undefined {
   try {
     return toRecord(JSON.parse(line.trim()));
   } catch {
-    return undefined; // The caller counts it.
+    return undefined; // It is not JSON, or is nested too deeply to be written again.
   }
 }
 
@@ -6293,56 +8704,73 @@ function parseLine(line: string): TelemetryRecord | undefined {
 /** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
 const BUNDLE = { bytes: 2_147_483_648, grace: 67_108_864, ratio: 150 };
 
+/** A stream, and its first bytes, which are still to come in it. */
+type Previewed = { head: Buffer; chunks: AsyncIterable<Buffer> };
+
+async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
+  const rest = stream[Symbol.asyncIterator]();
+  const first = await rest.next();
+  const head = first.done ? Buffer.alloc(0) : first.value;
+  async function* chunks(): AsyncGenerator<Buffer> {
+    yield head;
+    yield* { [Symbol.asyncIterator]: () => rest };
+  }
+  return { head, chunks: chunks() };
+}
+
+/** Unpacks a stream that begins as gzip does. One that was cut short gives what it has. */
+async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
+  const { head, chunks } = await preview(stream);
+  if (head[0] !== 0x1f || head[1] !== 0x8b) return { head, chunks };
+  const { Readable, pipeline } = process.getBuiltinModule("node:stream");
+  const zlib = process.getBuiltinModule("node:zlib");
+  const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
+  return preview(pipeline(Readable.from(chunks), gunzip, noop));
+}
+
+/** By the byte order mark, or else by where the zero of an ASCII character stands. */
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
+  return "utf-8";
+}
+
+function checkBundleSize(size: number, packedSize: number, lineLength: number): void {
+  if (lineLength > BUNDLE.grace) {
+    throw new RangeError("it has a line of over 64 MiB, and the limit for a record is 1 MiB");
+  }
+  if (size > BUNDLE.bytes) throw new RangeError("it is over the limit of 2 GiB");
+  if (size > BUNDLE.grace && size > BUNDLE.ratio * packedSize) {
+    const advice = "unpack it yourself if you trust it";
+    throw new RangeError(`it unpacks to over ${BUNDLE.ratio} times its size, which is the limit; ${advice}`);
+  }
+}
+
 /**
  * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
  * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
  */
 async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean }> {
-  const { Readable, pipeline } = process.getBuiltinModule("node:stream");
-  /** The first bytes of a stream, and the stream from its start again. */
-  const peek = async (stream: AsyncIterable<Buffer>): Promise<[Buffer, AsyncIterable<Buffer>]> => {
-    const chunks = stream[Symbol.asyncIterator]();
-    const head: Buffer = (await chunks.next()).value ?? Buffer.alloc(0);
-    async function* again(): AsyncGenerator<Buffer> {
-      yield head;
-      yield* { [Symbol.asyncIterator]: () => chunks };
-    }
-    return [head, again()];
-  };
   const source = file === "-" ? process.stdin : fs.createReadStream(file);
-  let [head, stream] = await peek(source);
-  if (head[0] === 0x1f && head[1] === 0x8b) {
-    // A file that was cut short gives what it has.
-    const zlib = process.getBuiltinModule("node:zlib");
-    const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
-    [head, stream] = await peek(pipeline(Readable.from(stream), gunzip, noop));
-  }
-  const little = (head[0] === 0xff && head[1] === 0xfe) || (head[0] !== 0 && head[1] === 0);
-  const big = (head[0] === 0xfe && head[1] === 0xff) || (head[0] === 0 && head[1] !== 0);
-  const decoder = new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8");
+  const { head, chunks } = await unpacked(source);
+  const decoder = new TextDecoder(encodingOf(head));
   const strict = new TextDecoder(decoder.encoding, { fatal: true });
-  let valid = true;
   const temporary = path.join(os().tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
   remove(temporary);
+  let valid = true;
   let size = 0;
   let lineLength = 0;
-  for await (const chunk of stream) {
+  for await (const chunk of chunks) {
     const text = decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n");
     const lastEnd = text.lastIndexOf("\n");
     // A line that is too long to be read already need not be copied any further.
     if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
     lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
     size += chunk.length;
-    if (lineLength > BUNDLE.grace)
-      throw new RangeError("it has a line of over 64 MiB, and the limit for a record is 1 MiB");
-    if (size > BUNDLE.bytes) throw new RangeError("it is over the limit of 2 GiB");
-    if (size > BUNDLE.grace && size > BUNDLE.ratio * source.bytesRead) {
-      throw new RangeError(
-        `it unpacks to over ${BUNDLE.ratio} times its size, which is the limit; unpack it yourself if you trust it`,
-      );
-    }
-    valid &&= attempt(() => strict.decode(chunk, { stream: true })) !== undefined;
+    reading.onBytes(chunk.length);
+    checkBundleSize(size, source.bytesRead, lineLength);
+    valid &&= succeeds(() => strict.decode(chunk, { stream: true }));
   }
   return { bytes: fileBytes(fd, noop), valid };
 }
@@ -6353,7 +8781,7 @@ function describeContent(bytes: Bytes): string {
   const guesses: [RegExp, string][] = [
     [/^$/, "an empty file"],
     [/^SQLite format/, "a SQLite database; point --root at its state root"],
-    [/^PK\p{Cc}|^.{250,260}ustar/su, "an archive; unpack it first"],
+    [/^PK\p{Cc}|^[\s\S]{250,260}ustar/u, "an archive; unpack it first"],
     [/[^\P{Cc}\s]/u, "a binary file"],
     [/"resource(Spans|Logs|Metrics)?"/, "OTLP/JSON"],
     [/^(\[\s*[{\]]|\{\s*\n)/, "one JSON document; `jq -c '.[]? // .'` may turn it into lines"],
@@ -6368,45 +8796,56 @@ function describeContent(bytes: Bytes): string {
 // Which stored records are calls of a model or a tool, ours or a library's, and the amounts that they hold.
 
 /** In a line, a sign that it may belong in an agent table. */
-const AGENT_LINE = /"agent"|"gen_ai\.|"ai\.toolCall/;
+const AGENT_LINE = /* @__PURE__ */ (() =>
+  new RegExp(`"${anyOf("agent", ...DIALECTS.map(({ kindKey }) => kindKey))}"`))();
 
-/** The record if it is an agent event, or the event that a library's gen_ai span stands for. */
+/** The record if it is an agent event, or the event that a library's span stands for. */
 function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
-  if (record.type !== "span")
-    return record.category === "agent" && Object.hasOwn(AGENT_EVENTS, record.name) ? record : undefined;
-  const name = record.metadata && !record.metadata[REPEATS_KEY] && genAiCallOf(record);
-  if (!name) return undefined;
-  const from = (...keys: string[]): Json =>
-    keys.map((key) => record.metadata?.[key]).find((value) => value != null) ?? null;
+  if (record.type !== "span") {
+    return record.category === "agent" && Object.hasOwn(AGENT_FIELDS, record.name)
+      ? withCachedInput(record, false)
+      : undefined;
+  }
+  const attributes = record.metadata;
+  const name = callKindOf(attributes);
+  if (!attributes || !name || attributes[REPEATS_KEY]) return undefined;
+  const derived = derivedFacts(attributes);
+  const fact = (wanted: CallFact): Json => factOf(attributes, wanted, derived);
   const metadata = {
-    [MODEL]: from(MODEL, "gen_ai.response.model"),
-    [TOOL]: from(TOOL, "ai.toolCall.name"),
-    [INPUT_TOKENS]: from(INPUT_TOKENS, "gen_ai.usage.prompt_tokens"),
-    [OUTPUT_TOKENS]: from(OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"),
-    [CACHE_READ_TOKENS]: from(CACHE_READ_TOKENS, "ai.usage.cachedInputTokens"),
-    [CACHE_WRITE_TOKENS]: from(
-      NEW_CACHE_WRITE_TOKENS,
-      CACHE_WRITE_TOKENS,
-      "ai.usage.inputTokenDetails.cacheWriteTokens",
-    ),
-    cost: from("cost", "gen_ai.usage.cost"),
-    ok: !hasFailed(record),
+    [MODEL]: fact("model"),
+    [TOOL]: fact("tool") ?? (name === "tool_call" ? record.name : null),
+    [INPUT_TOKENS]: fact("input"),
+    [OUTPUT_TOKENS]: fact("output"),
+    [CACHE_READ_TOKENS]: fact("cacheRead"),
+    [CACHE_WRITE_TOKENS]: fact("cacheWrite"),
+    cost: fact("cost"),
+    ok: !hasFailed(record) && !derived.some(({ failed }) => failed),
     error: record.message ?? null,
   };
-  const sessionId = record.sessionId ?? storedText(from("gen_ai.conversation.id"));
-  return {
-    ...record,
-    type: "event",
-    category: "agent",
-    name,
-    sessionId,
-    runId: record.runId ?? record.traceId ?? null,
-    metadata,
-  };
+  const sessionId = record.sessionId ?? storedText(fact("session"));
+  const runId = record.runId ?? record.traceId ?? null;
+  const call: TelemetryRecord = { ...record, type: "event", category: "agent", name, sessionId, runId, metadata };
+  return withCachedInput(
+    call,
+    derived.some(({ leavesOutCache }) => leavesOutCache),
+  );
 }
 
 function amountOf(record: TelemetryRecord, key: string): number {
   return toNumber(record.metadata?.[key]) ?? 0;
+}
+
+/** Null for a call that gave no price. */
+function costOf(call: TelemetryRecord): number | null {
+  return toNumber(fieldOf(call.metadata, "cost"));
+}
+
+/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
+function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
+  const input = amountOf(call, INPUT_TOKENS);
+  const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
+  if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
+  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
 }
 
 function contextShare(record: TelemetryRecord): number | null {
@@ -6423,39 +8862,137 @@ function tokensSaved(record: TelemetryRecord): number {
 const EVENTS_TABLE = "app_telemetry_events";
 const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000, readWaitMs: 250 };
 
-/** Neon Pilot's tables. Those after `metadata_json`, and `record_json` (the whole line), are this file's additions. */
-const TABLES: Record<string, string[]> = /* @__PURE__ */ (() => {
-  const table = (columns: string): string[] =>
-    `id TEXT PRIMARY KEY, ts TEXT NOT NULL, ${columns}, record_json TEXT`.split(", ");
-  const session = "session_id TEXT NOT NULL, profile TEXT NOT NULL DEFAULT ''";
-  const counts = (names: string): string => names.replace(/\w+/g, "$& INTEGER DEFAULT 0");
-  return {
-    [EVENTS_TABLE]: table(
-      "source TEXT NOT NULL, category TEXT NOT NULL, name TEXT NOT NULL, session_id TEXT, run_id TEXT, route TEXT, " +
-        "status INTEGER, duration_ms REAL, count INTEGER, value REAL, metadata_json TEXT, type TEXT, service TEXT, " +
-        "trace_id TEXT, span_id TEXT, parent_span_id TEXT, outcome TEXT, message TEXT",
-    ),
-    trace_stats: table(
-      `${session}, run_id TEXT, model_id TEXT, cost REAL DEFAULT 0, ` +
-        counts(
-          "tokens_input, tokens_output, tokens_cached_input, tokens_cached_write, turn_count, step_count, duration_ms",
-        ),
-    ),
-    trace_tool_calls: table(
-      `${session}, run_id TEXT, tool_name TEXT NOT NULL, duration_ms INTEGER, status TEXT NOT NULL DEFAULT 'ok', ` +
-        "error_message TEXT",
-    ),
-    trace_context: table(`${session}, model_id TEXT, ${counts("total_tokens, context_window")}, pct REAL DEFAULT 0`),
-    trace_compactions: table(
-      `${session}, reason TEXT NOT NULL, ${counts("tokens_before, tokens_after, tokens_saved")}`,
-    ),
-  };
-})();
+const TEXT = "TEXT";
+const REQUIRED = "TEXT NOT NULL";
+const COUNT = "INTEGER DEFAULT 0";
+const EMPTY = "TEXT NOT NULL DEFAULT ''";
+
+/** Neon Pilot's tables, with each column's type. `record_json`, which has the whole line, is this file's addition. */
+const TABLES: Record<string, Record<string, string>> = {
+  app_telemetry_events: {
+    id: "TEXT PRIMARY KEY",
+    ts: REQUIRED,
+    source: REQUIRED,
+    category: REQUIRED,
+    name: REQUIRED,
+    session_id: TEXT,
+    run_id: TEXT,
+    route: TEXT,
+    status: "INTEGER",
+    duration_ms: "REAL",
+    count: "INTEGER",
+    value: "REAL",
+    metadata_json: TEXT,
+    // These are additions too.
+    type: TEXT,
+    service: TEXT,
+    trace_id: TEXT,
+    span_id: TEXT,
+    parent_span_id: TEXT,
+    outcome: TEXT,
+    message: TEXT,
+    record_json: TEXT,
+  },
+  trace_stats: {
+    id: "TEXT PRIMARY KEY",
+    ts: REQUIRED,
+    session_id: REQUIRED,
+    profile: EMPTY,
+    run_id: TEXT,
+    model_id: TEXT,
+    cost: "REAL DEFAULT 0",
+    tokens_input: COUNT,
+    tokens_output: COUNT,
+    tokens_cached_input: COUNT,
+    tokens_cached_write: COUNT,
+    turn_count: COUNT,
+    step_count: COUNT,
+    duration_ms: COUNT,
+    record_json: TEXT,
+  },
+  trace_tool_calls: {
+    id: "TEXT PRIMARY KEY",
+    ts: REQUIRED,
+    session_id: REQUIRED,
+    profile: EMPTY,
+    run_id: TEXT,
+    tool_name: REQUIRED,
+    duration_ms: "INTEGER",
+    status: "TEXT NOT NULL DEFAULT 'ok'",
+    error_message: TEXT,
+    record_json: TEXT,
+    // Only Neon Pilot fills these.
+    tool_input_json: TEXT,
+    bash_command: TEXT,
+    bash_command_label: TEXT,
+    conversation_title: TEXT,
+  },
+  trace_context: {
+    id: "TEXT PRIMARY KEY",
+    ts: REQUIRED,
+    session_id: REQUIRED,
+    profile: EMPTY,
+    model_id: TEXT,
+    total_tokens: COUNT,
+    context_window: COUNT,
+    pct: "REAL DEFAULT 0",
+    record_json: TEXT,
+    // Only Neon Pilot fills these.
+    seg_system: COUNT,
+    seg_user: COUNT,
+    seg_assistant: COUNT,
+    seg_tool: COUNT,
+    seg_summary: COUNT,
+    system_prompt_tokens: COUNT,
+  },
+  trace_compactions: {
+    id: "TEXT PRIMARY KEY",
+    ts: REQUIRED,
+    session_id: REQUIRED,
+    profile: EMPTY,
+    reason: REQUIRED,
+    tokens_before: COUNT,
+    tokens_after: COUNT,
+    tokens_saved: COUNT,
+    record_json: TEXT,
+  },
+};
 const BOOKKEEPING = [
   "observability_schema_versions (namespace TEXT PRIMARY KEY, version INTEGER NOT NULL)",
   "observability_imports (key TEXT PRIMARY KEY, value TEXT NOT NULL, imported_at TEXT NOT NULL)",
   "telemetry_log_positions (file TEXT PRIMARY KEY, head TEXT NOT NULL, offset INTEGER NOT NULL, finished TEXT NOT NULL)",
 ];
+
+/** Version 1 lacks the columns that only Neon Pilot fills. */
+const NOTE_VERSION = "INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 2)";
+
+/** Where an agent event goes: its table, and for each column the key in the event's metadata. */
+type AgentTable = { table: string; keys: Record<string, string> };
+
+const AGENT_TABLES: Record<string, AgentTable> = {
+  usage: {
+    table: "trace_stats",
+    keys: {
+      model_id: MODEL,
+      tokens_input: INPUT_TOKENS,
+      tokens_output: OUTPUT_TOKENS,
+      tokens_cached_input: CACHE_READ_TOKENS,
+      tokens_cached_write: CACHE_WRITE_TOKENS,
+      cost: "cost",
+      turn_count: "turnCount",
+      step_count: "stepCount",
+    },
+  },
+  tool_call: { table: "trace_tool_calls", keys: { tool_name: TOOL, error_message: "error" } },
+  context: {
+    table: "trace_context",
+    keys: { model_id: MODEL, total_tokens: "totalTokens", context_window: "contextWindow" },
+  },
+  compaction: {
+    table: "trace_compactions",
+    keys: { reason: "reason", tokens_before: "tokensBefore", tokens_after: "tokensAfter" },
+  },
+};
 
 type Row = Record<string, SqlValue>;
 
@@ -6480,10 +9017,13 @@ type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
 
 const loadSqlite = /* @__PURE__ */ once((): Sqlite | undefined => {
   // Node 22 calls the module experimental as it loads. That is no news for the host's users.
-  const undo = wrapMethod(process, "emitWarning", ([warning], call) => /SQLite/.test(String(warning)) || call());
+  const undo = wrapMethod(process, "emitWarning", ([warning], call) => {
+    return String(warning).includes("SQLite") ? undefined : call();
+  });
+  // Some runtimes throw for a module that they lack.
   const module = attempt(() => process.getBuiltinModule("node:sqlite" as string));
   undo();
-  return (module as { DatabaseSync?: Sqlite } | undefined)?.DatabaseSync;
+  return fieldOf(module, "DatabaseSync") as Sqlite | undefined;
 });
 
 function needSqlite(): Sqlite {
@@ -6495,11 +9035,17 @@ function needSqlite(): Sqlite {
 }
 
 function isSqliteError(error: unknown, codes: number[]): boolean {
-  return isObject(error) && codes.includes(Number(error.errcode) & 255);
+  // The upper bits only refine the code.
+  return codes.includes(Number(fieldOf(error, "errcode")) & 255);
 }
 
 function identifier(name: unknown): string {
   return `"${String(name).replaceAll('"', '""')}"`;
+}
+
+/** The first value of a statement's first row. */
+function firstValue(db: Database, sql: string, ...params: SqlValue[]): SqlValue | undefined {
+  return Object.values(db.prepare(sql).get(...params) ?? {})[0];
 }
 
 function columnsOf(db: Database, table: string): Row[] {
@@ -6528,30 +9074,36 @@ function transaction<T>(db: Database, work: () => T): T {
     db.exec("COMMIT");
     return result;
   } catch (error) {
-    attempt(() => db.exec("ROLLBACK"));
+    // After some errors, SQLite has rolled back by itself.
+    succeeds(() => db.exec("ROLLBACK"));
     throw error;
   }
 }
 
+function ensureTable(db: Database, table: string, columns: Record<string, string>): void {
+  const definitions = Object.entries(columns).map(([name, type]) => `${name} ${type}`);
+  db.exec(`CREATE TABLE IF NOT EXISTS ${table} (${definitions.join(", ")})`);
+  const present = columnNames(db, table);
+  for (const [name, type] of Object.entries(columns)) {
+    // The rows that are there need a value for a column that demands one.
+    if (!present.includes(name)) db.exec(`ALTER TABLE ${table} ADD ${name} ${type === REQUIRED ? EMPTY : type}`);
+  }
+  db.exec(`CREATE INDEX IF NOT EXISTS telemetry_${table}_ts ON ${table} (ts)`);
+}
+
 /** Adds what is missing, and changes nothing that is there. */
 function ensureSchema(db: Database): void {
-  const version = "SELECT 1 FROM observability_schema_versions WHERE namespace = 'telemetry.ts'";
-  if (attempt(() => db.prepare(version).get())) return;
+  const version = "SELECT 1 FROM observability_schema_versions WHERE namespace = 'telemetry.ts' AND version >= 2";
+  // A new database does not have that table.
+  if (attempt(() => firstValue(db, version))) return;
   transaction(db, () => {
     for (const table of BOOKKEEPING) db.exec(`CREATE TABLE IF NOT EXISTS ${table}`);
-    for (const [table, columns] of Object.entries(TABLES)) {
-      db.exec(`CREATE TABLE IF NOT EXISTS ${table} (${columns.join(", ")})`);
-      const present = columnNames(db, table);
-      for (const column of columns.filter((column) => !present.includes(column.split(" ")[0] ?? ""))) {
-        db.exec(`ALTER TABLE ${table} ADD ${column.replace(/NULL$/, "NULL DEFAULT ''")}`);
-      }
-      db.exec(`CREATE INDEX IF NOT EXISTS telemetry_${table}_ts ON ${table} (ts)`);
-    }
-    db.exec("INSERT OR IGNORE INTO observability_schema_versions VALUES ('telemetry.ts', 1)");
+    for (const [table, columns] of Object.entries(TABLES)) ensureTable(db, table, columns);
+    db.exec(NOTE_VERSION);
   });
 }
 
-function rowOf(record: TelemetryRecord, line: string, agent?: AgentEvent): Dictionary {
+function rowOf(record: TelemetryRecord, line: string, agent?: AgentTable): Dictionary {
   const { metadata } = record;
   const row: Dictionary = {
     ...record,
@@ -6565,33 +9117,49 @@ function rowOf(record: TelemetryRecord, line: string, agent?: AgentEvent): Dicti
     record_json: line,
   };
   if (!agent) return row;
-  for (const [field, , column, key = field] of agent.fields) row[column] = metadata?.[key];
+  for (const [column, key] of Object.entries(agent.keys)) row[column] = metadata?.[key];
   const status = hasFailed(record) ? "error" : "ok";
-  return { ...row, profile: "", status, pct: (contextShare(record) ?? 0) * 100, tokens_saved: tokensSaved(record) };
+  return {
+    ...row,
+    profile: "",
+    status,
+    cost: costOf(record),
+    pct: (contextShare(record) ?? 0) * 100,
+    tokens_saved: tokensSaved(record),
+  };
 }
 
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
 function recordOf(row: Row, table: string): TelemetryRecord | undefined {
-  if (typeof row.record_json === "string") return parseLine(row.record_json);
-  const [name, agent] = Object.entries(AGENT_EVENTS).find(([, event]) => event.table === table) ?? [];
-  const { id, ts, source, category, route, status, count, value } = row;
+  const { record_json, metadata_json, session_id, run_id, duration_ms } = row;
+  if (typeof record_json === "string") return parseLine(record_json);
+  const [agentName = "", agent] = Object.entries(AGENT_TABLES).find(([, event]) => event.table === table) ?? [];
+  const { id, ts, source, category, name, route, status, count, value } = row;
   const base = {
-    ...newRecord("event", "agent", name ?? "", {}),
-    ...{ id, ts, sessionId: row.session_id || null, runId: row.run_id, durationMs: row.duration_ms },
+    ...newRecord("event", "agent", agentName, {}),
+    id,
+    ts,
+    sessionId: session_id || null,
+    runId: run_id,
+    durationMs: duration_ms,
   };
   if (!agent) {
-    const metadata = attempt(() => JSON.parse(String(row.metadata_json)));
-    return toRecord({ ...base, source, category, name: row.name, route, status, count, value, metadata });
+    const metadata = parseJson(String(metadata_json));
+    return toRecord({ ...base, source, category, name, route, status, count, value, metadata });
   }
-  const metadata: Dictionary = name === "tool_call" ? { ok: status === "ok" } : {};
-  for (const [field, , column, key = field] of agent.fields) if (row[column] != null) metadata[key] = row[column];
-  return toRecord({ ...base, metadata });
+  const metadata: Dictionary = agentName === "tool_call" ? { ok: status === "ok" } : {};
+  for (const [column, key] of Object.entries(agent.keys)) {
+    if (row[column] != null) metadata[key] = row[column];
+  }
+  const record = toRecord({ ...base, metadata });
+  // In Neon Pilot's own rows, the input leaves out the cached tokens.
+  return record && withCachedInput(record, true);
 }
 
 /** Puts records into their tables. */
 class Inserter {
   readonly #db: Database;
-  readonly #inserts = new Map<string, (row: Dictionary) => number>();
+  readonly #inserts = new Map<string, (row: Dictionary) => () => number>();
 
   constructor(db: Database) {
     this.#db = db;
@@ -6602,30 +9170,41 @@ class Inserter {
     return [...this.#inserts.keys()];
   }
 
-  /** Returns 1 if the record was new, else 0. */
-  add(record: TelemetryRecord, line: string): number {
-    const call = agentCallOf(record);
-    const agent = call && AGENT_EVENTS[call.name];
-    const added = agent ? this.#into(agent.table)(rowOf(call, line, agent)) : 0;
-    return this.#into(EVENTS_TABLE)(rowOf(record, line)) || added;
+  add(record: TelemetryRecord, line: string): void {
+    this.prepare(record, line)();
   }
 
-  #into(table: string): (row: Dictionary) => number {
+  /** Does all that needs no lock, and returns the rest. That returns 1 if the record was new, else 0. */
+  prepare(record: TelemetryRecord, line: string): () => number {
+    const call = agentCallOf(record);
+    const agent = call && AGENT_TABLES[call.name];
+    const insertCall = agent && this.#into(agent.table)(rowOf(call, line, agent));
+    const insertRecord = this.#into(EVENTS_TABLE)(rowOf(record, line));
+    return () => {
+      const addedCalls = insertCall ? insertCall() : 0;
+      return insertRecord() || addedCalls;
+    };
+  }
+
+  #into(table: string): (row: Dictionary) => () => number {
     const known = this.#inserts.get(table);
     if (known) return known;
     // Another program's table may have more columns, which must be filled if they demand a value.
     const columns = columnsOf(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
-      const ours = TABLES[table]?.find((column) => column.startsWith(`${name} `));
+      const ours = TABLES[table]?.[String(name)];
       if (!ours && (!notnull || fallback !== null)) return [];
-      return { name: String(name), empty: ours?.endsWith("DEFAULT 0") ? 0 : notnull ? "" : null };
+      // A count that is missing is 0, but a missing price is not.
+      const blank = notnull ? "" : null;
+      return { name: String(name), empty: ours?.endsWith("DEFAULT 0") && name !== "cost" ? 0 : blank };
     });
-    const [names, marks] = [columns.map(({ name }) => identifier(name)), columns.map(() => "?")];
+    const names = columns.map(({ name }) => identifier(name));
+    const marks = columns.map(() => "?");
     const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${marks})`);
-    const insert = (row: Dictionary): number => {
+    const insert = (row: Dictionary): (() => number) => {
       const values = columns.map(({ name, empty }) =>
         typeof row[name] === "string" ? row[name] : (finite(row[name]) ?? empty),
       );
-      return Number(statement.run(...values).changes);
+      return () => Number(statement.run(...values).changes);
     };
     this.#inserts.set(table, insert);
     return insert;
@@ -6634,7 +9213,7 @@ class Inserter {
 
 /** Runs one statement that reads. A read-only connection alone would still let ATTACH and VACUUM INTO make files. */
 function select(db: Database, text: string, params: SqlValue[]): Row[] {
-  const bare = (sql: string): string => sql.replace(/--[^\n]*|\/\*.*?\*\//gs, " ").trim();
+  const bare = (sql: string): string => sql.replace(/--[^\n]*|\/\*[\s\S]*?\*\//g, " ").trim();
   if (!/^(select|with|values|explain|pragma)\b/i.test(bare(String(text)))) {
     throw new TypeError("sql() is read-only: start with SELECT, WITH, VALUES, EXPLAIN or PRAGMA");
   }
@@ -6650,7 +9229,11 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
     typeof value === "bigint" && Number.isSafeInteger(Number(value)) ? Number(value) : value;
   const charge = answerLimit("add a LIMIT, or ask for fewer columns");
   return Array.from(statement.iterate(...params), (row) => {
-    charge(sum(Object.values(row).map((value) => 32 + ((value as string | null)?.length ?? 0))) + 64);
+    const lengths = Object.values(row).map((value) =>
+      typeof value === "string" || value instanceof Uint8Array ? value.length : 0,
+    );
+    // A row and each of its values take some room, whatever they hold.
+    charge(64 + 32 * lengths.length + sum(lengths));
     return Object.fromEntries(Object.entries(row).map(([name, value]) => [name, plain(value)]));
   });
 }
@@ -6678,32 +9261,32 @@ function legacyFiles(stateRoot: string): string[] {
 }
 
 /** The key under which the index notes a file's import, and a value that changes whenever the file does. */
-function legacyMark(file: string, stateRoot: string): [key: string, value: string] {
-  const stats = [file, `${file}-wal`].map((name) => attempt(() => fs.statSync(name)));
+function legacyMark(file: string, stateRoot: string): { key: string; value: string } {
+  const stats = [file, `${file}-wal`].map(statOf);
   const value = stats.map((stat) => (stat?.size ? `${stat.size} ${stat.mtimeMs}` : "none")).join();
-  return [`telemetry.ts:${path.relative(stateRoot, file)}`, value];
+  return { key: `telemetry.ts:${path.relative(stateRoot, file)}`, value };
 }
 
 /** Whether all rows or only some were taken over from the file as it is now. Undefined if it has changed since. */
 function legacyState(db: Database, file: string, stateRoot: string): "all" | "some" | undefined {
-  const [key, value] = legacyMark(file, stateRoot);
-  const noted = db.prepare("SELECT value FROM observability_imports WHERE key = ?").get(key)?.value;
+  const { key, value } = legacyMark(file, stateRoot);
+  const noted = firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", key);
   return (["all", "some"] as const).find((state) => noted === `${state} ${value}`);
 }
 
 /** Only reads the file, whose program may still be running. What that adds is taken over the next time. */
 function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
   if (legacyState(db, file, settings.general.stateRoot)) return;
-  const [key, value] = legacyMark(file, settings.general.stateRoot);
+  const { key, value } = legacyMark(file, settings.general.stateRoot);
   let legacy: Database | undefined;
-  let problem: string;
+  let problem: string | undefined;
   try {
     const source = new (needSqlite())(file, { readOnly: true });
     legacy = source;
     const tables = source.prepare("SELECT name FROM sqlite_master WHERE type = 'table'").all();
     const names = tables.map(({ name }) => String(name)).filter((name) => !/^(sqlite|observability)_/.test(name));
     const left = transaction(db, () => names.filter((table) => !copyLegacyTable(source, db, table, redactor)));
-    problem = left.length > 0 ? `rows of ${left.join(", ")} could not be taken over` : "";
+    if (left.length > 0) problem = `rows of ${left.join(", ")} could not be taken over`;
   } catch (error) {
     // With a lock, the next read tries again.
     if (isSqliteError(error, SQLITE.busy)) return;
@@ -6716,25 +9299,35 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
   if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
 }
 
-/** False if a row could not be taken over. It reads short pages, since its lock makes the file's writer wait. */
-function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
-  if (!Object.hasOwn(TABLES, table)) return !legacy.prepare(`SELECT 1 FROM ${identifier(table)}`).get();
+/** A table's rows. They are read in short pages, since the lock of a read makes the file's writer wait. */
+function* legacyRows(legacy: Database, table: string): Generator<Row> {
   const page = legacy.prepare(
     `SELECT rowid AS "legacy.rowid", * FROM ${table} WHERE rowid > ? ORDER BY rowid LIMIT 50`,
   );
+  page.setReadBigInts(true);
+  let last: SqlValue = -Infinity;
+  for (let rows = page.all(last); rows.length > 0; rows = page.all(last)) {
+    for (const { "legacy.rowid": rowid = null, ...row } of rows) {
+      last = rowid;
+      yield row;
+    }
+  }
+}
+
+/** False if a row could not be taken over. */
+function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
+  if (!Object.hasOwn(TABLES, table)) return !firstValue(legacy, `SELECT 1 FROM ${identifier(table)}`);
   const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
   const forgotten = db.prepare("SELECT 1 FROM observability_imports WHERE key = ?");
   let whole = true;
-  page.setReadBigInts(true);
-  for (let rows = page.all(-Infinity); rows.length > 0; rows = page.all(rows.at(-1)?.["legacy.rowid"] ?? null)) {
-    for (const { "legacy.rowid": _, ...row } of rows) {
-      if (forgotten.get(forgottenKey(table, row))) continue;
-      for (const [column, text] of Object.entries(row)) {
-        if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
-      }
-      // A row that was taken over before may have changed since. One that only shares its id is another row.
-      whole = copyRow(db, table, row, earlier.get(row.id ?? null, row.ts ?? null) ? "REPLACE" : "IGNORE") && whole;
+  for (const row of legacyRows(legacy, table)) {
+    if (forgotten.get(forgottenKey(table, row))) continue;
+    for (const [column, text] of Object.entries(row)) {
+      if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
+    // A row that was taken over before may have changed since. One that only shares its id is another row.
+    const { id = null, ts = null } = row;
+    if (!copyRow(db, table, row, earlier.get(id, ts) ? "REPLACE" : "IGNORE")) whole = false;
   }
   return whole;
 }
@@ -6746,23 +9339,25 @@ function forgottenKey(table: string, { id, ts }: Row): string {
 
 /** By the column's name, by the keys of JSON in it, and by its look. Text without a secret is not cut. */
 function redactColumn(column: string, text: string, redactor: Redactor): string {
-  if (/^(secret|content)$/.test(redactor.judge(column).kind)) return REDACTED;
-  const json: unknown = attempt(() => JSON.parse(text));
-  const sanitiser = new Sanitiser(redactor);
-  const clean = isObject(json) && JSON.stringify(sanitiser.value(json));
-  return clean && sanitiser.finish()?.[RULES_KEY] ? clean : redactor.redact(text, text.length, noop);
+  const { kind } = redactor.judge(column);
+  if (kind === "secret" || kind === "content" || kind === "llm") return REDACTED;
+  const json = parseJson(text);
+  if (isObject(json)) {
+    const sanitiser = new Sanitiser(redactor);
+    const clean = JSON.stringify(sanitiser.value(json));
+    if (sanitiser.finish()?.[RULES_KEY]) return clean;
+  }
+  return redactor.redact(text, text.length, noop);
 }
 
 /** True unless the file has been quiet for a day and, as far as Linux tells, no process has it open. */
 function isInUse(file: string, retention: Retention): boolean {
-  const changed = [file, `${file}-wal`].map((name) => attempt(() => fs.statSync(name)));
+  const changed = [file, `${file}-wal`].map(statOf);
   if (changed.some((stat) => stat?.size && stat.mtimeMs >= retention.cutoff(1))) return true;
   const real = fs.realpathSync(file);
-  return listDirectory("/proc").some((pid) => {
-    return listDirectory(`/proc/${pid}/fd`).some(
-      (fd) => attempt(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) === real,
-    );
-  });
+  // A process may end, or close a file, while it is looked at.
+  const isThisFile = (link: string): boolean => attempt(() => fs.readlinkSync(link)) === real;
+  return filesIn("/proc").some((folder) => filesIn(path.join(folder, "fd")).some(isThisFile));
 }
 
 // ── Salvage ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -6770,17 +9365,17 @@ function isInUse(file: string, retention: Retention): boolean {
 
 /** Reads from both ends up to the damage, then fetches one by one the rows that an SQL index still knows of. */
 function salvageTable(damaged: Database, db: Database, table: string): void {
-  const copyAll = (sql: string): true | undefined =>
-    attempt(() => {
+  // SQLite throws at the first damaged page.
+  const copyAll = (sql: string): boolean =>
+    succeeds(() => {
       for (const row of damaged.prepare(sql).iterate()) copyRow(db, table, row, "IGNORE");
-      return true;
     });
   if (copyAll(`SELECT * FROM ${table} ORDER BY rowid`)) return;
   copyAll(`SELECT * FROM ${table} ORDER BY rowid DESC`);
   const byRowid = damaged.prepare(`SELECT * FROM ${table} WHERE rowid = ?`);
-  for (const { n = null } of damaged
-    .prepare(`SELECT rowid AS n FROM ${table} INDEXED BY telemetry_${table}_ts ORDER BY ts`)
-    .all()) {
+  const known = damaged.prepare(`SELECT rowid AS n FROM ${table} INDEXED BY telemetry_${table}_ts ORDER BY ts`).all();
+  for (const { n = null } of known) {
+    // The row may lie in the damage.
     const row = attempt(() => byRowid.get(n));
     if (row) copyRow(db, table, row, "IGNORE");
   }
@@ -6800,72 +9395,448 @@ function* carveAgentRecords(data: Buffer): Generator<[TelemetryRecord, string]> 
   }
 }
 
-/** Returns how many rows `db` has then. Each step may fail, since the file is damaged. */
-function salvage(file: string, db: Database): number {
-  const damaged = attempt(() => new (needSqlite())(file));
+/** Copies what SQLite can still read of a file. It throws if that is nothing. */
+function salvageTables(file: string, db: Database): void {
+  const damaged = new (needSqlite())(file);
   // This lets SQLite open a file that is shorter than its header says.
-  attempt(() => damaged?.exec("PRAGMA writable_schema = ON"));
+  succeeds(() => damaged.exec("PRAGMA writable_schema = ON"));
+  // The damage to one table must not cost the others.
+  for (const table of Object.keys(TABLES)) succeeds(() => salvageTable(damaged, db, table));
+  damaged.close();
+}
+
+/** Returns how many rows `db` has then. */
+function salvage(file: string, db: Database): number {
   transaction(db, () => {
-    for (const table of Object.keys(TABLES)) attempt(() => damaged && salvageTable(damaged, db, table));
-    attempt(() => damaged?.close());
+    // If even its header is lost, the file's bytes are all that is left.
+    succeeds(() => salvageTables(file, db));
     const inserter = new Inserter(db);
     for (const [record, line] of carveAgentRecords(fs.readFileSync(file))) inserter.add(record, line);
   });
-  return sum(Object.keys(TABLES).map((table) => Number(db.prepare(`SELECT count(*) AS n FROM ${table}`).get()?.n)));
+  return sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
 }
 
-// ── Index ───────────────────────────────────────────────────────────────────────────────────────────────────────────
-// The SQLite copy of the log. It follows the log from stored positions, never as part of recording, and holds no lock
-// between slices. Inserts go by id, so reading a line twice changes nothing. No answer needs it to be up to date, so it
-// takes half a percent of the time while the host records, and a fifth while it does not.
+// ── Index file ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// The SQLite copy of the log as a file: the connection that writes to it, and its repair.
 
-const AGENT_ROW_DAYS = 90;
-const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 199, quietRest: 4, blockBytes: 8192, rows: 250 };
-
-/** Which rows a read wants: a range of `ts`, and text that their line must hold. */
-type Range = { since: string; until: string; needle: string };
-
-class Index implements LogFollower {
-  readonly path: string;
-  /** Rows that this instance has added and deleted. */
-  readonly totals = { added: 0, deleted: 0 };
-  readonly #writer: LogWriter;
+class IndexFile {
+  /** Empty, "locked", or why it failed. */
+  trouble = "";
+  /** True while the log has lines to be copied. The connection, with its cache, is then kept between writes. */
+  behind = false;
+  /** True if all that was written has reached the disk. */
+  synced = false;
   readonly #core: Core;
-  /** A log file is kept until the index has caught up. */
-  #owesPrune = false;
-  #trouble = "";
-  #behind = false;
-  #grewAt = 0;
-  /** When a flush may next do some of the work. In a process's first second, it may not. */
-  #restedAt = SLICE.quietMs;
-  #synced = false;
-  /** The latest run of files saved one after another, which must not be long unless maintenance asks for it. */
-  readonly #saving = { from: 0, until: -Infinity };
-  #maintaining = false;
-  /** How many slices this process has worked in the background. */
-  #slices = 0;
-  /** The connection with its cache, and the pass over the log, are kept from one slice to the next. */
-  #db: Database | undefined;
-  #pass: { steps: Steps; written: number } | undefined;
-  #timer: ReturnType<typeof setTimeout> | undefined;
   readonly #legacySeen = new Set<string>();
+  #db: Database | undefined;
 
-  constructor(writer: LogWriter, core: Core) {
-    this.path = path.join(core.settings.general.stateRoot, "observability", "observability.db");
-    this.#writer = writer;
+  constructor(core: Core) {
     this.#core = core;
   }
 
+  get path(): string {
+    return path.join(this.#core.settings.general.stateRoot, "observability", "observability.db");
+  }
+
+  /** Opens the database for writing, and repairs it if it is corrupt. Failures are noted, then thrown. */
+  write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
+    try {
+      const result = work(this.#connect(waitMs));
+      this.trouble = "";
+      if (!this.behind) this.disconnect();
+      return result;
+    } catch (error) {
+      this.disconnect();
+      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
+        if (loadSqlite()) this.note(error);
+        throw error;
+      }
+    }
+    this.repair();
+    return this.write(waitMs, work, false);
+  }
+
+  /** A write that waits for no lock, and can be left for later. Undefined if it failed, which has been noted. */
+  tryWrite<T>(work: (db: Database) => T): T | undefined {
+    return attempt(() => this.write(0, work));
+  }
+
+  /** A write that waits for the disk, and so for all the writes before it. */
+  sync(db: Database): void {
+    db.exec(`PRAGMA synchronous = FULL; ${NOTE_VERSION}`);
+    this.synced = true;
+  }
+
+  /** Takes over the legacy databases that are new or have changed. */
+  importLegacy(): void {
+    const { stateRoot } = this.#core.settings.general;
+    for (const file of legacyFiles(stateRoot)) {
+      const mark = JSON.stringify(legacyMark(file, stateRoot));
+      if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
+      const state = this.tryWrite((db) => {
+        importLegacy(db, file, this.#core);
+        return legacyState(db, file, stateRoot);
+      });
+      if (state) this.#legacySeen.add(mark);
+    }
+  }
+
+  disconnect(): void {
+    // A connection to a damaged file may not even close.
+    succeeds(() => this.#db?.close());
+    this.#db = undefined;
+  }
+
+  /** 0 if there is no index. */
+  modifiedAt(): number {
+    try {
+      return fs.statSync(this.path).mtimeMs;
+    } catch (error) {
+      if (!hasCode(error, "ENOENT")) this.note(error);
+      return 0;
+    }
+  }
+
+  /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
+  repair(): void {
+    const aside = `${this.path}.corrupt-${Date.now()}`;
+    this.disconnect();
+    this.#legacySeen.clear();
+    for (const suffix of ["-journal", "-wal", "-shm", ""]) {
+      if (fs.existsSync(this.path + suffix)) fs.renameSync(this.path + suffix, aside + suffix);
+    }
+    const refill = (db: Database): number => {
+      db.exec("PRAGMA synchronous = FULL");
+      return salvage(aside, db);
+    };
+    const saved = this.write(SQLITE.waitMs, refill, false);
+    const result = `${saved} rows were saved, and the rest is rebuilt from the log`;
+    this.#core.failures.report("index", `the index was corrupt, and is now ${aside}; ${result}`);
+  }
+
+  /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
+  note(error: unknown, ifLocked = ""): void {
+    const { failures } = this.#core;
+    if (isSqliteError(error, SQLITE.busy)) {
+      this.trouble = "locked";
+      if (ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
+      return;
+    }
+    const isNews = this.trouble === "" || this.trouble === "locked";
+    this.trouble = `failed: ${messageOf(error)}`;
+    if (isNews) failures.report("index", `the index ${this.trouble}`);
+  }
+
+  #connect(waitMs: number): Database {
+    const sqlite = needSqlite();
+    if (!fs.existsSync(this.path)) {
+      this.disconnect();
+      // SQLite would make the file readable by all.
+      fs.closeSync(openPrivate(this.path, "a"));
+    }
+    this.#db ??= new sqlite(this.path);
+    // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
+    this.#db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
+    ensureSchema(this.#db);
+    this.synced = false;
+    return this.#db;
+  }
+}
+
+// ── Index limits ────────────────────────────────────────────────────────────────────────────────────────────────────
+// Which rows the index lets go: those past their age, and the oldest of a table that is full.
+
+const AGENT_ROW_DAYS = 90;
+
+function agentRowDays(retention: Retention): number {
+  return retention.inForce({ indexRetentionDays: AGENT_ROW_DAYS }).indexRetentionDays.value;
+}
+
+/** A query for the rowids that are past these limits, and its parameters. */
+function rowsPast(
+  table: string,
+  days: number,
+  maxRows: number,
+  retention: Retention,
+): { sql: string; params: string[] } {
+  const cutoff = days < NO_LIMIT ? iso(retention.cutoff(days)) : "";
+  const spared = [...retention.lateDays()].filter(([, writtenOn]) => writtenOn >= cutoff.slice(0, 10));
+  const isOld = "ts < ? AND substr(ts, 1, 10) NOT IN (SELECT value FROM json_each(?))";
+  const excess = `max(0, (SELECT count(*) FROM ${table}) - ${maxRows})`;
+  const oldest = `SELECT * FROM (SELECT rowid FROM ${table} ORDER BY ts LIMIT ${excess})`;
+  return {
+    // Without ALL, SQLite would go through the whole table to merge the two.
+    sql: `SELECT rowid FROM ${table} WHERE ${isOld} UNION ALL ${oldest}`,
+    params: [cutoff, JSON.stringify(spared.map(([day]) => day))],
+  };
+}
+
+/** Returns how many rows went. */
+function trimTable(db: Database, table: string, retention: Retention): number {
+  const limits = retention.inForce();
+  const isEvents = table === EVENTS_TABLE;
+  const rowLimit = isEvents ? "maxIndexEvents" : "maxTraceRows";
+  const days = isEvents ? limits.indexRetentionDays.value : agentRowDays(retention);
+  const maxRows = limits[rowLimit].value;
+  const usualDays = isEvents ? NO_LIMIT : Math.max(days, AGENT_ROW_DAYS);
+  const usualRows = atLeastDefault(rowLimit, maxRows);
+  // Asking takes no write lock. It also tells whose rows would go.
+  const past = rowsPast(table, days, maxRows, retention);
+  const service = "iif(json_valid(record_json), json_extract(record_json, '$.service'), NULL)";
+  // Where no service has ever written, only `maintain` comes here, and it does as it is told.
+  const isLowered = (days < usualDays || maxRows < usualRows) && fs.existsSync(retention.directory);
+  const asked = `SELECT DISTINCT ${isLowered ? service : "NULL"} AS name FROM ${table} WHERE rowid IN (${past.sql})`;
+  const writers = db
+    .prepare(asked)
+    .all(...past.params)
+    .map(({ name }) => name);
+  if (writers.length === 0) return 0;
+  const isForeign = isLowered && !writers.every(retention.knownServices());
+  const { sql, params } = isForeign ? rowsPast(table, usualDays, usualRows, retention) : past;
+  return Number(db.prepare(`DELETE FROM ${table} WHERE rowid IN (${sql})`).run(...params).changes);
+}
+
+/** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
+function isCappedAfter(db: Database, ts: string, retention: Retention): boolean {
+  if (ts >= String(firstValue(db, `SELECT min(ts) FROM ${EVENTS_TABLE}`) ?? "")) return false;
+  return Number(firstValue(db, `SELECT count(*) FROM ${EVENTS_TABLE}`)) >= retention.inForce().maxIndexEvents.value;
+}
+
+// ── Indexing ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Copies the log into the index, from stored positions and in slices, and inserts by id, so reading a line twice changes
+// nothing. Neon Pilot waits for no lock, and loses a row that meets ours. So a slice first reads and prepares, and
+// takes the lock only for its inserts.
+
+const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 199, quietRest: 4, blockBytes: 8192, rows: 250 };
+
+/** `forget` changes the value of this key, so that lines which were read before it are not inserted after it. */
+const FORGET_MARK = "telemetry.ts:forget";
+
+function forgetMarkOf(db: Database): unknown {
+  return firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", FORGET_MARK);
+}
+
+function mentionsAgents(data: Buffer): boolean {
+  return AGENT_LINE.test(data.toString("latin1"));
+}
+
+function agentLinesOf(data: Buffer): string[] {
+  return mentionsAgents(data) ? linesOf(data).filter((line) => AGENT_LINE.test(line)) : [];
+}
+
+/** Counts lines back from the end, until there are `wanted` or `offset` is reached. `start` is how far that took. */
+function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start: number; count: number }> {
+  let start = bytes.size;
+  let count = 0;
+  while (start > offset && count < wanted) {
+    if (count > 0) yield;
+    const end = start;
+    start = Math.max(offset, end - READ_BLOCK_BYTES);
+    count += countOf(NEWLINE, bytes.read(start, end - start));
+  }
+  return { start, count };
+}
+
+class Indexer {
+  /** Rows that this instance has added and deleted. */
+  readonly totals = { added: 0, deleted: 0 };
+  readonly #file: IndexFile;
+  /** What the slice at hand has prepared. Each returns how many records it has added. */
+  #writes: (() => number)[] = [];
+  /** The tables that have grown since they were trimmed, and how many rows had been added by then. */
+  readonly #untrimmed = { tables: new Set<string>(), since: 0 };
+  readonly #engine: Engine;
+  /** The pass over the log, with its connection, and how many records this instance had written when it began. */
+  #pass: { steps: Steps; db: Database; written: number } | undefined;
+
+  constructor(file: IndexFile, engine: Engine) {
+    this.#file = file;
+    this.#engine = engine;
+  }
+
+  /** One transaction's worth of the pass. True if that ended it. */
+  slice(db: Database, budgetMs: number, patient: boolean): boolean {
+    const { written } = this.#engine.failures.counters;
+    // The cap would drop all that a pass has left to do, once this much has come after it.
+    const isOvertaken = written - (this.#pass?.written ?? 0) > this.#engine.settings.general.maxIndexEvents;
+    if (isOvertaken || this.#pass?.db !== db) this.endPass();
+    this.#file.behind = true;
+    this.#pass ??= { steps: this.#follow(db, patient), db, written };
+    const pass = this.#pass;
+    const end = this.commitSteps(db, pass.steps, budgetMs);
+    if (end === "stale") this.endPass();
+    if (end !== "done") return false;
+    this.#file.behind = written > pass.written;
+    this.#pass = undefined;
+    return true;
+  }
+
+  /** Takes steps and writes what they prepare, in about `budgetMs`. After a `forget` meanwhile, they are "stale". */
+  commitSteps(db: Database, steps: Steps<unknown>, budgetMs: number): "done" | "paused" | "stale" {
+    const mark = forgetMarkOf(db);
+    this.#writes = [];
+    // Inserting takes about twice as long as preparing.
+    const latest = performance.now() + 3 * budgetMs;
+    let { done } = stepFor(steps, budgetMs / 3);
+    // Finding where to go on may have taken all of that time.
+    while (!done && this.#writes.length === 0 && performance.now() < latest) done = steps.next().done;
+    const writes = this.#writes.splice(0);
+    if (writes.length > 0) {
+      const added = transaction(db, () =>
+        forgetMarkOf(db) === mark ? sum(writes.map((write) => write())) : undefined,
+      );
+      if (added === undefined) return "stale";
+      this.totals.added += added;
+    }
+    if (done || this.totals.added - this.#untrimmed.since >= SLICE.rows) this.#trim(db);
+    return done ? "done" : "paused";
+  }
+
+  /** Leaves a statement that adds no record for the slice's transaction. */
+  #later(statement: Statement, ...params: SqlValue[]): void {
+    this.#writes.push(() => {
+      statement.run(...params);
+      return 0;
+    });
+  }
+
+  /** Brings the index up to date. It waits for locks. */
+  *followAll(): Steps {
+    this.#file.importLegacy();
+    this.endPass();
+    try {
+      while (!this.#file.write(SQLITE.waitMs, (db) => this.slice(db, 4 * SLICE.workMs, true))) yield;
+    } finally {
+      this.endPass();
+    }
+  }
+
+  /** Closes the log file that the pass is in. */
+  endPass(): void {
+    this.#pass?.steps.return();
+    this.#pass = undefined;
+  }
+
+  /**
+   * Reads on from the file's stored position, and returns how many lines went in. Before its last `room` lines, which
+   * are all that the cap would leave, only agent records are worth reading.
+   */
+  *followFile(db: Database, file: LogFile, room: number): Steps<number> {
+    const stat = fs.statSync(file.path, { throwIfNoEntry: false });
+    const mark = `${stat?.size} ${stat?.mtimeMs}`;
+    const { head, offset, finished } =
+      db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name) ?? {};
+    if (!stat || finished === mark) return 0;
+    const bytes = openLogFile(file);
+    try {
+      const ownHead = headOf(bytes);
+      const from = head === ownHead && Number(offset) <= bytes.size ? Number(offset) : 0;
+      const isWorthIt = room > 0 && !isCappedAfter(db, iso(stat.mtimeMs + 50), this.#engine.retention);
+      const wanted = yield* lastLines(bytes, from, isWorthIt ? room : 0);
+      const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
+      const onBlock = (end: number): void => this.#later(save, file.name, ownHead, end, "");
+      const end = yield* this.#copy(db, bytes, from, isWorthIt ? wanted.start : Infinity, onBlock);
+      this.#later(save, file.name, ownHead, end, mark);
+      return wanted.count;
+    } finally {
+      bytes.close();
+    }
+  }
+
+  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a `patient` pass does. */
+  *#follow(db: Database, patient: boolean): Steps {
+    const files = listLogFiles(this.#engine.writer.directory).reverse();
+    // Lines are only nearly in order, and some may be broken.
+    let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
+    for (const file of files) {
+      if (patient || !isPacked(file)) room -= yield* this.followFile(db, file, room);
+      yield;
+    }
+    const names = JSON.stringify(files.map(({ name }) => name));
+    const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
+    if (firstValue(db, `SELECT 1 ${gone}`, names)) this.#later(db.prepare(`DELETE ${gone}`), names);
+  }
+
+  /** Inserts the agent records up to `allFrom`, and all records after it. Returns where a later read goes on. */
+  *#copy(db: Database, bytes: Bytes, from: number, allFrom: number, onBlock: (end: number) => void): Steps<number> {
+    const inserter = new Inserter(db);
+    let at = from;
+    for (const { data, end } of blocksForward(bytes, from, SLICE.blockBytes)) {
+      // A last line without its newline lies after `end`.
+      const isWanted = Math.max(end, at + data.length) > allFrom;
+      this.#prepare(inserter, isWanted ? linesOf(data) : agentLinesOf(data));
+      onBlock(end);
+      at = end;
+      yield;
+    }
+    return at;
+  }
+
+  #prepare(inserter: Inserter, lines: string[]): void {
+    for (const line of lines) {
+      const record = line ? parseLine(line) : undefined;
+      if (!record) continue;
+      // A line without a service is another program's, which may not redact.
+      const clean = record.service ? record : resanitise(record, this.#engine.redactor);
+      this.#writes.push(inserter.prepare(clean, record.service ? line.trim() : JSON.stringify(clean)));
+    }
+    for (const table of inserter.tables) this.#untrimmed.tables.add(table);
+  }
+
+  /** A process that only reads deletes nothing. */
+  #trim(db: Database): void {
+    const tables = [...this.#untrimmed.tables];
+    this.#untrimmed.tables.clear();
+    this.#untrimmed.since = this.totals.added;
+    const { retention, failures } = this.#engine;
+    if (failures.counters.written === 0 || retention.services().length === 0) return;
+    for (const table of tables) this.totals.deleted += trimTable(db, table, retention);
+  }
+}
+
+// ── Index pacing ────────────────────────────────────────────────────────────────────────────────────────────────────
+// When the indexer works while a host runs. It is never part of recording, and no answer needs it to be up to date. So
+// it takes half a percent of the time while the host records, and a fifth while it does not.
+
+function holdsAgents(file: LogFile): boolean {
+  return withLogFile(file, (bytes) => {
+    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
+      if (mentionsAgents(data)) return true;
+    }
+    return false;
+  });
+}
+
+class IndexPacer implements LogFollower {
+  readonly #file: IndexFile;
+  readonly #indexer: Indexer;
+  readonly #engine: Engine;
+  /** A log file is kept until the index has caught up. */
+  #owesPrune = false;
+  #grewAt = 0;
+  /** When a flush may next do some of the work. In a process's first second, it may not. */
+  #restedAt = SLICE.quietMs;
+  /** The latest run of files saved one after another, which must not be long unless maintenance asks for it. */
+  readonly #saving = { from: 0, until: -Infinity, isAskedFor: false };
+  #hasBegun = false;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(file: IndexFile, indexer: Indexer, engine: Engine) {
+    this.#file = file;
+    this.#indexer = indexer;
+    this.#engine = engine;
+  }
+
   logHasGrown(): void {
-    this.#behind = true;
+    this.#file.behind = true;
     this.#grewAt = performance.now();
     if (!this.#timer) this.#rest(SLICE.quietMs);
   }
 
   /** A short process leaves the index alone, unless a file waits for it or it is well behind. */
   catchUp(leaving: boolean): void {
-    if (!this.#behind) return;
-    const isDue = leaving ? this.#slices === 0 && this.#isWellBehind() : performance.now() > this.#restedAt;
+    if (!this.#file.behind) return;
+    const isDue = leaving ? !this.#hasBegun && this.#isWellBehind() : performance.now() > this.#restedAt;
     if (this.#owesPrune || isDue) this.#advance(SLICE.briefMs);
   }
 
@@ -6873,181 +9844,65 @@ class Index implements LogFollower {
    * Saves the agent records of a file that is about to be deleted, and syncs the index. False if the file must stay for
    * now: the index cannot be written, or there is too much to do at once and it is not `urgent`.
    */
-  mayDelete(file: LogFile, urgent: boolean): boolean {
+  mayDelete(log: LogFile, urgent: boolean): boolean {
+    const { retention } = this.#engine;
+    const saving = this.#saving;
     const start = performance.now();
-    if (start - this.#saving.until > SLICE.briefMs) this.#saving.from = start;
+    if (start - saving.until > SLICE.briefMs) saving.from = start;
     const hasAgents =
-      mentionsAgents(file) && file.day >= iso(this.#core.retention.cutoff(this.#agentDays())).slice(0, 10);
-    if (!(hasAgents || (!this.#synced && fs.existsSync(this.path))) || !loadSqlite()) return true;
-    const hasTime = urgent || this.#maintaining || start - this.#saving.from < 5 * SLICE.briefMs;
-    const save = (db: Database): boolean => {
-      const steps = this.#followFile(db, file, 0);
-      const budgetMs = urgent || file.name.endsWith(".gz") ? Infinity : SLICE.briefMs;
-      const done = !hasAgents || transaction(db, () => stepFor(steps, budgetMs).done);
-      steps.return(0);
-      if (done) this.#sync(db);
-      return done === true;
-    };
-    const saved = (hasTime && attempt(() => this.write(0, save))) || !hasAgents;
-    this.#saving.until = performance.now();
-    this.#owesPrune ||= !saved;
-    if (!saved) this.logHasGrown();
-    return saved;
+      holdsAgents(log) && log.day >= dayOf(retention.cutoff(Math.max(agentRowDays(retention), AGENT_ROW_DAYS)));
+    const needsSync = !this.#file.synced && fs.existsSync(this.#file.path);
+    if (!(hasAgents || needsSync) || !loadSqlite()) return true;
+    const hasTime = urgent || saving.isAskedFor || start - saving.from < 5 * SLICE.briefMs;
+    let isSaved = false;
+    if (hasTime) {
+      isSaved = this.#file.tryWrite((db) => this.#save(db, hasAgents ? log : undefined, urgent)) ?? false;
+      // Only work prolongs the run. If asking did, a host that flushes often would never see it end.
+      saving.until = performance.now();
+    }
+    if (isSaved || !hasAgents) return true;
+    this.#owesPrune = true;
+    this.logHasGrown();
+    return false;
   }
 
-  sql(text: string, params: SqlValue[], mayRepair = true): Row[] {
-    const sqlite = needSqlite();
-    if (!this.#hasSources()) return selectFromRecords([], text, params);
-    try {
-      atOnce(this.#followAll());
-    } catch (error) {
-      // One that cannot be written is still worth reading.
-      if (!fs.existsSync(this.path)) throw error;
-      this.#note(error, "it may be behind the log");
-    }
-    const db = new sqlite(this.path, { readOnly: true });
-    try {
-      db.exec(`PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
-      return select(db, text, params);
-    } catch (error) {
-      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) throw error;
-    } finally {
-      db.close();
-    }
-    this.#repair();
-    return this.sql(text, params, false);
-  }
-
-  /** Catches up, deletes log and legacy files, applies the caps and compacts. That last step may take a `thread`. */
-  *maintain(thread = false): Steps<Maintenance> {
-    const { added, deleted } = this.totals;
-    const { settings, retention, failures } = this.#core;
-    let files: ReturnType<LogWriter["prune"]> | undefined;
-    let vacuumed = false;
-    try {
-      if (loadSqlite() && this.#hasSources()) {
-        yield* this.#followAll();
-        this.#maintaining = true;
-        files = this.#writer.prune();
-        this.#maintaining = false;
-        for (const table of Object.keys(TABLES)) {
-          yield this.write(SQLITE.waitMs, (db) => transaction(db, () => this.#trim(db, [table], true)));
-        }
-        yield this.write(SQLITE.waitMs, (db) => {
-          this.#sync(db);
-          for (const file of legacyFiles(settings.general.stateRoot)) {
-            if (legacyState(db, file, settings.general.stateRoot) !== "all" || isInUse(file, retention)) continue;
-            for (const suffix of ["", "-wal", "-shm"]) remove(file + suffix, failures);
-          }
-        });
-        if (thread) yield vacuumInThread(this.path).then((done) => (vacuumed = done));
-        vacuumed ||= this.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL; VACUUM") ?? true);
-      }
-    } catch (error) {
-      this.#note(error, "it is not maintained");
-    }
-    const rows = { indexedRecords: this.totals.added - added, deletedRows: this.totals.deleted - deleted };
-    return { ...(files ?? this.#writer.prune()), ...rows, vacuumed };
-  }
-
-  /**
-   * The rows of a range, newest first and a page at a time, with no lock held between pages. Each has its `id`, after
-   * any other `columns`. An agent record may come twice, once from each of its tables.
-   */
-  *rows(
-    columns: string,
-    range: Range,
-    ifLocked = "rows that only it has are left out",
-    mayRepair = true,
-  ): Generator<[Row[], string]> {
-    this.importLegacy();
-    const sqlite = attempt(() => fs.existsSync(this.path)) && loadSqlite();
-    if (!sqlite) return;
-    let db: Database | undefined;
-    try {
-      // Not opened read-only, which could not roll back what a killed writer left half done.
-      db = new sqlite(this.path);
-      db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
-      for (const table of Object.keys(TABLES))
-        for (const page of pagesOf(db, table, columns, range)) yield [page, table];
-      if (this.#trouble === "locked") this.#trouble = "";
-      return;
-    } catch (error) {
-      if (!(isObject(error) && "errcode" in error) && db) throw error;
-      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) return this.#note(error, ifLocked);
-    } finally {
-      db?.close();
-    }
-    this.#core.failures.guard("index", () => this.#repair());
-    yield* this.rows(columns, range, ifLocked, false);
-  }
-
-  /** Takes over the legacy databases that are new or have changed. */
-  importLegacy(): void {
-    const { stateRoot } = this.#core.settings.general;
-    for (const file of legacyFiles(stateRoot)) {
-      const mark = legacyMark(file, stateRoot).join();
-      if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
-      const done = attempt(() =>
-        this.write(0, (db) => importLegacy(db, file, this.#core) ?? legacyState(db, file, stateRoot)),
-      );
-      if (done) this.#legacySeen.add(mark);
-    }
-  }
-
-  status(): Status["index"] {
-    const { stateRoot } = this.#core.settings.general;
-    // Reading nothing shows whether it can be read.
-    Array.from(this.rows("", { since: "~", until: "~", needle: "" }, ""));
-    const usual = this.#modifiedAt() ? "ready" : "not made yet";
-    const state = loadSqlite() ? this.#trouble || usual : "unavailable: no node:sqlite";
-    const isLeft = (file: string): boolean =>
-      attempt(() => this.write(0, (db) => legacyState(db, file, stateRoot))) !== "all";
-    return { path: this.path, state, sizeBytes: sizeOf(this.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
+  /** Applies retention to the log, however many files must be saved first. */
+  pruneAll(): Pruned {
+    this.#saving.isAskedFor = true;
+    const pruned = this.#engine.writer.prune();
+    this.#saving.isAskedFor = false;
+    return pruned;
   }
 
   close(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#behind = false;
-    this.#disconnect();
+    this.#file.behind = false;
+    this.#indexer.endPass();
+    this.#file.disconnect();
   }
 
-  /** Opens the database for writing, and repairs it if it is corrupt. Failures are noted, then thrown. */
-  write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
-    try {
-      const sqlite = needSqlite();
-      if (!fs.existsSync(this.path)) {
-        this.#disconnect();
-        // SQLite would make the file readable by all.
-        fs.closeSync(openPrivate(this.path, "a"));
-      }
-      this.#db ??= new sqlite(this.path);
-      const db = this.#db;
-      // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
-      db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
-      ensureSchema(db);
-      this.#synced = false;
-      const result = work(db);
-      this.#trouble = "";
-      if (!this.#behind) this.#disconnect();
-      return result;
-    } catch (error) {
-      this.#disconnect();
-      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
-        if (loadSqlite()) this.#note(error);
-        throw error;
-      }
+  /** Inserts the agent records of a log file, if one is given, and syncs. False if time ran out first. */
+  #save(db: Database, log: LogFile | undefined, urgent: boolean): boolean {
+    if (log) {
+      const steps = this.#indexer.followFile(db, log, 0);
+      const isBrief = !urgent && !isPacked(log);
+      let end = this.#indexer.commitSteps(db, steps, SLICE.briefMs);
+      while (end === "paused" && !isBrief) end = this.#indexer.commitSteps(db, steps, SLICE.briefMs);
+      steps.return(0);
+      if (end !== "done") return false;
     }
-    this.#repair();
-    return this.write(waitMs, work, false);
+    this.#file.sync(db);
+    return true;
   }
 
   #rest(ms: number): void {
     clearTimeout(this.#timer);
     const work = (): void => {
+      const isFirst = !this.#hasBegun;
+      this.#hasBegun = true;
       // Loading SQLite is a slice of its own.
-      if (this.#slices++ === 0 && loadSqlite()) this.#rest(SLICE.workMs);
+      if (isFirst && loadSqlite()) this.#rest(SLICE.workMs);
       else this.#advance(SLICE.workMs);
     };
     this.#timer = setTimeout(work, ms).unref();
@@ -7055,223 +9910,93 @@ class Index implements LogFollower {
 
   /** Follows the log for about `budgetMs`, then rests in proportion. It waits for no lock and never throws. */
   #advance(budgetMs: number): void {
+    const file = this.#file;
     const start = performance.now();
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#behind &&= Boolean(loadSqlite());
-    if (this.#behind) attempt(() => this.#slice(0, budgetMs));
+    if (!loadSqlite()) file.behind = false;
+    if (file.behind) file.tryWrite((db) => this.#indexer.slice(db, budgetMs, false));
     const now = performance.now();
-    this.#restedAt = now + (now - start) * SLICE.busyRest;
-    const share = now - this.#grewAt < SLICE.quietMs ? SLICE.busyRest : SLICE.quietRest;
-    if (this.#behind)
-      this.#rest(this.#trouble ? 5 * SLICE.quietMs : Math.min((now - start) * share, 3 * SLICE.quietMs));
+    const workedMs = now - start;
+    this.#restedAt = now + workedMs * SLICE.busyRest;
+    const isBusy = now - this.#grewAt < SLICE.quietMs;
+    const restMs = Math.min(workedMs * (isBusy ? SLICE.busyRest : SLICE.quietRest), 3 * SLICE.quietMs);
+    if (file.behind) this.#rest(file.trouble ? 5 * SLICE.quietMs : restMs);
     if (this.#owesPrune) {
       this.#owesPrune = false;
-      this.#writer.prune();
-    }
-  }
-
-  /** One transaction's worth of the pass over the log. True if that ended it. */
-  #slice(waitMs: number, budgetMs: number): boolean {
-    const { written } = this.#core.failures.counters;
-    // The cap would drop all that a pass has left to do, once this much has come after it.
-    if (this.#pass && written - this.#pass.written > this.#core.settings.general.maxIndexEvents) this.#endPass();
-    return this.write(waitMs, (db) => {
-      this.#behind = true;
-      this.#pass ??= { steps: this.#follow(db, waitMs > 0), written };
-      const pass = this.#pass;
-      if (!transaction(db, () => stepFor(pass.steps, budgetMs).done)) return false;
-      this.#behind = written > pass.written;
-      this.#pass = undefined;
-      return true;
-    });
-  }
-
-  *#followAll(): Steps {
-    this.importLegacy();
-    this.#endPass();
-    while (!this.#slice(SQLITE.waitMs, 4 * SLICE.workMs)) yield;
-  }
-
-  #endPass(): void {
-    this.#pass?.steps.return();
-    this.#pass = undefined;
-  }
-
-  #disconnect(): void {
-    this.#endPass();
-    attempt(() => this.#db?.close());
-    this.#db = undefined;
-  }
-
-  /** A write that waits for the disk, and so for all the writes before it. */
-  #sync(db: Database): void {
-    db.exec(
-      "PRAGMA synchronous = FULL; INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 1)",
-    );
-    this.#synced = true;
-  }
-
-  /** 0 if there is no index. */
-  #modifiedAt(): number {
-    try {
-      return fs.statSync(this.path).mtimeMs;
-    } catch (error) {
-      if (codeOf(error) !== "ENOENT") this.#note(error);
-      return 0;
+      this.#engine.writer.prune();
     }
   }
 
   /** True if the index lacks over an hour of the log, or over a minute and a mebibyte of it. */
   #isWellBehind(): boolean {
-    const modifiedAt = this.#modifiedAt();
+    const modifiedAt = this.#file.modifiedAt();
     const ageMs = Date.now() - modifiedAt;
-    const files = ageMs > MINUTE ? listLogFiles(this.#writer.directory) : [];
-    if (modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day) return true;
-    return sum(files.slice(-20).map((file) => sizeOf(file.path))) > MIB;
-  }
-
-  #hasSources(): boolean {
-    const others =
-      listLogFiles(this.#writer.directory).length + legacyFiles(this.#core.settings.general.stateRoot).length;
-    return others > 0 || fs.existsSync(this.path);
-  }
-
-  /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
-  #repair(): void {
-    const aside = `${this.path}.corrupt-${Date.now()}`;
-    this.#disconnect();
-    this.#legacySeen.clear();
-    for (const suffix of ["-journal", "-wal", "-shm", ""]) {
-      if (fs.existsSync(this.path + suffix)) fs.renameSync(this.path + suffix, aside + suffix);
-    }
-    const saved = this.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL") ?? salvage(aside, db), false);
-    this.#core.failures.report(
-      "index",
-      `the index was corrupt, and is now ${aside}; ${saved} rows were saved, and the rest is rebuilt from the log`,
-    );
-  }
-
-  /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
-  #note(error: unknown, ifLocked = ""): void {
-    const { failures } = this.#core;
-    const trouble = isSqliteError(error, SQLITE.busy) ? "locked" : `failed: ${messageOf(error)}`;
-    if (trouble === "locked" && ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
-    if (trouble !== "locked" && !this.#trouble.startsWith("failed")) failures.report("index", `the index ${trouble}`);
-    this.#trouble = trouble;
-  }
-
-  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a `patient` pass does. */
-  *#follow(db: Database, patient: boolean): Steps {
-    const files = listLogFiles(this.#writer.directory).reverse();
-    // Lines are only nearly in order, and some may be broken.
-    let room = this.#core.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
-    for (const file of files) {
-      if (patient || !file.name.endsWith(".gz")) room -= yield* this.#followFile(db, file, room);
-      yield;
-    }
-    const names = JSON.stringify(files.map(({ name }) => name));
-    db.prepare("DELETE FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))").run(names);
-  }
-
-  /**
-   * Reads on from the file's stored position, and returns how many lines went in. Before its last `room` lines, which
-   * are all that the cap would leave, only agent records are worth reading.
-   */
-  *#followFile(db: Database, file: LogFile, room: number): Steps<number> {
-    const stat = fs.statSync(file.path, { throwIfNoEntry: false });
-    const mark = `${stat?.size} ${stat?.mtimeMs}`;
-    const known = db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name);
-    if (!stat || known?.finished === mark) return 0;
-    const bytes = openLogFile(file);
-    try {
-      const head = headOf(bytes);
-      const offset = known?.head === head && Number(known.offset) <= bytes.size ? Number(known.offset) : 0;
-      let [wantedFrom, lines] = [bytes.size, 0];
-      const isWorthIt = room > 0 && !this.#isCappedAfter(db, iso(stat.mtimeMs + 50));
-      while (isWorthIt && wantedFrom > offset && lines < room) {
-        if (lines > 0) yield;
-        const start = Math.max(offset, wantedFrom - READ_BLOCK_BYTES);
-        lines += countOf(NEWLINE, bytes.read(start, wantedFrom - start));
-        wantedFrom = start;
-      }
-      const inserter = new Inserter(db);
-      const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
-      let [at, trimmedAt] = [offset, this.totals.added];
-      for (const { data, end } of blocksForward(bytes, offset, SLICE.blockBytes)) {
-        const isWanted = end > wantedFrom || (end === at && isWorthIt);
-        if (isWanted) this.#insert(inserter, linesOf(data));
-        else if (AGENT_LINE.test(data.toString("latin1")))
-          this.#insert(
-            inserter,
-            linesOf(data).filter((line) => AGENT_LINE.test(line)),
-          );
-        save.run(file.name, head, end, "");
-        at = end;
-        yield;
-        if (this.totals.added - trimmedAt < SLICE.rows) continue;
-        trimmedAt = this.totals.added;
-        yield this.#trim(db, inserter.tables);
-      }
-      save.run(file.name, head, at, mark);
-      this.#trim(db, inserter.tables);
-      return lines;
-    } finally {
-      bytes.close();
-    }
-  }
-
-  #insert(inserter: Inserter, lines: string[]): void {
-    for (const line of lines) {
-      const record = line ? parseLine(line) : undefined;
-      if (!record) continue;
-      // A line without a service is another program's, which may not redact.
-      const clean = record.service ? record : resanitise(record, this.#core.redactor);
-      this.totals.added += inserter.add(clean, record.service ? line.trim() : JSON.stringify(clean));
-    }
-  }
-
-  /** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
-  #isCappedAfter(db: Database, ts: string): boolean {
-    const ask = (figure: string): SqlValue => db.prepare(`SELECT ${figure} AS x FROM ${EVENTS_TABLE}`).get()?.x ?? "";
-    return (
-      ts < String(ask("min(ts)")) && Number(ask("count(*)")) >= this.#core.retention.inForce().maxIndexEvents.value
-    );
-  }
-
-  #agentDays(): number {
-    return this.#core.retention.inForce({ indexRetentionDays: AGENT_ROW_DAYS }).indexRetentionDays.value;
-  }
-
-  /** Applies the limits of age and number. Unless `asked`, not in a root that does not know its writers' limits. */
-  #trim(db: Database, tables: string[], asked = false): void {
-    const { retention } = this.#core;
-    if (!asked && retention.services().length === 0) return;
-    const { maxIndexEvents, maxTraceRows, indexRetentionDays } = retention.inForce();
-    for (const table of tables) {
-      const isEvents = table === EVENTS_TABLE;
-      const days = isEvents ? indexRetentionDays.value : this.#agentDays();
-      const old = db
-        .prepare(`DELETE FROM ${table} WHERE ts < ?`)
-        .run(days < NO_LIMIT ? iso(retention.cutoff(days)) : "");
-      const excess = `max(0, (SELECT count(*) FROM ${table}) - ${(isEvents ? maxIndexEvents : maxTraceRows).value})`;
-      const oldest = `SELECT rowid FROM ${table} ORDER BY ts LIMIT ${excess}`;
-      const over = db.prepare(`DELETE FROM ${table} WHERE rowid IN (${oldest})`).run();
-      this.totals.deleted += Number(old.changes) + Number(over.changes);
-    }
+    const files = ageMs > MINUTE ? listLogFiles(this.#engine.writer.directory) : [];
+    // With no index yet, the log's days tell how far behind it is.
+    const isLongAgo = modifiedAt > 0 ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
+    return isLongAgo || sum(files.slice(-20).map((file) => sizeOf(file.path))) > MIB;
   }
 }
 
-function mentionsAgents(file: LogFile): boolean {
-  return withLogFile(file, (bytes) => {
-    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES))
-      if (AGENT_LINE.test(data.toString("latin1"))) return true;
-    return false;
-  });
+/** The index of one instance. */
+interface Index {
+  engine: Engine;
+  file: IndexFile;
+  indexer: Indexer;
+  pacer: IndexPacer;
+}
+
+function attachIndex(engine: Engine): Index {
+  const file = new IndexFile(engine);
+  const indexer = new Indexer(file, engine);
+  const pacer = new IndexPacer(file, indexer, engine);
+  engine.writer.follower = pacer;
+  return { engine, file, indexer, pacer };
+}
+
+// ── Index reading ───────────────────────────────────────────────────────────────────────────────────────────────────
+// Statements, pages of rows and the state of the index. A read that meets a corrupt file repairs it, and tries again.
+
+/** Which rows a read wants: a range of `ts`, and text that their line must hold. */
+type Range = { since: string; until: string; needle: string };
+type Page = { table: string; rows: Row[] };
+
+/** Whether a read wants whole rows, or only their ids. */
+type Detail = "rows" | "ids";
+
+/** False if an index would be empty, and so need not be made. */
+function hasSources({ engine, file }: Index): boolean {
+  const others = [...listLogFiles(engine.writer.directory), ...legacyFiles(engine.settings.general.stateRoot)];
+  return others.length > 0 || fs.existsSync(file.path);
+}
+
+function selectFromIndex(index: Index, text: string, params: SqlValue[], mayRepair = true): Row[] {
+  const { file, indexer } = index;
+  const sqlite = needSqlite();
+  if (!hasSources(index)) return selectFromRecords([], text, params);
+  try {
+    atOnce(indexer.followAll());
+  } catch (error) {
+    // One that cannot be written is still worth reading.
+    if (!fs.existsSync(file.path)) throw error;
+    file.note(error, "it may be behind the log");
+  }
+  const db = new sqlite(file.path, { readOnly: true });
+  try {
+    db.exec(`PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
+    return select(db, text, params);
+  } catch (error) {
+    if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) throw error;
+  } finally {
+    db.close();
+  }
+  file.repair();
+  return selectFromIndex(index, text, params, false);
 }
 
 /** A table's rows in a range, newest first. Each page is one short statement. */
-function* pagesOf(db: Database, table: string, columns: string, range: Range): Generator<Row[]> {
+function* pagesOf(db: Database, table: string, detail: Detail, range: Range): Generator<Page> {
   const present = columnNames(db, table);
   if (!present.includes("ts")) return;
   const line = present.includes("record_json") ? "record_json" : "NULL";
@@ -7280,12 +10005,109 @@ function* pagesOf(db: Database, table: string, columns: string, range: Range): G
   const within = `FROM ${table} WHERE ts >= ? AND ts < ?`;
   const pageEnd = db.prepare(`SELECT ts ${within} ORDER BY ts DESC LIMIT 1 OFFSET ${SLICE.rows}`);
   const page = db.prepare(
-    `SELECT ${columns} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
+    `SELECT ${detail === "rows" ? "*," : ""} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
   );
+  // With the space, `until` itself is in the range.
   for (let before = `${range.until} `; before > range.since; ) {
-    const from = String(pageEnd.get(range.since, before)?.ts ?? range.since);
-    yield page.all(from, before, range.needle, range.needle);
-    before = from;
+    const { ts: from = range.since } = pageEnd.get(range.since, before) ?? {};
+    yield { table, rows: page.all(from, before, range.needle, range.needle) };
+    before = String(from);
+  }
+}
+
+/**
+ * The rows of a range, a page at a time, with no lock held between pages. An agent record may come twice,
+ * once from each of its tables. With an empty `ifLocked`, a lock is not reported.
+ */
+function* indexPages(
+  index: Index,
+  detail: Detail,
+  range: Range,
+  ifLocked = "rows that only it has are left out",
+  mayRepair = true,
+): Generator<Page> {
+  const { file, engine } = index;
+  file.importLegacy();
+  // Node's permission model throws for a path that it hides.
+  const sqlite = attempt(() => fs.existsSync(file.path)) ? loadSqlite() : undefined;
+  if (!sqlite) return;
+  let db: Database | undefined;
+  try {
+    // Not opened read-only, which could not roll back what a killed writer left half done.
+    db = new sqlite(file.path);
+    db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
+    for (const table of Object.keys(TABLES)) yield* pagesOf(db, table, detail, range);
+    if (file.trouble === "locked") file.trouble = "";
+    return;
+  } catch (error) {
+    // The caller's own errors are thrown into this generator too.
+    if (db && fieldOf(error, "errcode") === undefined) throw error;
+    if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
+      file.note(error, ifLocked);
+      return;
+    }
+  } finally {
+    db?.close();
+  }
+  engine.failures.guard("index", () => file.repair());
+  yield* indexPages(index, detail, range, ifLocked, false);
+}
+
+function indexStatus(index: Index): Status["index"] {
+  const { file, engine } = index;
+  const { stateRoot } = engine.settings.general;
+  // Reading nothing shows whether it can be read.
+  Array.from(indexPages(index, "ids", { since: "~", until: "~", needle: "" }, ""));
+  const usual = file.modifiedAt() > 0 ? "ready" : "not made yet";
+  const state = loadSqlite() ? file.trouble || usual : "unavailable: no node:sqlite";
+  const isLeft = (legacy: string): boolean => file.tryWrite((db) => legacyState(db, legacy, stateRoot)) !== "all";
+  return { path: file.path, state, sizeBytes: sizeOf(file.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
+}
+
+// ── Maintenance ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// What `maintain` does: it applies every limit now, deletes what has been taken over, and compacts the index.
+
+/** Deletes the notes of services that no longer count, and old ones of destinations that have nothing waiting. */
+function pruneNotes({ settings, retention, failures }: Engine): void {
+  const { stateRoot } = settings.general;
+  const directory = path.dirname(notePath(stateRoot, ""));
+  const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
+  const cutoff = retention.cutoff(OUTBOX.days);
+  for (const file of filesIn(directory)) {
+    const isOld = (statOf(file)?.mtimeMs ?? Infinity) < cutoff;
+    if (isOld && !wanted.includes(file)) remove(file, failures);
+  }
+  for (const name of retention.services().filter((service) => !retention.isActive(service))) {
+    failures.guard("delete", () => fs.rmSync(path.join(retention.directory, name), { recursive: true, force: true }));
+  }
+}
+
+function hasRowsOf(db: Database, day: string): boolean {
+  const isIn = (table: string): unknown =>
+    firstValue(db, `SELECT 1 FROM ${table} WHERE ts >= ? AND ts < ?`, day, `${day}~`);
+  return Object.keys(TABLES).some(isIn);
+}
+
+/** A late day's note is needed while the log or the index has anything of that day, or cannot be asked. */
+function pruneLateDays({ engine, file }: Index): void {
+  const { retention, writer, failures } = engine;
+  const logged = new Set(listLogFiles(writer.directory).map(({ day }) => day));
+  // A new note comes before its file.
+  const yesterday = dayOf(retention.cutoff(1));
+  for (const [day, writtenOn] of retention.lateDays()) {
+    if (writtenOn >= yesterday || logged.has(day)) continue;
+    if (statOf(file.path) && file.tryWrite((db) => hasRowsOf(db, day)) !== false) continue;
+    remove(path.join(retention.lateDirectory, day), failures);
+  }
+}
+
+/** Deletes the legacy databases whose every row is safe in the index. */
+function pruneLegacy(db: Database, { engine, file }: Index): void {
+  const { stateRoot } = engine.settings.general;
+  file.sync(db);
+  for (const legacy of legacyFiles(stateRoot)) {
+    if (legacyState(db, legacy, stateRoot) !== "all" || isInUse(legacy, engine.retention)) continue;
+    for (const suffix of ["", "-wal", "-shm"]) remove(legacy + suffix, engine.failures);
   }
 }
 
@@ -7302,8 +10124,51 @@ function vacuumInThread(file: string): Promise<boolean> {
   }).catch(() => false);
 }
 
-// ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
-// Filters, queries, traces and bundles. Answers come from the log; the index adds only what the log no longer has.
+function* vacuum(file: IndexFile, inThread: boolean): Steps {
+  let isDone = false;
+  if (inThread) {
+    yield vacuumInThread(file.path).then((done) => {
+      isDone = done;
+    });
+  }
+  if (!isDone) file.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL; VACUUM"));
+}
+
+function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
+  const { engine, file, indexer, pacer } = index;
+  const { totals } = indexer;
+  const before = { ...totals };
+  let pruned: Pruned | undefined;
+  let vacuumed = false;
+  pruneNotes(engine);
+  try {
+    if (loadSqlite() && hasSources(index)) {
+      yield* indexer.followAll();
+      pruned = pacer.pruneAll();
+      for (const table of Object.keys(TABLES)) {
+        totals.deleted += file.write(SQLITE.waitMs, (db) => trimTable(db, table, engine.retention));
+        yield;
+      }
+      file.write(SQLITE.waitMs, (db) => pruneLegacy(db, index));
+      yield;
+      yield* vacuum(file, inThread);
+      vacuumed = true;
+    }
+  } catch (error) {
+    file.note(error, "it is not maintained");
+  }
+  pruned ??= engine.writer.prune();
+  pruneLateDays(index);
+  return {
+    ...pruned,
+    indexedRecords: totals.added - before.added,
+    deletedRows: totals.deleted - before.deleted,
+    vacuumed,
+  };
+}
+
+// ── Filters ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Checks what a caller asks for, and says which records match it.
 
 const RECORD_TYPES = ["event", "log", "span", "metric"];
 /** Most selective first. */
@@ -7327,18 +10192,36 @@ interface Criteria extends Range {
   matches(record: TelemetryRecord): boolean;
 }
 
-function timeBound(name: string, value: unknown): string {
+/** `Date.parse` takes 31 November for 1 December, and `forget` must not. */
+function isCalendarDay(day: string): boolean {
+  return iso(Date.parse(day)).startsWith(day);
+}
+
+/** The instant that a filter's time means. NaN if it means none. */
+function parseFilterTime(value: unknown, zone: Zone): number {
+  if (types.isDate(value)) return value.getTime();
   const text = String(value).trim();
   const daysAgo = ["today", "yesterday"].indexOf(text.toLowerCase());
-  if (daysAgo >= 0) return iso(Date.now() - (Date.now() % DAY) - daysAgo * DAY);
+  if (daysAgo >= 0) return zone.instantOf((Math.floor(zone.clockAt(Date.now()) / DAY) - daysAgo) * DAY);
   // A capital M may mean months, so it is refused.
   const [, age, unit = ""] = /^(\d+(?:\.\d+)?) ?([smhdwSHDW])$/.exec(text) ?? [];
-  const epochMs = age ? Math.max(0, Date.now() - Number(age) * (AGE_UNITS[unit.toLowerCase()] ?? 0)) : Number(value);
-  const time = age || types.isDate(value) ? attempt(() => iso(epochMs)) : parseTime(text);
-  if (!time)
+  if (age) return Math.max(0, Date.now() - Number(age) * (AGE_UNITS[unit.toLowerCase()] ?? 0));
+  const asUtc = Date.parse(parseTime(text) ?? "");
+  if (Number.isNaN(asUtc) || !isCalendarDay(text.slice(0, 10))) return Number.NaN;
+  const hasOffset = ISO_TIME.exec(text)?.[1] !== undefined;
+  return hasOffset ? asUtc : zone.instantOf(asUtc);
+}
+
+/** A filter's time in the form of the log's, so that the two compare as text. */
+function timeBound(name: string, value: unknown, zone: Zone): string {
+  const epochMs = parseFilterTime(value, zone);
+  if (Number.isNaN(epochMs)) {
     throw new TypeError(
       `${name} must be a Date, an ISO time, today, yesterday or an age such as 15m or 7d, not "${value}"`,
     );
+  }
+  const time = iso(epochMs);
+  // A year past 9999 begins with a plus, and "~" sorts after every time.
   return time.startsWith("+") ? "~" : time;
 }
 
@@ -7385,80 +10268,129 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
     const value = attributeAt(attributes, key);
     return value !== undefined && showValue(value) === text;
   };
-  // In a filter, `undefined` asks for the records without the attribute.
-  if (text === "undefined" && attributeAt(record.metadata, key) === undefined) return true;
-  return (
-    holds(record.metadata) ||
-    holds(agentCallOf(record)?.metadata) ||
-    ownEvents(record).some((it) => holds(it.attributes))
-  );
+  if (holds(record.metadata) || ownEvents(record).some(({ attributes }) => holds(attributes))) return true;
+  // A library's call also has its facts under our keys. One that it lacks is null there.
+  return text !== "null" && holds(agentCallOf(record)?.metadata);
+}
+
+/** Throws a TypeError that names what is wrong with a filter. */
+function checkFilter(filter: Filter): void {
+  if (!isObject(filter)) throw new TypeError("a filter must be an object");
+  const demand = (key: keyof Filter, holds: unknown, expected: string): void => {
+    if (filter[key] != null && !holds) {
+      throw new TypeError(`${key} must be ${expected}, not "${messageOf(filter[key])}"`);
+    }
+  };
+  const unknown = Object.keys(filter).find((key) => !FILTER_KEYS.includes(key));
+  if (unknown) throw new TypeError(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
+  const { limit, type, failed, minDurationMs, metadata, level } = filter;
+  demand("limit", Math.floor(Number(limit)) === limit && limit >= 0, "a whole number");
+  demand("type", isOneOf(RECORD_TYPES, type), `one of ${RECORD_TYPES.join(", ")}`);
+  demand("failed", typeof failed === "boolean", "true or false");
+  demand("minDurationMs", finite(minDurationMs) !== null, "a number");
+  demand("metadata", isObject(metadata), "an object");
+  for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, typeof filter[key] === "string", "text");
+  demand("level", levelOf(String(level)), `one of ${LOG_LEVELS.join(", ")}`);
+}
+
+/** What a table shows can be asked for: `category.name`, and the start of a trace id. */
+function hasField(record: TelemetryRecord, key: (typeof TEXT_FILTERS)[number], text: string): boolean {
+  if (record[key] === text) return true;
+  if (key === "name") return titleOf(record) === text;
+  // A library's span has its session among its attributes.
+  if (key === "sessionId" && record.sessionId === null) return storedText(factOf(record.metadata, "session")) === text;
+  return key === "traceId" && text.length >= 4 && Boolean(record.traceId?.startsWith(text));
+}
+
+function isLogFrom(level: LogLevel, { type, name }: TelemetryRecord): boolean {
+  return type === "log" && isOneOf(LOG_LEVELS, name) && SEVERITY[name] >= SEVERITY[level];
+}
+
+/** A test for each field of a filter, but for its times and its limit. */
+function testsOf(filter: Filter): Criteria["matches"][] {
+  const { failed, minDurationMs, metadata } = filter;
+  const level = levelOf(String(filter.level));
+  const words = filter.text?.toLowerCase();
+  const tests: Criteria["matches"][] = [];
+  for (const key of TEXT_FILTERS) {
+    const text = filter[key];
+    if (text != null) tests.push((record) => hasField(record, key, text));
+  }
+  if (failed != null) tests.push((record) => hasFailed(record) === failed);
+  if (minDurationMs != null) tests.push(({ durationMs }) => durationMs !== null && durationMs >= minDurationMs);
+  if (level) tests.push((record) => isLogFrom(level, record));
+  if (words) tests.push((record) => holdsText(searchable(record), words));
+  for (const [key, value] of Object.entries(metadata ?? {})) {
+    const text = showValue(value);
+    // The value undefined, and not its text, asks for the records without the attribute.
+    if (value === undefined) tests.push((record) => attributeAt(record.metadata, key) === undefined);
+    else tests.push((record) => hasAttribute(record, key, text));
+  }
+  return tests;
+}
+
+/** Text that a matching line must hold: such as JSON writes in one way only, and is no default of an absent key. */
+function needleOf(filter: Filter): string {
+  const texts = TEXT_FILTERS.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
+  return texts.find((text) => text !== "event" && text !== "server" && /^[\w .:-]+$/.test(text)) ?? "";
 }
 
 /** Checks a filter, and makes it ready for use. */
-function criteriaOf(filter: Filter = {}): Criteria {
-  const demand = (holds: unknown, key: string, expected: string): void => {
-    const value = (filter as Dictionary)[key];
-    if (value != null && !holds) throw new TypeError(`${key} must be ${expected}, not "${messageOf(value)}"`);
-  };
-  if (!isObject(filter)) throw new TypeError("a filter must be an object");
-  const unknown = Object.keys(filter).find((key) => !FILTER_KEYS.includes(key));
-  if (unknown) throw new TypeError(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
-  const { limit, failed, minDurationMs, metadata } = filter;
-  demand(Math.floor(Number(limit)) === limit && limit >= 0, "limit", "a whole number");
-  demand(RECORD_TYPES.includes(filter.type ?? ""), "type", `one of ${RECORD_TYPES.join(", ")}`);
-  demand(typeof failed === "boolean", "failed", "true or false");
-  demand(finite(minDurationMs) !== null, "minDurationMs", "a number");
-  demand(isObject(metadata), "metadata", "an object");
-  for (const key of [...TEXT_FILTERS, "text"] as const) demand(typeof filter[key] === "string", key, "text");
-  const level = levelOf(String(filter.level));
-  demand(level, "level", `one of ${LOG_LEVELS.join(", ")}`);
-  const words = filter.text?.toLowerCase();
-
-  const since = filter.since == null ? "" : timeBound("since", filter.since);
-  const until = filter.until == null ? "~" : timeBound("until", filter.until);
-  const fields = TEXT_FILTERS.filter((key) => filter[key] != null);
-  const attributes = Object.entries(metadata ?? {}).map(([key, value]) => [key, showValue(value)] as const);
-  // Text that JSON writes in one way only, and that is no default of an absent key, can be looked for in the raw bytes.
-  const texts = fields.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
-  const needle = texts.find((text) => /^(?!event$|server$)[\w .:-]+$/.test(text)) ?? "";
-  // What a table shows can be asked for: `category.name`, and the start of a trace id.
-  const has = (record: TelemetryRecord, key: (typeof fields)[number], text = ""): boolean =>
-    record[key] === text ||
-    (key === "name" && titleOf(record) === text) ||
-    (key === "traceId" && text.length >= 4 && Boolean(record.traceId?.startsWith(text)));
-  const matches = (record: TelemetryRecord): boolean =>
-    record.ts >= since &&
-    record.ts <= until &&
-    fields.every((key) => has(record, key, filter[key])) &&
-    (failed == null || hasFailed(record) === failed) &&
-    (minDurationMs == null || (record.durationMs ?? -Infinity) >= minDurationMs) &&
-    (!level || (record.type === "log" && SEVERITY[record.name as LogLevel] >= SEVERITY[level])) &&
-    (!words || holdsText(searchable(record), words)) &&
-    attributes.every(([key, text]) => hasAttribute(record, key, text));
-  const word = words?.match(/[a-z]{3,}/g)?.sort((a, b) => b.length - a.length)[0];
+function criteriaOf(zone: Zone, filter: Filter = {}): Criteria {
+  checkFilter(filter);
+  const since = filter.since == null ? "" : timeBound("since", filter.since, zone);
+  const until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
+  const tests = testsOf(filter);
+  const words: string[] = filter.text?.toLowerCase().match(/[a-z]{3,}/g) ?? [];
+  const [longest] = words.sort((a, b) => b.length - a.length);
   return {
     since,
     until,
-    needle,
-    pattern: word ? new RegExp(word, "i") : undefined,
-    limit: limit ?? undefined,
-    matches,
+    needle: needleOf(filter),
+    pattern: longest ? new RegExp(longest, "i") : undefined,
+    limit: filter.limit ?? undefined,
+    matches: (record) => record.ts >= since && record.ts <= until && tests.every((test) => test(record)),
   };
 }
+
+// ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Queries, scans and traces. Answers come from the log; the index adds only what the log no longer has.
 
 function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
   return compare(a.ts, b.ts) || compare(a.id, b.id);
 }
 
 function startNanos(record: TelemetryRecord): bigint {
+  // Another program's span may have no start, or one that is no number.
   const start = record.type === "span" ? attempt(() => BigInt(record.startTimeUnixNano ?? "none")) : undefined;
   return start ?? BigInt(Date.parse(record.ts) || 0) * BigInt(1e6);
 }
+
+function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
+  const starts = new Map(records.filter(({ type }) => type === "span").map((span) => [span.spanId, startNanos(span)]));
+  const timed = records.map((record) => {
+    // A record's time is in whole milliseconds. It must not come before the span that it was made in.
+    const own = startNanos(record);
+    const spanStart = starts.get(record.spanId) ?? own;
+    return { record, at: compare(own, spanStart) > 0 ? own : spanStart, isSpan: record.type === "span" };
+  });
+  timed.sort((a, b) => {
+    if (a.at !== b.at) return compare(a.at, b.at);
+    if (a.isSpan !== b.isSpan) return a.isSpan ? -1 : 1;
+    // Of two spans that start together, the parent ends last.
+    return a.isSpan ? oldestFirst(b.record, a.record) : oldestFirst(a.record, b.record);
+  });
+  return timed.map(({ record }) => record);
+}
+
+/** A read knows the copies of this many records, in 128 MiB at most. */
+const MAX_READ_IDS = 12_000_000;
 
 /** Keeps the newest `limit` of the records that it is offered. */
 class Newest {
   /** Once the limit is reached, no record before this time can get in. */
   floor = "";
+  readonly offered = new IdSet(MAX_READ_IDS);
   readonly #limit: number;
   #records: TelemetryRecord[] = [];
   #charge: ((characters: number) => void) | undefined;
@@ -7468,12 +10400,14 @@ class Newest {
   }
 
   offer(record: TelemetryRecord): void {
-    if (record.ts < this.floor) return;
+    if (record.ts < this.floor || !this.offered.add(record.id)) return;
     if (!this.floor && this.#records.length >= 1000) {
       this.#charge ??= answerLimit("give a lower limit, or export the records");
       this.#charge(JSON.stringify(record).length);
     }
-    if (this.#records.push(record) >= this.#limit * (this.floor ? 2 : 1)) this.sorted();
+    this.#records.push(record);
+    // Sorting sets the floor. Once there is one, it can wait until there are twice as many.
+    if (this.#records.length >= this.#limit * (this.floor ? 2 : 1)) this.sorted();
   }
 
   sorted(): TelemetryRecord[] {
@@ -7483,58 +10417,69 @@ class Newest {
   }
 }
 
-/** A file to read, and its UTC day if it has one. */
-type Source = { day?: string; open(): Bytes };
+/** A file to read, with its UTC day if it has one. It `isOrdered` if its lines are nearly in order of time. */
+type Source = { day?: string; isOrdered?: boolean; open(): Bytes };
 
 /** The log files that may hold records of a range, oldest first. */
-function logSources(directory: string, { since, until }: Range, failures: Failures): Source[] {
-  const all = listLogFiles(directory, failures);
+function logSources({ writer, retention, failures }: Engine, { since, until }: Range): Source[] {
+  const all = listLogFiles(writer.directory, failures);
+  const late = retention.lateDays();
   // As `gzip --keep` leaves it, or gzip at work.
   const isCopy = (file: LogFile): boolean =>
-    file.name.endsWith(".gz") &&
+    isPacked(file) &&
     all.some((plain) => `${plain.name}.gz` === file.name && withLogFile(plain, headOf) === withLogFile(file, headOf));
   const files = all.filter(({ day, path }) => {
     if (day !== since.slice(0, 10)) return day > since.slice(0, 10) && day <= until;
-    const lastWrite = iso((attempt(() => fs.statSync(path).mtimeMs) ?? 0) + MINUTE);
+    const lastWrite = iso((statOf(path)?.mtimeMs ?? 0) + MINUTE);
     return lastWrite >= since || !lastWrite.startsWith(day);
   });
-  return files.filter((file) => !isCopy(file)).map((file) => ({ day: file.day, open: () => openLogFile(file) }));
+  return files
+    .filter((file) => !isCopy(file))
+    .map((file) => ({ day: file.day, isOrdered: !late.has(file.day), open: () => openLogFile(file) }));
+}
+
+/** What a reader reads: a root's log and index, or a bundle. */
+interface Origin {
+  sources(range: Range): Source[];
+  index(): Index | undefined;
+  zone(): Zone;
+  counters: { brokenLines: number };
+}
+
+function bundleOrigin(bytes: Bytes, zone: () => Zone): Origin {
+  return { sources: () => [{ open: () => bytes }], index: () => undefined, zone, counters: { brokenLines: 0 } };
 }
 
 /** The blocks that its generators yield are short steps too, so some are empty. */
 class Reader {
   /** How many files the latest read opened. */
   filesRead = 0;
-  readonly #sources: (range: Range) => Source[];
-  readonly #index: () => Index | undefined;
-  readonly #counters: { brokenLines: number };
+  readonly #origin: Origin;
 
-  constructor(sources: (range: Range) => Source[], counters: { brokenLines: number }, index: () => Index | undefined) {
-    this.#sources = sources;
-    this.#counters = counters;
-    this.#index = index;
+  constructor(origin: Origin) {
+    this.#origin = origin;
+  }
+
+  get zone(): Zone {
+    return this.#origin.zone();
+  }
+
+  criteria(filter?: Filter): Criteria {
+    return criteriaOf(this.zone, filter);
   }
 
   *query(filter?: Filter): Steps<TelemetryRecord[]> {
-    const criteria = criteriaOf(filter);
-    const newest = new Newest(criteria.limit ?? 200);
+    const criteria = this.criteria(filter);
     if (criteria.limit === 0) return [];
-    search: for (const source of this.#begin(criteria).reverse()) {
+    const newest = new Newest(criteria.limit ?? 200);
+    for (const source of this.#begin(criteria).reverse()) {
       if (source.day && source.day < newest.floor.slice(0, 10)) break;
-      let older = 0;
-      for (const block of this.#read(source, criteria, true)) {
-        for (const record of block) {
-          older = record.ts < newest.floor ? older + 1 : 0;
-          if (criteria.matches(record)) newest.offer(record);
-          // A file without a day is a bundle, whose lines may be in any order.
-          if (source.day && older > DISORDER_LINES) break search;
-        }
-        yield;
-      }
+      const isPastFloor = yield* this.#offerFrom(source, criteria, newest);
+      if (isPastFloor) break;
     }
-    const seen = new Set(newest.sorted().map(({ id }) => id));
-    const wanted = (id: string, ts: string): boolean => ts >= newest.floor && !seen.has(id) && Boolean(seen.add(id));
-    for (const block of this.#indexed({ ...criteria, since: newest.floor || criteria.since }, wanted)) {
+    newest.sorted();
+    const isWanted = (id: string, ts: string): boolean => ts >= newest.floor && !newest.offered.has(id);
+    for (const block of this.#indexed({ ...criteria, since: newest.floor || criteria.since }, isWanted)) {
       for (const record of block) newest.offer(record);
       yield;
     }
@@ -7544,15 +10489,16 @@ class Reader {
   /** Every match once, in no promised order. */
   *scan(criteria: Criteria): Generator<TelemetryRecord[]> {
     const sources = this.#begin(criteria);
+    const seen = new IdSet(MAX_READ_IDS);
     const onlyIndexed = new Set<string>();
-    for (const [rows] of this.#index()?.rows("", criteria) ?? []) {
+    for (const { rows } of this.#pages("ids", criteria)) {
       for (const { id } of rows) onlyIndexed.add(String(id));
       yield [];
     }
     for (const source of sources) {
       for (const block of this.#read(source, criteria, false)) {
         if (onlyIndexed.size > 0) for (const { id } of block) onlyIndexed.delete(id);
-        yield block.filter(criteria.matches);
+        yield block.filter((record) => criteria.matches(record) && seen.add(record.id));
       }
     }
     if (onlyIndexed.size > 0) yield* this.#indexed(criteria, (id) => onlyIndexed.delete(id));
@@ -7560,12 +10506,14 @@ class Reader {
 
   /** The newest `limit` matches, oldest first, or without a limit all in no promised order. */
   *select(filter?: Filter): Generator<TelemetryRecord[]> {
-    if (filter?.limit == null) return yield* this.scan(criteriaOf(filter));
-    const steps = this.query(filter);
-    for (let step = steps.next(); ; step = steps.next()) {
-      yield step.done ? step.value.reverse() : [];
-      if (step.done) return;
+    if (filter?.limit == null) {
+      yield* this.scan(this.criteria(filter));
+      return;
     }
+    const steps = this.query(filter);
+    let step = steps.next();
+    for (; !step.done; step = steps.next()) yield [];
+    yield step.value.reverse();
   }
 
   *trace(traceId: string): Steps<TelemetryRecord[]> {
@@ -7574,45 +10522,45 @@ class Reader {
     const matches = (record: TelemetryRecord): boolean => record.traceId?.startsWith(prefix) ?? false;
     const charge = answerLimit("read a part of the trace with query and its traceId, or export it");
     const records: TelemetryRecord[] = [];
-    for (const block of this.scan({ ...criteriaOf(), needle: `"${prefix}`, matches })) {
+    for (const block of this.scan({ ...this.criteria(), needle: `"${prefix}`, matches })) {
       charge(JSON.stringify(block).length - 2);
-      yield records.push(...block);
+      records.push(...block);
+      yield;
     }
     const ids = [...new Set(records.map((record) => record.traceId))].sort();
     if (ids.length > 1) throw new TypeError(`${prefix} starts ${ids.length} trace ids: ${ids.slice(0, 5).join(", ")}`);
 
-    // A record's time is in whole milliseconds. It must not come before the span that it was made in.
-    const starts = new Map(
-      records.filter(({ type }) => type === "span").map((span) => [span.spanId, startNanos(span)]),
-    );
-    const timed = records.map((record) => {
-      const [own, span = own] = [startNanos(record), starts.get(record.spanId)];
-      return { record, at: compare(own, span) > 0 ? own : span, late: Number(record.type !== "span") };
-    });
-    // Of two spans that start together, the parent ends last.
-    timed.sort((a, b) => compare(a.at, b.at) || a.late - b.late || oldestFirst(a.record, b.record) * (a.late ? 1 : -1));
-    return timed.map(({ record }) => record);
+    return inOrderOfStart(records);
+  }
+
+  /** Reads a file backwards. True if it has come so far that no older record can be among the newest. */
+  *#offerFrom(source: Source, criteria: Criteria, newest: Newest): Steps<boolean> {
+    const patience = source.isOrdered ? DISORDER_LINES : Infinity;
+    let older = 0;
+    for (const block of this.#read(source, criteria, true)) {
+      for (const record of block) {
+        older = record.ts < newest.floor ? older + 1 : 0;
+        if (criteria.matches(record)) newest.offer(record);
+        if (older > patience) return true;
+      }
+      yield;
+    }
+    return false;
   }
 
   #begin(range: Range): Source[] {
-    this.#counters.brokenLines = 0;
+    this.#origin.counters.brokenLines = 0;
     this.filesRead = 0;
-    return this.#sources(range);
+    return this.#origin.sources(range);
   }
 
-  *#read(source: Source, { needle, pattern }: Criteria, backward: boolean): Generator<TelemetryRecord[]> {
+  *#read(source: Source, criteria: Criteria, backward: boolean): Generator<TelemetryRecord[]> {
     const bytes = source.open();
     this.filesRead++;
     try {
       const blocks = backward ? blocksBackward(bytes, READ_BLOCK_BYTES) : blocksForward(bytes, 0, READ_BLOCK_BYTES);
       for (const { data } of blocks) {
-        const records: TelemetryRecord[] = [];
-        for (const line of linesOf(data, needle)) {
-          if (pattern?.test(line) === false) continue;
-          const record = line && parseLine(line);
-          if (record) records.push(record);
-          else if (line.trim()) this.#counters.brokenLines++;
-        }
+        const records = this.#parse(data, criteria);
         yield backward ? records.reverse() : records;
       }
     } finally {
@@ -7620,67 +10568,111 @@ class Reader {
     }
   }
 
+  /** The records of those lines that may match. */
+  #parse(data: Buffer, { needle, pattern }: Criteria): TelemetryRecord[] {
+    const records: TelemetryRecord[] = [];
+    for (const line of linesOf(data, needle)) {
+      if (!line || pattern?.test(line) === false) continue;
+      const record = parseLine(line);
+      if (record) records.push(record);
+      else if (line.trim()) this.#origin.counters.brokenLines++;
+    }
+    return records;
+  }
+
   /** The index's matches whose ids are `wanted`. */
   *#indexed(criteria: Criteria, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord[]> {
-    for (const [rows, table] of this.#index()?.rows("*,", criteria) ?? []) {
-      const records = rows.flatMap((row) => (wanted(String(row.id), String(row.ts)) && recordOf(row, table)) || []);
+    for (const { rows, table } of this.#pages("rows", criteria)) {
+      const taken = rows.filter(({ id, ts }) => wanted(String(id), String(ts)));
+      const records = taken.flatMap((row) => recordOf(row, table) ?? []);
       yield records.filter(criteria.matches);
     }
   }
+
+  #pages(detail: Detail, range: Range): Iterable<Page> {
+    const index = this.#origin.index();
+    return index ? indexPages(index, detail, range) : [];
+  }
 }
+
+// ── Bundle writing ──────────────────────────────────────────────────────────────────────────────────────────────────
+// Exports records in order of time, for a bug report.
 
 function bundleDirectory(stateRoot: string): string {
   return path.join(stateRoot, "exports", "telemetry");
 }
 
-/** Sorts on disk: the lines go to a scratch file as they come, and only their times and places stay in memory. */
-function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
-  criteriaOf(filter);
-  const places = new Map<number, number[]>();
-  let [eventCount, size] = [0, 0];
-  function* writeUnsorted(scratch: number): Steps {
-    for (const block of reader.select(filter)) {
-      const lines = block.map((record) => `${JSON.stringify(resanitise(record, redactor, MAX_LINE_BYTES, true))}\n`);
-      for (const [i, line] of lines.entries()) {
-        // By second, so that no one sort is long.
-        const time = Date.parse(block[i]?.ts ?? "") || 0;
-        const second = places.get(Math.floor(time / 1000)) ?? [];
-        places.set(Math.floor(time / 1000), second);
-        second.push(time, size, Buffer.byteLength(line));
-        size += second.at(-1) ?? 0;
-      }
-      eventCount += lines.length;
-      yield fs.writeFileSync(scratch, lines.join(""));
-    }
+/** Sorts lines by time on disk. They go to a scratch file as they come, and only their places stay in memory. */
+class LineSorter {
+  count = 0;
+  readonly #scratch: number;
+  /** By second, so that no one sort is long. Each line has three numbers: its time, its start and its length. */
+  readonly #places = new Map<number, number[]>();
+  #size = 0;
+
+  constructor(scratch: number) {
+    this.#scratch = scratch;
   }
-  function* writeSorted(scratch: Bytes, fd: number): Steps {
+
+  add(lines: { epochMs: number; text: string }[]): void {
+    for (const { epochMs, text } of lines) {
+      const second = Math.floor(epochMs / 1000);
+      const places = this.#places.get(second) ?? [];
+      const length = Buffer.byteLength(text);
+      places.push(epochMs, this.#size, length);
+      this.#places.set(second, places);
+      this.#size += length;
+    }
+    this.count += lines.length;
+    fs.writeFileSync(this.#scratch, lines.map(({ text }) => text).join(""));
+  }
+
+  *writeTo(fd: number): Steps {
+    const scratch = fileBytes(this.#scratch, noop);
     let pending = "";
-    for (const key of Float64Array.from(places.keys()).sort()) {
-      const second = places.get(key) ?? [];
-      const order = Array.from({ length: second.length / 3 }, (_, i) => 3 * i);
-      for (const at of order.sort((a, b) => (second[a] ?? 0) - (second[b] ?? 0))) {
-        pending += scratch.read(second[at + 1] ?? 0, second[at + 2] ?? 0);
+    for (const second of Float64Array.from(this.#places.keys()).sort()) {
+      const places = this.#places.get(second) ?? [];
+      const firsts = Array.from({ length: places.length / 3 }, (_, i) => 3 * i);
+      for (const at of firsts.sort((a, b) => (places[a] ?? 0) - (places[b] ?? 0))) {
+        pending += scratch.read(places[at + 1] ?? 0, places[at + 2] ?? 0).toString();
         if (pending.length < BUFFER_BYTES) continue;
-        yield fs.writeFileSync(fd, pending);
+        fs.writeFileSync(fd, pending);
         pending = "";
+        yield;
       }
     }
     fs.writeFileSync(fd, pending);
   }
-  const fileAt = (epochMs: number): string => {
-    const name = `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`;
-    return path.join(bundleDirectory(settings.general.stateRoot), name);
+}
+
+/** It is named by the time, or by the next millisecond that is free. */
+function newBundlePath(stateRoot: string): string {
+  for (let epochMs = Date.now(); ; epochMs++) {
+    const file = path.join(bundleDirectory(stateRoot), `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`);
+    if (!fs.existsSync(file)) return file;
+  }
+}
+
+function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
+  // A bad filter must leave no file.
+  reader.criteria(filter);
+  const lineOf = (record: TelemetryRecord): { epochMs: number; text: string } => {
+    const clean = resanitise(record, redactor, MAX_LINE_BYTES, true);
+    return { epochMs: Date.parse(record.ts) || 0, text: `${JSON.stringify(clean)}\n` };
   };
-  let epochMs = Date.now();
-  while (fs.existsSync(fileAt(epochMs))) epochMs++;
-  const file = fileAt(epochMs);
+  const file = newBundlePath(settings.general.stateRoot);
   const fd = openPrivate(file, "wx");
   let scratch: number | undefined;
   try {
     scratch = openPrivate(`${file}.part`, "w+");
     remove(`${file}.part`);
-    yield* writeUnsorted(scratch);
-    yield* writeSorted(fileBytes(scratch, noop), fd);
+    const sorter = new LineSorter(scratch);
+    for (const block of reader.select(filter)) {
+      sorter.add(block.map(lineOf));
+      yield;
+    }
+    yield* sorter.writeTo(fd);
+    return { path: file, fileCount: reader.filesRead, eventCount: sorter.count, sizeBytes: fs.fstatSync(fd).size };
   } catch (error) {
     remove(file);
     throw error;
@@ -7689,149 +10681,200 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
     // Freeing a large file's space takes a while, so it is left to another thread.
     if (scratch !== undefined) fs.close(scratch, noop);
   }
-  return { path: file, fileCount: reader.filesRead, eventCount, sizeBytes: sizeOf(file) };
 }
 
 // ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
 // Deleting on purpose. A line is blanked where it stands, so that other processes can go on writing and reading.
 
-/** Says what is to stand in a record's place: nothing (null), the record without a forgotten log's copy, or itself. */
-type Edit = (record: TelemetryRecord) => TelemetryRecord | null;
+/** Says what is left of each record, and counts those that go. */
+class Eraser {
+  readonly all: boolean;
+  count = 0;
+  readonly #matches: Criteria["matches"];
+  /** The texts of the filter, in lower case. */
+  readonly #words: string[];
+  /** So that a record counts once, though it is in the index and in the log. The index's ids come first. */
+  readonly #ids = new IdSet(750_000);
+  /** The forgotten logs that were made in a span, which has a copy of each. */
+  readonly #logs = new IdSet(Infinity);
 
-function forgetInFile(file: LogFile, edit: Edit, all: boolean, words: string[]): void {
-  const isPacked = file.name.endsWith(".gz");
-  const content =
-    isPacked && !all ? process.getBuiltinModule("node:zlib").gunzipSync(fs.readFileSync(file.path)) : undefined;
-  // Reading takes a file that it cannot open as a broken line. Here that must be an error.
-  fs.accessSync(file.path, fs.constants.R_OK);
-  const bytes = content ? memoryBytes(content) : openLogFile(file);
-  let changed = false;
-  try {
-    for (const { data, end } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
-      // A last line without its newline lies after `end`.
-      let at = data.at(-1) === NEWLINE ? end - data.length : end;
-      for (const line of data.toString("latin1").split("\n")) {
-        const decoded = Buffer.from(line, "latin1").toString();
-        const record = parseLine(decoded);
-        // What a crash left of a line is known by its words. The last line may still be growing.
-        const isTorn =
-          !record && at < end && words.length > 0 && words.every((word) => decoded.toLowerCase().includes(word));
-        const kept = isTorn ? null : record && edit(record);
-        if (kept !== record && !all) {
-          const text = kept ? JSON.stringify(kept) : "";
-          const room = line.length - Buffer.byteLength(text);
-          const padded = room >= 0 ? text + " ".repeat(room) : " ".repeat(line.length);
-          if (content) content.write(padded, at);
-          else overwrite(file.path, at, padded);
-          changed = true;
-        }
-        at += line.length + 1;
-      }
-    }
-  } finally {
-    bytes.close();
+  /** A field that is left undefined by mistake must not widen what is deleted. */
+  constructor(given: unknown, zone: Zone) {
+    const { all, ...filter }: Dictionary = isObject(given) ? given : {};
+    this.all = all === true;
+    this.#matches = criteriaOf(zone, filter).matches;
+    const { metadata, ...fields } = filter;
+    const conditions: [string, unknown][] = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
+    const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
+    if (empty !== undefined) throw new TypeError(`forget was given no value for ${empty}`);
+    if ("limit" in filter) throw new TypeError("forget takes no limit");
+    const hasFilter = conditions.length > 0;
+    if (this.all === hasFilter) throw new TypeError("forget needs either a filter, or all and no filter");
+    const texts = conditions.filter(([key]) => !["since", "until", "failed", "level", "minDurationMs"].includes(key));
+    this.#words = texts.map(([, value]) => showValue(value).toLowerCase());
   }
-  if (all) fs.rmSync(file.path, { force: true });
-  else if (content && changed) replaceFile(file.path, process.getBuiltinModule("node:zlib").gzipSync(content));
-}
 
-function forgetInIndex(db: Database, edit: Edit, all: boolean): void {
-  db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
-  const note = db.prepare("INSERT OR IGNORE INTO observability_imports VALUES (?, '', ?)");
-  transaction(db, () => {
-    for (const table of Object.keys(TABLES)) {
-      const changes: [SqlValue, TelemetryRecord | null][] = [];
-      // Ids count up, so a log comes before the span that holds its copy.
-      for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
-        const record = recordOf(row, table);
-        const kept = record && edit(record);
-        if ((kept === null || all) && row.record_json === null) note.run(forgottenKey(table, row), iso(Date.now()));
-        if (kept !== record || all) changes.push([row["forget.rowid"] ?? null, kept ?? null]);
-      }
-      const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
-      const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
-      for (const [rowid, kept] of changes) {
-        if (kept) update.run(JSON.stringify(kept), rowid);
-        else drop.run(rowid);
-      }
-    }
-  });
-  // Free pages may hold rows that the caps pushed out earlier.
-  db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
-}
-
-/** A field that is left undefined by mistake must not widen what is deleted. */
-function checkForgetFilter(given: unknown): { all: boolean; matches: Criteria["matches"]; words: string[] } {
-  const { all, ...filter } = isObject(given) ? given : ({} as Dictionary);
-  const { matches } = criteriaOf(filter);
-  const { metadata, ...fields } = filter;
-  const conditions = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
-  const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
-  if (empty !== undefined) throw new TypeError(`forget was given no value for ${empty}`);
-  if ("limit" in filter) throw new TypeError("forget takes no limit");
-  const hasFilter = conditions.length > 0;
-  if (all === true ? hasFilter : !hasFilter) throw new TypeError("forget needs either a filter, or all and no filter");
-  const words = conditions.flatMap(([key, value]) =>
-    /^(since|until|failed|level|minDurationMs)$/.test(key) ? [] : showValue(value).toLowerCase(),
-  );
-  return { all: all === true, matches, words };
-}
-
-function forget(given: unknown, { writer, settings }: Engine, index: Index): Forgotten {
-  const { all, matches, words } = checkForgetFilter(given);
-  const ids = new Set<string>();
-  const logs = new Set<string>();
-  const edit: Edit = (record) => {
-    if (matches(record)) {
-      ids.add(record.id);
-      if (record.type === "log" && record.spanId) logs.add(`${record.spanId} ${record.message || record.name}`);
+  /** Nothing (null), the record without the copies of forgotten logs, or the very same record. */
+  leftOf(record: TelemetryRecord): TelemetryRecord | null {
+    if (this.#matches(record)) {
+      if (this.#ids.add(record.id)) this.count++;
+      const hasCopy = record.type === "log" && record.spanId !== undefined && !this.all;
+      if (hasCopy) this.#logs.add(`${record.spanId} ${record.message || record.name}`);
       return null;
     }
-    const isForgotten = ({ name, attributes }: SpanEvent): boolean => {
-      const log = {
-        ...newRecord("log", "log", `${attributes?.["log.level"]}`, record),
-        ts: record.ts,
-        message: name,
-        metadata: attributes,
-      };
-      return logs.has(`${record.spanId} ${name}`) || matches(log);
-    };
-    const events = record.events?.filter((event) => !(isLogCopy(event) && isForgotten(event)));
+    const events = record.events?.filter((event) => !this.#isForgottenLog(event, record));
     return events && events.length !== record.events?.length ? { ...record, events } : record;
+  }
+
+  /** What a crash left of a line is known by its words. */
+  matchesTorn(line: string): boolean {
+    return this.#words.length > 0 && this.#words.every((word) => line.toLowerCase().includes(word));
+  }
+
+  #isForgottenLog(event: SpanEvent, span: TelemetryRecord): boolean {
+    if (!isLogCopy(event)) return false;
+    const { name: message, attributes: metadata } = event;
+    const log = { ...newRecord("log", "log", `${metadata?.["log.level"]}`, span), ts: span.ts, message, metadata };
+    return this.#logs.has(`${span.spanId} ${message}`) || this.#matches(log);
+  }
+}
+
+/** What is to stand in a line's place, in as many bytes. Undefined if the line stays. */
+function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | undefined {
+  const text = line.toString();
+  const blank = " ".repeat(line.length);
+  const record = parseLine(text);
+  // A last line without its newline may still be growing.
+  if (!record) return isWhole && eraser.matchesTorn(text) ? blank : undefined;
+  const left = eraser.leftOf(record);
+  if (left === record) return undefined;
+  const shorter = left ? JSON.stringify(left) : "";
+  const size = Buffer.byteLength(shorter);
+  return size <= line.length ? shorter + blank.slice(size) : blank;
+}
+
+/** Tells `write` of each line that is to change, and where it begins. */
+function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position: number) => void): void {
+  for (const { data, end } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
+    if (data === OVERLONG) continue;
+    const isWhole = data.at(-1) === NEWLINE;
+    const start = isWhole ? end - data.length : end;
+    for (let at = 0; at < data.length; ) {
+      const lineEnd = isWhole ? data.indexOf(NEWLINE, at) : data.length;
+      const erased = erasedLine(data.subarray(at, lineEnd), isWhole, eraser);
+      if (erased !== undefined) write(erased, start + at);
+      at = lineEnd + 1;
+    }
+  }
+}
+
+function forgetInPackedFile(file: LogFile, eraser: Eraser): void {
+  const zlib = process.getBuiltinModule("node:zlib");
+  const content = zlib.gunzipSync(fs.readFileSync(file.path));
+  let hasChanged = false;
+  eraseLines(memoryBytes(content), eraser, (text, position) => {
+    content.write(text, position);
+    hasChanged = true;
+  });
+  if (hasChanged) replaceFile(file.path, zlib.gzipSync(content));
+}
+
+function forgetInFile(file: LogFile, eraser: Eraser): void {
+  // Reading takes a file that it cannot open as a broken line. Here that must be an error.
+  fs.accessSync(file.path, fs.constants.R_OK);
+  if (eraser.all) {
+    // It is read only to count its records.
+    withLogFile(file, (bytes) => eraseLines(bytes, eraser, noop));
+    fs.rmSync(file.path, { force: true });
+  } else if (isPacked(file)) {
+    forgetInPackedFile(file, eraser);
+  } else {
+    withLogFile(file, (bytes) => eraseLines(bytes, eraser, (text, position) => overwrite(file.path, position, text)));
+  }
+}
+
+function forgetInTable(db: Database, table: string, eraser: Eraser): void {
+  const note = db.prepare("INSERT OR IGNORE INTO observability_imports VALUES (?, '', ?)");
+  const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
+  const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
+  // Ids count up, so a log comes before the span that holds its copy. SQLite lets the row at hand be changed.
+  for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
+    const { "forget.rowid": rowid = null, record_json: line } = row;
+    const record = recordOf(row, table);
+    const left = record && eraser.leftOf(record);
+    if (left === null || eraser.all) {
+      drop.run(rowid);
+      // A row without a line may have come from a legacy database.
+      if (line === null) note.run(forgottenKey(table, row), iso(Date.now()));
+    } else if (left !== record) {
+      update.run(JSON.stringify(left), rowid);
+    }
+  }
+}
+
+function forgetInIndex(db: Database, eraser: Eraser): void {
+  db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
+  db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(
+    FORGET_MARK,
+    randomHex(16),
+    iso(Date.now()),
+  );
+  for (const table of Object.keys(TABLES)) transaction(db, () => forgetInTable(db, table, eraser));
+}
+
+/** The places that may hold copies, and that `forget` does not look into. */
+function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
+  const { stateRoot } = settings.general;
+  const isNeonPilots = (file: string): boolean => path.basename(file).startsWith("trace-telemetry");
+  const places = {
+    "the outbox, which only `all` empties": filesIn(outboxDirectory(stateRoot)),
+    bundles: filesIn(bundleDirectory(stateRoot)),
+    "Neon Pilot's trace-telemetry files": filesIn(writer.directory).filter(isNeonPilots),
+    "legacy databases": legacyFiles(stateRoot),
+    "corrupt copies of the index": filesIn(path.dirname(index.path)).filter((file) => file.includes(".db.corrupt-")),
   };
-  const untouched: string[] = [];
+  const present = Object.entries(places).flatMap(([place, files]) => {
+    return files[0] ? `${place}: ${files.length} in ${path.dirname(files[0])}` : [];
+  });
+  return [...present, "spans that are still open, and whatever an endpoint has received"];
+}
+
+/** It has `failed` if a file that it should have changed could not be. */
+function forget(given: unknown, { engine, file: index }: Index): { forgotten: Forgotten; failed: boolean } {
+  const { writer, meter, settings } = engine;
+  const { stateRoot } = settings.general;
+  meter.collect(false);
+  engine.write();
+  const eraser = new Eraser(given, zoneOf(engine));
+  const faults: string[] = [];
   const tryIn = (file: string, step: () => void): void => {
     try {
       step();
     } catch (error) {
-      if (!isMissing(error)) untouched.push(`${file} could not be changed: ${messageOf(error)}`);
+      if (!isMissing(error)) faults.push(`${file} could not be changed: ${messageOf(error)}`);
     }
   };
-  // The log first, or the index could read a record again.
-  tryIn(writer.directory, () => fs.readdirSync(writer.directory));
-  for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, edit, all, words));
   // This takes over what legacy databases hold, so that it cannot turn up afterwards.
   index.importLegacy();
-  tryIn(
-    index.path,
-    () => fs.statSync(index.path) && index.write(5 * SQLITE.waitMs, (db) => forgetInIndex(db, edit, all)),
-  );
-
-  const { stateRoot } = settings.general;
-  if (all) for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
-  const places = {
-    "the outbox, which only `all` empties": filesIn(outboxDirectory(stateRoot)),
-    bundles: filesIn(bundleDirectory(stateRoot)),
-    "legacy databases": legacyFiles(stateRoot),
-    "corrupt copies of the index": filesIn(path.dirname(index.path)).filter((file) => file.includes(".db.corrupt-")),
-  };
-  for (const [place, [first, ...more]] of Object.entries(places)) {
-    if (first) untouched.push(`${place}: ${more.length + 1} in ${path.dirname(first)}`);
+  // The index is gone through twice: first for the count, and last since it may have read a record again meanwhile.
+  if (statOf(index.path)) index.tryWrite((db) => forgetInIndex(db, eraser));
+  // A folder that cannot be listed would seem empty below.
+  tryIn(writer.directory, () => fs.readdirSync(writer.directory));
+  for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, eraser));
+  tryIn(index.path, () => {
+    // This throws if there is no index, where a write would make one.
+    fs.statSync(index.path);
+    index.write(5 * SQLITE.waitMs, (db) => {
+      forgetInIndex(db, eraser);
+      // Free pages may hold rows that the caps pushed out earlier.
+      db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
+    });
+  });
+  if (eraser.all) {
+    for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
   }
-  return {
-    records: ids.size,
-    untouched: [...untouched, "spans that are still open, and whatever an endpoint has received"],
-  };
+  const untouched = [...faults, ...placesLeft(engine, index)];
+  return { forgotten: { records: eraser.count, untouched }, failed: faults.length > 0 };
 }
 
 // ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -7882,28 +10925,33 @@ class Calls {
 class Spending {
   /** Of the calls that gave a duration. */
   readonly timed = { outputTokens: 0, ms: 0 };
-  /** All input, also where a caller left the cached tokens out of `inputTokens`. */
-  promptTokens = 0;
-  readonly #spend = { calls: 0, inputTokens: 0, outputTokens: 0, cachedInputTokens: 0, cacheWriteTokens: 0, cost: 0 };
+  readonly #sums = {
+    calls: 0,
+    inputTokens: 0,
+    outputTokens: 0,
+    cachedInputTokens: 0,
+    cacheWriteTokens: 0,
+    cost: 0,
+    unpricedCalls: 0,
+  };
 
-  add(record: TelemetryRecord): void {
-    const keys = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS, "cost"];
-    const [input = 0, output = 0, read = 0, written = 0, cost = 0] = keys.map((key) => amountOf(record, key));
-    const spend = this.#spend;
-    spend.calls++;
-    spend.inputTokens += input;
-    spend.outputTokens += output;
-    spend.cachedInputTokens += read;
-    spend.cacheWriteTokens += written;
-    spend.cost += cost;
-    this.promptTokens += read + written > input ? input + read + written : input;
-    if (record.durationMs === null || record.durationMs <= 0) return;
-    this.timed.outputTokens += output;
-    this.timed.ms += record.durationMs;
+  add(call: TelemetryRecord): void {
+    const sums = this.#sums;
+    const cost = costOf(call);
+    sums.calls++;
+    sums.inputTokens += amountOf(call, INPUT_TOKENS);
+    sums.outputTokens += amountOf(call, OUTPUT_TOKENS);
+    sums.cachedInputTokens += amountOf(call, CACHE_READ_TOKENS);
+    sums.cacheWriteTokens += amountOf(call, CACHE_WRITE_TOKENS);
+    if (cost === null) sums.unpricedCalls++;
+    else sums.cost += cost;
+    if (call.durationMs === null || call.durationMs <= 0) return;
+    this.timed.outputTokens += amountOf(call, OUTPUT_TOKENS);
+    this.timed.ms += call.durationMs;
   }
 
   get spend(): Spend {
-    return { ...this.#spend, cost: roundSum(this.#spend.cost) };
+    return { ...this.#sums, cost: roundSum(this.#sums.cost) };
   }
 }
 
@@ -7919,26 +10967,35 @@ class MetricTotal {
   /** Of a histogram, by their bounds, which may differ from one run to the next. */
   readonly #buckets = new Groups(() => ({ low: 0, high: 0, count: 0 }));
 
-  add({ kind, unit, count, value, metadata, ts, id, buckets, min, max }: TelemetryRecord): void {
+  add(record: TelemetryRecord): void {
+    const { kind, unit, count, metadata, ts, id } = record;
+    const value = record.value ?? 0;
     this.kind = `${kind}`;
     this.unit ||= `${unit ?? ""}`;
     this.count += count ?? 0;
-    const latest = kind === "gauge" ? this.#readings.get(JSON.stringify(metadata)) : undefined;
-    if (!latest) this.#sum += value ?? 0;
-    else if (ts + id > latest.order) Object.assign(latest, { order: ts + id, value: value ?? 0 });
-    if (
-      !Array.isArray(buckets?.counts) ||
-      !Array.isArray(buckets.bounds) ||
-      toNumber(min) === null ||
-      toNumber(max) === null
-    )
-      return;
-    this.#min = Math.min(this.#min, Number(min));
-    this.#max = Math.max(this.#max, Number(max));
-    for (const [i, inBucket] of buckets.counts.entries()) {
-      const [low, high] = [toNumber(buckets.bounds[i - 1]) ?? -Infinity, toNumber(buckets.bounds[i]) ?? Infinity];
+    if (kind === "gauge") {
+      const latest = this.#readings.get(JSON.stringify(metadata));
+      if (ts + id > latest.order) Object.assign(latest, { order: ts + id, value });
+    } else {
+      this.#sum += value;
+    }
+    this.#addBuckets(record);
+  }
+
+  /** Another program's histogram may lack any of its parts, or have them as text. */
+  #addBuckets({ buckets, min, max }: TelemetryRecord): void {
+    const least = toNumber(min);
+    const greatest = toNumber(max);
+    if (!isList(buckets?.counts) || !isList(buckets.bounds) || least === null || greatest === null) return;
+    this.#min = Math.min(this.#min, least);
+    this.#max = Math.max(this.#max, greatest);
+    for (const [i, count] of buckets.counts.entries()) {
+      const low = toNumber(buckets.bounds[i - 1]) ?? -Infinity;
+      const high = toNumber(buckets.bounds[i]) ?? Infinity;
       const bucket = this.#buckets.get(`${low} ${high}`);
-      Object.assign(bucket, { low, high, count: bucket.count + (toNumber(inBucket) ?? 0) });
+      bucket.low = low;
+      bucket.high = high;
+      bucket.count += toNumber(count) ?? 0;
     }
   }
 
@@ -7955,19 +11012,23 @@ class MetricTotal {
     }));
     const total = sum(buckets.map(({ count }) => count));
     if (total === 0) return undefined;
-    const countUpTo = (value: number): number =>
-      sum(
-        buckets.map(({ low, high, count }) =>
-          value >= high ? count : value <= low ? 0 : (count * (value - low)) / (high - low),
-        ),
-      );
+    const countUpTo = (value: number): number => {
+      const parts = buckets.map(({ low, high, count }) => {
+        if (value >= high) return count;
+        return value <= low ? 0 : (count * (value - low)) / (high - low);
+      });
+      return sum(parts);
+    };
+    // The value is found by halving the range that it lies in.
     const at = (share: number): number => {
-      let [low, high] = [this.#min, this.#max];
+      let low = this.#min;
+      let high = this.#max;
       for (let i = 0; i < 50; i++) {
-        if (countUpTo((low + high) / 2) < share * total) low = (low + high) / 2;
-        else high = (low + high) / 2;
+        const middle = (low + high) / 2;
+        if (countUpTo(middle) < share * total) low = middle;
+        else high = middle;
       }
-      return Math.min(Math.max(Number(high.toPrecision(6)), this.#min), this.#max);
+      return clamp(Number(high.toPrecision(6)), this.#min, this.#max);
     };
     return { p50: at(0.5), p95: at(0.95), p99: at(0.99), max: this.#max };
   }
@@ -7978,21 +11039,30 @@ function roundSum(total: number): number {
   return Number.isInteger(total) ? total : Number(total.toPrecision(12));
 }
 
+/** Swaps values until none up to `lastLow` is above a random pivot, and none from `firstHigh` on is below it. */
+function partition(values: number[], left: number, right: number): { lastLow: number; firstHigh: number } {
+  const pivot = values[left + Math.floor(Math.random() * (right - left))] ?? 0;
+  let up = left;
+  let down = right;
+  while (up <= down) {
+    while ((values[up] ?? pivot) < pivot) up++;
+    while ((values[down] ?? pivot) > pivot) down--;
+    if (up > down) break;
+    const moved = values[up] ?? 0;
+    values[up++] = values[down] ?? 0;
+    values[down--] = moved;
+  }
+  return { lastLow: down, firstHigh: up };
+}
+
 /** Hoare's selection: the value that sorting would put at `rank`. It reorders from `low` on, in linear time. */
 function valueAtRank(values: number[], rank: number, low: number): number | null {
-  for (let [left, right] = [low, values.length - 1]; left < right && rank >= low; ) {
-    const pivot = values[left + Math.floor(Math.random() * (right - left))] ?? 0;
-    let [i, j] = [left, right];
-    while (i <= j) {
-      while ((values[i] ?? pivot) < pivot) i++;
-      while ((values[j] ?? pivot) > pivot) j--;
-      if (i > j) break;
-      const moved = values[i] ?? 0;
-      values[i++] = values[j] ?? 0;
-      values[j--] = moved;
-    }
-    if (j < rank) left = i;
-    if (rank < i) right = j;
+  let left = low;
+  let right = values.length - 1;
+  while (left < right && rank >= low) {
+    const { lastLow, firstHigh } = partition(values, left, right);
+    if (lastLow < rank) left = firstHigh;
+    if (rank < firstHigh) right = lastLow;
   }
   return values[rank] ?? null;
 }
@@ -8010,24 +11080,29 @@ function percentiles(values: number[]): Percentiles {
   };
 }
 
-/** Keeps the best few traces, each by its best record. `order` puts the better of two records first. */
-function topTraces(order: (a: TelemetryRecord, b: TelemetryRecord) => number): {
-  offer(record: TelemetryRecord): void;
-  rows(): TraceBrief[];
-} {
-  let best: TelemetryRecord[] = [];
-  return {
-    offer(record: TelemetryRecord): void {
-      const rival = best.find(({ traceId }) => traceId === record.traceId) ?? best[TOP_TRACES - 1];
-      if (rival && order(record, rival) >= 0) return;
-      best = [record, ...best.filter((other) => other !== rival)].sort(order);
-    },
-    rows: (): TraceBrief[] =>
-      best.map((record) => {
-        const { traceId = "", ts, durationMs, message = record.metadata?.error ?? "" } = record;
-        return { traceId, ts, name: titleOf(record), durationMs, message: typeof message === "string" ? message : "" };
-      }),
-  };
+/** Keeps the best few traces, each by its best record. */
+class TopTraces {
+  /** Puts the better of two records first. */
+  readonly #order: (a: TelemetryRecord, b: TelemetryRecord) => number;
+  #best: TelemetryRecord[] = [];
+
+  constructor(order: (a: TelemetryRecord, b: TelemetryRecord) => number) {
+    this.#order = order;
+  }
+
+  offer(record: TelemetryRecord): void {
+    if (!record.traceId) return;
+    const rival = this.#best.find(({ traceId }) => traceId === record.traceId) ?? this.#best[TOP_TRACES - 1];
+    if (rival && this.#order(record, rival) >= 0) return;
+    this.#best = [record, ...this.#best.filter((other) => other !== rival)].sort(this.#order);
+  }
+
+  rows(): TraceBrief[] {
+    return this.#best.map((record) => {
+      const { traceId = "", ts, durationMs, message = fieldOf(record.metadata, "error") } = record;
+      return { traceId, ts, name: titleOf(record), durationMs, message: typeof message === "string" ? message : "" };
+    });
+  }
 }
 
 /** The part of a summary that comes from agent events. */
@@ -8040,20 +11115,24 @@ class AgentFigures {
   readonly #runs = new Groups(() => ({ turns: 0, steps: 0, ms: 0 }), MAX_RUNS);
   readonly #shares: number[] = [];
   readonly #compactions = { count: 0, tokensSaved: 0 };
+  readonly #zone: Zone;
+
+  constructor(zone: Zone) {
+    this.#zone = zone;
+  }
 
   add(record: TelemetryRecord): void {
-    const nameOf = (key: string): string => messageOf(record.metadata?.[key] ?? "unknown");
     if (record.name === "usage") {
-      const session = this.#sessions.get(record.sessionId ?? "(none)");
-      const day = this.#days.get(record.ts.slice(0, 10));
-      for (const spending of [this.total, this.#models.get(nameOf(MODEL)), session, day]) spending.add(record);
+      for (const spending of this.#spendingsOf(record)) {
+        spending.add(record);
+      }
       // Usage without a runId is a run of its own.
       const run = this.#runs.get(record.runId ?? record.id);
       run.turns += amountOf(record, "turnCount");
       run.steps += amountOf(record, "stepCount");
       run.ms += record.durationMs ?? 0;
     } else if (record.name === "tool_call") {
-      this.#tools.get(nameOf(TOOL)).add(hasFailed(record), record.durationMs);
+      this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(hasFailed(record), record.durationMs);
     } else if (record.name === "context") {
       const share = contextShare(record);
       if (share !== null) this.#shares.push(share);
@@ -8063,14 +11142,21 @@ class AgentFigures {
     }
   }
 
+  /** All that a call counts towards. */
+  #spendingsOf({ metadata, sessionId, ts }: TelemetryRecord): Spending[] {
+    const byModel = this.#models.get(messageOf(metadata?.[MODEL] ?? "unknown"));
+    const byDay = this.#days.get(this.#zone.show(ts).slice(0, 10));
+    return [this.total, byModel, this.#sessions.get(sessionId ?? "(none)"), byDay];
+  }
+
   figures(): Pick<Summary, "models" | "sessions" | "days" | "tools" | "context" | "compactions" | "loop"> {
     const byCost = ({ spend }: Spending): number => spend.cost;
     const runs = this.#runs.rows((_, run) => run);
     const durations = runs.map(({ ms }) => roundSum(ms)).filter(Boolean);
     return {
-      models: this.#models.rows((model, { spend, timed, promptTokens }) => {
+      models: this.#models.rows((model, { spend, timed }) => {
         const tokensPerSecond = finite((timed.outputTokens * 1000) / roundSum(timed.ms));
-        return { model, ...spend, cacheHitRate: finite(spend.cachedInputTokens / promptTokens), tokensPerSecond };
+        return { model, ...spend, cacheHitRate: finite(spend.cachedInputTokens / spend.inputTokens), tokensPerSecond };
       }, byCost),
       sessions: this.#sessions.rows((sessionId, { spend }) => ({ sessionId, ...spend }), byCost),
       days: this.#days.rows((day, { spend }) => ({ day, ...spend })),
@@ -8103,16 +11189,103 @@ function stepLength(spanMs: number): number {
   return MINUTE * ([1, 5, 15, 30, 60, 180, 360, 720].find((size) => size * MINUTE * 100 > spanMs) ?? 1440);
 }
 
-function activityOf(minutes: Groups<Calls>, since: string): Summary["activity"] {
+function activityOf(minutes: Groups<Calls>, since: string, zone: Zone): Summary["activity"] {
   const counts = minutes.rows((minute, calls) => ({ at: Date.parse(`${minute}Z`), calls })).filter(({ at }) => at);
   const stepMs = stepLength((counts.at(-1)?.at ?? 0) - (Date.parse(since) || (counts[0]?.at ?? 0)));
   const steps = new Groups(() => ({ count: 0, errors: 0 }), Infinity);
   for (const { at, calls } of counts) {
-    const step = steps.get(iso(at - (at % stepMs)));
+    const step = steps.get(iso(zone.floor(at, stepMs)));
     step.count += calls.count;
     step.errors += calls.errors;
   }
   return { stepMs, steps: steps.rows((start, step) => ({ start, ...step })) };
+}
+
+/** All figures of a summary, as they add up. */
+class Figures {
+  readonly #all = new Calls();
+  readonly #counts = { events: 0, logs: 0, spans: 0, metrics: 0 };
+  readonly #minutes = new Groups(() => new Calls(), 200_000);
+  readonly #operations = { event: new Groups(() => new Calls()), span: new Groups(() => new Calls()) };
+  readonly #extensions = new Groups(() => new Calls());
+  readonly #metrics = new Groups(() => new MetricTotal());
+  readonly #agents: AgentFigures;
+  readonly #zone: Zone;
+  readonly #failedTraces = new TopTraces((a, b) => oldestFirst(b, a));
+  readonly #failedSpans = new TopTraces((a, b) => oldestFirst(b, a));
+  readonly #slowTraces = new TopTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
+
+  constructor(zone: Zone) {
+    this.#zone = zone;
+    this.#agents = new AgentFigures(zone);
+  }
+
+  add(record: TelemetryRecord): void {
+    if (record.type === "metric") {
+      this.#counts.metrics++;
+      this.#metrics.get(`${record.name}\n${record.kind}`).add(record);
+      return;
+    }
+    const failed = hasFailed(record);
+    const call = agentCallOf(record);
+    if (call) this.#agents.add(call);
+    this.#all.add(failed);
+    this.#minutes.get(record.ts.slice(0, 16)).add(failed);
+    if (failed) this.#failedTraces.offer(record);
+    if (record.type === "log") this.#counts.logs++;
+    else if (record.type === "span") this.#addSpan(record, failed);
+    else this.#addEvent(record, failed);
+  }
+
+  /** Percentiles take a while, so it pauses between them. */
+  *summary(since: string): Steps<Summary> {
+    const { count, errors } = this.#all;
+    const spans = this.#operationRows("span");
+    yield;
+    const events = this.#operationRows("event");
+    yield;
+    // A span says more of a failure than an event or a log after it does.
+    const failedSpans = new Map(this.#failedSpans.rows().map((row) => [row.traceId, row]));
+    return {
+      totals: {
+        records: count + this.#counts.metrics,
+        ...this.#counts,
+        errors,
+        errorRate: errors / (count || 1),
+        ...this.#agents.total.spend,
+      },
+      activity: activityOf(this.#minutes, since, this.#zone),
+      operations: [...spans, ...events].sort((a, b) => b.count - a.count),
+      failedTraces: this.#failedTraces.rows().map((row) => failedSpans.get(row.traceId) ?? row),
+      slowTraces: this.#slowTraces.rows(),
+      ...this.#agents.figures(),
+      metrics: this.#metrics.rows((key, total) => {
+        const { kind, unit, count, value } = total;
+        return { name: key.split("\n")[0] ?? "", kind, unit, count, value, ...total.estimates() };
+      }),
+      extensions: this.#extensions.rows((extensionId, { count, errors }) => ({ extensionId, count, errors }), byCount),
+    };
+  }
+
+  #addSpan(span: TelemetryRecord, failed: boolean): void {
+    this.#counts.spans++;
+    this.#operations.span.get(span.name).add(failed, span.durationMs);
+    this.#slowTraces.offer(span);
+    if (failed) this.#failedSpans.offer(span);
+  }
+
+  #addEvent(event: TelemetryRecord, failed: boolean): void {
+    const extensionId = fieldOf(event.metadata, "extensionId");
+    this.#counts.events++;
+    this.#operations.event.get(titleOf(event)).add(failed, event.durationMs);
+    if (typeof extensionId === "string") this.#extensions.get(extensionId).add(failed);
+  }
+
+  #operationRows(type: "span" | "event"): Summary["operations"] {
+    return this.#operations[type].rows((name, { count, errors, durations }) => {
+      return { name, type, count, errors, ...percentiles(durations) };
+    });
+  }
 }
 
 function* summarise(
@@ -8120,82 +11293,16 @@ function* summarise(
   filter: Filter | undefined,
   onRecord: (record: TelemetryRecord) => void = noop,
 ): Steps<Summary> {
-  const criteria = criteriaOf(filter);
-  const all = new Calls();
-  const counts = { events: 0, logs: 0, spans: 0, metrics: 0 };
-  const minutes = new Groups(() => new Calls(), 200_000);
-  const operations = { event: new Groups(() => new Calls()), span: new Groups(() => new Calls()) };
-  const extensions = new Groups(() => new Calls());
-  const metrics = new Groups(() => new MetricTotal());
-  const agents = new AgentFigures();
-  const failedTraces = topTraces((a, b) => oldestFirst(b, a));
-  const failedSpans = topTraces((a, b) => oldestFirst(b, a));
-  const slowTraces = topTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
-
-  const add = (record: TelemetryRecord): void => {
-    onRecord(record);
-    if (record.type === "metric") {
-      counts.metrics++;
-      metrics.get(`${record.name}\n${record.kind}`).add(record);
-      return;
+  const criteria = reader.criteria(filter);
+  const figures = new Figures(reader.zone);
+  for (const block of reader.scan(criteria)) {
+    for (const record of block) {
+      onRecord(record);
+      figures.add(record);
     }
-    const failed = hasFailed(record);
-    const extensionId = record.metadata?.extensionId;
-    const call = agentCallOf(record);
-    if (call) agents.add(call);
-    all.add(failed);
-    minutes.get(record.ts.slice(0, 16)).add(failed);
-    if (failed && record.traceId) failedTraces.offer(record);
-    if (record.type === "log") {
-      counts.logs++;
-    } else if (record.type === "span") {
-      counts.spans++;
-      operations.span.get(record.name).add(failed, record.durationMs);
-      if (record.traceId) slowTraces.offer(record);
-      if (record.traceId && failed) failedSpans.offer(record);
-    } else {
-      counts.events++;
-      operations.event.get(titleOf(record)).add(failed, record.durationMs);
-      if (typeof extensionId === "string") extensions.get(extensionId).add(failed);
-    }
-  };
-  for (const block of reader.scan(criteria)) yield block.forEach(add);
-
-  const operationsOf = (type: "span" | "event"): Summary["operations"] =>
-    operations[type].rows((name, { count, errors, durations }) => ({
-      name,
-      type,
-      count,
-      errors,
-      ...percentiles(durations),
-    }));
-  const { errors } = all;
-  const spans = operationsOf("span");
-  yield;
-  const events = operationsOf("event");
-  yield;
-  return {
-    totals: {
-      records: all.count + counts.metrics,
-      ...counts,
-      errors,
-      errorRate: errors / (all.count || 1),
-      ...agents.total.spend,
-    },
-    activity: activityOf(minutes, criteria.since),
-    operations: [...spans, ...events].sort((a, b) => b.count - a.count),
-    // A span says more of a failure than an event or a log after it does.
-    failedTraces: failedTraces
-      .rows()
-      .map((row) => failedSpans.rows().find(({ traceId }) => traceId === row.traceId) ?? row),
-    slowTraces: slowTraces.rows(),
-    ...agents.figures(),
-    metrics: metrics.rows((key, total) => {
-      const { kind, unit, count, value } = total;
-      return { name: key.split("\n")[0] ?? "", kind, unit, count, value, ...total.estimates() };
-    }),
-    extensions: extensions.rows((extensionId, { count, errors }) => ({ extensionId, count, errors }), byCount),
-  };
+    yield;
+  }
+  return yield* figures.summary(criteria.since);
 }
 
 // ── Lint ────────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -8231,56 +11338,262 @@ const DEPRECATED: Record<string, string> = {
   "net.peer.port": "server.port or client.port",
   "net.transport": "network.transport",
 };
+/** A UUID, a long run of hex digits, four digits or more, or a number that is a step of a path, as in /orders/7. */
 const ID_IN_NAME =
   /[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}|(?<![a-z\d])(?=[a-f]{0,40}\d)[\da-f]{12,}|\d{4,}|(?<=\/)\d+\b/gi;
 const MANY = { categories: 50, values: 100 };
 
 type Finding = { rule: string; name: string; advice: string };
 
+/** For each rule, what it advises for the values that were seen under a name. Nothing if they are fine. */
+const LINT_RULES = {
+  deprecated: (_: string[], name: string): string => `use ${DEPRECATED[name]}`,
+  spellings: chooseOne,
+  types: chooseOne,
+  "id-in-name"(names: string[], pattern: string): string {
+    // One name such as ed25519 is a word.
+    const isWord = names.length === 1 && /[a-z]\{id\}/i.test(pattern);
+    return isWord ? "" : "move the id into an attribute";
+  },
+  cardinality(values: string[], name: string): string {
+    const most = name === "category" ? MANY.categories : MANY.values;
+    return values.length > most ? `over ${most} values; put what varies in an event's or a span's attributes` : "";
+  },
+};
+
+type LintRule = keyof typeof LINT_RULES;
+/** Tells a rule of a value that was seen under a name. */
+type Sighting = (rule: LintRule, name: string, value: string) => void;
+
+function chooseOne(values: string[]): string {
+  return values.length > 1 ? `choose one of ${values.join(", ")}` : "";
+}
+
+function lintName(what: string, name: string, see: Sighting): void {
+  const pattern = name.replace(ID_IN_NAME, "{id}");
+  if (pattern !== name) see("id-in-name", `${what} ${pattern}`, name);
+  else see("spellings", `${what} ${name.toLowerCase().replace(/[\s._-]/g, "")}`, name);
+}
+
+function lintRecord(record: TelemetryRecord, see: Sighting): void {
+  lintName(record.type, titleOf(record), see);
+  if (record.type === "event") see("cardinality", "category", record.category);
+  if (record.type === "metric") see("types", `metric ${record.name}`, `${record.kind}`);
+  for (const [key, value] of Object.entries(record.metadata ?? {})) {
+    lintName("attribute", key, see);
+    if (Object.hasOwn(DEPRECATED, key)) see("deprecated", key, key);
+    if (value !== null && value !== REDACTED) see("types", key, isList(value) ? "array" : typeof value);
+    if (record.type === "metric") see("cardinality", `${key} of metric ${record.name}`, JSON.stringify(value));
+  }
+}
+
 function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
-  const sets = (): Groups<Set<string>> => new Groups(() => new Set<string>(), 20_000);
-  const seen = { spellings: sets(), types: sets(), ids: sets(), values: sets(), deprecated: sets() };
-  const note = (groups: Groups<Set<string>>, key: string, value: string): void => {
-    const values = groups.get(key);
+  const rules = Object.keys(LINT_RULES) as LintRule[];
+  const seen = mapValues(rules, () => new Groups(() => new Set<string>(), 20_000));
+  const see: Sighting = (rule, name, value) => {
+    const values = seen[rule].get(name);
     if (values.size <= MANY.values) values.add(value);
   };
-  const noteName = (what: string, name: string): void => {
-    const pattern = name.replace(ID_IN_NAME, "{id}");
-    if (pattern !== name) note(seen.ids, `${what} ${pattern}`, name);
-    else note(seen.spellings, `${what} ${name.toLowerCase().replace(/[\s._-]/g, "")}`, name);
+  for (const record of eachOf(blocks)) lintRecord(record, see);
+  const findings = rules.flatMap((rule) => {
+    return seen[rule].rows((name, values) => ({ rule, name, advice: LINT_RULES[rule]([...values].sort(), name) }));
+  });
+  return findings.filter(({ name, advice }) => advice && name !== "(other)");
+}
+
+// ── Following ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// Hands on the records that are added to the log from now on, by whichever process.
+
+const FOLLOW_POLL_MS = 200;
+
+/** Reads the whole lines from `from` on, and returns where the next read goes on. */
+function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecord[]) => void): number {
+  return withLogFile(file, (bytes) => {
+    // A file that has become shorter is another one.
+    let position = from > bytes.size ? 0 : from;
+    for (const { data, end } of blocksForward(bytes, position, READ_BLOCK_BYTES)) {
+      const wholeLines = linesOf(data).slice(0, -1);
+      onRecords(wholeLines.flatMap((line) => parseLine(line) ?? []));
+      position = end;
+    }
+    return position;
+  });
+}
+
+/** It keeps the process alive, and never stops. */
+function followLog(directory: string, onRecords: (records: TelemetryRecord[]) => void): void {
+  const files = (): LogFile[] => listLogFiles(directory).filter((file) => !isPacked(file));
+  let positions = new Map(files().map((file) => [file.name, sizeOf(file.path)]));
+  const advance = (file: LogFile): number => {
+    const from = positions.get(file.name) ?? 0;
+    return from === sizeOf(file.path) ? from : readOn(file, from, onRecords);
   };
-  for (const record of eachOf(blocks)) {
-    noteName(record.type, titleOf(record));
-    if (record.type === "event") note(seen.values, "category", record.category);
-    if (record.type === "metric") note(seen.types, `metric ${record.name}`, `${record.kind}`);
-    for (const [key, value] of Object.entries(record.metadata ?? {})) {
-      noteName("attribute", key);
-      if (Object.hasOwn(DEPRECATED, key)) note(seen.deprecated, key, key);
-      if (value !== null && value !== REDACTED) note(seen.types, key, Array.isArray(value) ? "array" : typeof value);
-      if (record.type === "metric") note(seen.values, `${key} of metric ${record.name}`, JSON.stringify(value));
+  setInterval(() => {
+    positions = new Map(files().map((file) => [file.name, advance(file)]));
+  }, FOLLOW_POLL_MS);
+}
+
+// ── Replay ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// Sends what waits or was refused, and stored records once more.
+
+/** Records go through the outbox this many at a time, so that its limit is never what drops them. */
+const REPLAY_CHUNK = 5000;
+
+/** What waits for destinations that are not this instance's. */
+function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
+  const directory = outboxDirectory(settings.general.stateRoot);
+  const own = exporter.channels.flatMap(({ outbox }) => outbox.files.queues);
+  const queues = new Groups(() => ({ waiting: 0, refused: 0 }));
+  for (const segment of listSegments(directory).filter(({ queue }) => !own.includes(queue))) {
+    queues.get(segment.queue)[segment.refused ? "refused" : "waiting"] += countSegment(directory, segment);
+  }
+  return queues.rows((queue, counts) => {
+    const note = readNote(notePath(settings.general.stateRoot, queue));
+    const [, signal = ""] = queue.split(".");
+    return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
+  });
+}
+
+/** A metric's line, with the totals of its series until then added to it. */
+function withTotals(line: TelemetryRecord, before: TelemetryRecord): TelemetryRecord {
+  const point = { ...line };
+  if (line.kind !== "gauge") {
+    point.startTimeUnixNano = before.startTimeUnixNano ?? "0";
+    point.value = (before.value ?? 0) + (line.value ?? 0);
+    point.count = (before.count ?? 0) + (line.count ?? 0);
+  }
+  if (line.buckets) {
+    const counts = line.buckets.counts.map((count, i) => count + (before.buckets?.counts[i] ?? 0));
+    point.min = Math.min(before.min ?? Infinity, line.min ?? Infinity);
+    point.max = Math.max(before.max ?? -Infinity, line.max ?? -Infinity);
+    point.buckets = { ...line.buckets, counts };
+  }
+  return point;
+}
+
+/** A stored metric line holds one interval. Returns, in order of time, each with its series' totals until then. */
+function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
+  const latest = new Map<string, TelemetryRecord>();
+  const points = new Set<TelemetryRecord>();
+  for (const line of lines.sort(oldestFirst)) {
+    const { service, name, kind, metadata, buckets } = line;
+    const key = JSON.stringify([service, name, kind, metadata, buckets?.bounds]);
+    const before = latest.get(key);
+    const point = before ? withTotals(line, before) : line;
+    // Back ends take one point for a series and a time.
+    if (before?.ts === point.ts) points.delete(before);
+    points.add(point);
+    latest.set(key, point);
+  }
+  return [...points];
+}
+
+/** The stored records as they are to be sent. Metrics that must be summed come last. */
+function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: Engine): Generator<TelemetryRecord> {
+  const toSum: TelemetryRecord[] = [];
+  const charge = answerLimit("send the metrics of a shorter time");
+  for (const stored of eachOf(blocks)) {
+    const record = resanitise(stored, redactor);
+    const isSound = !record.buckets || isList(record.buckets.counts);
+    if (record.type !== "metric" || !isSound || isDelta(record.kind, settings)) {
+      yield record;
+    } else if (typeof settings.destinations.metrics !== "string") {
+      charge(JSON.stringify(record).length);
+      toSum.push(record);
     }
   }
-  const check = (
-    rule: string,
-    groups: Groups<Set<string>>,
-    advise: (values: string[], name: string) => string | false,
-  ): Finding[] =>
-    groups
-      .rows((name, values) => ({ rule, name, advice: (name !== "(other)" && advise([...values].sort(), name)) || "" }))
-      .filter(({ advice }) => advice);
-  return [
-    ...check("deprecated", seen.deprecated, (_, name) => `use ${DEPRECATED[name]}`),
-    ...check("spellings", seen.spellings, (names) => names.length > 1 && `choose one of ${names.join(", ")}`),
-    ...check("types", seen.types, (kinds) => kinds.length > 1 && `choose one of ${kinds.join(", ")}`),
-    ...check("id-in-name", seen.ids, (names, pattern) => {
-      // One name such as ed25519 is a word.
-      return (names.length > 1 || !/[a-z]\{id\}/i.test(pattern)) && "move the id into an attribute";
-    }),
-    ...check("cardinality", seen.values, (values, name) => {
-      const most = name === "category" ? MANY.categories : MANY.values;
-      return values.length > most && `over ${most} values; put what varies in an event's or a span's attributes`;
-    }),
-  ];
+  yield* accumulate(toSum);
+}
+
+function addStored(record: TelemetryRecord, exporter: Exporter, { settings, tracer }: Engine): void {
+  if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
+  const usable = isContext(record) ? record : { ...record, traceId: undefined };
+  const span = agentSpan(usable);
+  if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
+  else exporter.add(usable);
+  if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
+}
+
+/** One run of the command `send`. */
+class Sending {
+  /** How many records of each service were replayed. */
+  readonly services = new Map<string, number>();
+  readonly #engine: Engine;
+  /** Each service has its own, since its name goes into the resource. */
+  readonly #exporters: Map<string, Exporter>;
+  readonly #onProgress: (sent: number) => void;
+  #broken = 0;
+
+  constructor(engine: Engine, onProgress: (sent: number) => void) {
+    this.#engine = engine;
+    this.#exporters = new Map([[engine.settings.general.serviceName, engine.exporter]]);
+    this.#onProgress = onProgress;
+  }
+
+  /** Sends what waits or was refused. False, here and below, if the endpoint did not take it all. */
+  sendBacklog(): Promise<boolean> {
+    const { settings, exporter } = this.#engine;
+    for (const signal of SIGNALS) {
+      const destination = settings.destinations[signal];
+      const outbox = exporter.outbox(signal);
+      if (typeof destination === "string" || !outbox) continue;
+      // What this service left for the URL while a function gave it its headers. Up to 0.2.0, also any unnamed program.
+      outbox.files.queues.push(queueOf(serviceIdentity(destination.url, settings.general.serviceName), signal));
+      outbox.offerAgain(false);
+    }
+    return this.#drain();
+  }
+
+  async replay(blocks: Iterable<TelemetryRecord[]>): Promise<boolean> {
+    let count = 0;
+    for (const record of replayOf(blocks, this.#engine)) {
+      this.#add(record);
+      count++;
+      if (count % REPLAY_CHUNK === 0 && !(await this.#drain())) return false;
+    }
+    return this.#drain();
+  }
+
+  finish(): Record<"sent" | "dropped" | "waiting" | "refused", number> {
+    for (const exporter of this.#exporters.values()) exporter.close();
+    // What waits is on disk, where every exporter sees all of it.
+    const onDisk = Object.values(this.#engine.exporter.status());
+    return {
+      sent: this.#total("sent"),
+      dropped: this.#total("dropped") + this.#broken,
+      waiting: sum(onDisk.map(({ waiting }) => waiting)),
+      refused: sum(onDisk.map(({ refused }) => refused)),
+    };
+  }
+
+  #add(record: TelemetryRecord): void {
+    const engine = this.#engine;
+    const service = record.service ?? engine.settings.general.serviceName;
+    const exporter = this.#exporters.get(service) ?? new Exporter(engine, engine.exit, service);
+    this.#exporters.set(service, exporter);
+    this.services.set(service, (this.services.get(service) ?? 0) + 1);
+    try {
+      addStored(record, exporter, engine);
+    } catch (error) {
+      this.#broken++;
+      engine.failures.report("replay", `replay failed: ${messageOf(error)}`);
+    }
+  }
+
+  async #drain(): Promise<boolean> {
+    const exporters = [...this.#exporters.values()];
+    const outboxes = exporters.flatMap(({ channels }) => channels.map(({ outbox }) => outbox));
+    for (const outbox of outboxes) outbox.replays = true;
+    for (const exporter of exporters) await exporter.drain(Infinity, MAX_FLUSH_MS);
+    this.#onProgress(this.#total("sent"));
+    // What a running process holds is its own to send.
+    return outboxes.every(({ dueAt }) => dueAt > 0);
+  }
+
+  #total(key: "sent" | "dropped"): number {
+    const states = [...this.#exporters.values()].flatMap((exporter) => Object.values(exporter.status()));
+    return sum(states.map((state) => state[key]));
+  }
 }
 
 // ── Views ───────────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -8304,27 +11617,27 @@ function showNumber(value: number | null): string {
 
 function showMs(ms: number | null): string {
   if (ms === null) return "–";
-  return ms < 1000
-    ? `${showNumber(ms)} ms`
-    : ms < 2 * MINUTE
-      ? `${showNumber(ms / 1000)} s`
-      : `${showNumber(ms / MINUTE)} min`;
+  if (ms < 1000) return `${showNumber(ms)} ms`;
+  return ms < 2 * MINUTE ? `${showNumber(ms / 1000)} s` : `${showNumber(ms / MINUTE)} min`;
 }
 
 function showShare(share: number | null): string {
   return share === null ? "–" : `${showNumber(share * 100)}%`;
 }
 
+/** However small a cost is, it does not look like 0. */
 function showCost(cost: number): string {
-  return cost.toFixed(cost > 0 && cost < 0.1 ? 4 : 2);
+  if (cost <= 0 || cost >= 0.1) return cost.toFixed(2);
+  return cost < 1e-12 ? cost.toExponential(0) : cost.toFixed(Math.max(4, Math.ceil(-Math.log10(cost))));
+}
+
+function showSpend({ calls, unpricedCalls, cost }: Spend): string {
+  if (unpricedCalls === 0) return showCost(cost);
+  return unpricedCalls === calls ? "–" : `${showCost(cost)} + ${showNumber(unpricedCalls)} unpriced`;
 }
 
 function showBytes(bytes: number): string {
   return bytes < MIB ? `${showNumber(bytes / KIB)} KiB` : `${showNumber(bytes / MIB)} MiB`;
-}
-
-function showTime(ts: string): string {
-  return ts.slice(0, 19).replace("T", " ");
 }
 
 function traceCell(traceId: string | undefined): Cell {
@@ -8333,14 +11646,13 @@ function traceCell(traceId: string | undefined): Cell {
 
 /** A name that leads to its records, unless it is one such as "(other)". */
 function nameCell(text: string, link: Record<string, string>): Cell {
-  return /^\((other|none)\)$/.test(text) ? text : { text, link };
+  return text === "(other)" || text === "(none)" ? text : { text, link };
 }
 
 function showAmount(value: number | null | undefined, unit: string): string {
   if (value == null) return "–";
-  return unit === "s" || unit === "ms"
-    ? showMs(unit === "s" ? value * 1000 : value)
-    : `${showNumber(value)} ${unit}`.trim();
+  if (unit === "s") return showMs(value * 1000);
+  return unit === "ms" ? showMs(value) : `${showNumber(value)} ${unit}`.trim();
 }
 
 function clip(text: string, length: number): string {
@@ -8349,21 +11661,33 @@ function clip(text: string, length: number): string {
 
 /** A record's message and values on one line. */
 function detailsOf({ message, status, count, value, route, metadata }: TelemetryRecord): string {
-  const fields = Object.entries({ route, status, count, value, ...metadata });
-  const shown = fields.filter(([key, field]) => field !== null && !/^exception\.(stacktrace|message)$/.test(key));
-  // The session's id would push the model or the tool out of sight.
-  shown.sort(([a], [b]) => Number(a === "gen_ai.conversation.id") - Number(b === "gen_ai.conversation.id"));
-  return [message ?? [], ...shown.map(([key, field]) => `${key}=${showValue(field)}`)].flat().join(" ");
+  const fields = Object.entries({ route, status, count, value, ...metadata }).filter(([key, field]) => {
+    return field !== null && key !== "exception.stacktrace" && key !== "exception.message";
+  });
+  // The session's id goes last, or it would push the model or the tool out of sight.
+  const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
+  const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
+  return (message === undefined ? pairs : [message, ...pairs]).join(" ");
 }
 
-function recordTable(records: TelemetryRecord[]): Table {
+/** Empty for a record that went well. */
+function showOutcome(record: TelemetryRecord): string {
+  if (hasFailed(record)) return "failed";
+  return record.outcome === "interrupted" ? "interrupted" : "";
+}
+
+function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   const rows = records.map((record) => {
-    const outcome = hasFailed(record) ? "failed" : record.outcome === "interrupted" ? "interrupted" : "";
+    const outcome = showOutcome(record);
     const duration = record.durationMs === null ? "" : showMs(record.durationMs);
     const details = clip(detailsOf(record), 160);
-    return [showTime(record.ts), record.type, titleOf(record), duration, outcome, traceCell(record.traceId), details];
+    return [zone.show(record.ts), record.type, titleOf(record), duration, outcome, traceCell(record.traceId), details];
   });
-  return { title: "Records", head: ["Time (UTC)", "Type", "Name", ">Duration", "Outcome", "Trace", "Details"], rows };
+  return {
+    title: "Records",
+    head: [`Time (${zone.name})`, "Type", "Name", ">Duration", "Outcome", "Trace", "Details"],
+    rows,
+  };
 }
 
 /** Labels with their values. */
@@ -8374,8 +11698,9 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
     ["Errors", showNumber(totals.errors)],
     ["Error rate", showShare(totals.errorRate)],
   ];
-  if (totals.calls > 0)
-    all.push(["Tokens", showNumber(totals.inputTokens + totals.outputTokens)], ["Cost", showCost(totals.cost)]);
+  if (totals.calls > 0) {
+    all.push(["Tokens", showNumber(totals.inputTokens + totals.outputTokens)], ["Cost", showSpend(totals)]);
+  }
   const agent: [string, string][] = [
     ["Runs", showNumber(loop.runs)],
     ["Turns a run", showNumber(loop.turnsPerRun)],
@@ -8395,26 +11720,25 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
 type TableName =
   "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "histograms" | "metrics" | "extensions";
 
-function summaryTables(summary: Summary): Record<TableName, Table> {
+function summaryTables(summary: Summary, zone: Zone): Record<TableName, Table> {
   const table = <T>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
     const cut = items.length > 30 ? ` (30 of ${showNumber(items.length)})` : "";
     return { title: title + cut, head: head.split(","), rows: items.slice(0, 30).map(cells) };
   };
   const times = ({ p50, p95, p99, max }: Percentiles): string[] => [p50, p95, p99, max].map(showMs);
-  const spend = ({ calls, inputTokens, outputTokens, cost }: Spend): string[] => {
-    return [...[calls, inputTokens, outputTokens].map(showNumber), showCost(cost)];
-  };
+  const spend = (row: Spend): string[] => [
+    ...[row.calls, row.inputTokens, row.outputTokens].map(showNumber),
+    showSpend(row),
+  ];
   const trace = ({ traceId, name, ts, durationMs }: TraceBrief): Cell[] => [
     traceCell(traceId),
     name,
-    showTime(ts),
+    zone.show(ts),
     showMs(durationMs),
   ];
-  const [TIMES, SPEND, TRACE] = [
-    ">p50,>p95,>p99,>Max",
-    ">Calls,>Input,>Output,>Cost",
-    "Trace,Name,Time (UTC),>Duration",
-  ];
+  const TIMES = ">p50,>p95,>p99,>Max";
+  const SPEND = ">Calls,>Input,>Output,>Cost";
+  const TRACE = `Trace,Name,Time (${zone.name}),>Duration`;
   return {
     operations: table("Operations", `Name,Type,>Count,>Errors,${TIMES}`, summary.operations, (row) => {
       return [
@@ -8446,7 +11770,10 @@ function summaryTables(summary: Summary): Record<TableName, Table> {
         ...times(row),
       ];
     }),
-    days: table("Cost by day", `Day,${SPEND}`, [...summary.days].reverse(), (row) => [row.day, ...spend(row)]),
+    days: table("Cost by day", `Day (${zone.name}),${SPEND}`, [...summary.days].reverse(), (row) => [
+      row.day,
+      ...spend(row),
+    ]),
     sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [
       nameCell(row.sessionId, { sessionId: row.sessionId }),
       ...spend(row),
@@ -8552,7 +11879,7 @@ interface Step {
 function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number } {
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
   const offsetOf = (record: TelemetryRecord): number => Math.max(0, Number(startNanos(record) - origin) / 1e6);
-  const lengthOf = (record: TelemetryRecord): number => (record.type === "span" && record.durationMs) || 0;
+  const lengthOf = ({ type, durationMs }: TelemetryRecord): number => (type === "span" ? (durationMs ?? 0) : 0);
   const totalMs = records.reduce((end, record) => Math.max(end, offsetOf(record) + lengthOf(record)), 0);
   const spans = new Map<unknown, TelemetryRecord>(
     records.filter(({ type }) => type === "span").map((span) => [span.spanId, span]),
@@ -8571,7 +11898,8 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
       const { record, depth } = top;
       if (steps.has(record)) continue;
       const offsetMs = offsetOf(record);
-      const [start, width] = [offsetMs / (totalMs || 1), lengthOf(record) / (totalMs || 1)];
+      const start = offsetMs / (totalMs || 1);
+      const width = lengthOf(record) / (totalMs || 1);
       steps.set(record, { record, parent: parentOf(record), depth, offsetMs, start, width });
       for (const child of children.get(record)?.reverse() ?? []) stack.push({ record: child, depth: depth + 1 });
     }
@@ -8652,9 +11980,12 @@ function factList(facts: [string, unknown][]): Html {
 }
 
 function tableHtml({ title, head, rows }: Table, lens: Lens): Html {
-  // A phone has no room for the minor ones.
-  const classOf = (column: number): string =>
-    head[column]?.startsWith(">") ? "n" : /^(Type|Kind|Time)/.test(head[column] ?? "") ? "minor" : "";
+  const classOf = (column: number): string => {
+    const heading = head[column] ?? "";
+    if (heading.startsWith(">")) return "n";
+    // A phone has no room for these.
+    return ["Type", "Kind", "Time"].some((word) => heading.startsWith(word)) ? "minor" : "";
+  };
   const cell = (value: Cell, column: number): Html => {
     if (typeof value !== "string") {
       return html`<td><a${"trace" in value.link && html` class="id"`} href="${linkTo(lens, value.link)}">${value.text}</a></td>`;
@@ -8667,69 +11998,88 @@ function tableHtml({ title, head, rows }: Table, lens: Lens): Html {
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>`;
 }
 
-/** Bars over time, from `since` until now. The `bad` part of each is drawn in red. */
-function chart(
-  bars: { at: string; value: number; bad: number; label: string }[],
-  since: string,
-  stepMs: number,
-  peak: string,
-): Html {
-  const stepOf = (ts: string): number => Math.floor(Date.parse(ts) / stepMs);
-  const last = Math.max(stepOf(bars.at(-1)?.at ?? ""), since ? stepOf(iso(Date.now())) : 0);
+/** `at` is when its step begins. The `bad` part of its value is drawn in red. */
+type Bar = { at: number; value: number; bad: number; label: string };
+
+/** Bars over time, from `since` until now. */
+function chart(bars: Bar[], since: string, stepMs: number, peak: string, zone: Zone): Html {
+  const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.now(), stepMs) : 0);
+  const wanted = since ? Date.parse(since) : (bars[0]?.at ?? end);
   // A short stretch is drawn with some steps before it, so that its bars are not too wide.
-  const first = Math.min(stepOf(since || (bars[0]?.at ?? "")), last - 6);
+  const start = zone.floor(Math.min(wanted, end - 5.5 * stepMs), stepMs);
+  // Rounded, since a day may have 23 or 25 hours.
+  const stepOf = (at: number): number => Math.round((at - start) / stepMs);
   const top = bars.reduce((high, { value }) => Math.max(high, value), 0);
   const extent = top - bars.reduce((low, { value }) => Math.min(low, value), 0) || 1;
-  const rect = (at: string, value: number, tone: string): Html => {
+  const rect = (at: number, value: number, tone: string): Html => {
     const height = value === 0 ? 0 : Math.max(1.5, (Math.abs(value) / extent) * 100);
     const y = (top / extent) * 100 - (value > 0 ? height : 0);
-    return html`<rect class="${tone}" x="${stepOf(at) - first + 0.1}" y="${y}" width=".8" height="${height}"/>`;
+    return html`<rect class="${tone}" x="${stepOf(at) + 0.1}" y="${y}" width=".8" height="${height}"/>`;
   };
-  const edge = (step: number): string =>
-    iso(step * stepMs)
-      .slice(0, stepMs < DAY ? 16 : 10)
-      .replace("T", " ");
-  return html`<svg class="chart" viewBox="0 0 ${last - first + 1} 100" preserveAspectRatio="none" role="img" aria-label="${peak}">
+  const edge = (at: number): string => zone.show(iso(at)).slice(0, stepMs < DAY ? 16 : 10);
+  return html`<svg class="chart" viewBox="0 0 ${stepOf(end) + 1} 100" preserveAspectRatio="none" role="img" aria-label="${peak}">
 ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(at, value, "")}${rect(at, bad, "bad")}</g>`)}</svg>
-<div class="axis"><span>${edge(first)}</span><span>${peak}</span><span>${edge(last)} UTC</span></div>`;
+<div class="axis"><span>${edge(start)}</span><span>${peak}</span><span>${edge(end)} ${zone.name}</span></div>`;
 }
 
-function summaryHtml(summary: Summary, lens: Lens, since: string): Html {
-  const tables = summaryTables(summary);
+function summaryHtml(summary: Summary, lens: Lens, since: string, zone: Zone): Html {
+  const tables = summaryTables(summary, zone);
   const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
   const { all, agent } = headlines(summary);
   const { steps, stepMs } = summary.activity;
   const activity = steps.map(({ start, count, errors }) => {
-    return { at: start, value: count, bad: errors, label: `${showTime(start)}: ${count} records, ${errors} errors` };
+    return {
+      at: Date.parse(start),
+      value: count,
+      bad: errors,
+      label: `${zone.show(start)}: ${count} records, ${errors} errors`,
+    };
   });
-  const costs = summary.days.map(({ day, cost }) => ({
-    at: day,
-    value: cost,
-    bad: 0,
-    label: `${day}: ${showCost(cost)}`,
-  }));
+  const costs = summary.days
+    .map((row) => ({
+      at: parseFilterTime(row.day, zone),
+      value: row.cost,
+      bad: 0,
+      label: `${row.day}: ${showSpend(row)}`,
+    }))
+    .filter(({ at }) => !Number.isNaN(at));
+  const hasPrices = summary.totals.unpricedCalls < summary.totals.calls;
   const busiest = `peak ${showNumber(Math.max(...steps.map(({ count }) => count)))} in ${showMs(stepMs)}`;
   const dearest = `peak ${showCost(Math.max(0, ...costs.map(({ value }) => value)))}`;
   return html`${tiles(all)}
-${steps.length > 0 && card("Activity, with errors in red", chart(activity, since, stepMs, busiest))}
+${steps.length > 0 && card("Activity, with errors in red", chart(activity, since, stepMs, busiest, zone))}
 ${section(tables.failed)}${section(tables.operations)}${section(tables.slow)}${section(tables.models)}
-<div class="pair">${costs.length > 0 && card("Cost by day", [chart(costs, since, DAY, dearest), tableHtml(tables.days, lens)])}
+<div class="pair">${costs.length > 0 && card("Cost by day", [hasPrices && chart(costs, since, DAY, dearest, zone), tableHtml(tables.days, lens)])}
 ${section(tables.sessions)}</div>${section(tables.tools)}${agent.length > 0 && card("Agent loop and context", tiles(agent))}
 ${section(tables.histograms)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
 }
 
+/** Milliseconds from the first record to the last. Only a bundle is shown without a range, and needs this. */
+function timeCovered(blocks: Iterable<TelemetryRecord[]>): number {
+  let first = Infinity;
+  let last = 0;
+  for (const { ts } of eachOf(blocks)) {
+    first = Math.min(first, Date.parse(ts));
+    last = Math.max(last, Date.parse(ts));
+  }
+  return last - first;
+}
+
 /** One metric over time, and its series. */
 function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): Steps<Html> {
-  const criteria = criteriaOf({ type: "metric", name, since: since || undefined, service: lens.service || undefined });
-  let [from, until] = since ? [Date.parse(since), Date.now()] : [Infinity, 0];
-  // Only a bundle is shown without a range, and its own must be found first.
-  for (const { ts } of since ? [] : eachOf(reader.scan(criteria)))
-    [from, until] = [Math.min(from, Date.parse(ts)), Math.max(until, Date.parse(ts))];
-  const stepMs = stepLength(until - from);
-  const [steps, series] = [new Groups(() => new MetricTotal()), new Groups(() => new MetricTotal())];
+  const { zone } = reader;
+  const criteria = reader.criteria({
+    type: "metric",
+    name,
+    since: since || undefined,
+    service: lens.service || undefined,
+  });
+  const stepMs = stepLength(since ? Date.now() - Date.parse(since) : timeCovered(reader.scan(criteria)));
+  const steps = new Groups(() => new MetricTotal());
+  const series = new Groups(() => new MetricTotal());
   for (const block of reader.scan(criteria)) {
     for (const record of block) {
-      steps.get(iso(Math.floor(Date.parse(record.ts) / stepMs) * stepMs)).add(record);
+      steps.get(iso(zone.floor(Date.parse(record.ts), stepMs))).add(record);
       series.get(detailsOf({ ...record, count: null, value: null }) || "(no attributes)").add(record);
     }
     yield;
@@ -8738,10 +12088,10 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): S
   if (!kind) return card(name, "This metric has no values in the range.");
   const figureOf = (total: MetricTotal): number => total.estimates()?.p95 ?? total.value;
   const bars = steps.rows((at, total) => ({
-    at,
+    at: Date.parse(at),
     value: figureOf(total),
     bad: 0,
-    label: `${showTime(at)}: ${showAmount(figureOf(total), unit)}`,
+    label: `${zone.show(at)}: ${showAmount(figureOf(total), unit)}`,
   }));
   const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
   const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
@@ -8749,7 +12099,7 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): S
     (attributes, total) => [attributes, showNumber(total.count), showAmount(figureOf(total), unit)],
     byCount,
   );
-  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, since, stepMs, peak)])}
+  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, since, stepMs, peak, zone)])}
 ${card("Series", tableHtml({ title: "Series", head: ["Attributes", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens))}`;
 }
 
@@ -8762,7 +12112,7 @@ function emptyHtml(range: string): Html {
   );
 }
 
-function recordsHtml(records: TelemetryRecord[], query: URLSearchParams, lens: Lens): Html {
+function recordsHtml(records: TelemetryRecord[], query: URLSearchParams, lens: Lens, zone: Zone): Html {
   const field = (name: string, label: string): Html => {
     return html`<input name="${name}" value="${query.get(name)}" placeholder="${label}" aria-label="${label}" size="14">`;
   };
@@ -8779,7 +12129,7 @@ ${field("text", "Search for words")}${choice("type", "Type", RECORD_TYPES)}${cho
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
 <label><input type="checkbox" name="failed" value="true"${query.has("failed") && " checked"}> Failed</label><button>Filter</button>
 ${isFiltered && html`<a href="${linkTo(lens)}#records">Clear</a>`}</form>
-${records.length > 0 ? tableHtml(recordTable(records), lens) : html`<p>No record matches.</p>`}</section>`;
+${records.length > 0 ? tableHtml(recordTable(records, zone), lens) : html`<p>No record matches.</p>`}</section>`;
 }
 
 function diagnosticsHtml(status: Status, range: string): Html {
@@ -8801,7 +12151,8 @@ function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
     ...ownEvents(record).flatMap((event) => attributes({ event: event.name, ...event.attributes })),
     ...(record.links ?? []).flatMap((link) => attributes({ link: `${link.traceId} ${link.spanId}` })),
   ];
-  const tone = hasFailed(record) ? "bad" : type === "span" ? "" : "note";
+  const usualTone = type === "span" ? "" : "note";
+  const tone = hasFailed(record) ? "bad" : usualTone;
   const label =
     type === "span"
       ? html`<b>${record.name}</b> <small>${service}</small>`
@@ -8825,12 +12176,12 @@ function causeHtml(steps: Step[]): Html | false {
       .reverse()
       .find(({ name }) => name === "exception")?.attributes ?? record.metadata;
   const stack = exception?.["exception.stacktrace"];
-  const message = showValue(record.message ?? exception?.error ?? detailsOf(record));
+  const message = showValue(record.message ?? fieldOf(exception, "error") ?? detailsOf(record));
   return html`<section class="cause"><h2 class="bad">✗ ${titleOf(record)}</h2><p>${clip(message, 300)}</p>
 ${typeof stack === "string" && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
-function traceHtml(records: TelemetryRecord[]): Html {
+function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
   const { steps, totalMs } = waterfall(records);
   const [first] = records;
   if (!first) return card("No such trace", "It may have been sampled out, or deleted by retention.");
@@ -8842,7 +12193,7 @@ function traceHtml(records: TelemetryRecord[]): Html {
   ];
   const more = steps.length - MAX_WATERFALL_ROWS;
   return html`${tiles(facts)}${causeHtml(steps)}${card(titleOf(first), [
-    html`<p><small>Trace <code>${first.traceId}</code>, ${showTime(first.ts)} UTC. Open a row for its attributes.</small></p>`,
+    html`<p><small>Trace <code>${first.traceId}</code>, ${zone.show(first.ts)} ${zone.name}. Open a row for its attributes.</small></p>`,
     steps.slice(0, MAX_WATERFALL_ROWS).map(stepHtml),
     more > 0 && html`<p>${more} more rows: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
   ])}`;
@@ -8880,7 +12231,7 @@ interface Store {
   reader: Reader;
   status(): Status;
   exportBundle(filter?: Filter): Steps<Bundle>;
-  maintain(thread?: boolean): Steps<Maintenance>;
+  maintain(inThread?: boolean): Steps<Maintenance>;
 }
 
 interface Site {
@@ -8895,67 +12246,87 @@ function refusal(status: number, message: string): Error {
 
 /** Any site can make a browser post a form, with its cookies. To post JSON it needs the host's consent. */
 function refuseForgery({ headers }: IncomingMessage): void {
-  const foreign = /^(cross|same)-site$/.test(`${headers["sec-fetch-site"]}`);
+  const foreign = isOneOf(["cross-site", "same-site"], headers["sec-fetch-site"]);
   if (foreign && !headers["content-type"]?.startsWith("application/json")) throw refusal(403, "a cross-origin POST");
 }
 
 function splitAssignment(pair: string): [key: string, text: string] {
-  const [, key, text = ""] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
-  if (!key) throw new TypeError(`expected key=value, not "${pair}"`);
-  return [key, text];
+  const at = pair.indexOf("=");
+  if (at < 1) throw new TypeError(`expected key=value, not "${pair}"`);
+  return [pair.slice(0, at), pair.slice(at + 1)];
+}
+
+/** Text that is not of the field's type stays text, so that the error can quote it. */
+function filterValue(key: string, text: string): unknown {
+  if (key === "failed" && (text === "true" || text === "false")) return text === "true";
+  return key === "limit" || key === "minDurationMs" ? (toNumber(text) ?? text) : text;
 }
 
 /** A filter from text, as a query string and command-line flags both give it. */
 function filterFrom(getAll: (key: string) => string[]): Filter {
   const filter: Dictionary = {};
   for (const key of FILTER_KEYS) {
-    const [text] = getAll(key);
-    if (!text) continue;
-    if (key === "metadata") filter[key] = Object.fromEntries(getAll(key).map(splitAssignment));
-    else if (key === "failed") filter[key] = /^(true|false)$/.test(text) ? text === "true" : text;
-    else filter[key] = /^(limit|minDurationMs)$/.test(key) ? (toNumber(text) ?? text) : text;
+    const texts = getAll(key);
+    if (!texts[0]) continue;
+    filter[key] = key === "metadata" ? Object.fromEntries(texts.map(splitAssignment)) : filterValue(key, texts[0]);
   }
   return filter;
 }
 
-async function readJson(req: RoutedRequest): Promise<unknown> {
-  const tooLarge = (): Error => refusal(413, "the body is over 1 MiB");
-  if (Number(req.headers["content-length"]) > MAX_BODY_BYTES) throw tooLarge();
-  // A body parser of the host's may have come first.
-  if (req.readableEnded && typeof req.body !== "string" && !Buffer.isBuffer(req.body)) return req.body;
-  const chunks: Buffer[] = [];
+function checkBodySize(bytes: number): void {
+  if (bytes > MAX_BODY_BYTES) throw refusal(413, "the body is over 1 MiB");
+}
+
+async function readBody(chunks: AsyncIterable<Buffer> | Buffer[]): Promise<string> {
+  const parts: Buffer[] = [];
   let size = 0;
-  for await (const chunk of req.readableEnded
-    ? [Buffer.from(req.body as string)]
-    : req.iterator({ destroyOnReturn: false })) {
+  for await (const chunk of chunks) {
     size += chunk.length;
-    if (size > MAX_BODY_BYTES) throw tooLarge();
-    chunks.push(chunk);
+    checkBodySize(size);
+    parts.push(chunk);
   }
-  const body: unknown = attempt(() => JSON.parse(Buffer.concat(chunks).toString().trim()));
+  return Buffer.concat(parts).toString();
+}
+
+async function readJson(req: RoutedRequest): Promise<unknown> {
+  checkBodySize(Number(req.headers["content-length"]));
+  // A body parser of the host's may have come first, and have left JSON, text or bytes.
+  const isRaw = typeof req.body === "string" || Buffer.isBuffer(req.body);
+  if (req.readableEnded && !isRaw) return req.body;
+  const chunks = req.readableEnded ? [Buffer.from(String(req.body))] : req.iterator({ destroyOnReturn: false });
+  const body = parseJson((await readBody(chunks)).trim());
   if (body === undefined) throw refusal(400, "the body is not JSON");
   return body;
 }
 
+/** The types of an event's optional fields. */
+const EVENT_FIELDS = {
+  sessionId: "string",
+  runId: "string",
+  route: "string",
+  status: "number",
+  durationMs: "number",
+  count: "number",
+  value: "number",
+  metadata: "object",
+};
+
+/** `where` goes before the name of a bad field. */
+function checkEvent(event: unknown, where: string): TelemetryEvent {
+  for (const key of ["category", "name"]) {
+    const value = fieldOf(event, key);
+    if (typeof value !== "string" || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
+  }
+  for (const [key, type] of Object.entries(EVENT_FIELDS)) {
+    const value = fieldOf(event, key);
+    if (value != null && typeof value !== type) throw refusal(400, `${where}${key} must be of type ${type}`);
+  }
+  return { ...(event as TelemetryEvent), source: "renderer" };
+}
+
 /** All are checked before any is recorded, so that a sender can mend the request and send it again. */
 function checkEvents(body: unknown): TelemetryEvent[] {
-  const fields = {
-    string: ["sessionId", "runId", "route"],
-    number: ["status", "durationMs", "count", "value"],
-    object: ["metadata"],
-  };
-  return [body].flat().map((event: unknown, i) => {
-    const where = Array.isArray(body) ? `[${i}].` : "";
-    for (const key of ["category", "name"]) {
-      const value = isObject(event) && event[key];
-      if (typeof value !== "string" || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
-    }
-    for (const [type, keys] of Object.entries(fields)) {
-      const bad = keys.find((key) => (event as Dictionary)[key] != null && typeof (event as Dictionary)[key] !== type);
-      if (bad) throw refusal(400, `${where}${bad} must be of type ${type}`);
-    }
-    return { ...(event as TelemetryEvent), source: "renderer" };
-  });
+  return isList(body) ? body.map((event, i) => checkEvent(event, `[${i}].`)) : [checkEvent(body, "")];
 }
 
 function rangeOf(query: URLSearchParams, site: Site): { range: string; ranges: string[]; since: string | undefined } {
@@ -8970,18 +12341,22 @@ function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
   const { reader, status } = site.store;
   const { range, ranges, since } = rangeOf(query, site);
   const lens = { range, service: query.get("service") ?? "" };
-  const from = since ? timeBound("range", since) : "";
-  const [traceId, metric] = [query.get("trace"), query.get("metric")];
-  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId)), lens, ranges);
+  const { zone } = reader;
+  const from = since ? timeBound("range", since, zone) : "";
+  const traceId = query.get("trace");
+  const metric = query.get("metric");
+  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId), zone), lens, ranges);
   if (metric) return pageHtml(yield* metricHtml(reader, metric, lens, from), lens, ranges, [], { metric });
   const services = new Set<string>();
-  const noteService = ({ service }: TelemetryRecord): unknown => service && services.size < 50 && services.add(service);
+  const noteService = ({ service }: TelemetryRecord): void => {
+    if (service && services.size < 50) services.add(service);
+  };
   const summary = yield* summarise(reader, { since, service: lens.service || undefined }, noteService);
   const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
   const body = [
     query.has("done") && html`<section role="status">${query.get("done")}</section>`,
     summary.totals.records
-      ? [summaryHtml(summary, lens, from), recordsHtml(yield* reader.query(filter), query, lens)]
+      ? [summaryHtml(summary, lens, from, zone), recordsHtml(yield* reader.query(filter), query, lens, zone)]
       : emptyHtml(range),
     site.record && diagnosticsHtml(status(), range),
   ];
@@ -9062,90 +12437,115 @@ function respond(res: ServerResponse, status: number, body: unknown, headers: Re
   res.end(typeof body === "string" ? body : JSON.stringify(body));
 }
 
-function routesOf(site: Site): ReturnType<Telemetry["routes"]> {
-  const api = apiOf(site);
+/** Takes steps in turns, for as long as the client waits. What a POST has begun is finished. */
+function runFor<T>(req: IncomingMessage, steps: Steps<T>): Promise<T> {
+  return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
+}
+
+/** Answers with the status that an error has. A TypeError is a bad argument. */
+function respondWithError(res: ServerResponse, error: unknown, body: unknown): void {
+  const usual = error instanceof TypeError ? 400 : 500;
+  // The answer may have begun already.
+  succeeds(() => respond(res, finite(fieldOf(error, "status")) ?? usual, body));
+}
+
+class Routes {
+  readonly #site: Site;
+  readonly #api: Record<string, Handler>;
   /** What the latest button did. It is kept here, so that a link cannot put its own words on the page. */
-  let notice = "";
-  const runFor = <T>(req: IncomingMessage, steps: Steps<T>): Promise<T> => {
-    // What a POST has begun is finished.
-    return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
-  };
-  const servePage = async (req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> => {
+  #notice = "";
+
+  constructor(site: Site) {
+    this.#site = site;
+    this.#api = apiOf(site);
+  }
+
+  handle(req: RoutedRequest, res: ServerResponse, next?: () => void): void {
+    const { pathname, search } = splitTarget(req.url ?? "");
+    const query = new URLSearchParams(search);
+    // Express takes the base path off. Under plain node:http it is still there, and may be anything.
+    const [, base, name = ""] = /^(.*)\/api\/((?:telemetry|traces|extensions)\/.+)$/.exec(pathname) ?? [];
+    const route = name.replace(/^traces\/[\da-f]{4,32}$/i, "traces/:id");
+    const isRoute = `GET ${route}` in this.#api || `POST ${route}` in this.#api;
+    const isPage = req.originalUrl || next ? pathname === "/" : pathname.endsWith("/");
+    if (isRoute && !(req.originalUrl && base)) {
+      this.#serveApi(req, res, query, name, route).catch((error: unknown) => {
+        req.resume();
+        respondWithError(res, error, { error: messageOf(error) });
+      });
+    } else if (isPage) {
+      this.#servePage(req, res, query).catch((error: unknown) => {
+        req.resume();
+        const body = card("That did not work", messageOf(error));
+        respondWithError(res, error, pageHtml(body, { range: "24h", service: "" }, RANGES));
+      });
+    } else if (next) {
+      next();
+    } else {
+      respond(res, 404, { error: "no such route" });
+    }
+  }
+
+  async #servePage(req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> {
+    const site = this.#site;
     if (req.method === "GET" || req.method === "HEAD") {
-      if (query.has("done") && notice) query.set("done", notice);
+      if (query.has("done") && this.#notice) query.set("done", this.#notice);
       else query.delete("done");
       respond(res, 200, await runFor(req, renderPage(site, query)));
       return;
     }
-    const action = req.method === "POST" && site.record && query.get("action");
+    const action = req.method === "POST" && site.record ? query.get("action") : null;
     if (action !== "export" && action !== "maintain") throw refusal(405, "the page takes GET");
     refuseForgery(req);
     const { range } = rangeOf(query, site);
-    notice =
-      action === "export"
-        ? describeBundle(await runFor(req, site.store.exportBundle()))
-        : describeMaintenance(await runFor(req, site.store.maintain(true)));
+    if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle()));
+    else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(true)));
     respond(res, 303, "", { location: `?range=${range}&done` });
-  };
-  const serveApi = async (
+  }
+
+  async #serveApi(
     req: IncomingMessage,
     res: ServerResponse,
     query: URLSearchParams,
     name: string,
     route: string,
-  ): Promise<void> => {
-    const handler = api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
+  ): Promise<void> {
+    const handler = this.#api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
     // An event is let through, since a webview's beacon is cross-origin and can set no header.
-    if (req.method === "POST" && route !== "telemetry/event") refuseForgery(req);
-    if (!handler) respond(res, 405, { error: "wrong method" }, { allow: api[`GET ${route}`] ? "GET" : "POST" });
-    else
-      respond(
-        res,
-        route === "telemetry/event" ? 202 : 200,
-        await handler({ query, req, name, run: (steps) => runFor(req, steps) }),
-      );
-  };
-  return (req: RoutedRequest, res: ServerResponse, next?: () => void): void => {
-    const [, pathname = "", search] = /^([^?]*)(.*)$/s.exec(req.url ?? "") ?? [];
-    const query = new URLSearchParams(search);
-    // Express takes the base path off. Under plain node:http it is still there, and may be anything.
-    const [, base, name = ""] = /^(.*)\/api\/((?:telemetry|traces|extensions)\/.+)$/.exec(pathname) ?? [];
-    const route = name.replace(/^traces\/[\da-f]{4,32}$/i, "traces/:id");
-    const isApi = (api[`GET ${route}`] || api[`POST ${route}`]) && !(req.originalUrl && base);
-    const isPage = req.originalUrl || next ? pathname === "/" : pathname.endsWith("/");
-    if (!isApi && !isPage) {
-      if (next) next();
-      else respond(res, 404, { error: "no such route" });
+    const isEvent = route === "telemetry/event";
+    if (req.method === "POST" && !isEvent) refuseForgery(req);
+    if (!handler) {
+      respond(res, 405, { error: "wrong method" }, { allow: `GET ${route}` in this.#api ? "GET" : "POST" });
       return;
     }
-    (async () => (isApi ? serveApi(req, res, query, name, route) : servePage(req, res, query)))().catch(
-      (error: unknown) => {
-        const status = finite((error as Dictionary).status) ?? (error instanceof TypeError ? 400 : 500);
-        const body = isApi
-          ? { error: messageOf(error) }
-          : pageHtml(card("That did not work", messageOf(error)), { range: "24h", service: "" }, RANGES);
-        req.resume();
-        attempt(() => respond(res, status, body));
-      },
-    );
-  };
+    const body = await handler({ query, req, name, run: (steps) => runFor(req, steps) });
+    respond(res, isEvent ? 202 : 200, body);
+  }
+}
+
+/** Why `serve` refuses a request, if it does. `given` is the token in its path. */
+function objectionTo({ headers, method }: IncomingMessage, given: string, token: string): string | undefined {
+  const { host = "", origin = `http://${host}`, "sec-fetch-site": from = "none" } = headers;
+  const { timingSafeEqual } = process.getBuiltinModule("node:crypto");
+  if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) return "a foreign Host header";
+  if (!given || !timingSafeEqual(Buffer.from(given), Buffer.from(token))) return "open the whole printed address";
+  const isForeign = origin !== `http://${host}` || (from !== "none" && from !== "same-origin");
+  return isForeign && method !== "GET" ? "a cross-origin request" : undefined;
 }
 
 /** Serves on loopback, under a random path: other accounts on the machine can reach the port, but not the files. */
 async function serve(site: Site, port: number): Promise<string> {
-  const routes = routesOf(site);
+  const routes = new Routes(site);
   const token = randomHex(32);
   const server = process.getBuiltinModule("node:http").createServer((req, res) => {
-    const { host = "", origin = `http://${host}`, "sec-fetch-site": from = "none" } = req.headers;
-    const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/s.exec(req.url ?? "") ?? [];
-    const refuse = (error: string): void => respond(res, 403, { error });
-    if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) return refuse("a foreign Host header");
-    if (!given || !process.getBuiltinModule("node:crypto").timingSafeEqual(Buffer.from(given), Buffer.from(token)))
-      return refuse("open the whole printed address");
-    const foreign = origin !== `http://${host}` || !/^(none|same-origin)$/.test(`${from}`);
-    if (foreign && req.method !== "GET") return refuse("a cross-origin request");
-    req.url = rest.replace(/^\/?/, "/");
-    routes(req, res, () => respond(res, 404, { error: "no such route" }));
+    const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/.exec(req.url ?? "") ?? [];
+    const error = objectionTo(req, given, token);
+    if (error) {
+      respond(res, 403, { error });
+      return;
+    }
+    req.url = rest.startsWith("/") ? rest : `/${rest}`;
+    routes.handle(req, res, () => respond(res, 404, { error: "no such route" }));
   });
   await new Promise<void>((resolve, reject) => server.once("error", reject).listen(port, "127.0.0.1", resolve));
   return `http://127.0.0.1:${(server.address() as { port: number }).port}/${token}/`;
@@ -9158,64 +12558,46 @@ async function serve(site: Site, port: number): Promise<string> {
 interface Instance extends Store {
   engine: Engine;
   index: Index;
-}
-
-function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
-  const directory = outboxDirectory(settings.general.stateRoot);
-  const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
-  const queues = new Groups(() => ({ waiting: 0, refused: 0 }));
-  for (const segment of listSegments(directory)) {
-    if (!own.includes(segment.queue))
-      queues.get(segment.queue)[segment.refused ? "refused" : "waiting"] += countSegment(directory, segment);
-  }
-  return queues.rows((queue, counts) => {
-    const { endpoint = null, refusal = null } = readNote(notePath(settings.general.stateRoot, queue));
-    return { endpoint, signal: queue.slice(17), ...counts, cause: counts.refused > 0 ? refusal : null };
-  });
-}
-
-/** Deletes the notes of services that no longer count, and old ones of destinations that have nothing waiting. */
-function pruneNotes({ settings, retention, failures }: Engine): void {
-  const { stateRoot } = settings.general;
-  const directory = path.dirname(notePath(stateRoot, ""));
-  const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
-  const cutoff = retention.cutoff(OUTBOX.days);
-  for (const file of filesIn(directory)) {
-    const isOld = (attempt(() => fs.statSync(file).mtimeMs) ?? Infinity) < cutoff;
-    if (isOld && !wanted.includes(file)) remove(file, failures);
-  }
-  for (const name of retention.services().filter((service) => !retention.counts(service))) {
-    failures.guard("delete", () => fs.rmSync(path.join(retention.directory, name), { recursive: true, force: true }));
-  }
+  sql(text: string, params: SqlValue[]): Row[];
 }
 
 /** With a `bundle`, that is read in place of the root. */
-function newInstance(options: TelemetryOptions, bundle?: Reader): Instance {
+function newInstance(options: TelemetryOptions, bundle?: Bytes): Instance {
   const engine = new Engine(options);
-  const { writer, settings, failures } = engine;
-  const index = new Index(writer, engine);
-  writer.follower = index;
+  const { settings, failures } = engine;
+  const index = attachIndex(engine);
   /** False when switched off. Else what waits in memory is written. */
-  const isReady = (): boolean => !settings.disabled && (engine.write() ?? true);
-  const sources = (range: Range): Source[] => (isReady() ? logSources(writer.directory, range, failures) : []);
-  const reader = bundle ?? new Reader(sources, failures.counters, () => (settings.disabled ? undefined : index));
+  const isReady = (): boolean => {
+    if (!settings.disabled) engine.write();
+    return !settings.disabled;
+  };
+  const zone = (): Zone => zoneOf(engine);
+  const root: Origin = {
+    sources: (range) => (isReady() ? logSources(engine, range) : []),
+    index: () => (settings.disabled ? undefined : index),
+    zone,
+    counters: failures.counters,
+  };
+  const reader = new Reader(bundle ? bundleOrigin(bundle, zone) : root);
   return {
     engine,
     index,
     reader,
     status(): Status {
-      const off = { path: index.path, state: "off", sizeBytes: 0, legacyFiles: [] };
+      const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
       if (!isReady()) return { index: off, ...engine.status(), otherDestinations: [] };
-      return { index: index.status(), ...engine.status(), otherDestinations: otherBacklogs(engine) };
+      // This checks the setting, which the status then shows.
+      zone();
+      return { index: indexStatus(index), ...engine.status(), otherDestinations: otherBacklogs(engine) };
     },
     *exportBundle(filter?: Filter): Steps<Bundle> {
       if (!bundle && !isReady()) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
       return yield* writeBundle(reader, filter, engine);
     },
-    *maintain(thread?: boolean): Steps<Maintenance> {
+    sql: (text, params) => (isReady() ? selectFromIndex(index, text, params) : []),
+    *maintain(inThread = false): Steps<Maintenance> {
       if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
-      pruneNotes(engine);
-      return yield* index.maintain(thread);
+      return yield* maintain(index, inThread);
     },
   };
 }
@@ -9229,17 +12611,18 @@ function telemetryOf(instance: () => Instance, scope: Scope): Telemetry {
     query: (filter) => atOnce(instance().reader.query(filter)),
     trace: (traceId) => atOnce(instance().reader.trace(traceId)),
     summary: (filter) => atOnce(summarise(instance().reader, filter)),
-    sql: (text, ...params) =>
-      engine().settings.disabled ? [] : (engine().write() ?? instance().index.sql(text, params)),
+    sql: (text, ...params) => instance().sql(text, params),
     status: () => instance().status(),
     maintain: () => atOnce(instance().maintain()),
     exportBundle: (filter) => atOnce(instance().exportBundle(filter)),
-    forget(filter: unknown): Forgotten {
-      engine().meter.collect(false);
-      engine().write();
-      return forget(filter, engine(), instance().index);
+    forget: (filter) => forget(filter, instance().index).forgotten,
+    routes(): ReturnType<Telemetry["routes"]> {
+      const routes = new Routes({
+        store: instance(),
+        record: (event, context) => engine().record(event, scope, context),
+      });
+      return (req, res, next) => routes.handle(req, res, next);
     },
-    routes: () => routesOf({ store: instance(), record: (event, context) => engine().record(event, scope, context) }),
   };
 }
 
@@ -9252,13 +12635,52 @@ export function createTelemetry(options?: TelemetryOptions): Telemetry {
   return telemetryOf(() => instance, {});
 }
 
-const defaultInstance = /* @__PURE__ */ once(() => newInstance({}));
+/** The default instance, as the copy of this file that made it offers it. Only that copy knows its classes. */
+interface SharedDefault {
+  api: Telemetry;
+  write(): void;
+  /** False once it is shut down, or if the variables are others by now, as between two tests. */
+  serves(variables: string): boolean;
+}
+
+/** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
+const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
+  const key = Symbol.for(`telemetry.ts ${VERSION} default`);
+  const own = Object.entries(process.env).filter(([name]) => /^(TELEMETRY|OTEL|NEON_PILOT)_/.test(name));
+  const variables = JSON.stringify(own.sort());
+  const known = Reflect.get(globalThis, key) as SharedDefault | undefined;
+  if (known?.serves(variables)) return known;
+  const instance = newInstance({});
+  const shared: SharedDefault = {
+    api: telemetryOf(() => instance, {}),
+    write: () => instance.engine.write(),
+    serves: (asked) => asked === variables && !instance.engine.isShutDown,
+  };
+  Reflect.defineProperty(globalThis, key, { value: shared, configurable: true, writable: true });
+  return shared;
+});
+
+/** An object with the methods of `shape`. Each calls its namesake on the target, which is not asked for until then. */
+function forwardTo<T extends object>(target: () => T, shape: T): T {
+  const members = Object.entries(shape).map(([name, member]: [string, object]): [string, unknown] => {
+    const namesake = once(() => fieldOf(target(), name) as Method);
+    return [name, isFunction(member) ? (...args: unknown[]) => namesake()(...args) : forwardTo(namesake, member)];
+  });
+  return Object.fromEntries(members) as T;
+}
+
+function noInstance(): never {
+  throw new Error("this is only the shape of an instance");
+}
 
 /**
  * The default instance. It reads the environment on first use.
  * @example telemetry.log.info("started");
  */
-export const telemetry: Telemetry = /* @__PURE__ */ telemetryOf(defaultInstance, {});
+export const telemetry: Telemetry = /* @__PURE__ */ forwardTo(
+  () => sharedDefault().api,
+  /* @__PURE__ */ telemetryOf(noInstance, {}),
+);
 
 /**
  * The same as `telemetry.record`.
@@ -9274,7 +12696,7 @@ export function recordTelemetryEvent(event: TelemetryEvent): void {
  */
 export function writeAppTelemetryEvent(event: TelemetryEvent): void {
   telemetry.record(event);
-  defaultInstance().engine.write();
+  sharedDefault().write();
 }
 
 /**
@@ -9290,21 +12712,45 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
 
 const BAR_CELLS = 24;
 
+const progress = { isShown: false };
+
+/** One line on a terminal's stderr, which the next takes the place of. Empty text clears it. */
+function showProgress(text: string): void {
+  if (!process.stderr.isTTY || !(text || progress.isShown)) return;
+  progress.isShown = text !== "";
+  process.stderr.write(text ? `\x1b[K${text}\r` : "\x1b[K");
+}
+
+/** After a second, says how much has been read, five times a second. */
+function followReading(): void {
+  let total = 0;
+  let nextAt = performance.now() + 1000;
+  reading.onBytes = (count) => {
+    total += count;
+    if (performance.now() < nextAt) return;
+    nextAt = performance.now() + 200;
+    showProgress(`${showBytes(total)} read…`);
+  };
+}
+
 function print(lines: string | string[]): void {
+  showProgress("");
   process.stdout.write(`${[lines].flat().join("\n")}\n`);
 }
 
 function warn(message: string): void {
+  showProgress("");
   process.stderr.write(`telemetry: ${printable(message)}\n`);
 }
 
 function printJson(value: unknown, indent = 2): void {
-  const json = JSON.stringify(value, (_, item) => (typeof item === "bigint" ? String(item) : item), indent);
+  const json = JSON.stringify(value, (_, item: unknown) => (typeof item === "bigint" ? String(item) : item), indent);
   print(json.split("\n").map(printable));
 }
 
 function paint(style: "bold" | "dim" | "red", text: string): string {
-  if (!process.stdout.isTTY || process.env.NO_COLOR || process.env.TERM === "dumb") return text;
+  const { NO_COLOR, TERM } = process.env;
+  if (!process.stdout.isTTY || NO_COLOR || TERM === "dumb") return text;
   return `\x1b[${{ bold: 1, dim: 2, red: 31 }[style]}m${text}\x1b[0m`;
 }
 
@@ -9320,8 +12766,11 @@ function tableLines({ head, rows }: Omit<Table, "title">, cut = true, widths: nu
   const texts = [titles, ...rows].map((row) =>
     row.map((cell) => printable(typeof cell === "string" ? cell : cell.text)),
   );
-  for (const row of texts) for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, widthOf(text));
-  const room = Math.max(30, ((cut && process.stdout.columns) || Infinity) - sum(widths.slice(0, -1)) - 2 * head.length);
+  for (const row of texts) {
+    for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, widthOf(text));
+  }
+  const screen = cut && process.stdout.columns ? process.stdout.columns : Infinity;
+  const room = Math.max(30, screen - sum(widths.slice(0, -1)) - 2 * head.length);
   const lines = texts.map((row) => {
     const cells = row.map((text, column) => {
       const gap = " ".repeat((widths[column] ?? 0) - widthOf(text));
@@ -9338,79 +12787,178 @@ function factLines(facts: [string, string][]): string[] {
   return tableLines({ head: ["", ""], rows: facts }, false);
 }
 
-function summaryLines(summary: Summary): string[] {
+function summaryLines(summary: Summary, zone: Zone): string[] {
   const { all, agent } = headlines(summary);
-  const tables = Object.values(summaryTables(summary)).filter(({ rows }) => rows.length > 0);
+  const tables = Object.values(summaryTables(summary, zone)).filter(({ rows }) => rows.length > 0);
   return [
     ...factLines([...all, ...agent]),
     ...tables.flatMap((table) => ["", paint("bold", table.title), ...tableLines(table)]),
   ];
 }
 
-function waterfallLines(records: TelemetryRecord[]): string[] {
-  const { steps, totalMs } = waterfall(records);
-  const lines = steps.flatMap(({ record, parent, depth, start, width }) => {
-    const isSpan = record.type === "span";
-    const from = Math.min(Math.floor(start * BAR_CELLS), BAR_CELLS - 1);
-    const bar = (" ".repeat(from) + (isSpan ? "█" : "·").repeat(Math.max(1, Math.round(width * BAR_CELLS)))).padEnd(
-      BAR_CELLS,
-    );
-    const indent = "│ ".repeat(Math.min(depth, 20));
-    const line = (left: string, text: string): string =>
-      `${left.padEnd(BAR_CELLS + 10)}  ${paint("dim", indent)}${text}`;
-    const marks = [
-      `${hasFailed(record) ? "✗ " : ""}${titleOf(record)}`,
-      isSpan && record.service !== parent?.service ? `[${record.service}]` : [],
-      record.outcome === "interrupted" ? "(interrupted)" : [],
-    ];
-    const title = paint(hasFailed(record) ? "red" : isSpan ? "bold" : "dim", printable(marks.flat().join(" ")));
-    const notes = ownEvents(record).flatMap(({ name, attributes }) => {
-      const stack = attributes?.["exception.stacktrace"];
-      if (typeof stack === "string") return stack.split("\n").slice(0, 4);
-      return clip(`· ${name} ${detailsOf({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160);
-    });
-    const duration = record.durationMs === null ? "" : showMs(record.durationMs);
-    return [
-      line(
-        bar.slice(0, BAR_CELLS) + duration.padStart(10),
-        `${title}  ${printable(clip(detailsOf(record), 160))}`.trimEnd(),
-      ),
-      ...notes.map((note) => line("", paint("dim", `│ ${printable(note)}`))),
-    ];
-  });
+function barOf({ record, start, width }: Step): string {
+  const from = Math.min(Math.floor(start * BAR_CELLS), BAR_CELLS - 1);
+  const cells = Math.max(1, Math.round(width * BAR_CELLS));
+  const bar = " ".repeat(from) + (record.type === "span" ? "█" : "·").repeat(cells);
+  return bar.padEnd(BAR_CELLS).slice(0, BAR_CELLS);
+}
+
+/** A span names its service where that changes. */
+function stepTitle({ record, parent }: Step): string {
+  const isSpan = record.type === "span";
+  let title = titleOf(record);
+  if (isSpan && record.service !== parent?.service) title += ` [${record.service}]`;
+  if (record.outcome === "interrupted") title += " (interrupted)";
+  return hasFailed(record) ? paint("red", printable(`✗ ${title}`)) : paint(isSpan ? "bold" : "dim", printable(title));
+}
+
+/** A line for a span's event, or the top of its stack trace. */
+function eventLines({ name, attributes }: SpanEvent): string[] {
+  const stack = attributes?.["exception.stacktrace"];
+  if (typeof stack === "string") return stack.split("\n").slice(0, 4);
+  return [clip(`· ${name} ${detailsOf({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
+}
+
+function stepLines(step: Step): string[] {
+  const { record, depth } = step;
+  const indent = paint("dim", "│ ".repeat(Math.min(depth, 20)));
+  const line = (left: string, text: string): string => `${left.padEnd(BAR_CELLS + 10)}  ${indent}${text}`;
+  const duration = record.durationMs === null ? "" : showMs(record.durationMs);
+  const text = `${stepTitle(step)}  ${printable(clip(detailsOf(record), 160))}`.trimEnd();
+  const notes = ownEvents(record).flatMap(eventLines);
   return [
-    printable(`Trace ${records[0]?.traceId}  ${showTime(records[0]?.ts ?? "")} UTC  ${showMs(totalMs)}`),
-    "",
-    ...lines,
+    line(barOf(step) + duration.padStart(10), text),
+    ...notes.map((note) => line("", paint("dim", `│ ${printable(note)}`))),
   ];
 }
 
-/** A sequence diagram with a participant for each service. All but letters and digits is written as an entity. */
+function waterfallLines(records: TelemetryRecord[], zone: Zone): string[] {
+  const { steps, totalMs } = waterfall(records);
+  const heading = `Trace ${records[0]?.traceId}  ${zone.show(records[0]?.ts ?? "")} ${zone.name}  ${showMs(totalMs)}`;
+  return [printable(heading), "", ...steps.flatMap(stepLines)];
+}
+
+/** All but letters, digits and a few signs is written as an entity. */
+function mermaidLabel(text: string): string {
+  return printable(clip(text, 100)).replace(/[^\p{L}\p{N} ._/()-]/gu, (sign) => `#${sign.codePointAt(0)};`);
+}
+
+/** The arrow or the note of a record. A call of another service also has a `reply`, which comes after its children. */
+function mermaidMessage(record: TelemetryRecord, from: string, to: string): { line: string; reply?: string } {
+  if (record.type !== "span") {
+    return { line: `Note over ${to}: ${mermaidLabel(`${titleOf(record)} ${record.message ?? ""}`.trim())}` };
+  }
+  const failed = hasFailed(record);
+  const name = mermaidLabel(record.name);
+  const result = mermaidLabel(
+    failed ? `failed - ${record.message ?? record.status ?? "error"}` : showMs(record.durationMs),
+  );
+  const head = failed ? "x" : ">>";
+  if (from === to) return { line: `${to}-${head}${to}: ${name} (${result})` };
+  return { line: `${from}->>${to}: ${name}`, reply: `${to}--${head}${from}: ${result}` };
+}
+
+/** A sequence diagram with a participant for each service. */
 function mermaidLines(records: TelemetryRecord[]): string[] {
-  const label = (text: string): string =>
-    printable(clip(text, 100)).replace(/[^\p{L}\p{N} ._/()-]/gu, (c) => `#${c.codePointAt(0)};`);
   const services = [...new Set(records.map(({ service }) => service))];
   const lane = (record: TelemetryRecord): string => `s${services.indexOf(record.service)}`;
-  const lines = services.map((service, i) => `participant s${i} as ${label(service ?? "unknown")}`);
-  const replies: { depth: number; line: string }[] = [];
+  const lines = services.map((service, i) => `participant s${i} as ${mermaidLabel(service ?? "unknown")}`);
+  const replies: { depth: number; reply: string }[] = [];
   const replyDownTo = (depth: number): void => {
-    while ((replies.at(-1)?.depth ?? -1) >= depth) lines.push(replies.pop()?.line ?? "");
+    while ((replies.at(-1)?.depth ?? -1) >= depth) lines.push(replies.pop()?.reply ?? "");
   };
   for (const { record, parent = record, depth } of waterfall(records).steps) {
-    const [from, to, failed] = [lane(parent), lane(record), hasFailed(record)];
-    const result = label(failed ? `failed - ${record.message ?? record.status ?? "error"}` : showMs(record.durationMs));
+    const { line, reply } = mermaidMessage(record, lane(parent), lane(record));
     replyDownTo(depth);
-    if (record.type !== "span") {
-      lines.push(`Note over ${to}: ${label(`${titleOf(record)} ${record.message ?? ""}`.trim())}`);
-    } else if (from === to) {
-      lines.push(`${to}${failed ? "-x" : "->>"}${to}: ${label(record.name)} (${result})`);
-    } else {
-      lines.push(`${from}->>${to}: ${label(record.name)}`);
-      replies.push({ depth, line: `${to}${failed ? "--x" : "-->>"}${from}: ${result}` });
-    }
+    lines.push(line);
+    if (reply) replies.push({ depth, reply });
   }
   replyDownTo(0);
   return ["sequenceDiagram", ...lines.map((line) => `  ${line}`)];
+}
+
+// ── Child processes ─────────────────────────────────────────────────────────────────────────────────────────────────
+// Runs a command in this process's place, as the command `run` does.
+
+/** A child that one of these has ended was interrupted, and has not failed. */
+const ENDING_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+
+/** An exit code, a signal, or why the child could not be started. */
+type ChildEnd = number | NodeJS.Signals | Error;
+/** With `verbatim`, Node adds no quotes of its own. */
+type Launch = { file: string; args: string[]; verbatim: boolean };
+
+/** PATHEXT also lists documents, such as .js, which Windows would open with some other program. */
+const PROGRAM_ENDINGS = [".com", ".exe", ".bat", ".cmd"];
+
+/** Looks where cmd.exe does: in the current folder and then along PATH, in each with the endings of PATHEXT. */
+function findWindowsProgram(command: string): string | undefined {
+  const { PATH = "", PATHEXT, NoDefaultCurrentDirectoryInExePath } = process.env;
+  const listed = PATHEXT ? PATHEXT.toLowerCase().split(";") : PROGRAM_ENDINGS;
+  const names = listed.filter((ending) => PROGRAM_ENDINGS.includes(ending)).map((ending) => command + ending);
+  if (PROGRAM_ENDINGS.includes(path.extname(command).toLowerCase())) names.unshift(command);
+
+  const searched = PATH.replaceAll('"', "").split(";").filter(Boolean);
+  if (NoDefaultCurrentDirectoryInExePath === undefined) searched.unshift(".");
+  const directories = path.basename(command) === command ? searched : ["."];
+  const files = directories.flatMap((directory) => names.map((name) => path.resolve(directory, name)));
+  // Most of them are not there.
+  return files.find((file) => attempt(() => !fs.lstatSync(file).isDirectory()));
+}
+
+/**
+ * Between quotes, cmd.exe takes `&`, `|` and their like as text, also when a script passes them on. It knows no `\"`,
+ * so a quote is doubled. So are the backslashes before a quote, for the program that gets the argument in the end.
+ */
+function batchArgument(text: string): string {
+  const isPlain = /^[\w#$*+./:?@\\-]+$/.test(text) && !text.endsWith("\\");
+  if (isPlain) return text;
+  return `"${text.replace(/\\+(?="|$)/g, "$&$&").replaceAll('"', '""')}"`;
+}
+
+/** Windows starts a .cmd or .bat file, such as npm, only through cmd.exe, which has its own quoting. */
+function launchOf(command: string, args: string[]): Launch | Error {
+  const file = process.platform === "win32" ? findWindowsProgram(command) : undefined;
+  if (!file || !/\.(cmd|bat)$/i.test(file)) return { file: file ?? command, args, verbatim: false };
+  if (args.some((arg) => /[\r\n]/.test(arg))) return new Error("a batch file takes no line break in an argument");
+  // Nothing escapes a % between quotes. An empty slice of the variable `cd` after each keeps %NAME% from being expanded.
+  const line = [`"${file}"`, ...args.map(batchArgument)].join(" ").replaceAll("%", "%%cd:~,%");
+  // No AutoRun commands, extensions for that slice, no !NAME!, and only the outermost quotes are taken off.
+  const switches = ["/d", "/e:on", "/v:off", "/s", "/c"];
+  return { file: variableOf(process.env, "ComSpec") || "cmd.exe", args: [...switches, `"${line}"`], verbatim: true };
+}
+
+/** The child gets this process's stdio and signals. */
+async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span): Promise<ChildEnd> {
+  const relayed: NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
+  const relay = (signal: NodeJS.Signals): void => {
+    // A terminal sends the signals of its keys to the child by itself.
+    const isFromKeys = process.stdin.isTTY && (signal === "SIGINT" || signal === "SIGQUIT");
+    if (!isFromKeys) child.kill(signal);
+  };
+  for (const signal of relayed) process.on(signal, relay);
+  // A host's types may demand variables, as those of Next.js do.
+  const options = { stdio: "inherit", env: env as NodeJS.ProcessEnv, windowsVerbatimArguments: verbatim } as const;
+  const child = process.getBuiltinModule("node:child_process").spawn(file, args, options);
+  span.setAttribute("process.pid", child.pid);
+  const end = await new Promise<ChildEnd>((resolve) => {
+    child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
+  });
+  for (const signal of relayed) process.off(signal, relay);
+  return end;
+}
+
+function noteChildEnd(span: Span, end: ChildEnd): void {
+  if (isError(end)) {
+    span.setStatus("error", end.message).setAttribute("error.type", codeOf(end));
+  } else if (typeof end === "number") {
+    span.setAttribute("process.exit.code", end);
+    if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute("error.type", String(end));
+  } else if (ENDING_SIGNALS.includes(end)) {
+    span.setStatus("interrupted", `ended by ${end}`);
+  } else {
+    span.setAttribute("error.type", end).setStatus("error", `ended by ${end}`);
+  }
 }
 
 // ── Command line ────────────────────────────────────────────────────────────────────────────────────────────────────
@@ -9426,7 +12974,7 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   sql <statement> [parameter…]            Read the SQLite index
   lint [filter]                           Find naming trouble; exits with 1 if there is any
   status                                  Files, index, export state and settings
-  serve [--port N]                        Open the page on 127.0.0.1
+  serve [--port N]                        Serve the page on 127.0.0.1
   export [filter]                         Write a bundle for a bug report
   maintain                                Apply retention and caps, and vacuum
   send [filter]                           Send what waits or was refused; with --since or --file, stored records too
@@ -9436,6 +12984,9 @@ Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --lev
         --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
 Flags:  --root DIR (the state root)  --file BUNDLE (read this, or - for stdin)  --json  --help  --version
 
+A bundle may be plain or gzip, in UTF-8 or UTF-16. record and run take their service from OTEL_SERVICE_NAME. run passes on
+stdio, signals and the exit code. Without --service, a replay sends the records of every service.
+
 Examples:
   node telemetry.ts record deploy finished env=prod durationMs=5200
   node telemetry.ts run --name tests -- npm test
@@ -9444,20 +12995,25 @@ Examples:
   node telemetry.ts summary --file report.jsonl.gz`;
 
 const SWITCHES = ["json", "follow", "failed", "mermaid", "all", "help", "version"];
-const FOLLOW_POLL_MS = 200;
-const REPLAY_CHUNK = 5000;
+
+/** The flags that are not a filter's. */
+type Flags = Optional<
+  Record<"root" | "file" | "name" | "port", string> &
+    Record<"json" | "follow" | "mermaid" | "all" | "help" | "version", boolean>
+> &
+  Dictionary;
 
 /** What a command works with. */
 interface Invocation {
   args: string[];
-  flags: Dictionary;
+  flags: Flags;
   filter: Filter;
   engine: Engine;
   t: Telemetry;
   /** Like `t`, it reads the bundle if there is one. */
-  store: Store;
+  store: Instance;
   /** Prints the value under --json, else the lines. */
-  show<T>(value: T, lines: (value: T) => string | string[]): void;
+  show<T>(value: T, lines: (value: T, zone: Zone) => string | string[]): void;
 }
 
 interface Command {
@@ -9474,7 +13030,7 @@ function kebab(name: string): string {
 
 /** A value is a number or a boolean only if it reads back the same: 007 and 1.10 stay text. */
 function parseValue(text: string): unknown {
-  const value: unknown = attempt(() => JSON.parse(text));
+  const value = parseJson(text);
   return isObject(value) || String(value) === text ? (value ?? text) : text;
 }
 
@@ -9482,9 +13038,15 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   const event: Dictionary = { category, name, source: "cli" };
   const metadata = new Map<string, unknown>();
   for (const [key, text] of pairs.map(splitAssignment)) {
-    if (/^(source|sessionId|runId|route)$/.test(key)) event[key] = text;
-    else if (/^(status|durationMs|count|value)$/.test(key) && toNumber(text) !== null) event[key] = toNumber(text);
-    else metadata.set(key, parseValue(text));
+    const isNumeric = ["status", "durationMs", "count", "value"].includes(key);
+    if (["source", "sessionId", "runId", "route"].includes(key)) {
+      event[key] = text;
+    } else if (isNumeric && toNumber(text) !== null) {
+      event[key] = toNumber(text);
+    } else {
+      if (isNumeric) warn(`${key} is not a plain number, so it goes into the metadata`);
+      metadata.set(key, parseValue(text));
+    }
   }
   if (!category.trim() || !name.trim()) throw new TypeError("the category and the name must not be empty");
   t.record({ ...(event as TelemetryEvent), metadata: metadata.size > 0 ? metadata : null });
@@ -9492,71 +13054,30 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   return engine.failures.counters.dropped > 0 ? 1 : 0;
 }
 
-/** Windows starts a .cmd or .bat file, such as npm, only through cmd.exe, which has its own quoting. */
-function spawnArguments(command: string, args: string[]): [string, string[], boolean] {
-  if (process.platform !== "win32") return [command, args, false];
-  const directories = ["", ...(process.env.PATH ?? "").split(path.delimiter)];
-  const endings = path.extname(command) ? [""] : [".exe", ".com", ".cmd", ".bat"];
-  const file = directories
-    .flatMap((directory) => endings.map((end) => path.resolve(directory, command + end)))
-    .find(fs.existsSync);
-  if (!file || !/\.(cmd|bat)$/i.test(file)) return [command, args, false];
-  const caret = (text: string): string => text.replace(/[()%!^"<>&|;, ]/g, "^$&");
-  // Twice for an argument, since the script's own command line is parsed again.
-  const quoted = args.map((arg) =>
-    caret(caret(`"${arg.replace(/(\\*)("|$)/g, (_, s, q) => `${s}${s}${q && '\\"'}`)}"`)),
-  );
-  return [process.env.ComSpec ?? "cmd.exe", ["/d", "/s", "/c", `"${[caret(file), ...quoted].join(" ")}"`], true];
-}
-
-const ENDING_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
-
-/** Runs a command with this process's stdio and signals. It ends with a code or a signal, or fails to start. */
-async function runChild(
-  command: string,
-  args: string[],
-  env: Env,
-  span: Span,
-): Promise<number | NodeJS.Signals | Error> {
-  const [file, list, windowsVerbatimArguments] = spawnArguments(command, args);
-  const relayed: NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
-  // A terminal sends the signals of its keys to the child by itself.
-  const relay = (signal: NodeJS.Signals): unknown =>
-    (process.stdin.isTTY && /INT|QUIT/.test(signal)) || child.kill(signal);
-  for (const signal of relayed) process.on(signal, relay);
-  const options = { stdio: "inherit", env, windowsVerbatimArguments } as const;
-  const child = process.getBuiltinModule("node:child_process").spawn(file, list, options);
-  span.setAttribute("process.pid", child.pid);
-  const end = await new Promise<number | NodeJS.Signals | Error>((resolve) => {
-    child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
-  });
-  for (const signal of relayed) process.off(signal, relay);
-  return end;
+/** The root as a whole path, if a flag or a variable names it: a command may change its directory. */
+function rootForChild({ env, prefix, general }: Settings, flags: Flags): Env {
+  const variables = prefix ? [`${prefix}STATE_ROOT`] : SETTINGS.general.stateRoot.variables;
+  const name = flags.root ? variables[0] : variables.find((variable) => variableOf(env, variable));
+  return name ? { [name]: general.stateRoot } : {};
 }
 
 /** The arguments are not recorded: they hold secrets more often than any pattern can know. */
 async function runCommand({ args: [command = "", ...args], flags, engine, t }: Invocation): Promise<number> {
   const name = path.basename(command);
-  const { prefix, general } = engine.settings;
-  const root = flags.root ? { [`${prefix || "TELEMETRY_"}STATE_ROOT`]: general.stateRoot } : {};
+  const root = rootForChild(engine.settings, flags);
   const attributes = { "process.executable.name": name };
-  const end = await t.span(String(flags.name ?? name), { attributes }, async (span) => {
-    const result = await runChild(command, args, { ...t.injectEnv(), ...root }, span);
-    if (typeof result === "string") {
-      if (!ENDING_SIGNALS.includes(result)) span.setAttribute("error.type", result);
-      span.setStatus(ENDING_SIGNALS.includes(result) ? "interrupted" : "error", `ended by ${result}`);
-    } else if (isError(result)) {
-      span.setStatus("error", result.message).setAttribute("error.type", codeOf(result));
-    } else {
-      span.setAttribute("process.exit.code", result);
-      if (result !== 0) span.setStatus("error", `exit code ${result}`).setAttribute("error.type", String(result));
-    }
+  const end = await t.span(flags.name ?? name, { attributes }, async (span) => {
+    const launch = launchOf(command, args);
+    const result = isError(launch) ? launch : await runChild(launch, { ...t.injectEnv(), ...root }, span);
+    noteChildEnd(span, result);
     return result;
   });
   if (typeof end === "number") return end;
   if (isError(end)) {
-    warn(`cannot run ${command}: ${codeOf(end) === "ENOENT" ? "command not found" : end.message}`);
-    return codeOf(end) === "ENOENT" ? 127 : 126;
+    const isAbsent = hasCode(end, "ENOENT");
+    warn(`cannot run ${command}: ${isAbsent ? "command not found" : end.message}`);
+    // As a shell has it.
+    return isAbsent ? 127 : 126;
   }
   await t.shutdown();
   if (ENDING_SIGNALS.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
@@ -9566,9 +13087,13 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
 function queryCommand({ flags, filter, engine, t }: Invocation): void {
   const widths: number[] = [];
   const show = (records: TelemetryRecord[]): void => {
-    const headShown = widths.length > 0;
-    if (flags.json) for (const record of records) printJson(record, 0);
-    else if (records.length > 0) print(tableLines(recordTable(records), true, widths).slice(Number(headShown)));
+    if (flags.json) {
+      for (const record of records) printJson(record, 0);
+    } else if (records.length > 0) {
+      const isHeadShown = widths.length > 0;
+      const lines = tableLines(recordTable(records, zoneOf(engine)), true, widths);
+      print(isHeadShown ? lines.slice(1) : lines);
+    }
   };
   if (!flags.follow) {
     const records = t.query(filter);
@@ -9577,171 +13102,78 @@ function queryCommand({ flags, filter, engine, t }: Invocation): void {
     return;
   }
   if (flags.file) throw new TypeError("--follow reads the log, not --file");
-  const { directory } = engine.writer;
-  const files = (): LogFile[] => listLogFiles(directory).filter(({ name }) => !name.endsWith(".gz"));
-  const positions = new Map(files().map((file) => [file.name, sizeOf(file.path)]));
-  const backlog = t.query({ limit: 10, ...filter }).reverse();
-  const shown = new Set(backlog.map(({ id }) => id));
-  const { matches } = criteriaOf(filter);
-  show(backlog);
-  setInterval(() => {
-    const present = files();
-    for (const name of positions.keys()) if (!present.some((file) => file.name === name)) positions.delete(name);
-    for (const file of present) {
-      const from = positions.get(file.name) ?? 0;
-      if (from === sizeOf(file.path)) continue;
-      withLogFile(file, (bytes) => {
-        for (const { data, end } of blocksForward(bytes, from > bytes.size ? 0 : from, READ_BLOCK_BYTES)) {
-          const whole = linesOf(data).slice(0, -1);
-          const records = whole.flatMap((line) => parseLine(line) ?? []);
-          show(records.filter((record) => matches(record) && !shown.has(record.id)));
-          positions.set(file.name, end);
-        }
-      });
-    }
-  }, FOLLOW_POLL_MS);
+  const { matches } = criteriaOf(zoneOf(engine), filter);
+  const shown = new Set<string>();
+  // Following begins first, so that no record falls between the two. One may come in both.
+  followLog(engine.writer.directory, (records) =>
+    show(records.filter((record) => matches(record) && !shown.has(record.id))),
+  );
+  const latest = t.query({ limit: 10, ...filter }).reverse();
+  for (const { id } of latest) shown.add(id);
+  show(latest);
 }
 
 function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, show }: Invocation): void {
   const params = given.map((param) => (String(Number(param)) === param ? Number(param) : param));
-  show(flags.file ? selectFromRecords(reader.scan(criteriaOf()), text, params) : t.sql(text, ...params), (rows) => {
-    const head = Object.entries(rows[0] ?? {}).map(([name, value]) => (typeof value === "number" ? `>${name}` : name));
-    const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
-    return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
-  });
+  show(
+    flags.file ? selectFromRecords(reader.scan(reader.criteria()), text, params) : t.sql(text, ...params),
+    (rows) => {
+      const head = Object.entries(rows[0] ?? {}).map(([name, value]) =>
+        typeof value === "number" ? `>${name}` : name,
+      );
+      const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
+      return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
+    },
+  );
 }
 
-/** A stored metric line holds one interval. Returns, in order of time, each with its series' totals until then. */
-function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
-  const latest = new Map<string, TelemetryRecord>();
-  const points = new Set<TelemetryRecord>();
-  for (const line of lines.sort(oldestFirst)) {
-    const { service, name, kind, metadata, buckets } = line;
-    const key = JSON.stringify([service, name, kind, metadata, buckets?.bounds]);
-    const before = latest.get(key);
-    const point = { ...line };
-    if (before && kind !== "gauge") {
-      point.startTimeUnixNano = before.startTimeUnixNano ?? "0";
-      point.value = (before.value ?? 0) + (line.value ?? 0);
-      point.count = (before.count ?? 0) + (line.count ?? 0);
-    }
-    if (before && buckets) {
-      point.min = Math.min(before.min ?? Infinity, line.min ?? Infinity);
-      point.max = Math.max(before.max ?? -Infinity, line.max ?? -Infinity);
-      point.buckets = {
-        ...buckets,
-        counts: buckets.counts.map((count, i) => count + (before.buckets?.counts[i] ?? 0)),
-      };
-    }
-    // Back ends take one point for a series and a time.
-    if (before?.ts === point.ts) points.delete(before);
-    points.add(point);
-    latest.set(key, point);
-  }
-  return [...points];
+function warnOfOtherBacklogs(engine: Engine, hasReplayed = false): Backlog[] {
+  const others = otherBacklogs(engine);
+  for (const other of others) warn(`not sent, since it is for another destination: ${describeBacklog(other)}`);
+  // Following the advice twice would send the records twice.
+  if (others.length > 0 && !hasReplayed) warn(BACKLOG_ADVICE);
+  return others;
 }
 
-/** The stored records as they are to be sent. Metrics that must be summed come last. */
-function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: Engine): Generator<TelemetryRecord> {
-  const toSum: TelemetryRecord[] = [];
-  const charge = answerLimit("send the metrics of a shorter time");
-  for (const stored of eachOf(blocks)) {
-    const record = resanitise(stored, redactor);
-    const hasBuckets = !record.buckets || Array.isArray(record.buckets.counts);
-    if (record.type !== "metric" || !hasBuckets || isDelta(record.kind, settings)) yield record;
-    else if (typeof settings.destinations.metrics !== "string") {
-      charge(JSON.stringify(record).length);
-      toSum.push(record);
-    }
-  }
-  yield* accumulate(toSum);
-}
-
-function addStored(record: TelemetryRecord, exporter: Exporter, { settings, tracer }: Engine): void {
-  if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
-  const usable = isContext(record) ? record : { ...record, traceId: undefined };
-  const span = agentSpan(usable);
-  if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
-  else exporter.add(usable);
-  if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
-}
-
-/** Replays stored records through the outbox a chunk at a time, so that its limit is never what drops them. */
-async function sendCommand({ flags, filter, engine, store, show }: Invocation): Promise<number> {
-  const { destinations, general } = engine.settings;
-  const reasons = Object.values(destinations).filter((destination) => typeof destination === "string");
-  const tellOfOthers = (): Backlog[] => {
-    const others = otherBacklogs(engine);
-    for (const other of others) warn(`not sent, since it is for another destination: ${describeBacklog(other)}`);
-    if (others.length > 0) warn(BACKLOG_ADVICE);
-    return others;
-  };
-  if (reasons.length === SIGNALS.length) {
-    tellOfOthers();
-    throw new Error(`nothing can be sent: ${reasons[0]}`);
-  }
-  const replay = flags.file || filter.since;
-  if (!replay && Object.values(filter).some((value) => value !== undefined))
-    throw new TypeError("a filter needs --since or --file");
-  for (const signal of SIGNALS) {
-    const [destination, outbox] = [destinations[signal], engine.exporter.outbox(signal)];
-    // What this service left for the URL while a function gave it its headers.
-    if (typeof destination !== "string")
-      outbox?.queues.push(queueOf(serviceIdentity(destination.url, general.serviceName), signal));
-    outbox?.offerAgain(false);
-  }
-  const exporters = new Map([[general.serviceName, engine.exporter]]);
-  const total = (key: "sent" | "dropped" | "waiting" | "refused", among = [...exporters.values()]): number =>
-    sum(among.flatMap((exporter) => Object.values(exporter.status()).map((signal) => signal[key])));
-  const drain = async (): Promise<boolean> => {
-    const outboxes = [...exporters.values()].flatMap(({ channels }) => channels.map(({ outbox }) => outbox));
-    for (const outbox of outboxes) outbox.replays = true;
-    for (const exporter of exporters.values()) await exporter.drain(Infinity, MAX_FLUSH_MS);
-    if (process.stderr.isTTY) process.stderr.write(`\x1b[K${showNumber(total("sent"))} sent…\r`);
-    // What a running process holds is its own to send.
-    return outboxes.every(({ dueAt }) => dueAt > 0);
-  };
-  const services = new Map<string, number>();
-  let [count, broken, working] = [0, 0, await drain()];
-  for (const record of replay && working ? replayOf(store.reader.select(filter), engine) : []) {
-    const service = record.service ?? general.serviceName;
-    const exporter = exporters.get(service) ?? new Exporter(engine, engine.exit, service);
-    exporters.set(service, exporter);
-    services.set(service, (services.get(service) ?? 0) + 1);
-    if (!engine.failures.guard("replay", () => addStored(record, exporter, engine) ?? true)) broken++;
-    if (++count % REPLAY_CHUNK === 0) working = await drain();
-    if (!working) break;
-  }
-  working &&= await drain();
-  for (const exporter of exporters.values()) exporter.close();
-  if (process.stderr.isTTY) process.stderr.write("\x1b[K");
+function warnOfReplay(services: Map<string, number>, filter: Filter, isComplete: boolean): void {
+  const count = sum([...services.values()]);
   const whose = [...services].map(([service, n]) => `${service} (${n})`).join(", ");
   if (count > 0) warn(`replayed records of ${whose}${filter.service ? "" : "; --service picks one"}`);
-  else if (replay && working) warn("no stored record matches, so none was replayed");
-  if (replay && !working) warn(`the replay stopped after ${count} records`);
-  const [sent, dropped] = [total("sent"), total("dropped") + broken];
-  const [waiting, refused] = [total("waiting", [engine.exporter]), total("refused", [engine.exporter])];
-  const result = {
-    sent,
-    dropped,
-    waiting,
-    refused,
-    services: Object.fromEntries(services),
-    otherDestinations: tellOfOthers(),
-  };
-  show(result, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting${refused ? `, ${refused} refused` : ""}`);
-  return working && dropped + refused === 0 ? 0 : 1;
+  if (!isComplete) warn(`the replay stopped after ${count} records`);
+  else if (count === 0) warn("no stored record matches, so none was replayed");
 }
 
-function forgetCommand({ flags, filter, engine, t, show }: Invocation): number {
-  const { stateRoot } = engine.settings.general;
-  const result = t.forget(flags.all ? { ...filter, all: true } : filter);
-  if (!fs.existsSync(stateRoot)) warn(`there is no state root at ${stateRoot}`);
-  show(result, ({ records, untouched }) => [
+async function sendCommand({ flags, filter, engine, store, show }: Invocation): Promise<number> {
+  const { destinations } = engine.settings;
+  if (engine.exporter.channels.length === 0) {
+    warnOfOtherBacklogs(engine);
+    throw new Error(`nothing can be sent: ${String(destinations.traces)}`);
+  }
+  const isReplay = Boolean(flags.file || filter.since);
+  if (!isReplay && Object.keys(filter).length > 0) throw new TypeError("a filter needs --since or --file");
+  const sending = new Sending(engine, (sent) => showProgress(`${showNumber(sent)} sent…`));
+  let isComplete = await sending.sendBacklog();
+  if (isComplete && isReplay) isComplete = await sending.replay(store.reader.select(filter));
+  const totals = sending.finish();
+  showProgress("");
+  if (isReplay) warnOfReplay(sending.services, filter, isComplete);
+  const { sent, dropped, waiting, refused } = totals;
+  const result = {
+    ...totals,
+    services: Object.fromEntries(sending.services),
+    otherDestinations: warnOfOtherBacklogs(engine, isReplay),
+  };
+  show(result, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting${refused ? `, ${refused} refused` : ""}`);
+  return isComplete && dropped + refused === 0 ? 0 : 1;
+}
+
+function forgetCommand({ flags, filter, store, show }: Invocation): number {
+  const { forgotten, failed } = forget(flags.all ? { ...filter, all: true } : filter, store.index);
+  show(forgotten, ({ records, untouched }) => [
     `Forgot ${showNumber(records)} ${records === 1 ? "record" : "records"}. Not touched:`,
     ...untouched.map((place) => `  ${printable(place)}`),
   ]);
-  return result.untouched.some((place) => place.includes("could not be changed")) ? 1 : 0;
+  return failed ? 1 : 0;
 }
 
 function traceCommand({ args: [given], flags, t, show }: Invocation): void {
@@ -9769,7 +13201,7 @@ const COMMANDS: Record<string, Command> = {
     arity: [0, 0],
     flags: COVERING_ALL,
     run({ store, filter, show }: Invocation): number {
-      const findings = lint(store.reader.scan(criteriaOf(filter)));
+      const findings = lint(store.reader.scan(store.reader.criteria(filter)));
       const table = { head: ["Rule", "Name", "Advice"], rows: findings.map((finding) => Object.values(finding)) };
       show(findings, () => (findings.length > 0 ? tableLines(table, false) : "No naming trouble found."));
       return findings.length > 0 ? 1 : 0;
@@ -9781,8 +13213,13 @@ const COMMANDS: Record<string, Command> = {
     run({ flags, t, show }: Invocation): void {
       const facts = (values: object): [string, string][] =>
         Object.entries(values).map(([key, value]) => [key, String(value)]);
-      if (flags.file) show({ file: flags.file, ...t.summary().totals }, (totals) => factLines(facts(totals)));
-      else show(t.status(), (status) => [...factLines(statusFacts(status)), "", ...factLines(facts(status.settings))]);
+      if (flags.file) {
+        show({ file: flags.file, ...t.summary().totals }, (totals) =>
+          factLines(facts({ ...totals, cost: showSpend(totals) })),
+        );
+      } else {
+        show(t.status(), (status) => [...factLines(statusFacts(status)), "", ...factLines(facts(status.settings))]);
+      }
     },
   },
   serve: {
@@ -9790,8 +13227,9 @@ const COMMANDS: Record<string, Command> = {
     flags: ["file", "port"],
     async run({ flags, store, engine }: Invocation): Promise<void> {
       const port = Number(flags.port ?? 0);
-      if (!Number.isInteger(port) || port < 0 || port > 65_535)
+      if (!Number.isInteger(port) || port < 0 || port > 65_535) {
         throw new TypeError(`--port must be 0 to 65535, not "${flags.port}"`);
+      }
       const record: Site["record"] = (event, context) => engine.record(event, {}, context);
       print(await serve(flags.file ? { store } : { store, record }, port));
     },
@@ -9800,8 +13238,9 @@ const COMMANDS: Record<string, Command> = {
     arity: [0, 0],
     flags: FILTERING,
     run({ t, filter, engine, show }: Invocation): void {
-      if (engine.settings.disabled || t.query({ ...filter, limit: 1 }).length === 0)
+      if (engine.settings.disabled || t.query({ ...filter, limit: 1 }).length === 0) {
         throw new Error("there is nothing to export");
+      }
       show(t.exportBundle(filter), (bundle) => printable(describeBundle(bundle)));
     },
   },
@@ -9815,26 +13254,24 @@ const COMMANDS: Record<string, Command> = {
 };
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
-async function openBundle(file: string): Promise<Reader> {
+async function openBundle(file: string): Promise<Bytes> {
   const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
-  const counters = { brokenLines: 0 };
-  const reader = new Reader(
-    () => [{ open: () => bytes }],
-    counters,
-    () => undefined,
-  );
+  const origin = bundleOrigin(bytes, () => new Zone("UTC"));
+  const reader = new Reader(origin);
+  const { counters } = origin;
   let count = 0;
-  for (const block of reader.scan(criteriaOf())) count += block.length;
+  for (const block of reader.scan(reader.criteria())) count += block.length;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
-  if (counters.brokenLines > 0)
+  if (counters.brokenLines > 0) {
     warn(`skipped ${counters.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
-  return reader;
+  }
+  return bytes;
 }
 
-function parseCommandLine(argv: string[]): { name: string; args: string[]; flags: Dictionary } {
+function parseCommandLine(argv: string[]): { name: string; args: string[]; flags: Flags } {
   const names = new Set(["root", ...SWITCHES, ...Object.values(COMMANDS).flatMap(({ flags }) => flags)]);
   const options = Object.fromEntries(
     [...names].map((name) => [
@@ -9850,44 +13287,65 @@ function parseCommandLine(argv: string[]): { name: string; args: string[]; flags
     return { name: positionals[0] ?? "", args: positionals.slice(1), flags: values };
   } catch (error) {
     const hint = argv[0] === "run" ? "; put -- before the command" : "";
-    throw new TypeError(messageOf(error).split(/\.\s/)[0] + hint);
+    throw new TypeError(messageOf(error).split(/\.\s/)[0] + hint, { cause: error });
   }
 }
 
-async function execute(argv: string[]): Promise<unknown> {
-  const { name, args, flags } = parseCommandLine(argv);
-  if (name === "run" && args.length > 0 && (flags.version || flags.help)) {
-    throw new TypeError("put -- before the command");
-  }
-  if (flags.version) return print(VERSION);
-  if (flags.help || name === "help") return print(HELP);
+/** The command of this name, if the arguments and flags are its own. */
+function checkUsage(name: string, args: string[], flags: Flags): Command {
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
-  if (!command)
-    throw new TypeError(
-      `${name ? `there is no command ${name}` : "give a command"}: ${Object.keys(COMMANDS).join(", ")}`,
-    );
+  if (!command) {
+    const problem = name ? `there is no command ${name}` : "give a command";
+    throw new TypeError(`${problem}: ${Object.keys(COMMANDS).join(", ")}`);
+  }
   const stray = Object.keys(flags).find((flag) => flag !== "root" && !command.flags.includes(flag));
   if (stray) throw new TypeError(`${name} takes no --${stray}`);
-  if (args.length < command.arity[0] || args.length > command.arity[1]) {
+  const [least, most] = command.arity;
+  if (args.length < least || args.length > most) {
     throw new TypeError(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
   }
   // As an unset shell variable leaves it.
   const empty = Object.keys(flags).find((flag) => flags[flag] === "");
   if (empty) throw new TypeError(`--${empty} needs a value`);
-  const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
-  const { since, until } = criteriaOf(filter);
-  if (since >= until) {
-    const advice = until.endsWith("T00:00:00.000Z") ? "; a day means its start in UTC, so give the next day" : "";
-    warn(`--until (${until}) is not after --since (${since})${advice}`);
-  }
+  return command;
+}
 
-  const bundle = flags.file ? await openBundle(String(flags.file)) : undefined;
-  const store = newInstance({ stateRoot: flags.root as string | undefined }, bundle);
+function warnOfEmptyRange(filter: Filter, zone: Zone): void {
+  const { since, until } = criteriaOf(zone, filter);
+  if (since < until) return;
+  const isDay = zone.show(until).endsWith("00:00:00");
+  const advice = isDay ? `; a day means its start in ${zone.name}, so give the next day` : "";
+  warn(`--until (${until}) is not after --since (${since})${advice}`);
+}
+
+function warnOfNothingToRead(name: string, command: Command, { disabled, general }: Settings): void {
+  // `record` and `run` make the root, and `sql` has an answer without one.
+  const needsRoot = !["record", "run", "sql"].includes(name);
+  if (disabled && command.flags.includes("file")) warn("telemetry is switched off, so nothing is read");
+  else if (needsRoot && !fs.existsSync(general.stateRoot)) warn(`there is no state root at ${general.stateRoot}`);
+}
+
+/** Returns the exit code, if that is not 0. */
+async function execute(argv: string[]): Promise<unknown> {
+  const { name, args, flags } = parseCommandLine(argv);
+  if (flags.version || flags.help || name === "help") {
+    if (name === "run" && args.length > 0) throw new TypeError("put -- before the command");
+    print(flags.version ? VERSION : HELP);
+    return 0;
+  }
+  const command = checkUsage(name, args, flags);
+  const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
+  checkFilter(filter);
+  const bundle = flags.file ? await openBundle(flags.file) : undefined;
+  const store = newInstance({ stateRoot: flags.root }, bundle);
   const { engine } = store;
   const t = telemetryOf(() => store, {});
-  if (engine.settings.disabled && !flags.file && command.flags.includes("file"))
-    warn("telemetry is switched off, so nothing is read");
-  const show: Invocation["show"] = (value, lines) => (flags.json ? printJson(value) : print(lines(value)));
+  if (filter.since || filter.until) warnOfEmptyRange(filter, zoneOf(engine));
+  if (!flags.file) warnOfNothingToRead(name, command, engine.settings);
+  const show: Invocation["show"] = (value, lines) => {
+    if (flags.json) printJson(value);
+    else print(lines(value, zoneOf(engine)));
+  };
   const code = await command.run({ args, flags, filter, engine, t, store, show });
   const { brokenLines } = engine.failures.counters;
   if (brokenLines > 0) warn(`skipped ${brokenLines} of the lines in the log: no record, or over 1 MiB`);
@@ -9899,29 +13357,38 @@ async function execute(argv: string[]): Promise<unknown> {
  * the host's code comes after `endMarker`.
  */
 function isProgram(endMarker: string): boolean {
-  const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
-  const stem = path.parse(script).name;
-  const ownFrame = attempt(() => new Error().stack?.split("\n")[1]) ?? "";
-  if (!stem || !(attempt(() => decodeURI(ownFrame)) ?? ownFrame).includes(stem)) return false;
+  const given = process.argv[1] ?? "";
+  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
+  const script = attempt(() => fs.realpathSync.native(given)) ?? given;
+  // A host may have put anything in the place of a stack.
+  const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
+  // Where the file system ignores case, the stack has the name as it was typed.
+  const stem = path.parse(script).name.toLowerCase();
+  if (!stem || !percentDecoded(ownFrame).toLowerCase().includes(stem)) return false;
   // This file is far smaller, even with a source map in it. A single executable has over 100 MB.
   if (sizeOf(script) > 2 * MIB) return false;
-  const source = attempt(() => fs.readFileSync(script, "utf8")) ?? "";
+  const source = textOf(script);
   const end = source.lastIndexOf(endMarker);
+  // Compilers put only comments, lists of exports and the end of a wrapper after it.
   const rest = source
     .slice(end + endMarker.length, end + 2000)
-    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|void \w+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
-  return end >= 0 && /^["'`]\)[;\s]*$/.test(rest);
+    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|void [\w$]+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
+  return end >= 0 && /^["'`]\)[;\s})]*$/.test(rest);
 }
 
 async function main(endMarker: string): Promise<void> {
   if (!isProgram(endMarker)) return;
-  process.stdout.on("error", (error) => process.exit(codeOf(error) === "EPIPE" ? 0 : 1));
+  process.stdout.on("error", (error) => process.exit(hasCode(error, "EPIPE") ? 0 : 1));
+  followReading();
   try {
     process.exitCode = finite(await execute(process.argv.slice(2))) ?? 0;
   } catch (error) {
     warn(error instanceof TypeError ? `${error.message} (see --help)` : messageOf(error));
     process.exitCode = error instanceof TypeError ? 2 : 1;
   }
+  // `serve` and `query --follow` go on reading.
+  reading.onBytes = noop;
+  showProgress("");
 }
 
 // Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.

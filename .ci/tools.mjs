@@ -49,11 +49,16 @@ export function nodeBinary(version) {
   return join(directory, "node_modules", name, "bin", platform === "win32" ? "node.exe" : "node");
 }
 
-/** @returns {void} */
-export function installPeers() {
-  const wanted = readFileSync(join(CI, "package.json"), "utf8");
-  const mark = join(CI, "node_modules", ".installed");
+/**
+ * Installs what the package.json in a folder names, unless that has been done.
+ * @param {string} folder
+ * @param {string} flags
+ * @returns {void}
+ */
+export function installPeers(folder = CI, flags = "") {
+  const wanted = readFileSync(join(folder, "package.json"), "utf8");
+  const mark = join(folder, "node_modules", ".installed");
   if (existsSync(mark) && readFileSync(mark, "utf8") === wanted) return;
-  npmInstall("--include=dev", CI);
+  npmInstall(`--include=dev ${flags}`, folder);
   writeFileSync(mark, wanted);
 }

@@ -49,6 +49,13 @@ for (const [version, tsc] of Object.entries(COMPILERS)) {
       assert.equal((await run(process.execPath, [tsc], cwd)).stdout, "");
     });
   }
+
+  it(`type-checks under the settings that \`tsc --init\` writes in TypeScript ${version}`, async () => {
+    const cwd = project({ "package.json": JSON.stringify({ type: "module" }), "host.ts": usage("./telemetry.js") });
+    await run(process.execPath, [tsc, "--init"], cwd);
+    const typeRoots = STRICT.typeRoots.join();
+    assert.equal((await run(process.execPath, [tsc, "--noEmit", "--typeRoots", typeRoots], cwd)).stdout, "");
+  });
 }
 
 /** A git repository with what the package is made from, as it is in the working tree. */

@@ -50,6 +50,13 @@ it("shows the line that its first example writes", async () => {
   assert.equal(JSON.stringify({ ...event, id, ts }), blocks("jsonl")[0].trim());
 });
 
+it("shows the trace of its first example, and is short", async () => {
+  const { stdout } = await example(QUICK_START, { command: "node app.ts; node telemetry.ts trace" });
+  const withoutFigures = (text) => text.replace(/Trace \w+|[\d.:-]+|[█· ]/g, "");
+  assert.equal(withoutFigures(stdout), withoutFigures(blocks("text")[0]));
+  assert.ok(Buffer.byteLength(README) <= 30_000, `the README has ${Buffer.byteLength(README)} bytes`);
+});
+
 it("has a recipe for the recorder alone", async () => {
   const command = `${codeIn(section("The recorder alone")).find((code) => code.startsWith("sed"))}; node app.ts`;
   assert.deepEqual(titles((await example(recipe("The recorder alone"), { command })).log()), ["backup.finished"]);
@@ -131,10 +138,27 @@ it("has a recipe for a whole program", async (test) => {
   assert.deepEqual([client.parentSpanId, stdout], [job.spanId, `00-${job.traceId}-${client.spanId}-03\n`]);
 });
 
-it("has recipes for a test and for a polling loop", async () => {
+it("has a recipe for a test", async () => {
   assert.match((await example(recipe("Tests and hot"))).stdout, /pass 1\n/);
-  assert.equal(new Set((await example(recipe("A polling"))).log().map(({ traceId }) => traceId)).size, 4);
 });
+
+it("has a recipe for signals, after which the open span is sent and the process ends by the signal", async (test) => {
+  const paths = [];
+  const endpoint = await listen(test, (req, res) => req.resume().on("end", () => paths.push(req.url) && res.end("{}")));
+  for (const [signal, code] of Object.entries({ SIGINT: 130, SIGTERM: 143 })) {
+    const work = `t.startSpan("serve"); setInterval(() => {}, 1000); process.kill(process.pid, "${signal}");`;
+    const options = {
+      env: { OTEL_EXPORTER_OTLP_ENDPOINT: endpoint },
+      command: "exec 2>/dev/null; node app.ts || echo $?",
+    };
+    const { stdout, log } = await example(recipe("Ctrl-C") + work, options);
+    assert.deepEqual([stdout, log().map(({ outcome }) => outcome)], [`${code}\n`, ["interrupted"]]);
+  }
+  assert.deepEqual(paths, ["/v1/traces", "/v1/traces"]);
+});
+
+// next.test.ts runs this one in the real Next.js.
+recipe("Next.js");
 
 it("has no example that is not run", () => assert.deepEqual([...unchecked], []));
 

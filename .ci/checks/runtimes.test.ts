@@ -80,7 +80,8 @@ it("runs as two copies in one process, on one root", async (test) => {
   const cwd = project({
     "copy.ts": copy,
     "a.ts": job(),
-    "b.ts": job("./copy.ts"),
+    // The two would share one default instance.
+    "b.ts": `import { createTelemetry } from "./copy.ts"; const telemetry = createTelemetry(); ${MAIN_JOB}`,
     "both.ts": 'import "./a.ts"; import "./b.ts";',
   });
   await expectMainJob(test, [process.execPath, "both.ts"], cwd, 2);

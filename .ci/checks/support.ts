@@ -89,19 +89,38 @@ export async function listen(test: TestContext, handler: RequestListener): Promi
   return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
 }
 
+/** A collector that takes every request, and keeps its body. */
+export async function receiver(test: TestContext): Promise<{ endpoint: string; bodies: Buffer[] }> {
+  const bodies: Buffer[] = [];
+  const endpoint = await listen(test, async (req, res) => {
+    bodies.push(Buffer.concat(await req.toArray()));
+    res.end("{}");
+  });
+  return { endpoint, bodies };
+}
+
 export async function until(condition: () => unknown, ms = 60_000): Promise<void> {
   for (const deadline = Date.now() + ms; !(await condition()); await sleep(20)) {
     assert.ok(Date.now() < deadline, `never came true: ${condition}`);
   }
 }
 
-export function logOf(stateRoot: string): TelemetryRecord[] {
+function logTexts(stateRoot: string): string[] {
   const directory = join(stateRoot, "logs", "telemetry");
-  const text = readdirSync(directory).map((name) => readFileSync(join(directory, name), "utf8"));
-  return text
-    .join("")
-    .split("\n")
-    .flatMap((line) => (line ? JSON.parse(line) : []));
+  return readdirSync(directory).map((name) => readFileSync(join(directory, name), "utf8"));
+}
+
+function recordsIn(text: string): TelemetryRecord[] {
+  return text.split("\n").flatMap((line) => (line ? JSON.parse(line) : []));
+}
+
+export function logOf(stateRoot: string): TelemetryRecord[] {
+  return recordsIn(logTexts(stateRoot).join(""));
+}
+
+/** The finished lines of a log that another process still writes to. A read may see half of an append. */
+export function liveLogOf(stateRoot: string): TelemetryRecord[] {
+  return logTexts(stateRoot).flatMap((text) => recordsIn(text.slice(0, text.lastIndexOf("\n") + 1)));
 }
 
 /** One record of each type, through a variable `telemetry`, with no flush. It prints what SQLite says. */
@@ -120,15 +139,11 @@ export const MAIN_JOB = `
 
 /** Runs a program that does the main job `copies` times, and checks the log and the collector. Returns its output. */
 export async function expectMainJob(test: TestContext, command: string[], cwd: string, copies = 1): Promise<string> {
-  let received = "";
-  const endpoint = await listen(test, async (req, res) => {
-    const body = Buffer.concat(await req.toArray());
-    received += body;
-    res.end("{}");
-  });
+  const { endpoint, bodies } = await receiver(test);
   const root = folder();
   const env = { TELEMETRY_STATE_ROOT: root, OTEL_EXPORTER_OTLP_ENDPOINT: endpoint, TRACEPARENT };
   const { stdout, stderr } = await run(command[0], command.slice(1), cwd, env);
+  const received = bodies.join("");
   const log = logOf(root);
   assert.equal(stderr, "");
   const types = ["event", "log", "metric", "span"].flatMap((type) => new Array(copies).fill(type));
