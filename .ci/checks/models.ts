@@ -3,13 +3,22 @@
 import assert from "node:assert/strict";
 import type { TestContext } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Telemetry } from "../../telemetry.ts";
+import type { Spend, Telemetry } from "../../telemetry.ts";
 import { listen } from "./support.ts";
 
 export const DELAY_MS = 60;
 const ANSWER = "private answer";
 const CITY = { city: "private argument" };
 const CALL = { name: "weather", arguments: JSON.stringify(CITY) };
+/** Anthropic's cache by the model's name: none, less than the rest of the input, or more. */
+const CACHES = {
+  warm: { cache_read_input_tokens: 4, cache_creation_input_tokens: 3 },
+  hot: { cache_read_input_tokens: 9000, cache_creation_input_tokens: 500 },
+};
+
+export type Tokens = Pick<Spend, "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens">;
+/** What one answer used. The input includes the cached tokens, and the output the reasoning. */
+export type Served = { path: string; model: string } & Tokens;
 
 /** Calls the tool, unless the request holds the tool's result. */
 function chat({ model, messages }) {
@@ -17,7 +26,8 @@ function chat({ model, messages }) {
   const calls = done ? undefined : [{ index: 0, id: "call_1", type: "function", function: CALL }];
   const message = { role: "assistant", content: ANSWER, tool_calls: calls };
   const end = { index: 0, finish_reason: done ? "stop" : "tool_calls" };
-  const usage = { prompt_tokens: 10, completion_tokens: 5, prompt_tokens_details: { cached_tokens: 4 } };
+  const details = { prompt_tokens_details: { cached_tokens: 4 }, completion_tokens_details: { reasoning_tokens: 2 } };
+  const usage = { prompt_tokens: 10, completion_tokens: 5, total_tokens: 15, ...details };
   const chunk = { id: "chatcmpl-1", object: "chat.completion.chunk", created: 1, model };
   return {
     whole: { ...chunk, object: "chat.completion", choices: [{ ...end, message }], usage },
@@ -35,7 +45,8 @@ function responses({ model, instructions }) {
     { type: "message", id: "msg_1", role: "assistant", content: [part] },
     { type: "function_call", id: "fc_1", call_id: "call_1", ...CALL },
   ];
-  const usage = { input_tokens: 10, output_tokens: 5 };
+  const details = { input_tokens_details: { cached_tokens: 4 }, output_tokens_details: { reasoning_tokens: 2 } };
+  const usage = { input_tokens: 10, output_tokens: 5, total_tokens: 15, ...details };
   const whole = { id: "resp_1", object: "response", status: "completed", model, instructions, output, usage };
   const chunks = [
     { type: "response.output_text.delta", item_id: "msg_1", delta: ANSWER },
@@ -55,7 +66,7 @@ function anthropic({ model }) {
     { type: "text", text: ANSWER },
     { type: "tool_use", id: "toolu_1", name: "weather", input: CITY },
   ];
-  const usage = { input_tokens: 10, output_tokens: 5 };
+  const usage = { input_tokens: 10, output_tokens: 5, ...CACHES[model] };
   const whole = { id: "msg_1", type: "message", role: "assistant", model, content, stop_reason: "tool_use", usage };
   const deltas = [
     { type: "thinking_delta", thinking: "private reasoning" },
@@ -68,9 +79,18 @@ function anthropic({ model }) {
       { type: "content_block_start", index, content_block: content[index] },
       { type: "content_block_delta", index, delta },
     ]),
+    { type: "message_delta", delta: { stop_reason: whole.stop_reason }, usage: { output_tokens: usage.output_tokens } },
     { type: "message_stop" },
   ];
   return { whole, chunks };
+}
+
+function embeddings({ model, input, encoding_format }) {
+  const vector = Float32Array.of(0.25, 0.5);
+  const embedding = encoding_format === "base64" ? Buffer.from(vector.buffer).toString("base64") : [...vector];
+  const data = [input].flat().map((_, index) => ({ object: "embedding", index, embedding }));
+  const tokens = 7 * data.length;
+  return { whole: { object: "list", model, data, usage: { prompt_tokens: tokens, total_tokens: tokens } }, chunks: [] };
 }
 
 function gemini() {
@@ -83,14 +103,34 @@ function gemini() {
   return { whole, chunks: [whole] };
 }
 
-/** Each answer, and each chunk of a stream, takes `DELAY_MS`. `bodies` gets the requests as they were sent. */
-export function modelServer(test: TestContext, bodies: string[] = []): Promise<string> {
-  const routes = Object.entries({ "/completions": chat, "/responses": responses, "/messages": anthropic });
+/** OpenAI's count of the input includes the cache, and Anthropic's does not. */
+function tokensOf(usage): Tokens {
+  const [read, written] = [usage.cache_read_input_tokens ?? 0, usage.cache_creation_input_tokens ?? 0];
+  return {
+    inputTokens: (usage.prompt_tokens ?? usage.input_tokens) + read + written,
+    outputTokens: usage.completion_tokens ?? usage.output_tokens ?? 0,
+    cachedInputTokens: (usage.prompt_tokens_details ?? usage.input_tokens_details)?.cached_tokens ?? read,
+    cacheWriteTokens: written,
+  };
+}
+
+/**
+ * Each answer, and each chunk of a stream, takes `DELAY_MS`. `bodies` gets the requests as they were sent, and `served`
+ * the tokens of each answer but Gemini's.
+ */
+export function modelServer(test: TestContext, bodies: string[] = [], served: Served[] = []): Promise<string> {
+  const routes = Object.entries({
+    "/completions": chat,
+    "/responses": responses,
+    "/embeddings": embeddings,
+    "/messages": anthropic,
+  });
   return listen(test, async (req, res) => {
     const text = Buffer.concat(await req.toArray()).toString();
     bodies.push(text);
     const body = JSON.parse(text);
     const { whole, chunks } = (routes.find(([path]) => req.url.endsWith(path))?.[1] ?? gemini)(body);
+    if ("usage" in whole) served.push({ path: req.url, model: body.model, ...tokensOf(whole.usage) });
     const streamed = body.stream || req.url.includes("alt=sse");
     res.setHeader("content-type", streamed ? "text/event-stream" : "application/json");
     for (const chunk of streamed ? chunks : [whole]) {
