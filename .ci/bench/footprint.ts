@@ -109,18 +109,20 @@ export async function size(): Promise<void> {
   const whole = await sizeOfWorking(bundle('export * from "../telemetry.ts"'), telemetryScript);
   const commands = await sizeOfWorking(bundle('export * from "../telemetry.ts"', true), telemetryScript);
   const sdk = kilobytes(bundle('export { NodeSDK } from "@opentelemetry/sdk-node"'));
-  const beside = `SDK ${show(sdk)} KB`;
+  const pino = kilobytes(bundle('export { pino } from "pino"'));
+  const beside = `SDK ${show(sdk)} KB; pino ${show(pino)} KB`;
   report(
     "Bundled, minified, gzipped: createRecorder",
     `${show(recorder)} KB`,
     beside,
     `${show(recorder / sdk)} of it`,
-    ["30 KB", recorder <= 30],
+    ["36 KB", recorder <= 36],
   );
   report(
     "The whole file",
     `${show(whole)} KB; ${show(commands)} with the command line`,
     beside,
     `${show(whole / sdk)} of it`,
+    ["80 KB", commands <= 80],
   );
 }

@@ -18,7 +18,7 @@ const scratch = mkdtempSync(join(tmpdir(), "telemetry-bench-"));
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
 
 buildSync({ entryPoints: [join(ROOT, "telemetry.ts")], outfile: join(BUILT, "telemetry.js"), format: "esm" });
-for (const name of ["workloads", "routes-host"])
+for (const name of ["workloads", "routes-host", "everyday-host", "exporting"])
   buildSync({ entryPoints: [join(CI, "bench", `${name}.ts`)], outfile: join(BUILT, `${name}.mjs`), format: "esm" });
 writeFileSync(join(BUILT, "package.json"), '{ "type": "module" }');
 
@@ -61,14 +61,17 @@ export function expect(what: string, actual: number, expected: number): void {
   if (actual !== expected) throw new Error(`${what}: counted ${actual}, expected ${expected}`);
 }
 
-export function countRecords(directory: string): number {
+type IsCounted = (record: { type?: string }) => boolean;
+
+export function countRecords(directory: string, isCounted: IsCounted = () => true): number {
   const lines = logFiles(directory).flatMap((file) => readFileSync(file, "utf8").split("\n").slice(0, -1));
-  return new Set(lines.map((line) => JSON.parse(line).id)).size;
+  const records = lines.map((line) => JSON.parse(line)).filter(isCounted);
+  return new Set(records.map(({ id }) => id)).size;
 }
 
 /** Checks that a run wrote `count` different records, then deletes them. */
-export function expectLines(directory: string, count: number): void {
-  expect("records on disk", countRecords(directory), count);
+export function expectLines(directory: string, count: number, isCounted?: IsCounted): void {
+  expect("records on disk", countRecords(directory, isCounted), count);
   rmSync(directory, { recursive: true });
 }
 

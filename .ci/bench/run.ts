@@ -1,6 +1,7 @@
 // `npm run bench [row…]`: telemetry.ts beside its peers. A missed target is printed; only lost records fail the run.
 // Slow rows have few rounds, to keep a whole run short. For a steadier figure: `ROUNDS=9 npm run bench steady`.
 import { cpus } from "node:os";
+import { awaited, logs, requests } from "./everyday.ts";
 import { size, startup } from "./footprint.ts";
 import { SCALE } from "./harness.ts";
 import { reading } from "./reading.ts";
@@ -10,6 +11,9 @@ import { routes } from "./routes.ts";
 import { mixed, soak, steady } from "./running.ts";
 
 const ROWS: Record<string, () => Promise<void>> = {
+  logs,
+  awaited,
+  requests,
   events,
   cold,
   turns,

@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { Telemetry, TelemetryEvent, TelemetryOptions } from "../../telemetry.ts";
+import { flushAll, registerSdk } from "./exporting.mjs";
 
 type Figures = Record<string, number>;
 
@@ -99,22 +100,10 @@ async function spans(count: number): Promise<Figures> {
     const t = await ours({ endpoint: argument });
     return timed(async () => {
       await yielding(count, (i) => t.span(NAMES[i % 7], { attributes: attributesOf(i) }, () => i));
-      for (let tries = 0; tries < 5 && !(await t.flush()); ) tries++;
+      await flushAll(t);
     });
   }
-  const { NodeTracerProvider, BatchSpanProcessor } = await import("@opentelemetry/sdk-trace-node");
-  const { OTLPTraceExporter } = await import("@opentelemetry/exporter-trace-otlp-http");
-  // Its flush sends every batch at once, and by default fails all but 30.
-  const exporter = new OTLPTraceExporter({
-    url: `${argument}/v1/traces`,
-    concurrencyLimit: 1000,
-    timeoutMillis: 60_000,
-  });
-  // Its default queue of 2,048 would drop spans at this rate.
-  const provider = new NodeTracerProvider({
-    spanProcessors: [new BatchSpanProcessor(exporter, { maxQueueSize: count })],
-  });
-  provider.register();
+  const provider = await registerSdk(argument, count);
   const tracer = provider.getTracer("bench");
   return timed(async () => {
     await yielding(count, (i) =>

@@ -1,0 +1,79 @@
+// Rows on what people write all day, as CPU time beside the peer's: log lines, errors, awaited spans and requests.
+import {
+  execute,
+  expect,
+  expectLines,
+  type Figures,
+  medians,
+  newDirectory,
+  rounds,
+  scaled,
+  withReceiver,
+} from "./harness.ts";
+import { report, show } from "./report.ts";
+
+async function cpuOf(work: string, side: string, count: number, directory: string, endpoint = ""): Promise<Figures> {
+  const args = ["everyday-host.mjs", work, side, directory, endpoint];
+  return JSON.parse(await execute(process.execPath, args, { COUNT: String(count) }));
+}
+
+async function logged(work: string, side: string, count: number): Promise<Figures> {
+  const directory = newDirectory();
+  const figures = await cpuOf(work, side, count, directory);
+  expectLines(directory, count);
+  return figures;
+}
+
+/** Checks that `spans` different ones arrived, and that ours has also written `lines`. */
+async function exported(work: string, side: string, count: number, spans: number, lines: number): Promise<Figures> {
+  const directory = newDirectory();
+  const bodies: Buffer[] = [];
+  const figures = await withReceiver(
+    (body) => bodies.push(body),
+    (url) => cpuOf(work, side, count, directory, url),
+  );
+  const ids = bodies.flatMap((body) => `${body}`.match(/"spanId":"\w+"/g) ?? []);
+  expect(`spans from ${side}`, new Set(ids).size, spans);
+  expectLines(directory, lines, (record) => record.type === "span");
+  return figures;
+}
+
+function reportCpu(work: string, ours: number, peer: number, name: string, most: number): void {
+  const ratio = ours / peer;
+  report(work, `${show(ours)} µs`, `${name} ${show(peer)} µs`, `${show(ratio)}× the CPU`, [`${most}×`, ratio <= most]);
+}
+
+export async function logs(): Promise<void> {
+  const rows = [
+    { work: "line", title: "A log line with a URL", count: scaled(300_000), most: 1 },
+    { work: "error", title: "A logged error", count: scaled(100_000), most: 1.2 },
+  ];
+  for (const { work, title, count, most } of rows) {
+    const [ours, pino] = await medians(["ours", "pino"], rounds(5), (side) => logged(work, side, count));
+    reportCpu(title, ours.cpuUs, pino.cpuUs, "pino", most);
+  }
+}
+
+export async function awaited(): Promise<void> {
+  const count = scaled(100_000);
+  const [ours, throughApi, sdk] = await medians(["awaited", "api", "sdk"], rounds(5), (way) => {
+    return way === "sdk" ? exported("api", "sdk", count, count, 0) : exported(way, "ours", count, count, count);
+  });
+  reportCpu("An awaited span, exported", ours.cpuUs, sdk.cpuUs, "SDK", 0.9);
+  reportCpu("The same through @opentelemetry/api", throughApi.cpuUs, sdk.cpuUs, "SDK", 1);
+}
+
+export async function requests(): Promise<void> {
+  const count = scaled(20_000);
+  const [bare, capture, middleware, sdk] = await medians(
+    ["bare", "capture", "middleware", "sdk"],
+    rounds(5),
+    (side) => {
+      const isOurs = side === "capture" || side === "middleware";
+      return exported("requests", side, count, side === "bare" ? 0 : count, isOurs ? count : 0);
+    },
+  );
+  const added = ({ cpuUs }: Figures): number => cpuUs - bare.cpuUs;
+  reportCpu("What captureHttp() adds to a served request", added(capture), added(sdk), "SDK", 1);
+  reportCpu("What middleware() adds, with its headers", added(middleware), added(sdk), "SDK", 1.3);
+}
