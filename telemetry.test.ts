@@ -1385,6 +1385,20 @@ describe("retention", PARALLEL, () => {
     assert.deepEqual(left, { undefined: [3, 3], stranger: [3, 3], ours: [1, 0] });
   });
 
+  it("does not unpack more than 256 MiB to learn whose a file is, and keeps it in doubt", async () => {
+    const blankLine = gzipSync(`${" ".repeat(2 ** 20 - 1)}\n`);
+    const isKept = async (mebibytes) => {
+      const root = newPath();
+      const ours = stored({ ts: ago(10 * DAY), type: "event", service: "ours" });
+      const packed = Buffer.concat([...range(mebibytes).map(() => blankLine), gzipSync(jsonLines([ours]))]);
+      const file = put(logFile(root, ours.ts, ".jsonl.gz"), packed);
+      const env = { OTEL_SERVICE_NAME: "ours", TELEMETRY_RETENTION_DAYS: "3" };
+      await script("t.record(EVENT); t.maintain()", { root, env });
+      return fs.existsSync(file);
+    };
+    assert.deepEqual([await isKept(1), await isKept(257)], [false, true]);
+  });
+
   it("reports a file that it cannot delete", async (test) => {
     const root = newPath();
     fs.mkdirSync(logFile(root, ago(40 * DAY)), { recursive: true });

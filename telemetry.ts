@@ -2995,6 +2995,8 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
 
 const LOG_NAME = /^app-telemetry-(\d{4}-\d\d-\d\d)(?:\.([1-9]\d{0,8}))?\.jsonl(?:\.gz)?$/;
 const BUFFER_BYTES = 64 * KIB;
+/** A .gz is unpacked whole, so one that holds more than this is not read. */
+const MAX_UNPACKED_BYTES = 256 * MIB;
 
 interface LogFile {
   name: string;
@@ -3019,23 +3021,36 @@ function listLogFiles(directory: string, failures?: Failures): LogFile[] {
 /** How each of our lines names its service. It spares parsing the line, unless the metadata has the same keys. */
 const SERVICE_IN_LINE = /,"type":"[a-z]+","service":("(?:[^"\\]|\\.)*")/;
 
+/** Each line of a log file, one at a time. Throws if the file cannot be read or unpacked. */
+function* linesOfFile(file: LogFile): Generator<string> {
+  let data = fs.readFileSync(file.path);
+  if (isPacked(file) && data.length > 0) {
+    data = process.getBuiltinModule("node:zlib").gunzipSync(data, { maxOutputLength: MAX_UNPACKED_BYTES });
+  }
+  for (let start = 0; start < data.length; ) {
+    const newline = data.indexOf(NEWLINE, start);
+    const end = newline < 0 ? data.length : newline;
+    yield data.toString("utf8", start, end);
+    start = end + 1;
+  }
+}
+
 /** True if every record in the file names a service that `isKnown`. */
 function isWrittenBy(isKnown: (service: unknown) => boolean, file: LogFile): boolean {
-  // A file that cannot be read or unpacked may be anyone's.
-  const text = attempt(() => {
-    const data = fs.readFileSync(file.path);
-    return (
-      isPacked(file) && data.length > 0 ? process.getBuiltinModule("node:zlib").gunzipSync(data) : data
-    ).toString();
-  });
-  // A line that is blank, or that a crash has cut, is no record.
-  const records = text?.split("\n").filter((line) => line.trimEnd().endsWith("}"));
   const isOurs = (line: string): boolean => {
     return (
       isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"))
     );
   };
-  return records?.every(isOurs) ?? false;
+  try {
+    for (const line of linesOfFile(file)) {
+      // A line that is blank, or that a crash has cut, is no record.
+      if (line.trimEnd().endsWith("}") && !isOurs(line)) return false;
+    }
+    return true;
+  } catch {
+    return false; // A file that cannot be read or unpacked may be anyone's.
+  }
 }
 
 /** `end` is its size after this writer's last append. */
@@ -8546,7 +8561,7 @@ function openLogFile(file: LogFile): Bytes {
   try {
     if (isPacked(file)) {
       const zlib = process.getBuiltinModule("node:zlib");
-      const options = { maxOutputLength: 256 * MIB, finishFlush: zlib.constants.Z_SYNC_FLUSH };
+      const options = { maxOutputLength: MAX_UNPACKED_BYTES, finishFlush: zlib.constants.Z_SYNC_FLUSH };
       return memoryBytes(zlib.gunzipSync(fs.readFileSync(file.path), options));
     }
     if (!fs.statSync(file.path).isFile()) return memoryBytes(OVERLONG);
@@ -10695,7 +10710,10 @@ class Eraser {
   readonly #words: string[];
   /** So that a record counts once, though it is in the index and in the log. The index's ids come first. */
   readonly #ids = new IdSet(750_000);
-  /** The forgotten logs that were made in a span, which has a copy of each. */
+  /**
+   * The forgotten logs that were made in a span, which has a copy of each. A limit would leave copies behind. Each
+   * takes about 20 bytes, a small share of its line in the log.
+   */
   readonly #logs = new IdSet(Infinity);
 
   /** A field that is left undefined by mistake must not widen what is deleted. */
@@ -10768,6 +10786,7 @@ function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position
   }
 }
 
+/** Unlike reading, this unpacks a file of any size, so that nothing which is to be erased is left. */
 function forgetInPackedFile(file: LogFile, eraser: Eraser): void {
   const zlib = process.getBuiltinModule("node:zlib");
   const content = zlib.gunzipSync(fs.readFileSync(file.path));
