@@ -4933,6 +4933,12 @@ function countSegment(directory: string, segment: Segment): number {
   return data ? countItems(segment.queue, data.subarray(data.indexOf(NEWLINE) + 1)) : 0;
 }
 
+function countBacklog(directory: string, segments: Segment[]): { waiting: number; refused: number } {
+  const totals = { waiting: 0, refused: 0 };
+  for (const segment of segments) totals[segment.refused ? "refused" : "waiting"] += countSegment(directory, segment);
+  return totals;
+}
+
 /** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
 function threadOf(id: string): string | undefined {
   const stat = textOf(`/proc/${id}/stat`);
@@ -5345,11 +5351,9 @@ class Outbox {
 
   /** Items for this destination, whoever holds them. */
   backlog(): { waiting: number; refused: number } {
-    const totals = { waiting: this.#pending.count + sum(this.#memory.map(({ count }) => count)), refused: 0 };
-    for (const segment of this.files.list()) {
-      totals[segment.refused ? "refused" : "waiting"] += countSegment(this.files.directory, segment);
-    }
-    return totals;
+    const { waiting, refused } = countBacklog(this.files.directory, this.files.list());
+    const inMemory = this.#pending.count + sum(this.#memory.map(({ count }) => count));
+    return { waiting: waiting + inMemory, refused };
   }
 
   /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
@@ -11462,11 +11466,12 @@ const REPLAY_CHUNK = 5000;
 function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
   const directory = outboxDirectory(settings.general.stateRoot);
   const own = exporter.channels.flatMap(({ outbox }) => outbox.files.queues);
-  const queues = new Groups(() => ({ waiting: 0, refused: 0 }));
-  for (const segment of listSegments(directory).filter(({ queue }) => !own.includes(queue))) {
-    queues.get(segment.queue)[segment.refused ? "refused" : "waiting"] += countSegment(directory, segment);
+  const queues = new Groups<Segment[]>(() => []);
+  for (const segment of listSegments(directory)) {
+    if (!own.includes(segment.queue)) queues.get(segment.queue).push(segment);
   }
-  return queues.rows((queue, counts) => {
+  return queues.rows((queue, segments) => {
+    const counts = countBacklog(directory, segments);
     const note = readNote(notePath(settings.general.stateRoot, queue));
     const [, signal = ""] = queue.split(".");
     return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
