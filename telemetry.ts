@@ -9067,6 +9067,15 @@ function firstValue(db: Database, sql: string, ...params: SqlValue[]): SqlValue 
   return Object.values(db.prepare(sql).get(...params) ?? {})[0];
 }
 
+/** The table of imports also holds our notes to other processes, by key. */
+function notedValue(db: Database, key: string): SqlValue | undefined {
+  return firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", key);
+}
+
+function noteValue(db: Database, key: string, value: string): void {
+  db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(key, value, iso(Date.now()));
+}
+
 function columnsOf(db: Database, table: string): Row[] {
   return db.prepare(`PRAGMA table_info(${identifier(table)})`).all();
 }
@@ -9289,7 +9298,7 @@ function legacyMark(file: string, stateRoot: string): { key: string; value: stri
 /** Whether all rows or only some were taken over from the file as it is now. Undefined if it has changed since. */
 function legacyState(db: Database, file: string, stateRoot: string): "all" | "some" | undefined {
   const { key, value } = legacyMark(file, stateRoot);
-  const noted = firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", key);
+  const noted = notedValue(db, key);
   return (["all", "some"] as const).find((state) => noted === `${state} ${value}`);
 }
 
@@ -9313,8 +9322,7 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
   } finally {
     legacy?.close();
   }
-  const note = db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)");
-  note.run(key, `${problem ? "some" : "all"} ${value}`, iso(Date.now()));
+  noteValue(db, key, `${problem ? "some" : "all"} ${value}`);
   if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
 }
 
@@ -9631,10 +9639,6 @@ const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 199, quietRest:
 /** `forget` changes the value of this key, so that lines which were read before it are not inserted after it. */
 const FORGET_MARK = "telemetry.ts:forget";
 
-function forgetMarkOf(db: Database): unknown {
-  return firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", FORGET_MARK);
-}
-
 function mentionsAgents(data: Buffer): boolean {
   return AGENT_LINE.test(data.toString("latin1"));
 }
@@ -9692,7 +9696,7 @@ class Indexer {
 
   /** Takes steps and writes what they prepare, in about `budgetMs`. After a `forget` meanwhile, they are "stale". */
   commitSteps(db: Database, steps: Steps<unknown>, budgetMs: number): "done" | "paused" | "stale" {
-    const mark = forgetMarkOf(db);
+    const mark = notedValue(db, FORGET_MARK);
     this.#writes = [];
     // Inserting takes about twice as long as preparing.
     const latest = performance.now() + 3 * budgetMs;
@@ -9702,7 +9706,7 @@ class Indexer {
     const writes = this.#writes.splice(0);
     if (writes.length > 0) {
       const added = transaction(db, () =>
-        forgetMarkOf(db) === mark ? sum(writes.map((write) => write())) : undefined,
+        notedValue(db, FORGET_MARK) === mark ? sum(writes.map((write) => write())) : undefined,
       );
       if (added === undefined) return "stale";
       this.totals.added += added;
@@ -10837,11 +10841,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
 
 function forgetInIndex(db: Database, eraser: Eraser): void {
   db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
-  db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(
-    FORGET_MARK,
-    randomHex(16),
-    iso(Date.now()),
-  );
+  noteValue(db, FORGET_MARK, randomHex(16));
   for (const table of Object.keys(TABLES)) transaction(db, () => forgetInTable(db, table, eraser));
 }
 
