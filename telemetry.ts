@@ -2722,8 +2722,8 @@ class Retention {
     const { limits, general } = this.#settings;
     const script = process.argv[1] ?? "";
     const service = folderName(general.serviceName);
-    const program = folderName(`${UNNAMED} in ${script}`);
     if (general.serviceName !== UNNAMED || !path.isAbsolute(script)) return [service];
+    const program = folderName(`${UNNAMED} in ${script}`);
     return Object.keys(limits).length > 0 || this.services().includes(program) ? [service, program] : [service];
   }
 
@@ -9575,8 +9575,9 @@ class IndexFile {
 
 const AGENT_ROW_DAYS = 90;
 
-function agentRowDays(retention: Retention): number {
-  return retention.inForce({ indexRetentionDays: AGENT_ROW_DAYS }).indexRetentionDays.value;
+/** The limits for the agent tables, whose rows have an age limit by default. */
+function agentLimits(retention: Retention): ReturnType<Retention["inForce"]> {
+  return retention.inForce({ indexRetentionDays: AGENT_ROW_DAYS });
 }
 
 /** A query for the rowids that are past these limits, and its parameters. */
@@ -9600,10 +9601,10 @@ function rowsPast(
 
 /** Returns how many rows went. */
 function trimTable(db: Database, table: string, retention: Retention): number {
-  const limits = retention.inForce();
   const isEvents = table === EVENTS_TABLE;
+  const limits = isEvents ? retention.inForce() : agentLimits(retention);
   const rowLimit = isEvents ? "maxIndexEvents" : "maxTraceRows";
-  const days = isEvents ? limits.indexRetentionDays.value : agentRowDays(retention);
+  const days = limits.indexRetentionDays.value;
   const maxRows = limits[rowLimit].value;
   const usualDays = isEvents ? NO_LIMIT : Math.max(days, AGENT_ROW_DAYS);
   const usualRows = atLeastDefault(rowLimit, maxRows);
@@ -9830,6 +9831,12 @@ function holdsAgents(file: LogFile): boolean {
   });
 }
 
+/** The agent records of an earlier day would be deleted as soon as they were saved. */
+function oldestAgentDay(retention: Retention): string {
+  const days = Math.max(agentLimits(retention).indexRetentionDays.value, AGENT_ROW_DAYS);
+  return dayOf(retention.cutoff(days));
+}
+
 class IndexPacer implements LogFollower {
   readonly #file: IndexFile;
   readonly #indexer: Indexer;
@@ -9868,12 +9875,10 @@ class IndexPacer implements LogFollower {
    * now: the index cannot be written, or there is too much to do at once and it is not `urgent`.
    */
   mayDelete(log: LogFile, urgent: boolean): boolean {
-    const { retention } = this.#engine;
     const saving = this.#saving;
     const start = performance.now();
     if (start - saving.until > SLICE.briefMs) saving.from = start;
-    const hasAgents =
-      holdsAgents(log) && log.day >= dayOf(retention.cutoff(Math.max(agentRowDays(retention), AGENT_ROW_DAYS)));
+    const hasAgents = holdsAgents(log) && log.day >= oldestAgentDay(this.#engine.retention);
     const needsSync = !this.#file.synced && fs.existsSync(this.#file.path);
     if (!(hasAgents || needsSync) || !loadSqlite()) return true;
     const hasTime = urgent || saving.isAskedFor || start - saving.from < 5 * SLICE.briefMs;
