@@ -2028,7 +2028,8 @@ class Redactor {
     const isHinted = hintOf(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (isLlmKey && isLlmContent(name)) return "llm";
-    if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key)) || /^([kK]ey|[vV]alue)$/.test(key)) return "shaped";
+    if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key))) return "shaped";
+    if (["key", "Key", "value", "Value"].includes(key)) return "shaped";
     if (name.split("_").some((word) => ERROR_WORDS.includes(word))) return "error";
     return IS_ID_KEY.test(name) ? "id" : "plain";
   }
@@ -6220,8 +6221,8 @@ class Engine implements Core {
       const record = logRecord(level, args, scope, this.redactor);
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context(), epochMs);
-      if (span?.context.spanId === record.spanId) {
-        span?.addEvent(record.message || level, { "log.level": level, ...record.metadata });
+      if (span && span.context.spanId === record.spanId) {
+        span.addEvent(record.message || level, { "log.level": level, ...record.metadata });
       }
     } catch (error) {
       this.failures.drop("log", `dropped a log record: ${messageOf(error)}`);
@@ -6891,7 +6892,8 @@ class HttpSpan {
     parent?: TraceContext | null,
   ) {
     // An unknown method is the sender's to choose, so it names no span and makes no series.
-    const method = HTTP_METHODS[HTTP_METHODS.indexOf(given.toUpperCase())];
+    const inCapitals = given.toUpperCase();
+    const method = HTTP_METHODS.find((name) => name === inCapitals);
     const { scheme, address, port } = placeOf(url);
     this.#view = view;
     this.#kind = kind;
