@@ -29,6 +29,27 @@ export function npmInstall(args, cwd) {
 }
 
 /**
+ * The folder of this name in the cache. On first use `fill` makes its content, which appears whole or not at all.
+ * @param {string} name
+ * @param {(folder: string) => void} fill
+ * @returns {string}
+ */
+export function cachedFolder(name, fill) {
+  const directory = join(CACHE, name);
+  if (existsSync(directory)) return directory;
+  console.error(`Installing into ${directory}`);
+  const partial = `${directory}.${process.pid}`;
+  mkdirSync(partial, { recursive: true });
+  try {
+    fill(partial);
+    if (!existsSync(directory)) renameSync(partial, directory);
+  } finally {
+    rmSync(partial, { recursive: true, force: true });
+  }
+  return directory;
+}
+
+/**
  * The path of a Node binary, installed on first use.
  * @param {string} version
  * @returns {string}
@@ -37,15 +58,7 @@ export function nodeBinary(version) {
   const { platform, arch } = process;
   const system = platform === "win32" ? "win" : platform;
   const name = `node-${platform === "darwin" && arch === "arm64" ? "bin-" : ""}${system}-${arch}`;
-  const directory = join(CACHE, `${name}-${version}`);
-  if (!existsSync(directory)) {
-    console.error(`Installing Node ${version} into ${directory}`);
-    const partial = `${directory}.${process.pid}`;
-    mkdirSync(partial, { recursive: true });
-    npmInstall(`${name}@${version}`, partial);
-    if (existsSync(directory)) rmSync(partial, { recursive: true });
-    else renameSync(partial, directory);
-  }
+  const directory = cachedFolder(`${name}-${version}`, (folder) => npmInstall(`${name}@${version}`, folder));
   return join(directory, "node_modules", name, "bin", platform === "win32" ? "node.exe" : "node");
 }
 

@@ -3,10 +3,9 @@
 import assert from "node:assert/strict";
 import { execFileSync, spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
 import { networkInterfaces } from "node:os";
 import { join } from "node:path";
-import { CACHE, npmInstall } from "../tools.mjs";
+import { cachedFolder, npmInstall } from "../tools.mjs";
 
 const isIsolated = process.env.CHECK_IS_ISOLATED === "1";
 const isRoot = process.getuid?.() === 0;
@@ -27,19 +26,10 @@ export function installCommands(packageByCommand: Record<string, string>): void 
 /** The node_modules that holds these packages, installed on first use. None of their install scripts is run. */
 export function installPackages(name: string, packages: string[], finish?: (modules: string) => void): string {
   const hash = createHash("sha256").update(packages.join()).digest("hex");
-  const directory = join(CACHE, `${name}-${hash.slice(0, 12)}`);
-  if (!existsSync(directory)) {
-    console.error(`Installing ${name} into ${directory}`);
-    const partial = `${directory}.${process.pid}`;
-    mkdirSync(partial, { recursive: true });
-    try {
-      npmInstall(`--ignore-scripts ${packages.join(" ")}`, partial);
-      finish?.(join(partial, "node_modules"));
-      if (!existsSync(directory)) renameSync(partial, directory);
-    } finally {
-      rmSync(partial, { recursive: true, force: true });
-    }
-  }
+  const directory = cachedFolder(`${name}-${hash.slice(0, 12)}`, (folder) => {
+    npmInstall(`--ignore-scripts ${packages.join(" ")}`, folder);
+    finish?.(join(folder, "node_modules"));
+  });
   return join(directory, "node_modules");
 }
 
