@@ -6,7 +6,7 @@ import { describe, it } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { installPackages, isolate } from "../hosts/isolated.ts";
 import { start } from "../hosts/program.ts";
-import { ROOT } from "../tools.mjs";
+import { blocks, section } from "./manual.ts";
 
 const modules = installPackages("next", [
   "next@16.5.2",
@@ -21,7 +21,7 @@ isolate(480_000);
 const { freePort } = await import("./backends.ts");
 const { folder, liveLogOf, project, SPAN_ID, TRACE_ID, TRACEPARENT, until } = await import("./support.ts");
 
-const [, RECIPE] = /^### Next\.js.*?^```ts\n(.*?)^```/ms.exec(readFileSync(join(ROOT, "README.md"), "utf8"));
+const [RECIPE] = blocks("ts", section("Next.js"));
 
 /** The recipe with a second capture behind a switch, so that one build serves for both. */
 const INSTRUMENTATION = RECIPE.replace(

@@ -7,13 +7,10 @@ import { runInNewContext } from "node:vm";
 import { transformSync } from "esbuild";
 import * as exported from "../../telemetry.ts";
 import { CI, ROOT } from "../tools.mjs";
+import { blocks, README, section } from "./manual.ts";
 import { modelServer } from "./models.ts";
 import { instance, listen, logOf, project, run, TRACEPARENT } from "./support.ts";
 
-const README = readFileSync(join(ROOT, "README.md"), "utf8");
-const blocks = (language, text = README) =>
-  [...text.matchAll(new RegExp(`^\`{3}${language}\n(.*?)^\`{3}`, "gms"))].map((m) => m[1]);
-const section = (title) => README.split(/^##+ /m).find((text) => text.startsWith(title));
 const codeIn = (text) => [...text.matchAll(/`(.+?)`/g)].map((match) => match[1]);
 const titles = (records) => records.map(({ category, name }) => `${category}.${name}`).sort();
 const unchecked = new Set(blocks("ts"));

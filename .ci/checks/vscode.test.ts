@@ -7,7 +7,8 @@ import { join } from "node:path";
 import { it } from "node:test";
 import { installCommands, installPackages, isolate } from "../hosts/isolated.ts";
 import { start } from "../hosts/program.ts";
-import { CI, npmInstall, ROOT } from "../tools.mjs";
+import { CI, npmInstall } from "../tools.mjs";
+import { blocks, section } from "./manual.ts";
 
 installCommands({ chromium: "chromium", openssl: "openssl", zip: "zip" });
 const modules = installPackages("code-server", ["code-server@4.139.1"], (modules) => {
@@ -21,8 +22,7 @@ const { chromium } = await import("playwright-core");
 const { freePort } = await import("./backends.ts");
 const { folder, listen, liveLogOf, onPath, project, run, until } = await import("./support.ts");
 
-const README = readFileSync(join(ROOT, "README.md"), "utf8");
-const [, RECIPE] = /^### A VS Code extension\n.*?^```ts\n(.*?)^```/ms.exec(README);
+const [RECIPE] = blocks("ts", section("A VS Code extension"));
 const PROBE = readFileSync(join(CI, "hosts", "probe-extension.ts"), "utf8");
 
 /** Bundles an extension with telemetry.ts, and returns the path of its package. */
