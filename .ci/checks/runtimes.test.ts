@@ -58,6 +58,24 @@ for (const [runtime, ...flags] of [["bun"], ["deno", "run", "--allow-all"]]) {
   });
 }
 
+it("starts the command line in an executable that Bun makes of this file, but not in a host's", async (test) => {
+  const cwd = project({ "job.ts": job() });
+  // Without this flag, Bun leaves the command line out of any bundle.
+  const compile = async (entry: string, ...flags: string[]): Promise<string> => {
+    await run(
+      peerBinary("bun"),
+      ["build", "--compile", "--ignore-dce-annotations", ...flags, entry, "--outfile", "program"],
+      cwd,
+    );
+    return join(cwd, "program");
+  };
+  for (const flags of [[], ["--minify"], ["--bytecode"]]) {
+    assert.match((await run(await compile("telemetry.ts", ...flags), ["--help"], cwd)).stdout, /^Usage/);
+    const host = await compile("job.ts", ...flags);
+    assert.equal(await expectMainJob(test, [host, "--help"], cwd), INDEXED);
+  }
+});
+
 for (const format of ["cjs", "esm", "iife"]) {
   it(`runs in a ${format} bundle, where the command line does not start`, async (test) => {
     const cwd = project({ "job.ts": job() });

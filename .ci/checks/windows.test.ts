@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { it } from "node:test";
 import { type Result, Windows } from "../hosts/wine.ts";
 import { ROOT } from "../tools.mjs";
-import { expectMainJob, logOf, MAIN_JOB, peerBinary, project, run } from "./support.ts";
+import { logOf } from "./support.ts";
 
 const windows = new Windows();
 const source = (name: string): string => readFileSync(join(ROOT, name), "utf8");
@@ -73,22 +73,4 @@ it("starts the command line when its name is typed in another letter case", () =
   const { code, stdout } = windows.node(["Telemetry.ts", "status", "--json"], windowsProject("case"));
   assert.equal(code, 0);
   assert.match(stdout, /"stateRoot": ?"C:.*case\\\\state"/);
-});
-
-it("starts the command line in an executable that Bun makes of this file, but not in a host's", async (test) => {
-  const cwd = project({ "job.ts": `import { telemetry } from "./telemetry.ts"; ${MAIN_JOB}` });
-  // Without this flag, Bun leaves the command line out of any bundle.
-  const compile = async (entry: string, ...flags: string[]): Promise<string> => {
-    await run(
-      peerBinary("bun"),
-      ["build", "--compile", "--ignore-dce-annotations", ...flags, entry, "--outfile", "program"],
-      cwd,
-    );
-    return join(cwd, "program");
-  };
-  for (const flags of [[], ["--minify"], ["--bytecode"]]) {
-    assert.match((await run(await compile("telemetry.ts", ...flags), ["--help"], cwd)).stdout, /^Usage/);
-    const host = await compile("job.ts", ...flags);
-    assert.equal(await expectMainJob(test, [host, "--help"], cwd), "indexed 2 of 2\n");
-  }
 });
