@@ -18,7 +18,7 @@ import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { createRecorder, createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
 
-// ── Helpers ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Helpers
 
 const SOURCE = join(import.meta.dirname, "telemetry.ts");
 const TRACE_ID = "4bf92f3577b34da6a3ce929d0e0e4736";
@@ -228,7 +228,7 @@ function withDatabase(file, use) {
   }
 }
 
-// ── The main job ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── The main job
 
 describe("the main job", PARALLEL, () => {
   it("puts an event in the log and at the collector, in TRACEPARENT's trace, with no flush", async (test) => {
@@ -358,9 +358,9 @@ describe("the main job", PARALLEL, () => {
   });
 });
 
-// ══ Part 1: Recorder ════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 1: Recorder
 
-// ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Failures
 
 describe("failures", PARALLEL, () => {
   it("print one line for each kind, and are all counted", async () => {
@@ -403,7 +403,7 @@ describe("failures", PARALLEL, () => {
   });
 });
 
-// ── Settings ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Settings
 
 describe("settings", () => {
   it("names an option that does not exist, also in configure", (test) => {
@@ -643,7 +643,7 @@ describe("settings", () => {
   });
 });
 
-// ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Redaction
 
 describe("redaction", () => {
   // Put together here, so that no scanner takes this file for a leak.
@@ -1052,7 +1052,7 @@ describe("redaction", () => {
   });
 });
 
-// ── Sanitiser, Records and Lines ────────────────────────────────────────────────────────────────────────────────────
+// ── Sanitiser, Records and Lines
 
 describe("a record", () => {
   it("keeps an event's attributes and a span's metadata, though each has the other's word", (test) => {
@@ -1220,7 +1220,7 @@ describe("a record", () => {
   });
 });
 
-// ── Retention ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Retention
 
 describe("retention", PARALLEL, () => {
   const oldFile = (root, days) => put(logFile(root, ago(days * DAY)), jsonLines([stored({ ts: ago(days * DAY) })]));
@@ -1765,7 +1765,7 @@ describe("a shared root, against a model", () => {
   });
 });
 
-// ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Log writing
 
 describe("the log", () => {
   it("is private to its owner", POSIX, async (test) => {
@@ -1984,7 +1984,7 @@ describe("the log, among processes", PARALLEL, () => {
   });
 });
 
-// ── Trace context ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Trace context
 
 describe("trace context", () => {
   const context = { traceId: TRACE_ID, spanId: SPAN_ID, flags: 1 };
@@ -2085,7 +2085,7 @@ describe("trace context", () => {
   });
 });
 
-// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Lifetimes
 
 describe("a generated program", PARALLEL, () => {
   const SEED = 1;
@@ -2336,7 +2336,7 @@ describe("a generated program", PARALLEL, () => {
   });
 });
 
-// ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Spans
 
 describe("a span", () => {
   it("stays active through await, timers and callbacks, and never mixes with another", async (test) => {
@@ -2743,7 +2743,7 @@ describe("sampling", () => {
   });
 });
 
-// ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Logs
 
 describe("logs", PARALLEL, () => {
   it("have six levels with OpenTelemetry's severities, from the set level up", async (test) => {
@@ -2825,7 +2825,7 @@ describe("logs", PARALLEL, () => {
   });
 });
 
-// ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Metrics
 
 describe("metrics", PARALLEL, () => {
   it("add up by series, whatever the order of the attributes, and share one time", async (test) => {
@@ -2952,7 +2952,7 @@ describe("metrics", PARALLEL, () => {
   });
 });
 
-// ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── OTLP
 
 describe("OTLP", () => {
   it("carries each kind of value as its JSON encoding says", async (test) => {
@@ -3059,7 +3059,7 @@ describe("OTLP", () => {
   });
 });
 
-// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Outbox
 
 const SPANS = "for (let i = 0; i < 100; i++) t.span('s', () => {});";
 const refuse = (status, headers, body) => (res) => res.writeHead(status, headers).end(body);
@@ -3300,7 +3300,7 @@ describe("the outbox", PARALLEL, () => {
   });
 });
 
-// ── Leaving ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Leaving
 
 describe("leaving", PARALLEL, () => {
   const endings = {
@@ -3395,7 +3395,7 @@ describe("leaving", PARALLEL, () => {
   });
 });
 
-// ── Transport and Delivery ──────────────────────────────────────────────────────────────────────────────────────────
+// ── Transport and Delivery
 
 /** A self-signed certificate for 127.0.0.1, as PEM. Node can read certificates but not make them. */
 function certificate() {
@@ -3798,7 +3798,7 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
   });
 });
 
-// ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Engine
 
 describe("configure", PARALLEL, () => {
   it("switches children, instruments and captures that were made earlier on and off", async (test) => {
@@ -3845,9 +3845,9 @@ describe("configure", PARALLEL, () => {
   });
 });
 
-// ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 2: Bridges
 
-// ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
+// ── Console and loggers
 
 describe("bridged logs", PARALLEL, () => {
   it("keeps a line's own time, which costs no record and hides none", async (test) => {
@@ -3954,7 +3954,7 @@ describe("bridged logs", PARALLEL, () => {
   });
 });
 
-// ── HTTP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── HTTP
 
 describe("HTTP", () => {
   it("ends a request's span at an upgrade, at a tunnel, and when a pipeline is cut", async (test) => {
@@ -4189,7 +4189,7 @@ describe("HTTP", () => {
   });
 });
 
-// ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── OpenTelemetry
 
 describe("the tracer for libraries", () => {
   it("nests with our spans, and counts a model call once however many spans repeat it", (test) => {
@@ -4381,9 +4381,9 @@ describe("the tracer for libraries", () => {
   });
 });
 
-// ══ Part 3: Reader ══════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 3: Reader
 
-// ── Database, Legacy import and Index ───────────────────────────────────────────────────────────────────────────────
+// ── Database, Legacy import and Index
 
 const EVENT_COLUMNS =
   "id TEXT PRIMARY KEY, ts TEXT NOT NULL, source TEXT NOT NULL, category TEXT NOT NULL, name TEXT NOT NULL";
@@ -4777,7 +4777,7 @@ describe("the index", PARALLEL, () => {
   });
 });
 
-// ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Reading
 
 describe("reading", () => {
   it("filters by every field", (test) => {
@@ -4934,7 +4934,7 @@ describe("reading", () => {
   });
 });
 
-// ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Forgetting
 
 describe("forget", PARALLEL, () => {
   const holders = (root, text) =>
@@ -5091,7 +5091,7 @@ describe("forget", PARALLEL, () => {
   });
 });
 
-// ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Summary
 
 describe("a summary", () => {
   it("takes days, and times without an offset, in the time zone, also where a day has 23 or 25 hours", async (test) => {
@@ -5325,7 +5325,7 @@ describe("a summary", () => {
   });
 });
 
-// ── Page and Routes ─────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Page and Routes
 
 describe("the routes", () => {
   const site = async (test) => {
@@ -5469,7 +5469,7 @@ describe("the routes", () => {
   });
 });
 
-// ── Command line ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Command line
 
 describe("the command line", PARALLEL, () => {
   it("shows one line of progress on a terminal once a read has taken a second, and clears it", async () => {

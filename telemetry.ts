@@ -37,7 +37,7 @@
 // For projects whose tsconfig.json lists no `types`, as `tsc --init` leaves it.
 /// <reference types="node" />
 
-// ══ Part 1: Recorder ════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 1: Recorder
 // event, span, log, metric ─▶ bound and redact ─▶ record ─┬▶ JSONL log
 //                                                         └▶ outbox ─▶ OTLP over HTTP
 
@@ -57,7 +57,7 @@ const { performance } = globalThis;
 
 const VERSION = "0.3.0";
 
-// ── API ─────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── API
 // What a caller sees. `createRecorder`, at the end of this part, returns it.
 
 /** Every method works when detached, and none throws. */
@@ -355,7 +355,7 @@ export interface RecorderStatus {
   settings: JsonObject;
 }
 
-// ── Helpers ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Helpers
 // Small things that several sections need.
 
 const KIB = 1024;
@@ -568,7 +568,7 @@ function randomUUID(): string {
   return `${randomHex(8)}-${randomHex(4)}-4${randomHex(3)}-a${randomHex(3)}-${randomHex(12)}`;
 }
 
-// ── Failures ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Failures
 // The one error path, and the counters that `status()` shows.
 
 class Failures {
@@ -629,7 +629,7 @@ class Failures {
   }
 }
 
-// ── Settings ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Settings
 // Options and variables become one checked `Settings` object.
 
 const SEVERITY: Record<LogLevel, number> = { trace: 1, debug: 5, info: 9, warn: 13, error: 17, fatal: 21 };
@@ -1096,7 +1096,7 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   };
 }
 
-// ── LLM formats ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── LLM formats
 // What is known of other libraries' prompts and answers, as data. It says which keys hold content, and so what must
 // never be stored. Where those libraries report their tokens is in Part 2, under LLM dialects.
 
@@ -1300,7 +1300,7 @@ const JSON_CONTENT = anyOf(
   "toolUseResult",
 );
 
-// ── Redaction ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Redaction
 // What counts as a secret, by its key or by its look. Every pattern runs in linear time.
 
 const REDACTED = "[REDACTED]";
@@ -2035,7 +2035,7 @@ class Redactor {
   }
 }
 
-// ── Sanitiser ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Sanitiser
 // The one way in: it turns anything into bounded, redacted JSON.
 
 const MAX_LINE_BYTES = 64 * KIB;
@@ -2369,7 +2369,7 @@ class Sanitiser {
   }
 }
 
-// ── Errors ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Errors
 // Whatever was thrown, as an outcome and as attributes.
 
 const MAX_CAUSES = 3;
@@ -2431,7 +2431,7 @@ function exceptionOf(error: unknown, redactor: Redactor): Record<string, string 
   };
 }
 
-// ── Files ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Files
 // What the other sections need of the disk.
 
 /** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
@@ -2564,7 +2564,7 @@ function remove(file: string, failures?: Failures): boolean {
   }
 }
 
-// ── Retention ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Retention
 // What may be deleted. A root is shared, so it remembers each service that writes to it, and the most generous limits
 // apply. A service has a folder, whose time is that of its latest run, with a file of the limits that it has set.
 
@@ -2745,7 +2745,7 @@ class Retention {
   }
 }
 
-// ── Records ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Records
 // A record's fields, its id and time, and what counts as failed.
 
 /** What the sections that make records need from the engine. */
@@ -2849,7 +2849,7 @@ function titleOf(record: TelemetryRecord): string {
   return record.type === "span" || record.type === "metric" ? record.name : `${record.category}.${record.name}`;
 }
 
-// ── Lines ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Lines
 // A record as one line of JSON that fits in 64 KiB.
 
 /** The fields that give a record its place among others. A value in their usual form is not even searched. */
@@ -2990,7 +2990,7 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
   return line;
 }
 
-// ── Log writing ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Log writing
 // The one writer: appends whole lines, rolls over and applies retention. Writers share a root without locks, since
 // each write is a single append.
 
@@ -3263,7 +3263,7 @@ function endsInHalfLine(fd: number, size: number): boolean {
   return fs.fstatSync(fd).size === size;
 }
 
-// ── Trace context ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Trace context
 // W3C Trace Context Level 2: ids, the two headers, and the objects that carry them.
 
 const SAMPLED = 1;
@@ -3369,7 +3369,7 @@ function writeContext(carrier: object, context: TraceContext, spell: (name: stri
   writeField(carrier, spell("tracestate"), context.traceState);
 }
 
-// ── Wrapping ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Wrapping
 // Hearing of the calls of another object's method, and leaving the object as it was afterwards.
 
 /** `wrapped` leads to the next function of a chain, and `before` is the property as the wrapper found it. */
@@ -3421,7 +3421,7 @@ function undoAll(undos: (() => void)[]): () => void {
   };
 }
 
-// ── Lifetimes ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Lifetimes
 // When a function's work is over, which is what a span or a timer waits for. Nothing is started or consumed on the
 // caller's behalf. It gets the very object that the function returned, unless that is a promise which nobody else can
 // hold. Then it gets the derived one, since V8 finds the callers for a stack trace only along a single reaction.
@@ -3655,7 +3655,7 @@ function watchThenable(thenable: object, { done, resume }: Watcher): void {
   shared.waiting.push({ done, builtAt: performance.now() });
 }
 
-// ── Own work ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Own work
 // What is done on behalf of an export is not recorded, or each export would cause the next. That holds for all
 // instances, which could feed each other.
 
@@ -3692,7 +3692,7 @@ function isOwnWork(): boolean {
   return ownWork.isNow || ownWork.tasks?.getStore()?.state === "running";
 }
 
-// ── Spans ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Spans
 // Their clock, their life, which one is active, and which traces are kept.
 
 const SPAN_KINDS: SpanKind[] = ["internal", "server", "client", "producer", "consumer"];
@@ -4084,7 +4084,7 @@ function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNulla
   countDropped(record, sanitiser, "links", links.length - kept.length);
 }
 
-// ── Logs ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Logs
 // What a call of `log.info` and its kin becomes.
 
 /** Adds the objects among an array's items, or among a plain object's values, to a list of bounded length. */
@@ -4171,7 +4171,7 @@ function isLogCopy(event: SpanEvent): boolean {
   return Boolean(event.attributes?.["log.level"]);
 }
 
-// ── Metrics ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Metrics
 // The one aggregator. Measurements add up in memory, and each collection turns them into records.
 
 const DEFAULT_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
@@ -4471,7 +4471,7 @@ class Meter {
   }
 }
 
-// ── Agents ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Agents
 // The four agent events, with OpenTelemetry's gen_ai names in their metadata. Two are also sent as spans.
 
 const MODEL = "gen_ai.request.model";
@@ -4592,7 +4592,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   };
 }
 
-// ── OTLP ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── OTLP
 // Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
 // which is several times faster than building OTLP's nested objects first.
 
@@ -4766,7 +4766,7 @@ function otlpRequest(signal: Signal, parts: { resource: string; items: Buffer }[
   return body;
 }
 
-// ── Protobuf ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Protobuf
 // An OTLP/JSON request as protobuf, made as it is sent. The fields are those of opentelemetry-proto that we write.
 
 /** For each message, its fields as `name:number:type`. A list in the JSON is a repeated field. */
@@ -4865,7 +4865,7 @@ function readProtobuf(data: Buffer | number | undefined): (Buffer | number | und
   return fields;
 }
 
-// ── Segments ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Segments
 // The files of the outbox. A segment has the resource on its first line, then an item on each. Its name says where it
 // goes, who holds it and until when, so that taking one over is a single atomic rename:
 //
@@ -5103,7 +5103,7 @@ class SegmentWriter {
   }
 }
 
-// ── Outbox ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Outbox
 // What waits for an endpoint: in segments, or in memory while those cannot be written.
 
 /** Told of items that will never be sent. */
@@ -5419,7 +5419,7 @@ class Outbox {
   }
 }
 
-// ── Leaving ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Leaving
 // How the process ends. The rules:
 //
 // 1. Our timers and sockets keep no process alive. Only a flush does, and the last sending in rule 3.
@@ -5583,7 +5583,7 @@ function forgetProcess(): void {
   host.exited = false;
 }
 
-// ── Transport ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Transport
 // One request to one destination: proxies, redirects and time limits.
 
 const MAX_RESPONSE_BYTES = 4 * MIB;
@@ -5787,7 +5787,7 @@ class Transport {
   }
 }
 
-// ── Delivery ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Delivery
 // Moves batches from the outbox to the endpoint, and acts on each answer. A network fault, or one of `RETRY_STATUSES`,
 // is tried again with backoff, and Retry-After holds for all processes. A 413 halves the request. Any other failure is
 // a refusal: the batch is set aside, and offered once more after the next success.
@@ -6136,7 +6136,7 @@ class Exporter {
   }
 }
 
-// ── Engine ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Engine
 // One instance's parts, wired together, and when they write and send: at once or as a turn ends, on flush, and at exit.
 
 /** While records are this few, each is written at once. A burst runs up a debt, which a moment's quiet pays off. */
@@ -6438,7 +6438,7 @@ class Engine implements Core {
   }
 }
 
-// ── Recorder ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Recorder
 // The API as closures over an engine and a scope, which is why methods work when detached.
 
 function gaugeOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
@@ -6575,7 +6575,7 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
   return recorderOf(() => engine, {});
 }
 
-// ══ Part 2: Bridges ═════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 2: Bridges
 // console, crashes, loggers, HTTP, @opentelemetry/api ─▶ the recorder. The file can be cut off above this banner.
 //
 // From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
@@ -6583,7 +6583,7 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
 import type { ClientRequest, IncomingMessage, ServerResponse } from "node:http";
 import type { Writable } from "node:stream";
 
-// ── Bridge API ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Bridge API
 // What this part adds to an instance, and how a capture is put in place and taken away.
 
 /** A capture runs once, however often it is called. It rests while the instance is switched off. */
@@ -6657,7 +6657,7 @@ function capture(engine: Engine, name: string, start: () => () => void, stays = 
   };
 }
 
-// ── Console and loggers ─────────────────────────────────────────────────────────────────────────────────────────────
+// ── Console and loggers
 // Log records from the console, from crashes, and from loggers that write JSON lines.
 
 const MAX_LOGGER_LINE = 1_048_576;
@@ -6829,7 +6829,7 @@ function logStream(writeLog: WriteLog, { failures, retention, settings }: Core):
   });
 }
 
-// ── HTTP spans ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── HTTP spans
 // One request as a span and a duration, on either side, with OpenTelemetry's stable HTTP names.
 
 const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
@@ -6994,7 +6994,7 @@ function subscribe<Message>(failures: Failures, listeners: Record<string, (messa
   return undoAll(undos);
 }
 
-// ── HTTP servers ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── HTTP servers
 // Server spans for node:http, and what Express, Fastify, Koa and Hono know of a request's route and errors.
 
 /** What Express adds to a request. */
@@ -7267,7 +7267,7 @@ function middleware(view: View): Middleware {
   return handle as Middleware;
 }
 
-// ── HTTP clients ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── HTTP clients
 // Client spans for fetch and node:http, from what they publish on Node's diagnostics channels. A span covers the body.
 
 /** A request of undici, which is Node's fetch. `headers` has names and values in turn. */
@@ -7526,7 +7526,7 @@ function captureHttp(view: View): () => void {
   return undoAll([captureFetches(view), captureNodeClients(view), captureNodeServers(view)]);
 }
 
-// ── LLM dialects ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── LLM dialects
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
 const USAGE_COST = "gen_ai.usage.cost";
@@ -7662,7 +7662,7 @@ function factOf(attributes: JsonObject | null, fact: CallFact, derived?: Derived
   return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
 }
 
-// ── Nested calls ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Nested calls
 // Two libraries may report one call, each with a span. One of these counts, and the other is marked. So that they can
 // be compared, the inner one is written only when the outer one ends.
 
@@ -7807,7 +7807,7 @@ class Nesting {
   }
 }
 
-// ── OpenTelemetry ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── OpenTelemetry
 // The tracing of @opentelemetry/api, without that package: its context, spans, tracer and propagator over ours.
 
 /** What the API's types and ours have in common, so that a library takes our tracer as its own. */
@@ -8182,7 +8182,7 @@ class OtelBridge {
 
 const otelBridgeOf = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine));
 
-// ── Bridges ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Bridges
 // This part's methods, as closures over an engine and a scope.
 
 function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
@@ -8206,10 +8206,10 @@ function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
   };
 }
 
-// ══ Part 3: Reader ══════════════════════════════════════════════════════════════════════════════════════════════════
+// ══ Part 3: Reader
 // log ─▶ SQLite index, query, summary, bundle, page, command line
 
-// ── Reader API ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Reader API
 // What `telemetry` and `createTelemetry` give: all three parts.
 
 /** Every method works when detached. Recording never throws; reading throws on a bad argument. */
@@ -8328,7 +8328,7 @@ export interface Status extends RecorderStatus {
   otherDestinations: Backlog[];
 }
 
-// ── Steps ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Steps
 // Long work is a generator that yields after each short step. It is then run at once, or between the host's own work.
 
 type Steps<T = void> = Generator<unknown, T>;
@@ -8385,7 +8385,7 @@ function answerLimit(advice: string): (characters: number) => void {
   };
 }
 
-// ── Time zones ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Time zones
 // Between instants and the clock of one place. A clock's reading is held as the instant at which UTC reads the same.
 
 const QUARTER_HOUR = 900_000;
@@ -8454,7 +8454,7 @@ const zoneOf = /* @__PURE__ */ perEngine(({ settings, failures }): Zone => {
   }
 });
 
-// ── Id sets ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Id sets
 // Which ids have been seen, in eight bytes each and outside the host's heap.
 
 /** Two hashes of 32 bits stand for an id. The first is never 0, which marks a free slot. */
@@ -8521,7 +8521,7 @@ class IdSet {
   }
 }
 
-// ── Log reading ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Log reading
 // The one reader: files become blocks of whole lines, in either direction, and lines become records.
 
 const MAX_READ_LINE = MIB;
@@ -8719,7 +8719,7 @@ function parseLine(line: string): TelemetryRecord | undefined {
   }
 }
 
-// ── Bundle files ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Bundle files
 // Reads a bundle that somebody sent, in whatever form it came.
 
 /** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
@@ -8813,7 +8813,7 @@ function describeContent(bytes: Bytes): string {
   return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
 }
 
-// ── Agent calls ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Agent calls
 // Which stored records are calls of a model or a tool, ours or a library's, and the amounts that they hold.
 
 /** In a line, a sign that it may belong in an agent table. */
@@ -8877,7 +8877,7 @@ function tokensSaved(record: TelemetryRecord): number {
   return Math.max(0, amountOf(record, "tokensBefore") - amountOf(record, "tokensAfter"));
 }
 
-// ── Database ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Database
 // The index's tables, how a record becomes a row and back, and read-only statements.
 
 const EVENTS_TABLE = "app_telemetry_events";
@@ -9282,7 +9282,7 @@ function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, pa
   }
 }
 
-// ── Legacy import ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Legacy import
 // Takes over the rows of the databases that Neon Pilot kept before it had one index.
 
 function legacyFiles(stateRoot: string): string[] {
@@ -9389,7 +9389,7 @@ function isInUse(file: string, retention: Retention): boolean {
   return filesIn("/proc").some((folder) => filesIn(path.join(folder, "fd")).some(isThisFile));
 }
 
-// ── Salvage ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Salvage
 // Takes what can still be read out of a damaged index. It may be the only place that still has an agent's history.
 
 /** Reads from both ends up to the damage, then fetches one by one the rows that an SQL index still knows of. */
@@ -9445,7 +9445,7 @@ function salvage(file: string, db: Database): number {
   return sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
 }
 
-// ── Index file ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Index file
 // The SQLite copy of the log as a file: the connection that writes to it, and its repair.
 
 class IndexFile {
@@ -9572,7 +9572,7 @@ class IndexFile {
   }
 }
 
-// ── Index limits ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Index limits
 // Which rows the index lets go: those past their age, and the oldest of a table that is full.
 
 const AGENT_ROW_DAYS = 90;
@@ -9632,7 +9632,7 @@ function isCappedAfter(db: Database, ts: string, retention: Retention): boolean 
   return Number(firstValue(db, `SELECT count(*) FROM ${EVENTS_TABLE}`)) >= retention.inForce().maxIndexEvents.value;
 }
 
-// ── Indexing ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Indexing
 // Copies the log into the index, from stored positions and in slices, and inserts by id, so reading a line twice changes
 // nothing. Neon Pilot waits for no lock, and loses a row that meets ours. So a slice first reads and prepares, and
 // takes the lock only for its inserts.
@@ -9820,7 +9820,7 @@ class Indexer {
   }
 }
 
-// ── Index pacing ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Index pacing
 // When the indexer works while a host runs. It is never part of recording, and no answer needs it to be up to date. So
 // it takes half a percent of the time while the host records, and a fifth while it does not.
 
@@ -9985,7 +9985,7 @@ function attachIndex(engine: Engine): Index {
   return { engine, file, indexer, pacer };
 }
 
-// ── Index reading ───────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Index reading
 // Statements, pages of rows and the state of the index. A read that meets a corrupt file repairs it, and tries again.
 
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
@@ -10094,7 +10094,7 @@ function indexStatus(index: Index): Status["index"] {
   return { path: file.path, state, sizeBytes: sizeOf(file.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
 }
 
-// ── Maintenance ─────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Maintenance
 // What `maintain` does: it applies every limit now, deletes what has been taken over, and compacts the index.
 
 /** Deletes the notes of services that no longer count, and old ones of destinations that have nothing waiting. */
@@ -10197,7 +10197,7 @@ function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
   };
 }
 
-// ── Filters ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Filters
 // Checks what a caller asks for, and says which records match it.
 
 const RECORD_TYPES = ["event", "log", "span", "metric"];
@@ -10383,7 +10383,7 @@ function criteriaOf(zone: Zone, filter: Filter = {}): Criteria {
   };
 }
 
-// ── Reading ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Reading
 // Queries, scans and traces. Answers come from the log; the index adds only what the log no longer has.
 
 function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
@@ -10625,7 +10625,7 @@ class Reader {
   }
 }
 
-// ── Bundle writing ──────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Bundle writing
 // Exports records in order of time, for a bug report.
 
 function bundleDirectory(stateRoot: string): string {
@@ -10713,7 +10713,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
   }
 }
 
-// ── Forgetting ──────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Forgetting
 // Deleting on purpose. A line is blanked where it stands, so that other processes can go on writing and reading.
 
 /** Says what is left of each record, and counts those that go. */
@@ -10907,7 +10907,7 @@ function forget(given: unknown, { engine, file: index }: Index): { forgotten: Fo
   return { forgotten: { records: eraser.count, untouched }, failed: faults.length > 0 };
 }
 
-// ── Summary ─────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Summary
 // One pass over records gives every figure. Only durations are kept, as exact percentiles need them.
 
 const MAX_GROUPS = 2000;
@@ -11335,7 +11335,7 @@ function* summarise(
   return yield* figures.summary(criteria.since);
 }
 
-// ── Lint ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Lint
 // Finds names in recorded data that will make it hard to search, or costly in a back end.
 
 /** OpenTelemetry's deprecated attribute names, and their successors. */
@@ -11431,7 +11431,7 @@ function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
   return findings.filter(({ name, advice }) => advice && name !== "(other)");
 }
 
-// ── Following ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Following
 // Hands on the records that are added to the log from now on, by whichever process.
 
 const FOLLOW_POLL_MS = 200;
@@ -11463,7 +11463,7 @@ function followLog(directory: string, onRecords: (records: TelemetryRecord[]) =>
   }, FOLLOW_POLL_MS);
 }
 
-// ── Replay ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Replay
 // Sends what waits or was refused, and stored records once more.
 
 /** Records go through the outbox this many at a time, so that its limit is never what drops them. */
@@ -11627,7 +11627,7 @@ class Sending {
   }
 }
 
-// ── Views ───────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Views
 // Figures as people read them, and a trace as a tree. The page and the command line both draw from these.
 
 /** A value, or one that leads on. `link` is a part of the page's query string. */
@@ -11938,7 +11938,7 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
   return { steps: [...steps.values()], totalMs };
 }
 
-// ── Page ────────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Page
 // HTML and SVG, with no script. Every link is a bare query string, so the page works under any base path.
 
 const RANGES = ["1h", "6h", "24h", "7d", "30d"];
@@ -12251,7 +12251,7 @@ ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(ser
     .markup;
 }
 
-// ── Routes ──────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Routes
 // Requests for the page and the JSON API. No route takes a file path or SQL.
 
 const MAX_BODY_BYTES = MIB;
@@ -12582,7 +12582,7 @@ async function serve(site: Site, port: number): Promise<string> {
   return `http://127.0.0.1:${(server.address() as { port: number }).port}/${token}/`;
 }
 
-// ── Telemetry ───────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Telemetry
 // All three parts as one instance, and the default instance.
 
 /** An engine, with the index and the reader attached to it. */
@@ -12738,7 +12738,7 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
   return telemetry.query(filter);
 }
 
-// ── Terminal ────────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Terminal
 // Tables, trees and diagrams as text. All data passes through `printable`.
 
 const BAR_CELLS = 24;
@@ -12908,7 +12908,7 @@ function mermaidLines(records: TelemetryRecord[]): string[] {
   return ["sequenceDiagram", ...lines.map((line) => `  ${line}`)];
 }
 
-// ── Child processes ─────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Child processes
 // Runs a command in this process's place, as the command `run` does.
 
 /** A child that one of these has ended was interrupted, and has not failed. */
@@ -12992,7 +12992,7 @@ function noteChildEnd(span: Span, end: ChildEnd): void {
   }
 }
 
-// ── Command line ────────────────────────────────────────────────────────────────────────────────────────────────────
+// ── Command line
 // `node telemetry.ts <command>`. A TypeError is bad usage and exits with 2; any other failure exits with 1.
 
 const HELP = `Usage: node telemetry.ts <command> [flags]
