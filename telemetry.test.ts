@@ -253,6 +253,18 @@ describe("the main job", PARALLEL, () => {
     assert.deepEqual([t.query, t.child({}).fetch, fs.existsSync(indexFile(root))], [undefined, undefined, false]);
   });
 
+  it("is a file whose parts name nothing that stands below them", () => {
+    const code = fs.readFileSync(SOURCE, "utf8").replace(/\/\*.*?\*\/|\/\/ (?!══).*?\n/gs, "");
+    const parts = code.split("// ══ Part ").slice(1);
+    // Names of two words or more, which no local variable shares by chance.
+    const declared = /(?<=^(?:export )?(?:async )?(?:function\*?|class|const|type|interface) )\w*[a-z][A-Z]\w*/gm;
+    const usedAbove = parts.flatMap((part, i) => {
+      const above = parts.slice(0, i).join("");
+      return part.match(declared).filter((name) => new RegExp(`(?<![\\w.#])${name}[(<]`).test(above));
+    });
+    assert.deepEqual({ parts: parts.length, usedAbove }, { parts: 4, usedAbove: [] });
+  });
+
   it("takes nothing of the builder's process out of a start-up snapshot", async (test) => {
     const seen = await collector(test);
     const product = fs.readFileSync(STRIPPED, "utf8").replace(/^export /gm, "");
@@ -5324,6 +5336,8 @@ describe("a summary", () => {
     assert.deepEqual(pick(t.summary().totals, "inputTokens", "cost"), { inputTokens: 1200, cost: 0.5 });
   });
 });
+
+// ══ Part 4: Tools
 
 // ── Page and Routes
 

@@ -13,20 +13,12 @@
  *
  * Runs as it is on Node 22.18+, and compiled on Node 20.16+. Importing it does nothing.
  *
- * The file has three parts. Each section uses only those above it.
+ * The file has four parts. Each section uses only those above it, so what stands above any part's banner is whole.
  *
  *   Part 1, Recorder: all that decides what is stored and what leaves the machine. `createRecorder` returns it alone.
- *     API, Helpers, Failures, Settings, LLM formats, Redaction, Sanitiser, Errors, Files, Retention, Records, Lines,
- *     Log writing, Trace context, Wrapping, Lifetimes, Own work, Spans, Logs, Metrics, Agents, OTLP, Protobuf,
- *     Segments, Outbox, Leaving, Transport, Delivery, Engine, Recorder
  *   Part 2, Bridges: records from code that knows nothing of this file.
- *     Bridge API, Console and loggers, HTTP spans, HTTP servers, HTTP clients, LLM dialects, Nested calls,
- *     OpenTelemetry, Bridges
- *   Part 3, Reader: the index, queries, the page and the command line.
- *     Reader API, Steps, Time zones, Id sets, Log reading, Bundle files, Agent calls, Database, Legacy import,
- *     Salvage, Index file, Index limits, Indexing, Index pacing, Index reading, Maintenance, Filters, Reading,
- *     Bundle writing, Forgetting, Summary, Lint, Following, Replay, Views, Page, Routes, Telemetry, Terminal,
- *     Child processes, Command line
+ *   Part 3, Reader: the index, queries, summaries, bundles and forgetting.
+ *   Part 4, Tools: the page, its routes and the commands.
  *
  * To keep Part 1 alone, cut the file at the banner of Part 2:
  *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
@@ -521,6 +513,15 @@ function cached<T>(compute: (text: string) => T, longest = 200): (text: string) 
     if (answers.size * longest >= 4096 * 200) answers.clear();
     if (text.length <= longest) answers.set(text, answer);
     return answer;
+  };
+}
+
+/** Puts work off until it is first needed, and keeps its answer. */
+function once<T>(compute: () => T): () => T {
+  let answer: [T] | undefined;
+  return () => {
+    answer ??= [compute()];
+    return answer[0];
   };
 }
 
@@ -1939,8 +1940,7 @@ class Redactor {
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
   readonly #env: Env;
-  /** Made when it is first needed. */
-  home: RegExp | undefined;
+  #home = once(() => homePattern(this.#env));
 
   constructor(options: TelemetryOptions["redact"], env: Env, failures: Failures) {
     this.#env = env;
@@ -1980,8 +1980,12 @@ class Redactor {
 
   /** A home directory names its user. */
   withoutHome(text: string): string {
-    this.home ??= homePattern(this.#env);
-    return text.replace(this.home, "~");
+    return text.replace(this.#home(), "~");
+  }
+
+  /** A process that starts from a snapshot may be another user's. */
+  forgetHome(): void {
+    this.#home = once(() => homePattern(this.#env));
   }
 
   /** True for an id of digits alone that none of the user's patterns takes. No other rule but the card's could. */
@@ -6363,7 +6367,7 @@ class Engine implements Core {
     Object.assign(this.settings, readSettings(this.#options, this.failures));
     this.closed = false;
     this.#pace = new Pace();
-    this.redactor.home = undefined;
+    this.redactor.forgetHome();
     this.exit = this.#newExit();
     this.exporter = this.#newExporter();
     this.tracer.inherit();
@@ -6523,7 +6527,8 @@ function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope |
   return failures.guard("child", narrow) ?? outer;
 }
 
-function recorderOf(engine: () => Engine, scope: Scope): Recorder {
+/** Puts an instance of this part together. `engine` is not asked for until a method is called. */
+function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
   const logAt = (level: LogLevel): Recorder["log"]["info"] => {
     return (...args) => engine().log(level, args, scope);
   };
@@ -6536,7 +6541,7 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
   };
   return {
     record: (event) => engine().record(event, scope),
-    child: (inner) => recorderOf(engine, childScope(engine(), scope, inner)),
+    child: (inner) => assembleRecorder(engine, childScope(engine(), scope, inner)),
     log: mapValues(LOG_LEVELS, logAt),
     span<T>(name: string, second: SpanOptions | ((span: Span) => T), third?: (span: Span) => T): T {
       const { tracer, failures } = engine();
@@ -6572,11 +6577,11 @@ function recorderOf(engine: () => Engine, scope: Scope): Recorder {
  */
 export function createRecorder(options?: TelemetryOptions): Recorder {
   const engine = new Engine(options ?? {});
-  return recorderOf(() => engine, {});
+  return assembleRecorder(() => engine, {});
 }
 
 // ══ Part 2: Bridges
-// console, crashes, loggers, HTTP, @opentelemetry/api ─▶ the recorder. The file can be cut off above this banner.
+// console, crashes, loggers, HTTP, @opentelemetry/api ─▶ the recorder
 //
 // From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
 
@@ -6604,6 +6609,11 @@ export interface Bridges {
   captureErrors(): () => void;
   /** A destination for JSON-line loggers: `pino(logStream())`. */
   logStream(): Writable;
+}
+
+/** An instance of Parts 1 and 2. */
+export interface BridgedRecorder extends Recorder, Bridges {
+  child(scope: Scope): BridgedRecorder;
 }
 
 export interface Middleware {
@@ -8185,7 +8195,8 @@ const otelBridgeOf = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine
 // ── Bridges
 // This part's methods, as closures over an engine and a scope.
 
-function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
+/** Puts an instance of Parts 1 and 2 together. */
+function assembleBridges(engine: () => Engine, scope: Scope): BridgedRecorder {
   const view = (): View => ({ engine: engine(), scope });
   const writeLog: WriteLog = (level, message, attributes, context, epochMs) => {
     // A line's text is no format.
@@ -8193,6 +8204,8 @@ function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
     engine().log(level, isText ? ["%s", message, attributes] : [message, attributes], scope, context, epochMs);
   };
   return {
+    ...assembleRecorder(engine, scope),
+    child: (inner) => assembleBridges(engine, childScope(engine(), scope, inner)),
     middleware: () => middleware(view()),
     fetch: (input, init) => tracedFetch(view(), input, init),
     captureHttp: () => capture(engine(), "captureHttp", () => captureHttp(view())),
@@ -8207,15 +8220,13 @@ function bridgesOf(engine: () => Engine, scope: Scope): Bridges {
 }
 
 // ══ Part 3: Reader
-// log ─▶ SQLite index, query, summary, bundle, page, command line
+// log ─▶ SQLite index, query, summary, bundles, forgetting
 
 // ── Reader API
-// What `telemetry` and `createTelemetry` give: all three parts.
+// What this part adds to an instance.
 
-/** Every method works when detached. Recording never throws; reading throws on a bad argument. */
-export interface Telemetry extends Recorder, Bridges {
-  /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
-  child(scope: Scope): Telemetry;
+/** Every method works when detached, and throws on a bad argument. */
+export interface Reading {
   /** Stored records, newest first, by default 200: `query({ since: "15m", failed: true })`. */
   query(filter?: Filter): TelemetryRecord[];
   /** All of one trace, by start time. The first four or more digits of its id will do. */
@@ -8235,12 +8246,11 @@ export interface Telemetry extends Recorder, Bridges {
    * refuses an empty filter, and also works when switched off.
    */
   forget(filter: Omit<Filter, "limit"> | { all: true }): Forgotten;
-  /**
-   * The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. It reads in short steps, so the host
-   * keeps running. A posted event gets the source "renderer" and the request's `traceparent`, and is answered with 202,
-   * with a 400 that names the field, or with 413.
-   */
-  routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
+}
+
+/** An instance of Parts 1 to 3. */
+export interface ReadingRecorder extends Omit<BridgedRecorder, "status">, Reading {
+  child(scope: Scope): ReadingRecorder;
 }
 
 export type SqlValue = string | number | bigint | null | Uint8Array;
@@ -8352,27 +8362,6 @@ function* eachOf<T>(blocks: Iterable<T[]>): Generator<T> {
   for (const block of blocks) yield* block;
 }
 
-/** Lets the event loop turn every few milliseconds, and waits for a promise that a step yields. */
-async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> {
-  for (let deadline = 0; ; ) {
-    const { done, value } = isWanted() ? steps.next() : steps.throw(new Error("the client hung up"));
-    if (done) return value;
-    if (value instanceof Promise) await value;
-    if (performance.now() < deadline) continue;
-    await new Promise((resolve) => setImmediate(resolve));
-    deadline = performance.now() + 3;
-  }
-}
-
-/** Puts work off until it is first needed, and keeps its answer. */
-function once<T>(compute: () => T): () => T {
-  let answer: [T] | undefined;
-  return () => {
-    answer ??= [compute()];
-    return answer[0];
-  };
-}
-
 /** Returns a meter for an answer's characters. It throws before the answer could exhaust the host's heap. */
 function answerLimit(advice: string): (characters: number) => void {
   const limit = Math.min(128 * MIB, process.getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
@@ -8441,7 +8430,7 @@ class Zone {
   }
 }
 
-const zoneOf = /* @__PURE__ */ perEngine(({ settings, failures }): Zone => {
+function readZone({ settings, failures }: Core): Zone {
   const { general, prefix } = settings;
   try {
     return new Zone(general.timeZone);
@@ -8449,10 +8438,9 @@ const zoneOf = /* @__PURE__ */ perEngine(({ settings, failures }): Zone => {
     const name = `option timeZone or ${prefix || "TELEMETRY_"}TIME_ZONE`;
     const problem = `must be an IANA name or local, not "${general.timeZone.slice(0, 40)}"; using UTC`;
     failures.report("setting timeZone", `${name} ${problem}`);
-    general.timeZone = "UTC";
     return new Zone("UTC");
   }
-});
+}
 
 // ── Id sets
 // Which ids have been seen, in eight bytes each and outside the host's heap.
@@ -8717,100 +8705,6 @@ function parseLine(line: string): TelemetryRecord | undefined {
   } catch {
     return undefined; // It is not JSON, or is nested too deeply to be written again.
   }
-}
-
-// ── Bundle files
-// Reads a bundle that somebody sent, in whatever form it came.
-
-/** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
-const BUNDLE = { bytes: 2_147_483_648, grace: 67_108_864, ratio: 150 };
-
-/** A stream, and its first bytes, which are still to come in it. */
-type Previewed = { head: Buffer; chunks: AsyncIterable<Buffer> };
-
-async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
-  const rest = stream[Symbol.asyncIterator]();
-  const first = await rest.next();
-  const head = first.done ? Buffer.alloc(0) : first.value;
-  async function* chunks(): AsyncGenerator<Buffer> {
-    yield head;
-    yield* { [Symbol.asyncIterator]: () => rest };
-  }
-  return { head, chunks: chunks() };
-}
-
-/** Unpacks a stream that begins as gzip does. One that was cut short gives what it has. */
-async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
-  const { head, chunks } = await preview(stream);
-  if (head[0] !== 0x1f || head[1] !== 0x8b) return { head, chunks };
-  const { Readable, pipeline } = process.getBuiltinModule("node:stream");
-  const zlib = process.getBuiltinModule("node:zlib");
-  const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
-  return preview(pipeline(Readable.from(chunks), gunzip, noop));
-}
-
-/** By the byte order mark, or else by where the zero of an ASCII character stands. */
-function encodingOf([first, second]: Buffer): string {
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
-  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
-  return "utf-8";
-}
-
-function checkBundleSize(size: number, packedSize: number, lineLength: number): void {
-  if (lineLength > BUNDLE.grace) {
-    throw new RangeError("it has a line of over 64 MiB, and the limit for a record is 1 MiB");
-  }
-  if (size > BUNDLE.bytes) throw new RangeError("it is over the limit of 2 GiB");
-  if (size > BUNDLE.grace && size > BUNDLE.ratio * packedSize) {
-    const advice = "unpack it yourself if you trust it";
-    throw new RangeError(`it unpacks to over ${BUNDLE.ratio} times its size, which is the limit; ${advice}`);
-  }
-}
-
-/**
- * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
- * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
- */
-async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean }> {
-  const source = file === "-" ? process.stdin : fs.createReadStream(file);
-  const { head, chunks } = await unpacked(source);
-  const decoder = new TextDecoder(encodingOf(head));
-  const strict = new TextDecoder(decoder.encoding, { fatal: true });
-  const temporary = path.join(os().tmpdir(), `telemetry-${randomUUID()}`);
-  const fd = fs.openSync(temporary, "wx+", 0o600);
-  remove(temporary);
-  let valid = true;
-  let size = 0;
-  let lineLength = 0;
-  for await (const chunk of chunks) {
-    const text = decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n");
-    const lastEnd = text.lastIndexOf("\n");
-    // A line that is too long to be read already need not be copied any further.
-    if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
-    lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
-    size += chunk.length;
-    reading.onBytes(chunk.length);
-    checkBundleSize(size, source.bytesRead, lineLength);
-    valid &&= succeeds(() => strict.decode(chunk, { stream: true }));
-  }
-  return { bytes: fileBytes(fd, noop), valid };
-}
-
-/** What a file with no record in it seems to be. */
-function describeContent(bytes: Bytes): string {
-  const start = bytes.read(0, 512).toString().trim();
-  const guesses: [RegExp, string][] = [
-    [/^$/, "an empty file"],
-    [/^SQLite format/, "a SQLite database; point --root at its state root"],
-    [/^PK\p{Cc}|^[\s\S]{250,260}ustar/u, "an archive; unpack it first"],
-    [/[^\P{Cc}\s]/u, "a binary file"],
-    [/"resource(Spans|Logs|Metrics)?"/, "OTLP/JSON"],
-    [/^(\[\s*[{\]]|\{\s*\n)/, "one JSON document; `jq -c '.[]? // .'` may turn it into lines"],
-    [/^\{/, "JSON lines from another program, without ts, category and name"],
-    [/^</, "HTML or XML"],
-    [/^.*[,;\t].*[,;\t]/, "CSV"],
-  ];
-  return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
 }
 
 // ── Agent calls
@@ -10472,12 +10366,7 @@ function logSources({ writer, retention, failures }: Engine, { since, until }: R
 interface Origin {
   sources(range: Range): Source[];
   index(): Index | undefined;
-  zone(): Zone;
   counters: { brokenLines: number };
-}
-
-function bundleOrigin(bytes: Bytes, zone: () => Zone): Origin {
-  return { sources: () => [{ open: () => bytes }], index: () => undefined, zone, counters: { brokenLines: 0 } };
 }
 
 /** The blocks that its generators yield are short steps too, so some are empty. */
@@ -10485,13 +10374,15 @@ class Reader {
   /** How many files the latest read opened. */
   filesRead = 0;
   readonly #origin: Origin;
+  readonly #zone: () => Zone;
 
-  constructor(origin: Origin) {
+  constructor(origin: Origin, zone: () => Zone) {
     this.#origin = origin;
+    this.#zone = zone;
   }
 
   get zone(): Zone {
-    return this.#origin.zone();
+    return this.#zone();
   }
 
   criteria(filter?: Filter): Criteria {
@@ -10870,12 +10761,12 @@ function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
 }
 
 /** It has `failed` if a file that it should have changed could not be. */
-function forget(given: unknown, { engine, file: index }: Index): { forgotten: Forgotten; failed: boolean } {
+function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { forgotten: Forgotten; failed: boolean } {
   const { writer, meter, settings } = engine;
   const { stateRoot } = settings.general;
   meter.collect(false);
   engine.write();
-  const eraser = new Eraser(given, zoneOf(engine));
+  const eraser = new Eraser(given, zone);
   const faults: string[] = [];
   const tryIn = (file: string, step: () => void): void => {
     try {
@@ -11335,6 +11226,218 @@ function* summarise(
   return yield* figures.summary(criteria.since);
 }
 
+// ── Store
+// An instance's log and index behind this part's methods.
+
+/** What waits for destinations that are not this instance's. */
+function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
+  const directory = outboxDirectory(settings.general.stateRoot);
+  const own = exporter.channels.flatMap(({ outbox }) => outbox.files.queues);
+  const queues = new Groups<Segment[]>(() => []);
+  for (const segment of listSegments(directory)) {
+    if (!own.includes(segment.queue)) queues.get(segment.queue).push(segment);
+  }
+  return queues.rows((queue, segments) => {
+    const counts = countBacklog(directory, segments);
+    const note = readNote(notePath(settings.general.stateRoot, queue));
+    const [, signal = ""] = queue.split(".");
+    return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
+  });
+}
+
+/** What the methods, the routes and the commands work on. */
+interface Store {
+  engine: Engine;
+  index: Index;
+  reader: Reader;
+  status(): Status;
+  sql(text: string, params: SqlValue[]): Row[];
+  exportBundle(filter?: Filter): Steps<Bundle>;
+  maintain(inThread?: boolean): Steps<Maintenance>;
+}
+
+/** With a `bundle`, that is read in place of the root. */
+function newStore(engine: Engine, bundle?: Origin): Store {
+  const { settings, failures } = engine;
+  const index = attachIndex(engine);
+  /** False when switched off. Else what waits in memory is written. */
+  const isReady = (): boolean => {
+    if (!settings.disabled) engine.write();
+    return !settings.disabled;
+  };
+  const root: Origin = {
+    sources: (range) => (isReady() ? logSources(engine, range) : []),
+    index: () => (settings.disabled ? undefined : index),
+    counters: failures.counters,
+  };
+  const reader = new Reader(
+    bundle ?? root,
+    once(() => readZone(engine)),
+  );
+  return {
+    engine,
+    index,
+    reader,
+    status(): Status {
+      const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
+      if (!isReady()) return { index: off, ...engine.status(), otherDestinations: [] };
+      // A name that is not known has given way to UTC.
+      const timeZone = reader.zone.name === "UTC" ? "UTC" : settings.general.timeZone;
+      const status = { index: indexStatus(index), ...engine.status(), otherDestinations: otherBacklogs(engine) };
+      return { ...status, settings: { ...status.settings, timeZone } };
+    },
+    *exportBundle(filter?: Filter): Steps<Bundle> {
+      if (!bundle && !isReady()) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
+      return yield* writeBundle(reader, filter, engine);
+    },
+    sql: (text, params) => (isReady() ? selectFromIndex(index, text, params) : []),
+    *maintain(inThread = false): Steps<Maintenance> {
+      if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
+      return yield* maintain(index, inThread);
+    },
+  };
+}
+
+const storeFor = /* @__PURE__ */ perEngine(newStore);
+
+function readingMethods(store: () => Store): Reading {
+  return {
+    query: (filter) => atOnce(store().reader.query(filter)),
+    trace: (traceId) => atOnce(store().reader.trace(traceId)),
+    summary: (filter) => atOnce(summarise(store().reader, filter)),
+    sql: (text, ...params) => store().sql(text, params),
+    status: () => store().status(),
+    maintain: () => atOnce(store().maintain()),
+    exportBundle: (filter) => atOnce(store().exportBundle(filter)),
+    forget: (filter) => forget(filter, store().index, store().reader.zone).forgotten,
+  };
+}
+
+/** Puts an instance of Parts 1 to 3 together. */
+function assembleReader(engine: () => Engine, scope: Scope): ReadingRecorder {
+  const store = once(() => storeFor(engine()));
+  return {
+    // The way through the store attaches the index before the first record is made.
+    ...assembleBridges(() => store().engine, scope),
+    ...readingMethods(store),
+    child: (inner) => assembleReader(engine, childScope(engine(), scope, inner)),
+  };
+}
+
+// ══ Part 4: Tools
+// the reader ─▶ the page and its routes, the terminal, the commands
+
+// ── Tools API
+// What `telemetry` and `createTelemetry` give: all four parts.
+
+export interface Telemetry extends ReadingRecorder {
+  child(scope: Scope): Telemetry;
+  /**
+   * The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. It reads in short steps, so the host
+   * keeps running. A posted event gets the source "renderer" and the request's `traceparent`, and is answered with 202,
+   * with a 400 that names the field, or with 413.
+   */
+  routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
+}
+
+// ── Bundle files
+// Reads a bundle that somebody sent, in whatever form it came.
+
+/** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
+const BUNDLE = { bytes: 2_147_483_648, grace: 67_108_864, ratio: 150 };
+
+/** A stream, and its first bytes, which are still to come in it. */
+type Previewed = { head: Buffer; chunks: AsyncIterable<Buffer> };
+
+async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
+  const rest = stream[Symbol.asyncIterator]();
+  const first = await rest.next();
+  const head = first.done ? Buffer.alloc(0) : first.value;
+  async function* chunks(): AsyncGenerator<Buffer> {
+    yield head;
+    yield* { [Symbol.asyncIterator]: () => rest };
+  }
+  return { head, chunks: chunks() };
+}
+
+/** Unpacks a stream that begins as gzip does. One that was cut short gives what it has. */
+async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
+  const { head, chunks } = await preview(stream);
+  if (head[0] !== 0x1f || head[1] !== 0x8b) return { head, chunks };
+  const { Readable, pipeline } = process.getBuiltinModule("node:stream");
+  const zlib = process.getBuiltinModule("node:zlib");
+  const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
+  return preview(pipeline(Readable.from(chunks), gunzip, noop));
+}
+
+/** By the byte order mark, or else by where the zero of an ASCII character stands. */
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
+  return "utf-8";
+}
+
+function checkBundleSize(size: number, packedSize: number, lineLength: number): void {
+  if (lineLength > BUNDLE.grace) {
+    throw new RangeError("it has a line of over 64 MiB, and the limit for a record is 1 MiB");
+  }
+  if (size > BUNDLE.bytes) throw new RangeError("it is over the limit of 2 GiB");
+  if (size > BUNDLE.grace && size > BUNDLE.ratio * packedSize) {
+    const advice = "unpack it yourself if you trust it";
+    throw new RangeError(`it unpacks to over ${BUNDLE.ratio} times its size, which is the limit; ${advice}`);
+  }
+}
+
+/**
+ * Reads a bundle as people send it (gzip, a BOM, UTF-16, from a pipe) into a temporary file of plain UTF-8. The file
+ * is unlinked at once, so nothing is left however the process ends. It is `valid` if every byte could be decoded.
+ */
+async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean }> {
+  const source = file === "-" ? process.stdin : fs.createReadStream(file);
+  const { head, chunks } = await unpacked(source);
+  const decoder = new TextDecoder(encodingOf(head));
+  const strict = new TextDecoder(decoder.encoding, { fatal: true });
+  const temporary = path.join(os().tmpdir(), `telemetry-${randomUUID()}`);
+  const fd = fs.openSync(temporary, "wx+", 0o600);
+  remove(temporary);
+  let valid = true;
+  let size = 0;
+  let lineLength = 0;
+  for await (const chunk of chunks) {
+    const text = decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n");
+    const lastEnd = text.lastIndexOf("\n");
+    // A line that is too long to be read already need not be copied any further.
+    if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
+    lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
+    size += chunk.length;
+    reading.onBytes(chunk.length);
+    checkBundleSize(size, source.bytesRead, lineLength);
+    valid &&= succeeds(() => strict.decode(chunk, { stream: true }));
+  }
+  return { bytes: fileBytes(fd, noop), valid };
+}
+
+/** What a file with no record in it seems to be. */
+function describeContent(bytes: Bytes): string {
+  const start = bytes.read(0, 512).toString().trim();
+  const guesses: [RegExp, string][] = [
+    [/^$/, "an empty file"],
+    [/^SQLite format/, "a SQLite database; point --root at its state root"],
+    [/^PK\p{Cc}|^[\s\S]{250,260}ustar/u, "an archive; unpack it first"],
+    [/[^\P{Cc}\s]/u, "a binary file"],
+    [/"resource(Spans|Logs|Metrics)?"/, "OTLP/JSON"],
+    [/^(\[\s*[{\]]|\{\s*\n)/, "one JSON document; `jq -c '.[]? // .'` may turn it into lines"],
+    [/^\{/, "JSON lines from another program, without ts, category and name"],
+    [/^</, "HTML or XML"],
+    [/^.*[,;\t].*[,;\t]/, "CSV"],
+  ];
+  return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
+}
+
+function bundleOrigin(bytes: Bytes): Origin {
+  return { sources: () => [{ open: () => bytes }], index: () => undefined, counters: { brokenLines: 0 } };
+}
+
 // ── Lint
 // Finds names in recorded data that will make it hard to search, or costly in a back end.
 
@@ -11468,22 +11571,6 @@ function followLog(directory: string, onRecords: (records: TelemetryRecord[]) =>
 
 /** Records go through the outbox this many at a time, so that its limit is never what drops them. */
 const REPLAY_CHUNK = 5000;
-
-/** What waits for destinations that are not this instance's. */
-function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
-  const directory = outboxDirectory(settings.general.stateRoot);
-  const own = exporter.channels.flatMap(({ outbox }) => outbox.files.queues);
-  const queues = new Groups<Segment[]>(() => []);
-  for (const segment of listSegments(directory)) {
-    if (!own.includes(segment.queue)) queues.get(segment.queue).push(segment);
-  }
-  return queues.rows((queue, segments) => {
-    const counts = countBacklog(directory, segments);
-    const note = readNote(notePath(settings.general.stateRoot, queue));
-    const [, signal = ""] = queue.split(".");
-    return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
-  });
-}
 
 /** A metric's line, with the totals of its series until then added to it. */
 function withTotals(line: TelemetryRecord, before: TelemetryRecord): TelemetryRecord {
@@ -12257,14 +12344,6 @@ ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(ser
 const MAX_BODY_BYTES = MIB;
 const MAX_PAGE_RECORDS = 10_000;
 
-/** What the routes and the commands work on: an instance's root, or a bundle. */
-interface Store {
-  reader: Reader;
-  status(): Status;
-  exportBundle(filter?: Filter): Steps<Bundle>;
-  maintain(inThread?: boolean): Steps<Maintenance>;
-}
-
 interface Site {
   store: Store;
   /** Absent for a bundle, which can only be read. */
@@ -12468,6 +12547,18 @@ function respond(res: ServerResponse, status: number, body: unknown, headers: Re
   res.end(typeof body === "string" ? body : JSON.stringify(body));
 }
 
+/** Lets the event loop turn every few milliseconds, and waits for a promise that a step yields. */
+async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> {
+  for (let deadline = 0; ; ) {
+    const { done, value } = isWanted() ? steps.next() : steps.throw(new Error("the client hung up"));
+    if (done) return value;
+    if (value instanceof Promise) await value;
+    if (performance.now() < deadline) continue;
+    await new Promise((resolve) => setImmediate(resolve));
+    deadline = performance.now() + 3;
+  }
+}
+
 /** Takes steps in turns, for as long as the client waits. What a POST has begun is finished. */
 function runFor<T>(req: IncomingMessage, steps: Steps<T>): Promise<T> {
   return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
@@ -12580,162 +12671,6 @@ async function serve(site: Site, port: number): Promise<string> {
   });
   await new Promise<void>((resolve, reject) => server.once("error", reject).listen(port, "127.0.0.1", resolve));
   return `http://127.0.0.1:${(server.address() as { port: number }).port}/${token}/`;
-}
-
-// ── Telemetry
-// All three parts as one instance, and the default instance.
-
-/** An engine, with the index and the reader attached to it. */
-interface Instance extends Store {
-  engine: Engine;
-  index: Index;
-  sql(text: string, params: SqlValue[]): Row[];
-}
-
-/** With a `bundle`, that is read in place of the root. */
-function newInstance(options: TelemetryOptions, bundle?: Bytes): Instance {
-  const engine = new Engine(options);
-  const { settings, failures } = engine;
-  const index = attachIndex(engine);
-  /** False when switched off. Else what waits in memory is written. */
-  const isReady = (): boolean => {
-    if (!settings.disabled) engine.write();
-    return !settings.disabled;
-  };
-  const zone = (): Zone => zoneOf(engine);
-  const root: Origin = {
-    sources: (range) => (isReady() ? logSources(engine, range) : []),
-    index: () => (settings.disabled ? undefined : index),
-    zone,
-    counters: failures.counters,
-  };
-  const reader = new Reader(bundle ? bundleOrigin(bundle, zone) : root);
-  return {
-    engine,
-    index,
-    reader,
-    status(): Status {
-      const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
-      if (!isReady()) return { index: off, ...engine.status(), otherDestinations: [] };
-      // This checks the setting, which the status then shows.
-      zone();
-      return { index: indexStatus(index), ...engine.status(), otherDestinations: otherBacklogs(engine) };
-    },
-    *exportBundle(filter?: Filter): Steps<Bundle> {
-      if (!bundle && !isReady()) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
-      return yield* writeBundle(reader, filter, engine);
-    },
-    sql: (text, params) => (isReady() ? selectFromIndex(index, text, params) : []),
-    *maintain(inThread = false): Steps<Maintenance> {
-      if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
-      return yield* maintain(index, inThread);
-    },
-  };
-}
-
-function telemetryOf(instance: () => Instance, scope: Scope): Telemetry {
-  const engine = (): Engine => instance().engine;
-  return {
-    ...recorderOf(engine, scope),
-    ...bridgesOf(engine, scope),
-    child: (inner) => telemetryOf(instance, childScope(engine(), scope, inner)),
-    query: (filter) => atOnce(instance().reader.query(filter)),
-    trace: (traceId) => atOnce(instance().reader.trace(traceId)),
-    summary: (filter) => atOnce(summarise(instance().reader, filter)),
-    sql: (text, ...params) => instance().sql(text, params),
-    status: () => instance().status(),
-    maintain: () => atOnce(instance().maintain()),
-    exportBundle: (filter) => atOnce(instance().exportBundle(filter)),
-    forget: (filter) => forget(filter, instance().index).forgotten,
-    routes(): ReturnType<Telemetry["routes"]> {
-      const routes = new Routes({
-        store: instance(),
-        record: (event, context) => engine().record(event, scope, context),
-      });
-      return (req, res, next) => routes.handle(req, res, next);
-    },
-  };
-}
-
-/**
- * An instance of its own, such as an extension needs. It touches nothing until it records.
- * @example const t = createTelemetry({ serviceName: "my-extension", stateRoot: storagePath });
- */
-export function createTelemetry(options?: TelemetryOptions): Telemetry {
-  const instance = newInstance(options ?? {});
-  return telemetryOf(() => instance, {});
-}
-
-/** The default instance, as the copy of this file that made it offers it. Only that copy knows its classes. */
-interface SharedDefault {
-  api: Telemetry;
-  write(): void;
-  /** False once it is shut down, or if the variables are others by now, as between two tests. */
-  serves(variables: string): boolean;
-}
-
-/** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
-const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
-  const key = Symbol.for(`telemetry.ts ${VERSION} default`);
-  const own = Object.entries(process.env).filter(([name]) => /^(TELEMETRY|OTEL|NEON_PILOT)_/.test(name));
-  const variables = JSON.stringify(own.sort());
-  const known = Reflect.get(globalThis, key) as SharedDefault | undefined;
-  if (known?.serves(variables)) return known;
-  const instance = newInstance({});
-  const shared: SharedDefault = {
-    api: telemetryOf(() => instance, {}),
-    write: () => instance.engine.write(),
-    serves: (asked) => asked === variables && !instance.engine.isShutDown,
-  };
-  Reflect.defineProperty(globalThis, key, { value: shared, configurable: true, writable: true });
-  return shared;
-});
-
-/** An object with the methods of `shape`. Each calls its namesake on the target, which is not asked for until then. */
-function forwardTo<T extends object>(target: () => T, shape: T): T {
-  const members = Object.entries(shape).map(([name, member]: [string, object]): [string, unknown] => {
-    const namesake = once(() => fieldOf(target(), name) as Method);
-    return [name, isFunction(member) ? (...args: unknown[]) => namesake()(...args) : forwardTo(namesake, member)];
-  });
-  return Object.fromEntries(members) as T;
-}
-
-function noInstance(): never {
-  throw new Error("this is only the shape of an instance");
-}
-
-/**
- * The default instance. It reads the environment on first use.
- * @example telemetry.log.info("started");
- */
-export const telemetry: Telemetry = /* @__PURE__ */ forwardTo(
-  () => sharedDefault().api,
-  /* @__PURE__ */ telemetryOf(noInstance, {}),
-);
-
-/**
- * The same as `telemetry.record`.
- * @example recordTelemetryEvent({ category: "app", name: "started" });
- */
-export function recordTelemetryEvent(event: TelemetryEvent): void {
-  telemetry.record(event);
-}
-
-/**
- * Records an event that is on disk when this returns.
- * @example writeAppTelemetryEvent({ category: "update", name: "restarting" });
- */
-export function writeAppTelemetryEvent(event: TelemetryEvent): void {
-  telemetry.record(event);
-  sharedDefault().write();
-}
-
-/**
- * The same as `telemetry.query`.
- * @example queryAppTelemetryEvents({ since: "1h", limit: 20 });
- */
-export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
-  return telemetry.query(filter);
 }
 
 // ── Terminal
@@ -13040,9 +12975,9 @@ interface Invocation {
   flags: Flags;
   filter: Filter;
   engine: Engine;
-  t: Telemetry;
+  t: Omit<Recorder, "status"> & Reading;
   /** Like `t`, it reads the bundle if there is one. */
-  store: Instance;
+  store: Store;
   /** Prints the value under --json, else the lines. */
   show<T>(value: T, lines: (value: T, zone: Zone) => string | string[]): void;
 }
@@ -13115,14 +13050,14 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   return 128 + os().constants.signals[end];
 }
 
-function queryCommand({ flags, filter, engine, t }: Invocation): void {
+function queryCommand({ flags, filter, engine, store, t }: Invocation): void {
   const widths: number[] = [];
   const show = (records: TelemetryRecord[]): void => {
     if (flags.json) {
       for (const record of records) printJson(record, 0);
     } else if (records.length > 0) {
       const isHeadShown = widths.length > 0;
-      const lines = tableLines(recordTable(records, zoneOf(engine)), true, widths);
+      const lines = tableLines(recordTable(records, store.reader.zone), true, widths);
       print(isHeadShown ? lines.slice(1) : lines);
     }
   };
@@ -13133,7 +13068,7 @@ function queryCommand({ flags, filter, engine, t }: Invocation): void {
     return;
   }
   if (flags.file) throw new TypeError("--follow reads the log, not --file");
-  const { matches } = criteriaOf(zoneOf(engine), filter);
+  const { matches } = store.reader.criteria(filter);
   const shown = new Set<string>();
   // Following begins first, so that no record falls between the two. One may come in both.
   followLog(engine.writer.directory, (records) =>
@@ -13199,7 +13134,7 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
 }
 
 function forgetCommand({ flags, filter, store, show }: Invocation): number {
-  const { forgotten, failed } = forget(flags.all ? { ...filter, all: true } : filter, store.index);
+  const { forgotten, failed } = forget(flags.all ? { ...filter, all: true } : filter, store.index, store.reader.zone);
   show(forgotten, ({ records, untouched }) => [
     `Forgot ${showNumber(records)} ${records === 1 ? "record" : "records"}. Not touched:`,
     ...untouched.map((place) => `  ${printable(place)}`),
@@ -13285,12 +13220,12 @@ const COMMANDS: Record<string, Command> = {
 };
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
-async function openBundle(file: string): Promise<Bytes> {
+async function openBundle(file: string): Promise<Origin> {
   const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
-  const origin = bundleOrigin(bytes, () => new Zone("UTC"));
-  const reader = new Reader(origin);
+  const origin = bundleOrigin(bytes);
+  const reader = new Reader(origin, () => new Zone("UTC"));
   const { counters } = origin;
   let count = 0;
   for (const block of reader.scan(reader.criteria())) count += block.length;
@@ -13299,7 +13234,7 @@ async function openBundle(file: string): Promise<Bytes> {
   if (counters.brokenLines > 0) {
     warn(`skipped ${counters.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
   }
-  return bytes;
+  return origin;
 }
 
 function parseCommandLine(argv: string[]): { name: string; args: string[]; flags: Flags } {
@@ -13368,14 +13303,14 @@ async function execute(argv: string[]): Promise<unknown> {
   const filter = filterFrom((key) => [flags[kebab(key)] ?? []].flat().map(String));
   checkFilter(filter);
   const bundle = flags.file ? await openBundle(flags.file) : undefined;
-  const store = newInstance({ stateRoot: flags.root }, bundle);
-  const { engine } = store;
-  const t = telemetryOf(() => store, {});
-  if (filter.since || filter.until) warnOfEmptyRange(filter, zoneOf(engine));
+  const engine = new Engine({ stateRoot: flags.root });
+  const store = newStore(engine, bundle);
+  const t = { ...assembleRecorder(() => engine, {}), ...readingMethods(() => store) };
+  if (filter.since || filter.until) warnOfEmptyRange(filter, store.reader.zone);
   if (!flags.file) warnOfNothingToRead(name, command, engine.settings);
   const show: Invocation["show"] = (value, lines) => {
     if (flags.json) printJson(value);
-    else print(lines(value, zoneOf(engine)));
+    else print(lines(value, store.reader.zone));
   };
   const code = await command.run({ args, flags, filter, engine, t, store, show });
   const { brokenLines } = engine.failures.counters;
@@ -13420,6 +13355,108 @@ async function main(endMarker: string): Promise<void> {
   // `serve` and `query --follow` go on reading.
   reading.onBytes = noop;
   showProgress("");
+}
+
+// ── Tools
+// This part's one method.
+
+/** Puts an instance of all four parts together. */
+function assembleTools(engine: () => Engine, scope: Scope): Telemetry {
+  return {
+    ...assembleReader(engine, scope),
+    child: (inner) => assembleTools(engine, childScope(engine(), scope, inner)),
+    routes(): ReturnType<Telemetry["routes"]> {
+      const routes = new Routes({
+        store: storeFor(engine()),
+        record: (event, context) => engine().record(event, scope, context),
+      });
+      return (req, res, next) => routes.handle(req, res, next);
+    },
+  };
+}
+
+// ── Exports
+// Instances of one's own, and the default instance.
+
+/**
+ * An instance of its own, such as an extension needs. It touches nothing until it records.
+ * @example const t = createTelemetry({ serviceName: "my-extension", stateRoot: storagePath });
+ */
+export function createTelemetry(options?: TelemetryOptions): Telemetry {
+  const engine = new Engine(options ?? {});
+  return assembleTools(() => engine, {});
+}
+
+/** The default instance, as the copy of this file that made it offers it. Only that copy knows its classes. */
+interface SharedDefault {
+  api: Telemetry;
+  write(): void;
+  /** False once it is shut down, or if the variables are others by now, as between two tests. */
+  serves(variables: string): boolean;
+}
+
+/** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
+const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
+  const key = Symbol.for(`telemetry.ts ${VERSION} default`);
+  const own = Object.entries(process.env).filter(([name]) => /^(TELEMETRY|OTEL|NEON_PILOT)_/.test(name));
+  const variables = JSON.stringify(own.sort());
+  const known = Reflect.get(globalThis, key) as SharedDefault | undefined;
+  if (known?.serves(variables)) return known;
+  const engine = new Engine({});
+  const shared: SharedDefault = {
+    api: assembleTools(() => engine, {}),
+    write: () => engine.write(),
+    serves: (asked) => asked === variables && !engine.isShutDown,
+  };
+  Reflect.defineProperty(globalThis, key, { value: shared, configurable: true, writable: true });
+  return shared;
+});
+
+/** An object with the methods of `shape`. Each calls its namesake on the target, which is not asked for until then. */
+function forwardTo<T extends object>(target: () => T, shape: T): T {
+  const members = Object.entries(shape).map(([name, member]: [string, object]): [string, unknown] => {
+    const namesake = once(() => fieldOf(target(), name) as Method);
+    return [name, isFunction(member) ? (...args: unknown[]) => namesake()(...args) : forwardTo(namesake, member)];
+  });
+  return Object.fromEntries(members) as T;
+}
+
+function noInstance(): never {
+  throw new Error("this is only the shape of an instance");
+}
+
+/**
+ * The default instance. It reads the environment on first use.
+ * @example telemetry.log.info("started");
+ */
+export const telemetry: Telemetry = /* @__PURE__ */ forwardTo(
+  () => sharedDefault().api,
+  /* @__PURE__ */ assembleTools(noInstance, {}),
+);
+
+/**
+ * The same as `telemetry.record`.
+ * @example recordTelemetryEvent({ category: "app", name: "started" });
+ */
+export function recordTelemetryEvent(event: TelemetryEvent): void {
+  telemetry.record(event);
+}
+
+/**
+ * Records an event that is on disk when this returns.
+ * @example writeAppTelemetryEvent({ category: "update", name: "restarting" });
+ */
+export function writeAppTelemetryEvent(event: TelemetryEvent): void {
+  telemetry.record(event);
+  sharedDefault().write();
+}
+
+/**
+ * The same as `telemetry.query`.
+ * @example queryAppTelemetryEvents({ since: "1h", limit: 20 });
+ */
+export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
+  return telemetry.query(filter);
 }
 
 // Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.
