@@ -570,17 +570,11 @@ function randomUUID(): string {
 }
 
 // ── Failures
-// The one error path, and the counters that `status()` shows.
+// The one error path, which counts what went wrong.
 
 class Failures {
-  readonly counters: RecorderStatus["counters"] = {
-    recorded: 0,
-    written: 0,
-    dropped: 0,
-    sampledOut: 0,
-    brokenLines: 0,
-    errors: 0,
-  };
+  errors = 0;
+  dropped = 0;
   last: string | null = null;
   /** True while a handler runs, so that what the handler does cannot loop back into it. */
   reporting = false;
@@ -593,7 +587,7 @@ class Failures {
 
   /** Each `kind` gets its own line on stderr. A handler sees `code`. */
   report(kind: string, message: string, code = kind): void {
-    this.counters.errors++;
+    this.errors++;
     this.last = printable(message.replace(/\s+/g, " "));
     if (this.reporting) return;
     this.reporting = true;
@@ -617,7 +611,7 @@ class Failures {
   }
 
   drop(kind: string, message: string, count = 1): void {
-    this.counters.dropped += count;
+    this.dropped += count;
     this.report(kind, message);
   }
 
@@ -3073,10 +3067,11 @@ interface LogFollower {
 }
 
 class LogWriter {
-  /** Records that could not be written, and that no line tells of yet. */
+  written = 0;
+  /** Records that could not be written. */
   lost = 0;
   failing = false;
-  follower: LogFollower | undefined;
+  #follower: LogFollower | undefined;
   readonly #settings: Settings;
   readonly #failures: Failures;
   readonly #retention: Retention;
@@ -3101,6 +3096,14 @@ class LogWriter {
     return this.#pending.bytes >= BUFFER_BYTES;
   }
 
+  get follower(): LogFollower | undefined {
+    return this.#follower;
+  }
+
+  attach(follower: LogFollower): void {
+    this.#follower = follower;
+  }
+
   add(line: string, day: string): void {
     if (day !== this.#day) {
       this.write();
@@ -3119,7 +3122,7 @@ class LogWriter {
     let data = lines;
     try {
       while (data.length > 0) data = data.subarray(this.#appendOrMoveOn(data));
-      this.#failures.counters.written += count;
+      this.written += count;
       this.failing = false;
     } catch (error) {
       const lost = countOf(NEWLINE, data);
@@ -3127,8 +3130,7 @@ class LogWriter {
       this.close();
       this.failing = true;
       this.lost += lost;
-      this.#failures.counters.written += count - lost;
-      this.#failures.counters.dropped += lost;
+      this.written += count - lost;
       if (!known) this.#failures.report("log", `cannot write the log, so records are dropped: ${messageOf(error)}`);
     }
   }
@@ -3155,7 +3157,7 @@ class LogWriter {
       if (!isPast(file, retentionDays.value, maxTotalBytes.value)) break;
       if (!isPast(file, usualDays, usualBytes) && !isWrittenBy(this.#retention.knownServices(), file)) break;
       const urgent = total > 2 * maxTotalBytes.value;
-      if (this.follower?.mayDelete(file, urgent) === false && !urgent) break;
+      if (this.#follower?.mayDelete(file, urgent) === false && !urgent) break;
       if (!remove(file.path, this.#failures)) continue;
       total -= file.size;
       result.deletedFiles++;
@@ -3875,6 +3877,7 @@ class Tracer {
   readonly redactor: Redactor;
   /** The context of TRACEPARENT. */
   inherited: TraceContext | undefined;
+  sampledOut = 0;
   readonly #core: Core;
   readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
   /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
@@ -4055,7 +4058,7 @@ class Tracer {
   #submit(trace: LocalTrace, chars: number, emit: () => void): void {
     trace.held.push(emit);
     if (trace.verdict === "keep") for (const held of this.#release(trace)) held();
-    else if (trace.verdict === "drop") this.failures.counters.sampledOut += this.#release(trace).length;
+    else if (trace.verdict === "drop") this.sampledOut += this.#release(trace).length;
     else this.#hold(trace, chars + 500);
   }
 
@@ -4065,7 +4068,7 @@ class Tracer {
     this.#heldChars += chars;
     if (this.#heldChars <= MAX_HELD_CHARS) return;
     for (const oldest of this.#holding) {
-      this.failures.counters.sampledOut += this.#release(oldest).length;
+      this.sampledOut += this.#release(oldest).length;
       if (this.#heldChars <= MAX_HELD_CHARS) return;
     }
   }
@@ -5503,7 +5506,7 @@ class Exit {
   /** How often rule 3 has come to sending. */
   rounds = 0;
   /** True if something was recorded since the latest round. */
-  hasNews = true;
+  #hasNews = true;
   #leftMs: number;
   #latestRound = Promise.resolve(true);
   /** The latest stretches of time for which we kept the process alive. */
@@ -5525,6 +5528,10 @@ class Exit {
 
   unwatch(): void {
     if (watching.delete(this) && watching.size === 0) process.off("beforeExit", onBeforeExit).off("exit", onExit);
+  }
+
+  noteRecord(): void {
+    this.#hasNews = true;
   }
 
   /** Notes that we have kept the process alive since `from`, which counts under rule 4. */
@@ -5560,8 +5567,8 @@ class Exit {
     const now = performance.now();
     const holds = this.#holds.filter(({ until }) => this.rounds === 0 && now - until < JUST_NOW_MS);
     this.#leftMs -= Math.max(0, ...holds.map(({ from }) => now - from));
-    if (!this.hasNews) return this.#latestRound;
-    this.hasNews = false;
+    if (!this.#hasNews) return this.#latestRound;
+    this.#hasNews = false;
     this.rounds++;
     this.#latestRound = this.steps.send(this.rounds > MAX_EXIT_ROUNDS ? 0 : this.#leftMs).finally(() => {
       this.#leftMs -= performance.now() - now;
@@ -6140,8 +6147,8 @@ class Exporter {
   }
 }
 
-// ── Engine
-// One instance's parts, wired together, and when they write and send: at once or as a turn ends, on flush, and at exit.
+// ── Output
+// Takes finished records to the log and the outbox, and decides when those are written: at once, or as the turn ends.
 
 /** While records are this few, each is written at once. A burst runs up a debt, which a moment's quiet pays off. */
 const FEW = { perSecond: 100, debt: 10 };
@@ -6161,6 +6168,88 @@ class Pace {
   }
 }
 
+class Output {
+  recorded = 0;
+  readonly writer: LogWriter;
+  readonly exporter: Exporter;
+  readonly #core: Core;
+  readonly #exit: Exit;
+  readonly #inWorker = isWorker();
+  readonly #pace = new Pace();
+  #immediate: ReturnType<typeof setImmediate> | undefined;
+  /** How many of the writer's lost records a line of the log tells of. */
+  #lossesTold = 0;
+
+  constructor(core: Core, writer: LogWriter, exit: Exit) {
+    this.#core = core;
+    this.#exit = exit;
+    this.writer = writer;
+    this.exporter = new Exporter(core, exit, core.settings.general.serviceName);
+  }
+
+  /** Metric lines go to the log alone: their points are exported apart, as totals. */
+  add(record: TelemetryRecord, now: number, context?: TraceContext): void {
+    const { settings, redactor } = this.#core;
+    stamp(record, now);
+    record.service = settings.general.serviceName;
+    const { day } = lastStamp;
+    const line = encodeLine(record, redactor);
+    if (record.type !== "metric") this.exporter.add(record, context?.flags);
+    this.writer.add(line, day);
+    this.recorded++;
+  }
+
+  writeSoon(): void {
+    this.#exit.noteRecord();
+    // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
+    const isDue = this.#pace.admit() || this.#inWorker || this.writer.full;
+    if (this.#immediate && !isDue) return;
+    if (!this.#core.wake()) this.#writeAndLetGo();
+    else if (isDue) this.write();
+    else this.#immediate = setImmediate(() => this.write());
+  }
+
+  /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
+  write(): void {
+    const { writer, exporter } = this;
+    const { written } = writer;
+    clearImmediate(this.#immediate);
+    this.#immediate = undefined;
+    for (const channel of exporter.channels) channel.outbox.write();
+    this.#core.retention.retry(false);
+    writer.write();
+    if (!writer.failing) this.tellOfLosses();
+    if (!watching.has(this.#exit)) return;
+    for (const channel of exporter.channels) channel.schedule();
+    if (writer.written > written) writer.follower?.logHasGrown();
+  }
+
+  /** Says in the log how many records are missing from it. */
+  tellOfLosses(): void {
+    const count = this.writer.lost - this.#lossesTold;
+    if (count === 0) return;
+    const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
+    this.#lossesTold += count;
+    this.add(eventRecord(event, {}, this.#core.redactor), Date.now());
+    this.write();
+    // If that line was lost too, the next must tell of them all.
+    if (this.writer.failing) this.#lossesTold -= count;
+  }
+
+  #writeAndLetGo(): void {
+    this.write();
+    this.writer.close();
+    for (const channel of this.exporter.channels) channel.release();
+  }
+}
+
+// ── Engine
+// One instance's parts, wired together, and its life: switched on and off, flushed, and shut down.
+
+function redactServiceName({ general }: Settings, redactor: Redactor): void {
+  general.serviceName = new Sanitiser(redactor).text(general.serviceName, LIMITS.name);
+}
+
 class Engine implements Core {
   readonly settings: Settings;
   readonly failures: Failures;
@@ -6169,19 +6258,15 @@ class Engine implements Core {
   readonly tracer: Tracer;
   readonly meter: Meter;
   readonly writer: LogWriter;
-  exporter: Exporter;
   exit: Exit;
-  /** Told when the instance is switched on or off, and when it is shut down. */
-  readonly onSwitch = new Set<() => void>();
+  output: Output;
   closed = false;
-  readonly #inWorker = isWorker();
-  #pace = new Pace();
+  readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
   #options: TelemetryOptions;
   /** Reports the bad settings of an instance that began switched off. */
   #checkSettings: () => unknown = noop;
   #flushFailed = false;
-  #immediate: ReturnType<typeof setImmediate> | undefined;
   #shutdown: Promise<void> | undefined;
 
   constructor(options: TelemetryOptions) {
@@ -6192,18 +6277,23 @@ class Engine implements Core {
       this.#checkSettings = () => readSettings({ ...options, disabled: false }, this.failures);
     }
     this.redactor = new Redactor(options.redact, this.settings.env, this.failures);
+    redactServiceName(this.settings, this.redactor);
     this.retention = new Retention(this.settings, this.failures);
     this.writer = new LogWriter(this);
     this.exit = this.#newExit();
-    this.exporter = this.#newExporter();
+    this.output = new Output(this, this.writer, this.exit);
     this.tracer = new Tracer(this);
     this.meter = new Meter(this, (lines, points, now, delta) => {
-      for (const line of lines) this.#store(line, now);
+      for (const line of lines) this.output.add(line, now);
       for (const point of points) stamp(point, now);
       this.exporter.addPoints(points, delta);
-      if (lines.length + points.length > 0) this.#writeSoon();
+      if (lines.length + points.length > 0) this.output.writeSoon();
     });
     afterSnapshot(() => this.#restart());
+  }
+
+  get exporter(): Exporter {
+    return this.output.exporter;
   }
 
   get isShutDown(): boolean {
@@ -6239,28 +6329,24 @@ class Engine implements Core {
       record.traceId = context.traceId;
       record.spanId = context.spanId;
     }
-    this.#store(record, epochMs, context);
+    this.output.add(record, epochMs, context);
     const span = record.category === "agent" && this.exporter.outbox("traces") ? agentSpan(record) : undefined;
     if (span) this.tracer.follow(span.traceId ?? "", context, () => this.exporter.add(span));
-    this.#writeSoon();
+    this.output.writeSoon();
+  }
+
+  write(): void {
+    this.output.write();
+  }
+
+  /** Tells `listener` when the instance is switched on or off, and when it is shut down. Returns the undo. */
+  onSwitch(listener: () => void): () => void {
+    this.#switchListeners.add(listener);
+    return () => this.#switchListeners.delete(listener);
   }
 
   wake(): boolean {
     return !this.closed && !this.settings.disabled && this.exit.watch();
-  }
-
-  /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
-  write(): void {
-    clearImmediate(this.#immediate);
-    this.#immediate = undefined;
-    const { written } = this.failures.counters;
-    for (const channel of this.exporter.channels) channel.outbox.write();
-    this.retention.retry(false);
-    this.writer.write();
-    if (this.writer.lost > 0 && !this.writer.failing) this.#recordDrops();
-    if (!watching.has(this.exit)) return;
-    for (const channel of this.exporter.channels) channel.schedule();
-    if (this.failures.counters.written > written) this.writer.follower?.logHasGrown();
   }
 
   configure({ disabled, logLevel, ...others }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
@@ -6279,7 +6365,7 @@ class Engine implements Core {
       this.#checkSettings();
       this.#checkSettings = noop;
       this.meter.start();
-      for (const listener of this.onSwitch) listener();
+      for (const listener of this.#switchListeners) listener();
     }
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
     const [unknown] = Object.keys(others);
@@ -6311,38 +6397,10 @@ class Engine implements Core {
       this.tracer.interrupt();
       await this.flush();
       this.#close();
-      for (const listener of this.onSwitch) listener();
+      for (const listener of this.#switchListeners) listener();
       this.tracer.close();
     })();
     return this.#shutdown;
-  }
-
-  status(): RecorderStatus {
-    const { general, disabled } = this.settings;
-    this.write();
-    const { directory } = this.writer;
-    const found = disabled ? [] : listLogFiles(directory, this.failures);
-    const files = found.map(({ name, path }) => ({ name, sizeBytes: sizeOf(path) }));
-    const inForce = disabled ? undefined : this.retention.inForce();
-    const limits = mapValues(LIMIT_NAMES, (name) => {
-      const { value, service } = inForce?.[name] ?? { value: general[name], service: general.serviceName };
-      return { value: value === NO_LIMIT ? null : value, service };
-    });
-    const sizeBytes = sum(files.map((file) => file.sizeBytes));
-    return {
-      version: VERSION,
-      disabled,
-      log: { directory, fileCount: files.length, sizeBytes, recentFiles: files.slice(-5).reverse() },
-      export: this.exporter.status(),
-      limits,
-      counters: { ...this.failures.counters },
-      lastError: this.failures.last,
-      settings: {
-        ...general,
-        indexRetentionDays: this.settings.limits.indexRetentionDays ?? null,
-        envPrefix: this.settings.prefix.slice(0, -1),
-      },
-    };
   }
 
   #newExit(): Exit {
@@ -6354,25 +6412,19 @@ class Engine implements Core {
     });
   }
 
-  #newExporter(): Exporter {
-    const { general } = this.settings;
-    general.serviceName = new Sanitiser(this.redactor).text(general.serviceName, LIMITS.name);
-    return new Exporter(this, this.exit, general.serviceName);
-  }
-
   /** The builder of the snapshot has closed this instance at its exit. It opens again, in this process's environment. */
   #restart(): void {
     forgetProcess();
     if (this.isShutDown) return;
     Object.assign(this.settings, readSettings(this.#options, this.failures));
     this.closed = false;
-    this.#pace = new Pace();
+    redactServiceName(this.settings, this.redactor);
     this.redactor.forgetHome();
     this.exit = this.#newExit();
-    this.exporter = this.#newExporter();
+    this.output = new Output(this, this.writer, this.exit);
     this.tracer.inherit();
     this.meter.restart();
-    for (const listener of this.onSwitch) listener();
+    for (const listener of this.#switchListeners) listener();
   }
 
   #collectAndWrite(observe: boolean): void {
@@ -6386,7 +6438,7 @@ class Engine implements Core {
     this.tracer.interrupt();
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
     // The disk may have room again.
-    if (this.writer.lost > 0) this.#recordDrops();
+    this.output.tellOfLosses();
     this.writer.follower?.catchUp(true);
     this.closed = true;
     this.#pause();
@@ -6402,48 +6454,46 @@ class Engine implements Core {
     this.writer.close();
     this.exporter.close();
   }
-
-  /** Metric lines go to the log alone: their points are exported apart, as totals. */
-  #store(record: TelemetryRecord, now: number, context?: TraceContext): void {
-    stamp(record, now);
-    record.service = this.settings.general.serviceName;
-    const { day } = lastStamp;
-    const line = encodeLine(record, this.redactor);
-    if (record.type !== "metric") this.exporter.add(record, context?.flags);
-    this.writer.add(line, day);
-    this.failures.counters.recorded++;
-  }
-
-  #writeSoon(): void {
-    this.exit.hasNews = true;
-    // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
-    const isDue = this.#pace.admit() || this.#inWorker || this.writer.full;
-    if (this.#immediate && !isDue) return;
-    if (!this.wake()) this.#release();
-    else if (isDue) this.write();
-    else this.#immediate = setImmediate(() => this.write());
-  }
-
-  #release(): void {
-    this.write();
-    this.writer.close();
-    for (const channel of this.exporter.channels) channel.release();
-  }
-
-  /** Says in the log how many records are missing from it. */
-  #recordDrops(): void {
-    const count = this.writer.lost;
-    this.writer.lost = 0;
-    const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
-    this.#store(eventRecord(event, {}, this.redactor), Date.now());
-    this.write();
-    // If that line was lost too, the next must tell of them all.
-    if (this.writer.lost > 0) this.writer.lost = count + 1;
-  }
 }
 
 // ── Recorder
 // The API as closures over an engine and a scope, which is why methods work when detached.
+
+function readStatus(engine: Engine): RecorderStatus {
+  const { settings, failures, retention, writer, tracer, output } = engine;
+  const { general, disabled } = settings;
+  engine.write();
+  const { directory } = writer;
+  const found = disabled ? [] : listLogFiles(directory, failures);
+  const files = found.map(({ name, path }) => ({ name, sizeBytes: sizeOf(path) }));
+  const inForce = disabled ? undefined : retention.inForce();
+  const limits = mapValues(LIMIT_NAMES, (name) => {
+    const { value, service } = inForce?.[name] ?? { value: general[name], service: general.serviceName };
+    return { value: value === NO_LIMIT ? null : value, service };
+  });
+  const sizeBytes = sum(files.map((file) => file.sizeBytes));
+  return {
+    version: VERSION,
+    disabled,
+    log: { directory, fileCount: files.length, sizeBytes, recentFiles: files.slice(-5).reverse() },
+    export: engine.exporter.status(),
+    limits,
+    counters: {
+      recorded: output.recorded,
+      written: writer.written,
+      dropped: failures.dropped + writer.lost,
+      sampledOut: tracer.sampledOut,
+      brokenLines: 0,
+      errors: failures.errors,
+    },
+    lastError: failures.last,
+    settings: {
+      ...general,
+      indexRetentionDays: settings.limits.indexRetentionDays ?? null,
+      envPrefix: settings.prefix.slice(0, -1),
+    },
+  };
+}
 
 function gaugeOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
   const set: Gauge["set"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
@@ -6565,7 +6615,7 @@ function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
       compaction: agent("compaction"),
     },
     configure: (changes) => engine().failures.guard("configure", () => engine().configure(changes)),
-    status: () => engine().status(),
+    status: () => readStatus(engine()),
     flush: () => engine().flush(),
     shutdown: () => engine().shutdown(),
   };
@@ -6635,36 +6685,34 @@ function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
   };
 }
 
-const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, { users: number; update: () => void }>());
+/** A capture that is in place, or rests. */
+type Capture = { users: number; end(): void };
+
+const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, Capture>());
+
+function beginCapture(engine: Engine, name: string, start: () => () => void, stays: boolean): Capture {
+  let stop: (() => void) | undefined;
+  const rest = (): void => {
+    stop?.();
+    stop = undefined;
+  };
+  const update = (): void => {
+    if (engine.closed || (stays ? engine.settings.lockedOff : engine.settings.disabled)) rest();
+    else stop ??= engine.failures.guard(name, start);
+  };
+  update();
+  return { users: 0, end: undoAll([engine.onSwitch(update), rest, () => capturesOf(engine).delete(name)]) };
+}
 
 /** Keeps a capture in place until each caller has undone it. It rests while the instance is off, unless it `stays`. */
 function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
-  const captures = capturesOf(engine);
-  const state = captures.get(name) ?? { users: 0, update: noop };
-  state.users++;
-  if (state.users === 1) {
-    let stop: (() => void) | undefined;
-    state.update = (): void => {
-      const isOff = engine.closed || (stays ? engine.settings.lockedOff : engine.settings.disabled);
-      if (state.users > 0 && !isOff) {
-        stop ??= engine.failures.guard(name, start);
-      } else {
-        stop?.();
-        stop = undefined;
-      }
-    };
-    captures.set(name, state);
-    engine.onSwitch.add(state.update);
-    state.update();
-  }
-  let undone = false;
-  return () => {
-    if (undone) return;
-    undone = true;
-    state.users--;
-    if (state.users === 0) engine.onSwitch.delete(state.update);
-    state.update();
-  };
+  const shared = capturesOf(engine).get(name) ?? beginCapture(engine, name, start, stays);
+  capturesOf(engine).set(name, shared);
+  shared.users++;
+  return once(() => {
+    shared.users--;
+    if (shared.users === 0) shared.end();
+  });
 }
 
 // ── Console and loggers
@@ -9576,7 +9624,7 @@ class Indexer {
 
   /** One transaction's worth of the pass. True if that ended it. */
   slice(db: Database, budgetMs: number, patient: boolean): boolean {
-    const { written } = this.#engine.failures.counters;
+    const { written } = this.#engine.writer;
     // The cap would drop all that a pass has left to do, once this much has come after it.
     const isOvertaken = written - (this.#pass?.written ?? 0) > this.#engine.settings.general.maxIndexEvents;
     if (isOvertaken || this.#pass?.db !== db) this.endPass();
@@ -9708,8 +9756,8 @@ class Indexer {
     const tables = [...this.#untrimmed.tables];
     this.#untrimmed.tables.clear();
     this.#untrimmed.since = this.totals.added;
-    const { retention, failures } = this.#engine;
-    if (failures.counters.written === 0 || retention.services().length === 0) return;
+    const { retention, writer } = this.#engine;
+    if (writer.written === 0 || retention.services().length === 0) return;
     for (const table of tables) this.totals.deleted += trimTable(db, table, retention);
   }
 }
@@ -9875,7 +9923,7 @@ function attachIndex(engine: Engine): Index {
   const file = new IndexFile(engine);
   const indexer = new Indexer(file, engine);
   const pacer = new IndexPacer(file, indexer, engine);
-  engine.writer.follower = pacer;
+  engine.writer.attach(pacer);
   return { engine, file, indexer, pacer };
 }
 
@@ -10366,13 +10414,13 @@ function logSources({ writer, retention, failures }: Engine, { since, until }: R
 interface Origin {
   sources(range: Range): Source[];
   index(): Index | undefined;
-  counters: { brokenLines: number };
 }
 
 /** The blocks that its generators yield are short steps too, so some are empty. */
 class Reader {
-  /** How many files the latest read opened. */
+  /** How many files the latest read opened, and how many lines it skipped. */
   filesRead = 0;
+  brokenLines = 0;
   readonly #origin: Origin;
   readonly #zone: () => Zone;
 
@@ -10470,7 +10518,7 @@ class Reader {
   }
 
   #begin(range: Range): Source[] {
-    this.#origin.counters.brokenLines = 0;
+    this.brokenLines = 0;
     this.filesRead = 0;
     return this.#origin.sources(range);
   }
@@ -10496,7 +10544,7 @@ class Reader {
       if (!line || pattern?.test(line) === false) continue;
       const record = parseLine(line);
       if (record) records.push(record);
-      else if (line.trim()) this.#origin.counters.brokenLines++;
+      else if (line.trim()) this.brokenLines++;
     }
     return records;
   }
@@ -11258,7 +11306,7 @@ interface Store {
 
 /** With a `bundle`, that is read in place of the root. */
 function newStore(engine: Engine, bundle?: Origin): Store {
-  const { settings, failures } = engine;
+  const { settings } = engine;
   const index = attachIndex(engine);
   /** False when switched off. Else what waits in memory is written. */
   const isReady = (): boolean => {
@@ -11268,7 +11316,6 @@ function newStore(engine: Engine, bundle?: Origin): Store {
   const root: Origin = {
     sources: (range) => (isReady() ? logSources(engine, range) : []),
     index: () => (settings.disabled ? undefined : index),
-    counters: failures.counters,
   };
   const reader = new Reader(
     bundle ?? root,
@@ -11280,11 +11327,12 @@ function newStore(engine: Engine, bundle?: Origin): Store {
     reader,
     status(): Status {
       const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
-      if (!isReady()) return { index: off, ...engine.status(), otherDestinations: [] };
+      if (!isReady()) return { index: off, ...readStatus(engine), otherDestinations: [] };
       // A name that is not known has given way to UTC.
       const timeZone = reader.zone.name === "UTC" ? "UTC" : settings.general.timeZone;
-      const status = { index: indexStatus(index), ...engine.status(), otherDestinations: otherBacklogs(engine) };
-      return { ...status, settings: { ...status.settings, timeZone } };
+      const status = { index: indexStatus(index), ...readStatus(engine), otherDestinations: otherBacklogs(engine) };
+      const counters = { ...status.counters, brokenLines: reader.brokenLines };
+      return { ...status, counters, settings: { ...status.settings, timeZone } };
     },
     *exportBundle(filter?: Filter): Steps<Bundle> {
       if (!bundle && !isReady()) return { path: "", fileCount: 0, eventCount: 0, sizeBytes: 0 };
@@ -11435,7 +11483,7 @@ function describeContent(bytes: Bytes): string {
 }
 
 function bundleOrigin(bytes: Bytes): Origin {
-  return { sources: () => [{ open: () => bytes }], index: () => undefined, counters: { brokenLines: 0 } };
+  return { sources: () => [{ open: () => bytes }], index: () => undefined };
 }
 
 // ── Lint
@@ -13017,7 +13065,7 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   if (!category.trim() || !name.trim()) throw new TypeError("the category and the name must not be empty");
   t.record({ ...(event as TelemetryEvent), metadata: metadata.size > 0 ? metadata : null });
   engine.write();
-  return engine.failures.counters.dropped > 0 ? 1 : 0;
+  return engine.failures.dropped + engine.writer.lost > 0 ? 1 : 0;
 }
 
 /** The root as a whole path, if a flag or a variable names it: a command may change its directory. */
@@ -13226,13 +13274,12 @@ async function openBundle(file: string): Promise<Origin> {
   });
   const origin = bundleOrigin(bytes);
   const reader = new Reader(origin, () => new Zone("UTC"));
-  const { counters } = origin;
   let count = 0;
   for (const block of reader.scan(reader.criteria())) count += block.length;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
-  if (counters.brokenLines > 0) {
-    warn(`skipped ${counters.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
+  if (reader.brokenLines > 0) {
+    warn(`skipped ${reader.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
   }
   return origin;
 }
@@ -13313,8 +13360,8 @@ async function execute(argv: string[]): Promise<unknown> {
     else print(lines(value, store.reader.zone));
   };
   const code = await command.run({ args, flags, filter, engine, t, store, show });
-  const { brokenLines } = engine.failures.counters;
-  if (brokenLines > 0) warn(`skipped ${brokenLines} of the lines in the log: no record, or over 1 MiB`);
+  const { brokenLines } = store.reader;
+  if (brokenLines > 0 && !bundle) warn(`skipped ${brokenLines} of the lines in the log: no record, or over 1 MiB`);
   return code;
 }
 
