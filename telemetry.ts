@@ -4910,6 +4910,10 @@ interface Batch {
   segment?: Segment | undefined;
 }
 
+function countAll(batches: Batch[]): number {
+  return sum(batches.map(({ count }) => count));
+}
+
 function outboxDirectory(stateRoot: string): string {
   return path.join(stateRoot, "outbox", "telemetry");
 }
@@ -5036,6 +5040,17 @@ class SegmentFiles {
     this.deleteDelivered();
   }
 
+  /** Forgets the obstacle of the last round of sending, and deletes what that could not. */
+  beginRound(): void {
+    this.obstacle = undefined;
+    this.deleteDelivered();
+  }
+
+  /** Takes the backlog of one more queue for this destination's. */
+  adopt(queue: string): void {
+    this.queues.push(queue);
+  }
+
   deleteDelivered(): void {
     for (const file of this.#delivered) {
       this.#try(() => fs.unlinkSync(file));
@@ -5119,9 +5134,8 @@ type OnDrop = (count: number, why: string) => void;
 /** Takes segments over for sending, a request's worth at a time. */
 class Claims {
   /** Those to take next, in order. */
-  candidates: Segment[] = [];
-  /** False once a request was too large or refused, since each batch then needs an answer of its own. */
-  merging = true;
+  #candidates: Segment[] = [];
+  #merging = true;
   readonly #files: SegmentFiles;
   readonly #onDrop: OnDrop;
 
@@ -5141,16 +5155,29 @@ class Claims {
       ({ owner, leaseEnd }) => isGone(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE,
     );
     // What has timed out goes last, so that it blocks nothing.
-    this.candidates = free.sort((a, b) => a.marks.length - b.marks.length);
+    this.#candidates = free.sort((a, b) => a.marks.length - b.marks.length);
     return waiting.length > free.length;
+  }
+
+  putFirst(segment: Segment): void {
+    this.#candidates.unshift(segment);
+  }
+
+  forget(): void {
+    this.#candidates = [];
+  }
+
+  /** Once a request was too large or refused, each batch needs an answer of its own. */
+  stopMerging(): void {
+    this.#merging = false;
   }
 
   next(holdMs: number): Batch[] {
     const batches: Batch[] = [];
     let first: Segment | undefined;
-    for (let found = this.candidates[0]; found; found = this.candidates[0]) {
+    for (let found = this.#candidates[0]; found; found = this.#candidates[0]) {
       if (first && !this.#mayJoin(found, first, batches)) break;
-      this.candidates.shift();
+      this.#candidates.shift();
       const batch = this.#take(found, holdMs);
       if (!batch) continue;
       first ??= found;
@@ -5162,10 +5189,10 @@ class Claims {
   /** This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout. */
   #mayJoin(found: Segment, first: Segment, batches: Batch[]): boolean {
     const { owner, directory } = this.#files;
-    if (!this.merging || found.marks !== first.marks || (found.owner === owner) !== (first.owner === owner)) {
+    if (!this.#merging || found.marks !== first.marks || (found.owner === owner) !== (first.owner === owner)) {
       return false;
     }
-    const count = sum(batches.map((batch) => batch.count)) + countSegment(directory, found);
+    const count = countAll(batches) + countSegment(directory, found);
     const bytes = sum(batches.map(({ resource, items }) => resource.length + items.length));
     return count <= BATCH_ITEMS && bytes + sizeOf(this.#files.pathOf(found)) <= BATCH_BYTES;
   }
@@ -5247,11 +5274,13 @@ function offerRefused(files: SegmentFiles, once: boolean): boolean {
 
 /** One writer's side of the queue for one destination and signal. Items go in, and come out as batches. */
 class Outbox {
-  /** When a batch is next worth looking for, on the monotonic clock. At first, for what earlier runs left. */
-  dueAt = 0;
+  /** True from a claim that found nothing, until a batch is ready. At first, earlier runs may have left some. */
+  isDrained = false;
+  /** When a drained outbox is worth another look, on the monotonic clock. */
+  #lookAt = Infinity;
   /** True if what this writer adds comes from the log, which still has it. */
-  replays = false;
-  readonly files: SegmentFiles;
+  #replays = false;
+  readonly #files: SegmentFiles;
   readonly #resource: string;
   readonly #core: Core;
   readonly #onDrop: OnDrop;
@@ -5263,12 +5292,20 @@ class Outbox {
   #failing = false;
 
   constructor(queues: [string, ...string[]], resource: string, core: Core, onDrop: OnDrop) {
-    this.files = new SegmentFiles(core.settings.general.stateRoot, queues);
-    this.#writer = new SegmentWriter(this.files);
-    this.#claims = new Claims(this.files, onDrop);
+    this.#files = new SegmentFiles(core.settings.general.stateRoot, queues);
+    this.#writer = new SegmentWriter(this.#files);
+    this.#claims = new Claims(this.#files, onDrop);
     this.#resource = resource;
     this.#core = core;
     this.#onDrop = onDrop;
+  }
+
+  get dueAt(): number {
+    return this.isDrained ? this.#lookAt : performance.now();
+  }
+
+  get queues(): readonly string[] {
+    return this.#files.queues;
   }
 
   add(item: string): void {
@@ -5282,7 +5319,7 @@ class Outbox {
 
   write(): void {
     this.#pending.drain((items) => {
-      this.#store({ resource: this.#resource, items, count: countItems(this.files.queues[0], items) });
+      this.#store({ resource: this.#resource, items, count: countItems(this.#files.queues[0], items) });
       this.#bytesUntilTrim -= items.length;
       this.#trimIfDue();
     });
@@ -5292,7 +5329,7 @@ class Outbox {
   seal(): void {
     this.write();
     this.#writer.close();
-    this.dueAt = 0;
+    this.isDrained = false;
   }
 
   /** Takes a request's worth of the oldest that no live sender holds. Throws if only blocked files are left. */
@@ -5301,49 +5338,61 @@ class Outbox {
     const known = this.#claims.next(holdMs);
     if (known.length > 0) return known;
     if (this.#writer.open && this.#isOpenDue()) this.#writer.close();
-    this.files.obstacle = undefined;
-    this.files.deleteDelivered();
+    this.#files.beginRound();
     const areOthersHeld = this.#claims.search(this.#writer.open?.segment);
     const found = this.#claims.next(holdMs);
     const batches = found.length > 0 ? found : this.#memory.splice(0, 1);
-    this.dueAt = 0;
+    this.isDrained = false;
     if (batches.length > 0) return batches;
-    if (this.files.obstacle) throw this.files.obstacle;
-    this.dueAt = Math.min(this.#openDueAt(), areOthersHeld ? performance.now() + LEASE_MS / 6 : Infinity);
+    if (this.#files.obstacle) throw this.#files.obstacle;
+    this.isDrained = true;
+    this.#lookAt = Math.min(this.#openDueAt(), areOthersHeld ? performance.now() + LEASE_MS / 6 : Infinity);
     return [];
   }
 
   /** The endpoint has taken the batch. */
   finish({ segment }: Batch): void {
-    if (segment) this.files.delete(segment);
+    if (segment) this.#files.delete(segment);
   }
 
   /** The batch is next in line again, or last if it `timedOut`. */
   putBack(batch: Batch, timedOut = false): void {
     const { segment } = batch;
     if (!segment) this.#memory.unshift(batch);
-    else if (timedOut) this.files.rename(segment, { marks: `${segment.marks}t`.slice(0, 20) });
-    else this.#claims.candidates.unshift(segment);
+    else if (timedOut) this.#files.rename(segment, { marks: `${segment.marks}t`.slice(0, 20) });
+    else this.#claims.putFirst(segment);
   }
 
   /** Sets a refused batch aside. False if it is not kept: it is in memory alone, or is a replay. */
   setAside(batch: Batch): boolean {
-    if (!batch.segment || (this.replays && batch.resource === this.#resource)) {
+    if (!batch.segment || (this.#replays && batch.resource === this.#resource)) {
       this.finish(batch);
       return false;
     }
-    markRefused(this.files, batch.segment, batch.count);
+    markRefused(this.#files, batch.segment, batch.count);
     return true;
   }
 
-  offerAgain(once: boolean): void {
-    if (offerRefused(this.files, once)) this.#claims.merging = false;
+  /** Puts the refused batches in line that have not had a second chance. */
+  offerOnceMore(): void {
+    if (offerRefused(this.#files, true)) this.#claims.stopMerging();
+  }
+
+  /** For the command `send`: all that was refused is put in line, also in the `queue` that it adopts. */
+  offerAll(queue: string): void {
+    this.#files.adopt(queue);
+    if (offerRefused(this.#files, false)) this.#claims.stopMerging();
+  }
+
+  /** What is added from now on comes from the log, and so need not be kept if it is refused. */
+  beginReplay(): void {
+    this.#replays = true;
   }
 
   /** Puts a request that was too large back in smaller pieces. False if it is a single item. */
   split(batches: Batch[]): boolean {
     const [batch] = batches;
-    this.#claims.merging = false;
+    this.#claims.stopMerging();
     if (!batch || batches.length > 1) {
       for (const each of batches.reverse()) this.putBack(each);
       return true;
@@ -5359,18 +5408,18 @@ class Outbox {
 
   /** Items for this destination, whoever holds them. */
   backlog(): { waiting: number; refused: number } {
-    const { waiting, refused } = countBacklog(this.files.directory, this.files.list());
-    const inMemory = this.#pending.count + sum(this.#memory.map(({ count }) => count));
+    const { waiting, refused } = countBacklog(this.#files.directory, this.#files.list());
+    const inMemory = this.#pending.count + countAll(this.#memory);
     return { waiting: waiting + inMemory, refused };
   }
 
   /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
   release(): boolean {
     this.seal();
-    this.#claims.candidates = [];
-    this.files.deleteDelivered();
-    const own = this.files.list().filter(({ owner, leaseEnd }) => owner === this.files.owner && leaseEnd > 0);
-    for (const segment of own) this.files.rename(segment, { leaseEnd: 0 });
+    this.#claims.forget();
+    this.#files.deleteDelivered();
+    const own = this.#files.list().filter(({ owner, leaseEnd }) => owner === this.#files.owner && leaseEnd > 0);
+    for (const segment of own) this.#files.rename(segment, { leaseEnd: 0 });
     return own.length > 0;
   }
 
@@ -5378,10 +5427,10 @@ class Outbox {
     try {
       // A second try, if the segment is full, or was deleted or taken over while this process slept.
       if (!this.#writer.append(batch)) {
-        this.dueAt = 0;
+        this.isDrained = false;
         this.#writer.append(batch);
       }
-      this.dueAt = Math.min(this.dueAt, this.#openDueAt());
+      this.#lookAt = Math.min(this.#lookAt, this.#openDueAt());
       this.#failing = false;
     } catch (error) {
       this.#fallBack(batch, error);
@@ -5394,7 +5443,7 @@ class Outbox {
     this.#writer.close();
     keepInMemory(this.#memory, batch, this.#onDrop);
     const delayMs = isMoreReady || this.#memory.length > 1 ? 0 : settings.general.sendDelayMs;
-    this.dueAt = Math.min(this.dueAt, performance.now() + delayMs);
+    this.#lookAt = Math.min(this.#lookAt, performance.now() + delayMs);
     if (this.#failing) return;
     this.#failing = true;
     failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
@@ -5406,23 +5455,23 @@ class Outbox {
 
   /** Fresh items do not wait for their time if a batch that has timed out would go before them. */
   #isOpenDue(): boolean {
-    return this.#openDueAt() <= performance.now() || this.files.list().some(({ marks }) => marks.includes("t"));
+    return this.#openDueAt() <= performance.now() || this.#files.list().some(({ marks }) => marks.includes("t"));
   }
 
   #trimIfDue(): void {
     if (this.#bytesUntilTrim > 0) return;
     // Telling of a drop may record, and so come back here.
     this.#bytesUntilTrim = OUTBOX.trimEveryBytes;
-    this.#bytesUntilTrim = trimOutbox(this.files.directory, this.#core, this.#onDrop);
+    this.#bytesUntilTrim = trimOutbox(this.#files.directory, this.#core, this.#onDrop);
   }
 
   /** Some of a batch's lines as a batch of their own. One that cannot be written waits in memory. */
   #partOf(whole: Batch, lines: string[], suffix: string): Batch {
     const items = Buffer.from(`${lines.join("\n")}\n`);
-    const part = { resource: whole.resource, items, count: countItems(this.files.queues[0], items) };
+    const part = { resource: whole.resource, items, count: countItems(this.#files.queues[0], items) };
     if (!whole.segment) return part;
     const segment = { ...whole.segment, id: whole.segment.id + suffix, count: part.count };
-    return succeeds(() => fs.closeSync(this.files.create(segment, part))) ? { ...part, segment } : part;
+    return succeeds(() => fs.closeSync(this.#files.create(segment, part))) ? { ...part, segment } : part;
   }
 }
 
@@ -5696,8 +5745,16 @@ class Transport {
     this.#exit = exit;
   }
 
-  /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
+  /** Tries once more after a 401, if the headers may be new by then. */
   async post(json: Buffer, protobuf: boolean): Promise<Answer> {
+    const answer = await this.#postOnce(json, protobuf);
+    return answer.status === 401 && typeof this.#destination.headers === "function"
+      ? this.#postOnce(json, protobuf)
+      : answer;
+  }
+
+  /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
+  async #postOnce(json: Buffer, protobuf: boolean): Promise<Answer> {
     const { url, headers, gzip, timeoutMs } = this.#destination;
     // A damaged segment may hold JSON that has no protobuf form.
     const plain = protobuf
@@ -5858,108 +5915,281 @@ async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<
   clearTimeout(timer);
 }
 
+function exportOff(off: string | null): ExportStatus {
+  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, refused: 0, dropped: 0, lastError: null };
+}
+
+/** When to try again. Its times are on the monotonic clock. */
+class Backoff {
+  retryAt = 0;
+  /** The server has asked for no request before this. */
+  notBefore = 0;
+  isUnreachable = false;
+  #failures = 0;
+
+  noteFailure(askedMs: number, isUnreachable: boolean): void {
+    const backoffMs = Math.min(BACKOFF.firstMs * 2 ** this.#failures++, BACKOFF.mostMs) * (0.5 + Math.random() / 2);
+    this.notBefore = performance.now() + askedMs;
+    this.retryAt = Math.max(performance.now() + backoffMs, this.notBefore);
+    this.isUnreachable = isUnreachable;
+  }
+}
+
+/** One timer, which can only be brought forward. */
+class Alarm {
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #at = Infinity;
+
+  set(at: number, ring: () => void): void {
+    if (at >= this.#at) return;
+    this.clear();
+    this.#at = at;
+    this.#timer = setTimeout(ring, clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS)).unref();
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    this.#at = Infinity;
+  }
+}
+
+/** A destination's note, as this process last read or wrote it. */
+class NoteKeeper {
+  note: Note = {};
+  readonly #file: string;
+  readonly #endpoint: () => string;
+
+  constructor(file: string, endpoint: () => string) {
+    this.#file = file;
+    this.#endpoint = endpoint;
+  }
+
+  read(): Note {
+    this.note = { ...this.note, ...readNote(this.#file) };
+    return this.note;
+  }
+
+  save(change: Note): void {
+    this.note = { ...this.read(), ...change, endpoint: this.#endpoint() };
+    // A root that cannot be written has been reported by the log.
+    succeeds(() => replaceFile(this.#file, JSON.stringify(this.note)));
+  }
+}
+
+/** Posts a request in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
+class Negotiator {
+  readonly #transport: Transport;
+  readonly #protocol: string;
+  readonly #notes: NoteKeeper;
+  /** When a refusal is next worth a try in the other encoding. */
+  #probeAt = 0;
+
+  constructor(transport: Transport, { protocol }: Destination, notes: NoteKeeper) {
+    this.#transport = transport;
+    this.#protocol = protocol;
+    this.#notes = notes;
+  }
+
+  async post(body: Buffer): Promise<Answer> {
+    if (this.#protocol) return this.#transport.post(body, this.#protocol === "http/protobuf");
+    const protobuf = this.#notes.note.protobuf === true;
+    const answer = await this.#transport.post(body, protobuf);
+    const isWorthProbing = [400, 415].includes(answer.status) && performance.now() >= this.#probeAt;
+    return isWorthProbing ? this.#probe(body, !protobuf, answer) : answer;
+  }
+
+  /** Tries the other encoding, and returns the answer that tells more. */
+  async #probe(body: Buffer, protobuf: boolean, first: Answer): Promise<Answer> {
+    const blamesEncoding = first.status === 415 || /protobuf/i.test(first.said);
+    const second = await this.#transport
+      .post(body, protobuf)
+      .catch((error: unknown) => (blamesEncoding ? Promise.reject(error) : first));
+    if (second.taken) this.#notes.save({ protobuf });
+    // This encoding works, or may yet in a smaller request or a later one.
+    if (second.taken || [413, ...RETRY_STATUSES].includes(second.status)) return second;
+    this.#probeAt = performance.now() + MINUTE;
+    // The first answer was only about its encoding, so the second says what is wrong with the items.
+    return blamesEncoding && second.status !== 415 ? second : first;
+  }
+}
+
+/** Counts what became of a signal's items, and tells the host of trouble. */
+class ExportReporter {
+  readonly state: ExportStatus;
+  /** Items refused so far. */
+  refused = 0;
+  #refusedUntold = 0;
+  #toldTrouble = "";
+  readonly #signal: Signal;
+  readonly #transport: Transport;
+  readonly #core: Core;
+
+  constructor(signal: Signal, url: URL, transport: Transport, core: Core) {
+    this.#signal = signal;
+    this.#transport = transport;
+    this.#core = core;
+    this.state = {
+      ...exportOff(null),
+      endpoint: url.origin + url.pathname,
+      proxy: proxyFor(url, core.settings.env).note,
+    };
+  }
+
+  /** Text from a receiver or about it, on one line and without credentials. */
+  presentable(text: string): string {
+    return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
+  }
+
+  /** The receiver has taken a request of `count` items, or a part of them. */
+  noteTaken(count: number, { rejected, said }: Answer): void {
+    const lost = clamp(rejected, 0, count);
+    this.state.sent += count - lost;
+    if (lost || said) this.noteDropped(lost, `partial success: ${said || "no reason"}`);
+    else this.#toldTrouble = "";
+  }
+
+  noteWaiting(fault: string): void {
+    this.#tell("export", fault, `${this.#signal} wait for ${this.state.endpoint}`);
+  }
+
+  noteDropped(count: number, why: string): void {
+    this.state.dropped += count;
+    this.#tell(
+      "export dropped",
+      this.presentable(why),
+      `dropped ${count} of the ${this.#signal} for ${this.state.endpoint}`,
+    );
+  }
+
+  /** Those that are not `kept` are lost. */
+  noteRefused(count: number, kept: number, why: string): void {
+    this.refused += count;
+    this.#refusedUntold += kept;
+    if (kept < count) this.noteDropped(count - kept, why);
+  }
+
+  /** One line for all the refusals of a round of sending. */
+  tellOfRefusals({ refusal = "" }: Note): void {
+    const count = this.#refusedUntold;
+    this.#refusedUntold = 0;
+    const what = `${this.state.endpoint} refused ${count} of the ${this.#signal}, which \`send\` offers again`;
+    if (count > 0) this.#tell("export refused", refusal, what);
+  }
+
+  /** The same trouble is told once, until a request succeeds. Ports, times and ids make it no other. */
+  #tell(kind: string, reason: string, what: string): void {
+    const trouble = reason.replace(/[\da-f-]{4,}/g, "");
+    this.state.lastError = reason;
+    if (this.#toldTrouble !== trouble)
+      this.#core.failures.report(`${kind} ${this.#signal}`, `${what}: ${reason}`, kind);
+    this.#toldTrouble = trouble;
+  }
+}
+
 /** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
 class Channel {
   readonly outbox: Outbox;
-  closed = false;
-  readonly #transport: Transport;
   readonly #signal: Signal;
   readonly #destination: Destination;
-  readonly #notePath: string;
-  readonly #core: Core;
-  readonly #state: ExportStatus;
-  #timer: { handle: ReturnType<typeof setTimeout>; at: number } | undefined;
+  readonly #settings: Settings;
+  readonly #transport: Transport;
+  readonly #notes: NoteKeeper;
+  readonly #negotiator: Negotiator;
+  readonly #reporter: ExportReporter;
+  readonly #alarm = new Alarm();
+  #backoff = new Backoff();
+  #closed = false;
   #sending: Promise<void> | undefined;
   #inFlight: Batch[] = [];
-  /** Failures in a row, when to try again, and the time before which the server asked not to. */
-  #retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
-  #note: Note = {};
-  /** Items refused so far, and how many of them have been reported. */
-  #refused = { count: 0, reported: 0 };
-  /** When a refusal is next worth a try in the other encoding. */
-  #probeAt = 0;
   #answeredAt = 0;
-  #reported = "";
 
   constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
-    const { url, identities } = destination;
     const { env, general } = core.settings;
-    const [queue = "", ...former] = identities.map((identity) => queueOf(identity, signal));
+    const [queue = "", ...former] = destination.identities.map((identity) => queueOf(identity, signal));
     this.#signal = signal;
     this.#destination = destination;
-    this.#notePath = notePath(general.stateRoot, queue);
-    this.#core = core;
-    this.#state = { ...exportOff(null), endpoint: url.origin + url.pathname, proxy: proxyFor(url, env).note };
+    this.#settings = core.settings;
     this.#transport = new Transport(destination, env, exit);
-    this.outbox = new Outbox([queue, ...former], resource, core, (count, why) => this.#drop(count, why));
+    const reporter = new ExportReporter(signal, destination.url, this.#transport, core);
+    this.#reporter = reporter;
+    this.#notes = new NoteKeeper(notePath(general.stateRoot, queue), () =>
+      reporter.presentable(`${reporter.state.endpoint}`),
+    );
+    this.#negotiator = new Negotiator(this.#transport, destination, this.#notes);
+    this.outbox = new Outbox([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
   }
 
   status(): ExportStatus {
+    const { state } = this.#reporter;
     const backlog = this.outbox.backlog();
-    const lastError = this.#state.lastError ?? whyUndelivered(readNote(this.#notePath), backlog);
-    return { ...this.#state, ...backlog, lastError };
+    return { ...state, ...backlog, lastError: state.lastError ?? whyUndelivered(this.#notes.read(), backlog) };
   }
 
   /** Sets the timer for the next time that there is something to send. */
   schedule(): void {
-    const at = Math.max(this.outbox.dueAt, this.#retry.at);
-    if (this.#sending || this.closed || at >= (this.#timer?.at ?? Infinity)) return;
-    clearTimeout(this.#timer?.handle);
-    const delayMs = clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS);
-    this.#timer = { handle: setTimeout(() => this.#send(), delayMs).unref(), at };
+    if (this.#sending || this.#closed) return;
+    this.#alarm.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#send());
   }
 
   /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
   async drain(deadline: number, patienceMs: number): Promise<boolean> {
     const start = performance.now();
-    const refused = this.#refused.count;
+    const { refused } = this.#reporter;
     const left = (): number => Math.min(deadline, Math.max(start, this.#answeredAt) + patienceMs) - performance.now();
     this.outbox.seal();
     // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
-    for (let due = this.#retry.notBefore; ; due = this.#retry.at) {
+    for (let due = this.#backoff.notBefore; ; due = this.#backoff.retryAt) {
       const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
       if (pauseMs >= left()) return false;
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
       await waitFor(this.#send(), left());
-      if (!this.#sending && this.outbox.dueAt > 0) return this.#refused.count === refused;
-      if (!this.#sending && (this.#retry.unreachable || this.closed)) return false;
+      if (!this.#sending && this.outbox.isDrained) return this.#reporter.refused === refused;
+      if (!this.#sending && (this.#backoff.isUnreachable || this.#closed)) return false;
     }
+  }
+
+  /** Also offers what this service left for the URL under a headers function, as any unnamed program of 0.2.0 did. */
+  offerAll(): void {
+    const identity = serviceIdentity(this.#destination.url, this.#settings.general.serviceName);
+    this.outbox.offerAll(queueOf(identity, this.#signal));
+  }
+
+  reopen(): void {
+    this.#closed = false;
   }
 
   close(): void {
     // It was closed when it was switched off, or has never been opened.
-    if (this.#core.settings.disabled) return;
-    this.closed = true;
-    clearTimeout(this.#timer?.handle);
-    this.#timer = undefined;
+    if (this.#settings.disabled) return;
+    this.#closed = true;
+    this.#alarm.clear();
     this.#transport.close();
-    if (this.#inFlight.length > 0 && !this.#note.fault) this.#saveNote({ fault: sendingStopped().message });
+    if (this.#inFlight.length > 0 && !this.#notes.note.fault) this.#notes.save({ fault: sendingStopped().message });
     for (const batch of this.#inFlight.splice(0)) this.outbox.putBack(batch, true);
-    this.#reportRefusals();
+    this.#reporter.tellOfRefusals(this.#notes.note);
     this.release();
   }
 
   /** Leaves what waits to other processes, with a note of where it is to go. */
   release(): void {
-    if (this.outbox.release() && !readNote(this.#notePath).endpoint) this.#saveNote({});
+    if (this.outbox.release() && !this.#notes.read().endpoint) this.#notes.save({});
   }
 
   #send(): Promise<void> {
-    clearTimeout(this.#timer?.handle);
-    this.#timer = undefined;
+    this.#alarm.clear();
     this.#sending ??= this.#sendAll().finally(() => {
       this.#sending = undefined;
-      this.#reportRefusals();
+      this.#reporter.tellOfRefusals(this.#notes.note);
       this.schedule();
     });
     return this.#sending;
   }
 
   async #sendAll(): Promise<void> {
-    this.#note = { ...this.#note, ...readNote(this.#notePath) };
+    this.#notes.read();
     try {
       let mayGoOn = true;
-      while (mayGoOn && !this.closed) mayGoOn = await this.#sendNext();
+      while (mayGoOn && !this.#closed) mayGoOn = await this.#sendNext();
     } catch (error) {
       const unreachable = !hasCode(error, ...PASSING_FAULTS);
       this.#backOff(messageOf(error), { unreachable, timedOut: hasCode(error, UNANSWERED) });
@@ -5971,122 +6201,51 @@ class Channel {
     this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
     if (this.#inFlight.length === 0) return false;
     // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
-    const notedMs = (this.#note.notBefore ?? 0) - Date.now();
+    const notedMs = (this.#notes.note.notBefore ?? 0) - Date.now();
     if (notedMs > 1 && notedMs <= BACKOFF.mostAskedMs) {
       this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, { askedMs: notedMs });
       return false;
     }
-    const answer = await this.#post(otlpRequest(this.#signal, this.#inFlight));
+    const answer = await this.#negotiator.post(otlpRequest(this.#signal, this.#inFlight));
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
     if (RETRY_STATUSES.includes(answer.status)) {
       const askedMs = retryAfterMs(answer.headers["retry-after"]);
-      if (askedMs > 0) this.#saveNote({ notBefore: Date.now() + askedMs });
+      if (askedMs > 0) this.#notes.save({ notBefore: Date.now() + askedMs });
       this.#backOff(why, { askedMs });
       return false;
     }
-    this.#actOn(this.#inFlight.splice(0), answer, why);
+    const batches = this.#inFlight.splice(0);
+    this.#answeredAt = performance.now();
+    this.#backoff = new Backoff();
+    if (this.#notes.note.fault) this.#notes.save({ fault: "" });
+    if (answer.taken) this.#finish(batches, answer);
+    else if (answer.status !== 413 || !this.outbox.split(batches)) this.#setAside(batches, answer, why);
     return true;
   }
 
-  /** Tries once more after a 401 if the headers may be new by then, and in the other encoding if none was set. */
-  async #post(body: Buffer): Promise<Answer> {
-    const { headers, protocol } = this.#destination;
-    const protobuf = protocol ? protocol === "http/protobuf" : this.#note.protobuf === true;
-    let answer = await this.#transport.post(body, protobuf);
-    if (answer.status === 401 && typeof headers === "function") answer = await this.#transport.post(body, protobuf);
-    if (protocol || ![400, 415].includes(answer.status) || performance.now() < this.#probeAt) return answer;
-    // Unless the receiver has said that the encoding is at fault, a failed try tells less than the first answer.
-    const isEncoding = answer.status === 415 || /protobuf/i.test(answer.said);
-    const other = await this.#transport
-      .post(body, !protobuf)
-      .catch((error: unknown) => (isEncoding ? Promise.reject(error) : answer));
-    const mayWork = other.taken || [413, ...RETRY_STATUSES].includes(other.status);
-    if (other.taken) this.#saveNote({ protobuf: !protobuf });
-    if (!mayWork) this.#probeAt = performance.now() + MINUTE;
-    return mayWork || (isEncoding && other.status !== 415) ? other : answer;
+  #finish(batches: Batch[], answer: Answer): void {
+    for (const batch of batches) this.outbox.finish(batch);
+    this.#reporter.noteTaken(countAll(batches), answer);
+    if (this.#notes.note.offered !== false) return;
+    this.#notes.save({ offered: true });
+    this.outbox.offerOnceMore();
   }
 
-  /** Acts on a final answer. */
-  #actOn(batches: Batch[], { status, taken, said, rejected }: Answer, why: string): void {
-    this.#answeredAt = performance.now();
-    this.#retry = { failures: 0, at: 0, notBefore: 0, unreachable: false };
-    if (this.#note.fault) this.#saveNote({ fault: "" });
-    if (status === 413 && this.outbox.split(batches)) return;
-    const count = sum(batches.map((batch) => batch.count));
-    if (!taken) {
-      const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
-      const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
-      this.#saveNote({ refusal: this.#presentable(why) + advice, offered: false });
-      const lost = sum(batches.map((batch) => (this.outbox.setAside(batch) ? 0 : batch.count)));
-      this.#refused.count += count;
-      this.#refused.reported += lost;
-      if (lost > 0) this.#drop(lost, why + advice);
-      return;
-    }
-    const lost = clamp(rejected, 0, count);
-    for (const batch of batches) this.outbox.finish(batch);
-    this.#state.sent += count - lost;
-    if (lost || said) this.#drop(lost, `partial success: ${said || "no reason"}`);
-    else this.#reported = "";
-    if (this.#note.offered !== false) return;
-    this.#saveNote({ offered: true });
-    this.outbox.offerAgain(true);
+  #setAside(batches: Batch[], { status, said }: Answer, why: string): void {
+    const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
+    const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
+    this.#notes.save({ refusal: this.#reporter.presentable(why) + advice, offered: false });
+    const kept = batches.filter((batch) => this.outbox.setAside(batch));
+    this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
   #backOff(why: string, { askedMs = 0, unreachable = false, timedOut = false }): void {
-    const now = performance.now();
-    const failures = this.#retry.failures + 1;
-    const backoffMs = Math.min(BACKOFF.firstMs * 2 ** (failures - 1), BACKOFF.mostMs) * (0.5 + Math.random() / 2);
-    this.#retry = { failures, at: now + Math.max(backoffMs, askedMs), notBefore: now + askedMs, unreachable };
+    this.#backoff.noteFailure(askedMs, unreachable);
     for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, timedOut);
-    const fault = this.#presentable(why);
-    if (fault !== this.#note.fault && !this.closed) this.#saveNote({ fault });
-    this.#report("export", fault, `${this.#signal} wait for ${this.#state.endpoint}`);
+    const fault = this.#reporter.presentable(why);
+    if (fault !== this.#notes.note.fault && !this.#closed) this.#notes.save({ fault });
+    this.#reporter.noteWaiting(fault);
   }
-
-  #saveNote(change: Note): void {
-    this.#note = {
-      ...this.#note,
-      ...readNote(this.#notePath),
-      ...change,
-      endpoint: this.#presentable(`${this.#state.endpoint}`),
-    };
-    // A root that cannot be written has been reported by the log.
-    succeeds(() => replaceFile(this.#notePath, JSON.stringify(this.#note)));
-  }
-
-  /** One line for all the refusals of a round of sending. */
-  #reportRefusals(): void {
-    const count = this.#refused.count - this.#refused.reported;
-    this.#refused.reported = this.#refused.count;
-    const what = `${this.#state.endpoint} refused ${count} of the ${this.#signal}, which \`send\` offers again`;
-    if (count > 0) this.#report("export refused", this.#note.refusal ?? "", what);
-  }
-
-  #drop(count: number, why: string): void {
-    this.#state.dropped += count;
-    this.#report(
-      "export dropped",
-      this.#presentable(why),
-      `dropped ${count} of the ${this.#signal} for ${this.#state.endpoint}`,
-    );
-  }
-
-  #presentable(text: string): string {
-    return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
-  }
-
-  /** The same trouble is reported once, until a request succeeds. Ports, times and ids make it no other. */
-  #report(kind: string, reason: string, what: string): void {
-    const trouble = reason.replace(/[\da-f-]{4,}/g, "");
-    this.#state.lastError = reason;
-    if (this.#reported !== trouble) this.#core.failures.report(`${kind} ${this.#signal}`, `${what}: ${reason}`, kind);
-    this.#reported = trouble;
-  }
-}
-
-function exportOff(off: string | null): ExportStatus {
-  return { endpoint: null, off, proxy: null, sent: 0, waiting: 0, refused: 0, dropped: 0, lastError: null };
 }
 
 /** The channels of one service. */
@@ -6357,16 +6516,7 @@ class Engine implements Core {
       this.#options = { ...this.#options, logLevel: level };
     }
     if (disabled !== undefined) this.#options = { ...this.#options, disabled };
-    if (disabled !== undefined && Boolean(disabled) !== settings.disabled && !settings.lockedOff) {
-      // What was recorded until now is kept, and waits on disk.
-      if (disabled) this.#pause();
-      settings.disabled = Boolean(disabled);
-      for (const channel of this.exporter.channels) channel.closed = settings.disabled || this.closed;
-      this.#checkSettings();
-      this.#checkSettings = noop;
-      this.meter.start();
-      for (const listener of this.#switchListeners) listener();
-    }
+    if (disabled !== undefined && !settings.lockedOff) this.#switch(Boolean(disabled));
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
     const [unknown] = Object.keys(others);
     if (unknown !== undefined) throw new TypeError(`it takes disabled and logLevel, not ${unknown}`);
@@ -6401,6 +6551,18 @@ class Engine implements Core {
       this.tracer.close();
     })();
     return this.#shutdown;
+  }
+
+  #switch(disabled: boolean): void {
+    if (disabled === this.settings.disabled) return;
+    // What was recorded until now is kept, and waits on disk.
+    if (disabled) this.#pause();
+    else if (!this.closed) for (const channel of this.exporter.channels) channel.reopen();
+    this.settings.disabled = disabled;
+    this.#checkSettings();
+    this.#checkSettings = noop;
+    this.meter.start();
+    for (const listener of this.#switchListeners) listener();
   }
 
   #newExit(): Exit {
@@ -11280,7 +11442,7 @@ function* summarise(
 /** What waits for destinations that are not this instance's. */
 function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
   const directory = outboxDirectory(settings.general.stateRoot);
-  const own = exporter.channels.flatMap(({ outbox }) => outbox.files.queues);
+  const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
   const queues = new Groups<Segment[]>(() => []);
   for (const segment of listSegments(directory)) {
     if (!own.includes(segment.queue)) queues.get(segment.queue).push(segment);
@@ -11698,15 +11860,7 @@ class Sending {
 
   /** Sends what waits or was refused. False, here and below, if the endpoint did not take it all. */
   sendBacklog(): Promise<boolean> {
-    const { settings, exporter } = this.#engine;
-    for (const signal of SIGNALS) {
-      const destination = settings.destinations[signal];
-      const outbox = exporter.outbox(signal);
-      if (typeof destination === "string" || !outbox) continue;
-      // What this service left for the URL while a function gave it its headers. Up to 0.2.0, also any unnamed program.
-      outbox.files.queues.push(queueOf(serviceIdentity(destination.url, settings.general.serviceName), signal));
-      outbox.offerAgain(false);
-    }
+    for (const channel of this.#engine.exporter.channels) channel.offerAll();
     return this.#drain();
   }
 
@@ -11749,11 +11903,11 @@ class Sending {
   async #drain(): Promise<boolean> {
     const exporters = [...this.#exporters.values()];
     const outboxes = exporters.flatMap(({ channels }) => channels.map(({ outbox }) => outbox));
-    for (const outbox of outboxes) outbox.replays = true;
+    for (const outbox of outboxes) outbox.beginReplay();
     for (const exporter of exporters) await exporter.drain(Infinity, MAX_FLUSH_MS);
     this.#onProgress(this.#total("sent"));
     // What a running process holds is its own to send.
-    return outboxes.every(({ dueAt }) => dueAt > 0);
+    return outboxes.every(({ isDrained }) => isDrained);
   }
 
   #total(key: "sent" | "dropped"): number {
