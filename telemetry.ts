@@ -2562,6 +2562,99 @@ function remove(file: string, failures?: Failures): boolean {
   }
 }
 
+// ── Steps
+// Long work is a generator that yields after each short step. It is then run at once, or between the host's own work.
+
+type Steps<T = void> = Generator<unknown, T>;
+
+/** Takes steps for about `ms`, and at least one. */
+function stepFor<T>(steps: Steps<T>, ms: number): IteratorResult<unknown, T> {
+  for (const deadline = performance.now() + ms; ; ) {
+    const result = steps.next();
+    if (result.done || performance.now() >= deadline) return result;
+  }
+}
+
+/** One timer, which can only be brought forward. */
+class Alarm {
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #at = Infinity;
+
+  set(at: number, ring: () => void): void {
+    if (at >= this.#at) return;
+    this.clear();
+    this.#at = at;
+    this.#timer = setTimeout(ring, clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS)).unref();
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    this.#at = Infinity;
+  }
+}
+
+/** `briefMs` is what a caller may be kept waiting. A chore that could not be finished is begun again after `retryMs`. */
+const CHORE = { sliceMs: 2, briefMs: 30, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
+
+/** Work beside the host's, by one rule: after each slice it rests, so that it takes only its `share` of the time. */
+class Chore {
+  /** The steps return false if they could not finish. They do not throw. */
+  readonly #begin: () => Steps<boolean>;
+  readonly #share: () => number;
+  readonly #alarm = new Alarm();
+  #steps: Steps<boolean> | undefined;
+  #isWanted = false;
+  #isWorking = false;
+
+  constructor(begin: () => Steps<boolean>, share = (): number => CHORE.quietShare) {
+    this.#begin = begin;
+    this.#share = share;
+  }
+
+  get isPending(): boolean {
+    return this.#isWanted || this.#steps !== undefined;
+  }
+
+  /** Has the work done from its start, after any that is under way. */
+  request(delayMs: number): void {
+    if (!this.isPending) this.#rest(delayMs);
+    this.#isWanted = true;
+  }
+
+  /** Goes on with what is pending, for about `ms`. */
+  work(ms: number): void {
+    // A step may report a failure, whose handler may record, and so come back here.
+    if (!this.isPending || this.#isWorking) return;
+    const start = performance.now();
+    if (!this.#steps) this.#isWanted = false;
+    this.#steps ??= this.#begin();
+    this.#isWorking = true;
+    const { done, value: isFinished } = stepFor(this.#steps, ms);
+    this.#isWorking = false;
+    this.#alarm.clear();
+    if (done) this.#steps = undefined;
+    if (done && !isFinished) {
+      this.#isWanted = true;
+      this.#rest(CHORE.retryMs);
+    } else if (this.isPending) {
+      this.#rest(Math.min((performance.now() - start) * (1 / this.#share() - 1), CHORE.longestRestMs));
+    }
+  }
+
+  /** Gives up what is pending, and closes what its steps have open. */
+  stop(): void {
+    if (this.#isWorking) return;
+    this.#alarm.clear();
+    this.#steps?.return(false);
+    this.#steps = undefined;
+    this.#isWanted = false;
+  }
+
+  #rest(ms: number): void {
+    this.#alarm.set(performance.now() + ms, () => this.work(CHORE.sliceMs));
+  }
+}
+
 // ── Retention
 // What may be deleted. A root is shared, so it remembers each service that writes to it, and the most generous limits
 // apply. A service has a folder, whose time is that of its latest run, with a file of the limits that it has set.
@@ -2988,12 +3081,11 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
   return line;
 }
 
-// ── Log writing
-// The one writer: appends whole lines, rolls over and applies retention. Writers share a root without locks, since
-// each write is a single append.
+// ── Log files
+// Their names, and the one reader: a file becomes blocks of whole lines.
 
 const LOG_NAME = /^app-telemetry-(\d{4}-\d\d-\d\d)(?:\.([1-9]\d{0,8}))?\.jsonl(?:\.gz)?$/;
-const BUFFER_BYTES = 64 * KIB;
+
 /** A .gz is unpacked whole, so one that holds more than this is not read. */
 const MAX_UNPACKED_BYTES = 256 * MIB;
 
@@ -3017,60 +3109,233 @@ function listLogFiles(directory: string, failures?: Failures): LogFile[] {
   return files.sort((a, b) => compare(a.day, b.day) || a.segment - b.segment || compare(b.name, a.name));
 }
 
+const MAX_READ_LINE = MIB;
+
+const READ_BLOCK_BYTES = 65_536;
+
+/** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
+const OVERLONG = Buffer.from("overlong\n");
+
+/** Told of each piece that is read. Only the command line listens, for its line of progress. */
+const reading: { onBytes: (count: number) => void } = { onBytes: noop };
+
+interface Bytes {
+  size: number;
+  /** The result holds until the next call. */
+  read(start: number, length: number): Buffer;
+  close(): void;
+}
+
+function fileBytes(fd: number, close: () => void): Bytes {
+  let buffer = Buffer.alloc(0);
+  const read = (start: number, length: number): Buffer => {
+    if (buffer.length < length) buffer = Buffer.allocUnsafe(length);
+    return buffer.subarray(0, fs.readSync(fd, buffer, 0, length, start));
+  };
+  return { size: fs.fstatSync(fd).size, read, close };
+}
+
+function memoryBytes(data: Buffer): Bytes {
+  return { size: data.length, read: (start, length) => data.subarray(start, start + length), close: noop };
+}
+
+/** A file that is gone reads as empty, and one that cannot be read as one broken line. */
+function openLogFile(file: LogFile): Bytes {
+  try {
+    if (isPacked(file)) {
+      const zlib = process.getBuiltinModule("node:zlib");
+      const options = { maxOutputLength: MAX_UNPACKED_BYTES, finishFlush: zlib.constants.Z_SYNC_FLUSH };
+      return memoryBytes(zlib.gunzipSync(fs.readFileSync(file.path), options));
+    }
+    if (!fs.statSync(file.path).isFile()) return memoryBytes(OVERLONG);
+    const fd = fs.openSync(file.path, "r");
+    return fileBytes(fd, () => fs.closeSync(fd));
+  } catch (error) {
+    return memoryBytes(hasCode(error, "ENOENT") ? Buffer.alloc(0) : OVERLONG);
+  }
+}
+
+/** Where the line that `from` lies in ends, behind its newline. */
+function endOfLine(bytes: Bytes, from: number): number {
+  for (let at = from; at < bytes.size; at += MAX_READ_LINE) {
+    const found = bytes.read(at, MAX_READ_LINE).indexOf(NEWLINE);
+    if (found >= 0) return at + found + 1;
+  }
+  return bytes.size;
+}
+
+/** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
+function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ data: Buffer; end: number }> {
+  let start = from;
+  while (start < bytes.size) {
+    let data = bytes.read(start, step);
+    if (!data.includes(NEWLINE)) data = bytes.read(start, MAX_READ_LINE + 1);
+    reading.onBytes(data.length);
+    const length = data.lastIndexOf(NEWLINE) + 1;
+    if (length === 0 && data.length <= MAX_READ_LINE) {
+      if (data.length > 0) yield { data, end: start };
+      return;
+    }
+    start = length > 0 ? start + length : endOfLine(bytes, start + data.length);
+    yield { data: length > 0 ? data.subarray(0, length) : OVERLONG, end: start };
+  }
+}
+
+/** The lines of a block. With a `needle`, only those that hold it are even decoded. */
+function linesOf(block: Buffer, needle = ""): string[] {
+  if (!needle) return block.toString().split("\n");
+  const lines: string[] = [];
+  for (let at = block.indexOf(needle); at >= 0; ) {
+    const newline = block.indexOf(NEWLINE, at);
+    const end = newline < 0 ? block.length : newline + 1;
+    lines.push(block.toString("utf8", block.lastIndexOf(NEWLINE, at) + 1, end));
+    at = block.indexOf(needle, end);
+  }
+  return lines;
+}
+
+/** All of a file, a block at a time. */
+function* readBlocks(file: LogFile): Generator<Buffer> {
+  const bytes = openLogFile(file);
+  try {
+    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) yield data;
+  } finally {
+    bytes.close();
+  }
+}
+
+// ── Pruning
+// Deletes the log files that retention no longer wants. Each may have to be read first, so it is done in steps.
+
 /** How each of our lines names its service. It spares parsing the line, unless the metadata has the same keys. */
 const SERVICE_IN_LINE = /,"type":"[a-z]+","service":("(?:[^"\\]|\\.)*")/;
 
-/** Each line of a log file, one at a time. Throws if the file cannot be read or unpacked. */
-function* linesOfFile(file: LogFile): Generator<string> {
-  let data = fs.readFileSync(file.path);
-  if (isPacked(file) && data.length > 0) {
-    data = process.getBuiltinModule("node:zlib").gunzipSync(data, { maxOutputLength: MAX_UNPACKED_BYTES });
+/** True if a block of the file passes the test. */
+function* hasBlock(file: LogFile, test: (block: Buffer) => boolean): Steps<boolean> {
+  for (const block of readBlocks(file)) {
+    if (test(block)) return true;
+    // Only a full block has taken long enough for a pause.
+    if (block.length > READ_BLOCK_BYTES / 2) yield;
   }
-  for (let start = 0; start < data.length; ) {
-    const newline = data.indexOf(NEWLINE, start);
-    const end = newline < 0 ? data.length : newline;
-    yield data.toString("utf8", start, end);
-    start = end + 1;
-  }
+  return false;
 }
 
-/** True if every record in the file names a service that `isKnown`. */
-function isWrittenBy(isKnown: (service: unknown) => boolean, file: LogFile): boolean {
-  const isOurs = (line: string): boolean => {
-    return (
-      isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"))
-    );
-  };
-  try {
-    for (const line of linesOfFile(file)) {
-      // A line that is blank, or that a crash has cut, is no record.
-      if (line.trimEnd().endsWith("}") && !isOurs(line)) return false;
-    }
-    return true;
-  } catch {
-    return false; // A file that cannot be read or unpacked may be anyone's.
-  }
+/** True if a record in the block may be of a service that is not known. */
+function hasStrangers(block: Buffer, isKnown: (service: unknown) => boolean): boolean {
+  const isOurs = (line: string): boolean =>
+    isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"));
+  // What cannot be read may be anyone's. A line that is blank, or that a crash has cut, is no record.
+  return block.equals(OVERLONG) || linesOf(block).some((line) => line.trimEnd().endsWith("}") && !isOurs(line));
 }
-
-/** `end` is its size after this writer's last append. */
-type OpenLogFile = { fd: number; path: string; inode: number; end: number };
 
 type Pruned = { deletedFiles: number; freedBytes: number };
+
 /** The seam for whatever keeps a copy of the log. */
 interface LogFollower {
   logHasGrown(): void;
-  /** False keeps the file a while, unless it is `urgent`: the log is twice its size limit. */
-  mayDelete(file: LogFile, urgent: boolean): boolean;
+  /** Takes what it needs of a file that is about to be deleted. False if it could not. */
+  save(file: LogFile): Steps<boolean>;
   /** The caller is waiting anyway: in a flush, or because it is `leaving`. */
   catchUp(leaving: boolean): void;
   close(): void;
 }
+
+type WrittenLog = { directory: string; openPath: string | undefined; follower: LogFollower | undefined };
+
+class Pruner {
+  readonly chore = new Chore(() => this.pruneAll({ deletedFiles: 0, freedBytes: 0 }));
+  readonly #core: Core;
+  readonly #writer: WrittenLog;
+  /** What may be written before the next look. */
+  #bytesLeft = 0;
+
+  constructor(core: Core, writer: WrittenLog) {
+    this.#core = core;
+    this.#writer = writer;
+  }
+
+  noteWritten(bytes: number): void {
+    this.#bytesLeft -= bytes;
+    if (this.#bytesLeft < 0) this.begin();
+  }
+
+  /** Most often this finishes too. Else the rest is done beside the host's work. */
+  begin(): void {
+    // A host that writes without a pause lets no timer run, so its writing must move the work on.
+    this.#bytesLeft = MIB;
+    this.chore.request(0);
+    this.chore.work(CHORE.briefMs);
+  }
+
+  /**
+   * Deletes the oldest file for as long as it is past its age or the log is past its size, and adds that to `result`.
+   * With 30 days and 25 MB, of five files of 10 MB that are 40, 3, 2, 1 and 0 days old, the last two stay.
+   */
+  *pruneAll(result: Pruned): Steps<boolean> {
+    const { retention, failures } = this.#core;
+    const { retentionDays, maxTotalBytes } = retention.inForce();
+    const files = this.#filesByAge();
+    const now = retention.cutoff(0);
+    let total = sum(files.map((file) => file.size));
+    let isFinished = true;
+    const isPast = (file: LogFile, days: number, maxBytes: number): boolean => {
+      return file.day < dayOf(Math.max(0, now - days * DAY)) || (total > maxBytes && file !== files.at(-1));
+    };
+    const usualDays = atLeastDefault("retentionDays", retentionDays.value);
+    const usualBytes = atLeastDefault("maxTotalBytes", maxTotalBytes.value);
+    for (const file of files.filter(({ path }) => path !== this.#writer.openPath)) {
+      if (!isPast(file, retentionDays.value, maxTotalBytes.value)) break;
+      if (!isPast(file, usualDays, usualBytes) && (yield* this.#isShared(file))) break;
+      // At twice its size, the log's limit counts for more than what the follower loses.
+      isFinished = (yield* this.#save(file)) || total > 2 * maxTotalBytes.value;
+      if (!isFinished) break;
+      if (!remove(file.path, failures)) continue;
+      total -= file.size;
+      result.deletedFiles++;
+      result.freedBytes += file.size;
+      yield;
+    }
+    // What could not be freed must not make every write try again.
+    this.#bytesLeft = total > maxTotalBytes.value ? maxTotalBytes.value * 0.1 : maxTotalBytes.value - total;
+    return isFinished;
+  }
+
+  #isShared(file: LogFile): Steps<boolean> {
+    const isKnown = this.#core.retention.knownServices();
+    return hasBlock(file, (block) => hasStrangers(block, isKnown));
+  }
+
+  *#save(file: LogFile): Steps<boolean> {
+    const { follower } = this.#writer;
+    return follower ? yield* follower.save(file) : true;
+  }
+
+  /** Oldest first. Each has the `day` from which its age counts. */
+  #filesByAge(): (LogFile & { size: number })[] {
+    const late = this.#core.retention.lateDays();
+    const files = listLogFiles(this.#writer.directory).map((file) => {
+      const { size = 0, mtimeMs = 0 } = statOf(file.path) ?? {};
+      // Files of several names may count from one day. Only then does it matter which was written last.
+      return { ...file, day: late.get(file.day) ?? file.day, size, writtenAt: late.size > 0 ? mtimeMs : 0 };
+    });
+    return files.sort((a, b) => compare(a.day, b.day) || a.writtenAt - b.writtenAt);
+  }
+}
+
+// ── Log writing
+// The one writer: appends whole lines, and rolls over. Writers share a root without locks, since each write is a single
+// append.
+
+const BUFFER_BYTES = 64 * KIB;
+/** `end` is its size after this writer's last append, if that is known. */
+type OpenLogFile = { fd: number; path: string; inode: number; end: number | undefined };
 
 class LogWriter {
   written = 0;
   /** Records that could not be written. */
   lost = 0;
   failing = false;
+  readonly pruner: Pruner;
   #follower: LogFollower | undefined;
   readonly #settings: Settings;
   readonly #failures: Failures;
@@ -3079,10 +3344,10 @@ class LogWriter {
   #day = "";
   #file: OpenLogFile | undefined;
   #segment = 0;
-  /** What may be written before the log is over its size. */
-  #bytesLeft = 0;
 
-  constructor({ settings, failures, retention }: Core) {
+  constructor(core: Core) {
+    const { settings, failures, retention } = core;
+    this.pruner = new Pruner(core, this);
     this.#settings = settings;
     this.#failures = failures;
     this.#retention = retention;
@@ -3096,6 +3361,10 @@ class LogWriter {
     return this.#pending.bytes >= BUFFER_BYTES;
   }
 
+  get openPath(): string | undefined {
+    return this.#file?.path;
+  }
+
   get follower(): LogFollower | undefined {
     return this.#follower;
   }
@@ -3107,7 +3376,7 @@ class LogWriter {
   add(line: string, day: string): void {
     if (day !== this.#day) {
       this.write();
-      this.close();
+      this.#closeFile();
       this.#day = day;
     }
     this.#pending.add(line);
@@ -3121,13 +3390,13 @@ class LogWriter {
   #writeAll(lines: Buffer, count: number): void {
     let data = lines;
     try {
-      while (data.length > 0) data = data.subarray(this.#appendOrMoveOn(data));
+      while (data.length > 0) data = data.subarray(this.#appendSome(data));
       this.written += count;
       this.failing = false;
     } catch (error) {
       const lost = countOf(NEWLINE, data);
       const known = this.failing;
-      this.close();
+      this.#closeFile();
       this.failing = true;
       this.lost += lost;
       this.written += count - lost;
@@ -3135,92 +3404,66 @@ class LogWriter {
     }
   }
 
+  /** Lets go of every file and timer. A later write opens the log again. */
   close(): void {
+    this.pruner.chore.stop();
+    this.#follower?.close();
+    this.#closeFile();
+  }
+
+  #closeFile(): void {
     const file = this.#file;
     this.#file = undefined;
     if (file) closeFile(file.fd);
   }
 
-  /** Deletes files past their age, then the oldest while there are too many bytes. */
-  prune(): Pruned {
-    const { retentionDays, maxTotalBytes } = this.#retention.inForce();
-    const files = this.#filesByAge();
-    const result = { deletedFiles: 0, freedBytes: 0 };
-    let total = sum(files.map((file) => file.size));
-    const now = this.#retention.cutoff(0);
-    const isPast = (file: LogFile, days: number, maxBytes: number): boolean => {
-      return file.day < dayOf(Math.max(0, now - days * DAY)) || (total > maxBytes && file !== files.at(-1));
-    };
-    const usualDays = atLeastDefault("retentionDays", retentionDays.value);
-    const usualBytes = atLeastDefault("maxTotalBytes", maxTotalBytes.value);
-    for (const file of files.filter(({ path }) => path !== this.#file?.path)) {
-      if (!isPast(file, retentionDays.value, maxTotalBytes.value)) break;
-      if (!isPast(file, usualDays, usualBytes) && !isWrittenBy(this.#retention.knownServices(), file)) break;
-      const urgent = total > 2 * maxTotalBytes.value;
-      if (this.#follower?.mayDelete(file, urgent) === false && !urgent) break;
-      if (!remove(file.path, this.#failures)) continue;
-      total -= file.size;
-      result.deletedFiles++;
-      result.freedBytes += file.size;
+  /** Writes the first of these lines, and returns their length. */
+  #appendSome(data: Buffer): number {
+    for (;;) {
+      try {
+        const { file, size } = this.#reach();
+        const length = this.#fittingLength(data, size);
+        if (length > 0) return this.#append(file, size, data.subarray(0, length));
+      } catch (error) {
+        if (!this.#isSegmentAtFault(error)) throw error;
+      }
+      this.#open(this.#segment + 1);
     }
-    // What could not be freed must not make every write try again.
-    this.#bytesLeft = total > maxTotalBytes.value ? maxTotalBytes.value * 0.1 : maxTotalBytes.value - total;
-    return result;
   }
 
-  /** Oldest first. Each has the `day` from which its age counts. */
-  #filesByAge(): (LogFile & { size: number })[] {
-    const late = this.#retention.lateDays();
-    const files = listLogFiles(this.directory).map((file) => {
-      const { size = 0, mtimeMs = 0 } = statOf(file.path) ?? {};
-      // Files of several names may count from one day. Only then does it matter which was written last.
-      return { ...file, day: late.get(file.day) ?? file.day, size, writtenAt: late.size > 0 ? mtimeMs : 0 };
-    });
-    return files.sort((a, b) => compare(a.day, b.day) || a.writtenAt - b.writtenAt);
+  /** The file to append to, and its size. Others may have added to it, or deleted or moved it. */
+  #reach(): { file: OpenLogFile; size: number } {
+    const stat = this.#file && statOf(this.#file.path);
+    if (this.#file && stat?.ino === this.#file.inode) return { file: this.#file, size: stat.size };
+    const file = this.#open(0);
+    return { file, size: sizeOf(file.path) };
+  }
+
+  /** The length of as many whole lines as the file has room for. */
+  #fittingLength(data: Buffer, size: number): number {
+    const { maxFileBytes, maxTotalBytes } = this.#settings.general;
+    const room = Math.min(maxFileBytes, maxTotalBytes) - size;
+    // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
+    if (room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1))) return 0;
+    const fitting = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
+    // An empty file takes one line, however long it is.
+    return fitting === 0 && size === 0 ? data.indexOf(NEWLINE) + 1 : fitting;
+  }
+
+  #append(file: OpenLogFile, size: number, lines: Buffer): number {
+    const mended = size !== file.end && endsInHalfLine(file.fd, size) ? fs.writeSync(file.fd, "\n") : 0;
+    const written = fs.writeSync(file.fd, lines);
+    file.end = size + mended + written;
+    this.pruner.noteWritten(written);
+    return written === lines.length ? written : wipeCutLine(file, lines.subarray(0, written));
   }
 
   /** A segment that is another user's, or as large as `ulimit -f` allows, is left for the next. */
-  #appendOrMoveOn(data: Buffer): number {
-    try {
-      return this.#append(data);
-    } catch (error) {
-      const file = this.#pathOf(this.#segment);
-      if (!hasCode(error, "EACCES", "EPERM", "EFBIG") || !fs.existsSync(file)) throw error;
-      // Where not even one line fits, another segment would do no better.
-      if (hasCode(error, "EFBIG") && sizeOf(file) === 0) throw error;
-      this.#open(this.#segment + 1);
-      return 0;
-    }
-  }
-
-  /** Writes as many whole lines as the current file has room for, and returns their length. 0 asks for another try. */
-  #append(data: Buffer): number {
-    const wasOpen = this.#file;
-    const file = wasOpen ?? this.#open(0);
-    // Others may have added to the file, or deleted or moved it.
-    const { size = 0, ino } = statOf(file.path) ?? {};
-    if (wasOpen && ino !== file.inode) {
-      this.close();
-      return 0;
-    }
-    const mend = size !== file.end && endsInHalfLine(file.fd, size) ? "\n" : "";
-    const { maxFileBytes, maxTotalBytes } = this.#settings.general;
-    const room = Math.min(maxFileBytes, maxTotalBytes) - size - mend.length;
-    const fitting = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
-    // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
-    const isLeft = room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1));
-    if (isLeft || (fitting === 0 && size > 0)) {
-      this.#open(this.#segment + 1);
-      return 0;
-    }
-    // An empty file takes one line, however long it is.
-    const length = fitting || data.indexOf(NEWLINE) + 1;
-    if (mend) fs.writeSync(file.fd, mend);
-    const written = fs.writeSync(file.fd, data, 0, length);
-    this.#bytesLeft -= written;
-    if (this.#bytesLeft < 0) this.prune();
-    file.end = size + mend.length + written;
-    return written === length ? length : wipeCutLine(file, data.subarray(0, written));
+  #isSegmentAtFault(error: unknown): boolean {
+    const file = this.#pathOf(this.#segment);
+    // Where not even one line fits, another segment would do no better.
+    if (hasCode(error, "EFBIG")) return sizeOf(file) > 0;
+    return hasCode(error, "EACCES", "EPERM") && fs.existsSync(file);
   }
 
   #pathOf(segment: number): string {
@@ -3229,7 +3472,7 @@ class LogWriter {
 
   /** Opens the day's newest segment, or segment `least` if that is newer. */
   #open(least: number): OpenLogFile {
-    this.close();
+    this.#closeFile();
     // A segment that has been packed takes no more lines.
     const newest = listLogFiles(this.directory)
       .filter((file) => file.day === this.#day)
@@ -3243,7 +3486,7 @@ class LogWriter {
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
     this.#file = file;
     this.#retention.register();
-    this.prune();
+    this.pruner.begin();
     return file;
   }
 }
@@ -3255,7 +3498,7 @@ function wipeCutLine(file: OpenLogFile, written: Buffer): number {
   const wasEmpty = file.end === written.length;
   if (fs.fstatSync(file.fd).size === file.end) overwrite(file.path, file.end - cut, "\n".repeat(cut));
   // Another writer has added to the file since. The next append looks at its end.
-  else file.end = -1;
+  else file.end = undefined;
   if (whole === 0 && wasEmpty) throw new Error("the disk took only part of a line");
   return whole;
 }
@@ -5935,24 +6178,6 @@ class Backoff {
   }
 }
 
-/** One timer, which can only be brought forward. */
-class Alarm {
-  #timer: ReturnType<typeof setTimeout> | undefined;
-  #at = Infinity;
-
-  set(at: number, ring: () => void): void {
-    if (at >= this.#at) return;
-    this.clear();
-    this.#at = at;
-    this.#timer = setTimeout(ring, clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS)).unref();
-  }
-
-  clear(): void {
-    clearTimeout(this.#timer);
-    this.#at = Infinity;
-  }
-}
-
 /** A destination's note, as this process last read or wrote it. */
 class NoteKeeper {
   note: Note = {};
@@ -6531,6 +6756,7 @@ class Engine implements Core {
     }
     // A loop that waits for a flush to succeed must not be fed new readings for ever.
     this.#collectAndWrite(!this.#flushFailed);
+    this.writer.pruner.chore.work(CHORE.briefMs);
     this.writer.follower?.catchUp(false);
     const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
@@ -6601,6 +6827,8 @@ class Engine implements Core {
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
     // The disk may have room again.
     this.output.tellOfLosses();
+    // A short process has no other time for this, and needs enough of it to get through a whole file.
+    this.writer.pruner.chore.work(10 * CHORE.briefMs);
     this.writer.follower?.catchUp(true);
     this.closed = true;
     this.#pause();
@@ -6612,7 +6840,6 @@ class Engine implements Core {
     this.retention.retry(true);
     this.exit.unwatch();
     this.meter.stop();
-    this.writer.follower?.close();
     this.writer.close();
     this.exporter.close();
   }
@@ -8548,23 +8775,13 @@ export interface Status extends RecorderStatus {
   otherDestinations: Backlog[];
 }
 
-// ── Steps
-// Long work is a generator that yields after each short step. It is then run at once, or between the host's own work.
-
-type Steps<T = void> = Generator<unknown, T>;
+// ── Answers
+// A method's answer is worked out at once, and has a limit.
 
 function atOnce<T>(steps: Steps<T>): T {
   for (;;) {
     const { done, value } = steps.next();
     if (done) return value;
-  }
-}
-
-/** Takes steps for about `ms`, and at least one. */
-function stepFor<T>(steps: Steps<T>, ms: number): IteratorResult<unknown, T> {
-  for (const deadline = performance.now() + ms; ; ) {
-    const result = steps.next();
-    if (result.done || performance.now() >= deadline) return result;
   }
 }
 
@@ -8720,60 +8937,14 @@ class IdSet {
 }
 
 // ── Log reading
-// The one reader: files become blocks of whole lines, in either direction, and lines become records.
-
-const MAX_READ_LINE = MIB;
-
-const READ_BLOCK_BYTES = 65_536;
+// Blocks are also read from the end of a file, and their lines become records.
 
 /** Writers append a buffer at a time, so lines are only nearly in order. A query looks this far past its last hit. */
 const DISORDER_LINES = 512;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
-/** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
-const OVERLONG = /* @__PURE__ */ Buffer.from("overlong\n");
-
-/** Told of each piece that is read. Only the command line listens, for its line of progress. */
-const reading: { onBytes: (count: number) => void } = { onBytes: noop };
-
-interface Bytes {
-  size: number;
-  /** The result holds until the next call. */
-  read(start: number, length: number): Buffer;
-  close(): void;
-}
-
 function filesIn(directory: string): string[] {
   return listDirectory(directory).map((name) => path.join(directory, name));
-}
-
-function fileBytes(fd: number, close: () => void): Bytes {
-  let buffer = Buffer.alloc(0);
-  const read = (start: number, length: number): Buffer => {
-    if (buffer.length < length) buffer = Buffer.allocUnsafe(length);
-    return buffer.subarray(0, fs.readSync(fd, buffer, 0, length, start));
-  };
-  return { size: fs.fstatSync(fd).size, read, close };
-}
-
-function memoryBytes(data: Buffer): Bytes {
-  return { size: data.length, read: (start, length) => data.subarray(start, start + length), close: noop };
-}
-
-/** A file that is gone reads as empty, and one that cannot be read as one broken line. */
-function openLogFile(file: LogFile): Bytes {
-  try {
-    if (isPacked(file)) {
-      const zlib = process.getBuiltinModule("node:zlib");
-      const options = { maxOutputLength: MAX_UNPACKED_BYTES, finishFlush: zlib.constants.Z_SYNC_FLUSH };
-      return memoryBytes(zlib.gunzipSync(fs.readFileSync(file.path), options));
-    }
-    if (!fs.statSync(file.path).isFile()) return memoryBytes(OVERLONG);
-    const fd = fs.openSync(file.path, "r");
-    return fileBytes(fd, () => fs.closeSync(fd));
-  } catch (error) {
-    return memoryBytes(hasCode(error, "ENOENT") ? Buffer.alloc(0) : OVERLONG);
-  }
 }
 
 function withLogFile<T>(file: LogFile, use: (bytes: Bytes) => T): T {
@@ -8790,15 +8961,6 @@ function headOf(bytes: Bytes): string {
   return bytes.read(0, 64).toString("base64");
 }
 
-/** Where the line that `from` lies in ends, behind its newline. */
-function endOfLine(bytes: Bytes, from: number): number {
-  for (let at = from; at < bytes.size; at += MAX_READ_LINE) {
-    const found = bytes.read(at, MAX_READ_LINE).indexOf(NEWLINE);
-    if (found >= 0) return at + found + 1;
-  }
-  return bytes.size;
-}
-
 /** Where the line begins that goes on at `from`. */
 function startOfLine(bytes: Bytes, from: number): number {
   for (let end = from; end > 0; end -= MAX_READ_LINE) {
@@ -8807,23 +8969,6 @@ function startOfLine(bytes: Bytes, from: number): number {
     if (found >= 0) return start + found + 1;
   }
   return 0;
-}
-
-/** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
-function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ data: Buffer; end: number }> {
-  let start = from;
-  while (start < bytes.size) {
-    let data = bytes.read(start, step);
-    if (!data.includes(NEWLINE)) data = bytes.read(start, MAX_READ_LINE + 1);
-    reading.onBytes(data.length);
-    const length = data.lastIndexOf(NEWLINE) + 1;
-    if (length === 0 && data.length <= MAX_READ_LINE) {
-      if (data.length > 0) yield { data, end: start };
-      return;
-    }
-    start = length > 0 ? start + length : endOfLine(bytes, start + data.length);
-    yield { data: length > 0 ? data.subarray(0, length) : OVERLONG, end: start };
-  }
 }
 
 function* blocksBackward(bytes: Bytes, step: number): Generator<{ data: Buffer }> {
@@ -8842,19 +8987,6 @@ function* blocksBackward(bytes: Bytes, step: number): Generator<{ data: Buffer }
     end = first > 0 ? end - data.length + first : startOfLine(bytes, end - data.length);
     yield { data: first > 0 ? data.subarray(first) : OVERLONG };
   }
-}
-
-/** The lines of a block. With a `needle`, only those that hold it are even decoded. */
-function linesOf(block: Buffer, needle = ""): string[] {
-  if (!needle) return block.toString().split("\n");
-  const lines: string[] = [];
-  for (let at = block.indexOf(needle); at >= 0; ) {
-    const newline = block.indexOf(NEWLINE, at);
-    const end = newline < 0 ? block.length : newline + 1;
-    lines.push(block.toString("utf8", block.lastIndexOf(NEWLINE, at) + 1, end));
-    at = block.indexOf(needle, end);
-  }
-  return lines;
 }
 
 /** ISO text in the log's own form. A time without an offset is UTC. */
@@ -8985,7 +9117,7 @@ function tokensSaved(record: TelemetryRecord): number {
 // The index's tables, how a record becomes a row and back, and read-only statements.
 
 const EVENTS_TABLE = "app_telemetry_events";
-const SQLITE = { busy: [5, 6], corrupt: [11, 26], waitMs: 2000, readWaitMs: 250 };
+const SQLITE = { busy: [5, 6], corrupt: [11, 26] };
 
 const TEXT = "TEXT";
 const REQUIRED = "TEXT NOT NULL";
@@ -9290,39 +9422,47 @@ function recordOf(row: Row, table: string): TelemetryRecord | undefined {
   return record && withCachedInput(record, true);
 }
 
-/** Puts records into their tables. */
+/** A row that is ready to go in. Making it needs no lock. */
+type Insert = { statement: Statement; values: SqlValue[] };
+
+/** A table's statement, and the value of each column that a row lacks. */
+type TableInsert = { statement: Statement; columns: { name: string; empty: SqlValue }[] };
+
+/** Inserts the rows of one record. True if it was new. */
+function insertAll(inserts: Insert[]): boolean {
+  return inserts.filter(({ statement, values }) => statement.run(...values).changes > 0).length > 0;
+}
+
+/** Turns records into rows of their tables. */
 class Inserter {
   readonly #db: Database;
-  readonly #inserts = new Map<string, (row: Dictionary) => () => number>();
+  readonly #tables = new Map<string, TableInsert>();
 
   constructor(db: Database) {
     this.#db = db;
   }
 
-  /** The tables that rows went into. */
+  /** The tables that rows were made for. */
   get tables(): string[] {
-    return [...this.#inserts.keys()];
+    return [...this.#tables.keys()];
   }
 
-  add(record: TelemetryRecord, line: string): void {
-    this.prepare(record, line)();
-  }
-
-  /** Does all that needs no lock, and returns the rest. That returns 1 if the record was new, else 0. */
-  prepare(record: TelemetryRecord, line: string): () => number {
+  prepare(record: TelemetryRecord, line: string): Insert[] {
     const call = agentCallOf(record);
     const agent = call && AGENT_TABLES[call.name];
-    const insertCall = agent && this.#into(agent.table)(rowOf(call, line, agent));
-    const insertRecord = this.#into(EVENTS_TABLE)(rowOf(record, line));
-    return () => {
-      const addedCalls = insertCall ? insertCall() : 0;
-      return insertRecord() || addedCalls;
-    };
+    const insert = this.#into(EVENTS_TABLE, rowOf(record, line));
+    return agent ? [this.#into(agent.table, rowOf(call, line, agent)), insert] : [insert];
   }
 
-  #into(table: string): (row: Dictionary) => () => number {
-    const known = this.#inserts.get(table);
-    if (known) return known;
+  #into(table: string, row: Dictionary): Insert {
+    const { statement, columns } = this.#tables.get(table) ?? this.#describe(table);
+    const values = columns.map(({ name, empty }) =>
+      typeof row[name] === "string" ? row[name] : (finite(row[name]) ?? empty),
+    );
+    return { statement, values };
+  }
+
+  #describe(table: string): TableInsert {
     // Another program's table may have more columns, which must be filled if they demand a value.
     const columns = columnsOf(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
       const ours = TABLES[table]?.[String(name)];
@@ -9332,16 +9472,9 @@ class Inserter {
       return { name: String(name), empty: ours?.endsWith("DEFAULT 0") && name !== "cost" ? 0 : blank };
     });
     const names = columns.map(({ name }) => identifier(name));
-    const marks = columns.map(() => "?");
-    const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${marks})`);
-    const insert = (row: Dictionary): (() => number) => {
-      const values = columns.map(({ name, empty }) =>
-        typeof row[name] === "string" ? row[name] : (finite(row[name]) ?? empty),
-      );
-      return () => Number(statement.run(...values).changes);
-    };
-    this.#inserts.set(table, insert);
-    return insert;
+    const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${names.map(() => "?")})`);
+    this.#tables.set(table, { statement, columns });
+    return { statement, columns };
   }
 }
 
@@ -9378,7 +9511,7 @@ function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, pa
     ensureSchema(db);
     const inserter = new Inserter(db);
     transaction(db, () => {
-      for (const record of eachOf(blocks)) inserter.add(record, JSON.stringify(record));
+      for (const record of eachOf(blocks)) insertAll(inserter.prepare(record, JSON.stringify(record)));
     });
     return select(db, text, params);
   } finally {
@@ -9544,24 +9677,34 @@ function salvage(file: string, db: Database): number {
     // If even its header is lost, the file's bytes are all that is left.
     succeeds(() => salvageTables(file, db));
     const inserter = new Inserter(db);
-    for (const [record, line] of carveAgentRecords(fs.readFileSync(file))) inserter.add(record, line);
+    for (const [record, line] of carveAgentRecords(fs.readFileSync(file))) insertAll(inserter.prepare(record, line));
   });
   return sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
 }
 
 // ── Index file
-// The SQLite copy of the log as a file: the connection that writes to it, and its repair.
+// The SQLite copy of the log as a file: connections to it, and its repair.
+
+/** How a connection is opened. A lock is ordinary among processes, so it is reported only with what follows, `ifLocked`. */
+type Access = { mode: "write" | "read" | "readOnly"; waitMs: number; ifLocked?: string };
+
+/** For work that can be left for later. */
+const IN_PASSING: Access = { mode: "write", waitMs: 0 };
+const PATIENTLY: Access = { mode: "write", waitMs: 2000 };
+
+function* inOneStep<T>(work: () => T): Steps<T> {
+  yield;
+  return work();
+}
 
 class IndexFile {
-  /** Empty, "locked", or why it failed. */
-  trouble = "";
-  /** True while the log has lines to be copied. The connection, with its cache, is then kept between writes. */
-  behind = false;
+  /** "locked", or why it failed. */
+  trouble: string | undefined;
   /** True if all that was written has reached the disk. */
   synced = false;
+  repairs = 0;
   readonly #core: Core;
   readonly #legacySeen = new Set<string>();
-  #db: Database | undefined;
 
   constructor(core: Core) {
     this.#core = core;
@@ -9571,27 +9714,31 @@ class IndexFile {
     return path.join(this.#core.settings.general.stateRoot, "observability", "observability.db");
   }
 
-  /** Opens the database for writing, and repairs it if it is corrupt. Failures are noted, then thrown. */
-  write<T>(waitMs: number, work: (db: Database) => T, mayRepair = true): T {
-    try {
-      const result = work(this.#connect(waitMs));
-      this.trouble = "";
-      if (!this.behind) this.disconnect();
-      return result;
-    } catch (error) {
-      this.disconnect();
-      if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
-        if (loadSqlite()) this.note(error);
-        throw error;
+  /** Gives `work` a connection. If the file is corrupt, that is repaired and the work begun again. */
+  *use<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T> {
+    for (let isRepaired = false; ; isRepaired = true) {
+      try {
+        return yield* this.#connected(access, work);
+      } catch (error) {
+        if (isRepaired || !isSqliteError(error, SQLITE.corrupt)) throw error;
       }
+      this.#repair();
     }
-    this.repair();
-    return this.write(waitMs, work, false);
   }
 
-  /** A write that waits for no lock, and can be left for later. Undefined if it failed, which has been noted. */
+  /** The same, but a failure is noted, and gives undefined. */
+  *tryUse<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T | undefined> {
+    try {
+      return yield* this.use(access, work);
+    } catch (error) {
+      if (loadSqlite()) this.#note(error, access.ifLocked);
+      return undefined;
+    }
+  }
+
+  /** Work of one step that waits for no lock. Undefined if it failed. */
   tryWrite<T>(work: (db: Database) => T): T | undefined {
-    return attempt(() => this.write(0, work));
+    return atOnce(this.tryUse(IN_PASSING, (db) => inOneStep(() => work(db))));
   }
 
   /** A write that waits for the disk, and so for all the writes before it. */
@@ -9614,26 +9761,42 @@ class IndexFile {
     }
   }
 
-  disconnect(): void {
-    // A connection to a damaged file may not even close.
-    succeeds(() => this.#db?.close());
-    this.#db = undefined;
-  }
-
-  /** 0 if there is no index. */
-  modifiedAt(): number {
+  /** Undefined if there is no index. */
+  modifiedAt(): number | undefined {
     try {
       return fs.statSync(this.path).mtimeMs;
     } catch (error) {
-      if (!hasCode(error, "ENOENT")) this.note(error);
-      return 0;
+      if (!hasCode(error, "ENOENT")) this.#note(error);
+      return undefined;
+    }
+  }
+
+  *#connected<Y, T>({ mode, waitMs }: Access, work: (db: Database) => Generator<Y, T>): Generator<Y, T> {
+    const sqlite = needSqlite();
+    // SQLite would make the file readable by all.
+    if (!fs.existsSync(this.path)) fs.closeSync(openPrivate(this.path, "a"));
+    const db = new sqlite(this.path, { readOnly: mode === "readOnly" });
+    try {
+      db.exec(`PRAGMA busy_timeout = ${waitMs}`);
+      if (mode === "write") {
+        // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
+        db.exec("PRAGMA synchronous = OFF; PRAGMA cache_size = -8192");
+        ensureSchema(db);
+        this.synced = false;
+      }
+      const result = yield* work(db);
+      if (mode === "write" || this.trouble === "locked") this.trouble = undefined;
+      return result;
+    } finally {
+      // A connection to a damaged file may not even close.
+      succeeds(() => db.close());
     }
   }
 
   /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
-  repair(): void {
+  #repair(): void {
     const aside = `${this.path}.corrupt-${Date.now()}`;
-    this.disconnect();
+    this.repairs++;
     this.#legacySeen.clear();
     for (const suffix of ["-journal", "-wal", "-shm", ""]) {
       if (fs.existsSync(this.path + suffix)) fs.renameSync(this.path + suffix, aside + suffix);
@@ -9642,37 +9805,21 @@ class IndexFile {
       db.exec("PRAGMA synchronous = FULL");
       return salvage(aside, db);
     };
-    const saved = this.write(SQLITE.waitMs, refill, false);
+    const saved = atOnce(this.#connected(PATIENTLY, (db) => inOneStep(() => refill(db))));
     const result = `${saved} rows were saved, and the rest is rebuilt from the log`;
     this.#core.failures.report("index", `the index was corrupt, and is now ${aside}; ${result}`);
   }
 
-  /** A lock is ordinary among several processes. It is reported only with a consequence for the caller, `ifLocked`. */
-  note(error: unknown, ifLocked = ""): void {
+  #note(error: unknown, ifLocked?: string): void {
     const { failures } = this.#core;
     if (isSqliteError(error, SQLITE.busy)) {
       this.trouble = "locked";
       if (ifLocked) failures.report("index", `the index is locked, so ${ifLocked}`);
       return;
     }
-    const isNews = this.trouble === "" || this.trouble === "locked";
+    const isNews = this.trouble === undefined || this.trouble === "locked";
     this.trouble = `failed: ${messageOf(error)}`;
     if (isNews) failures.report("index", `the index ${this.trouble}`);
-  }
-
-  #connect(waitMs: number): Database {
-    const sqlite = needSqlite();
-    if (!fs.existsSync(this.path)) {
-      this.disconnect();
-      // SQLite would make the file readable by all.
-      fs.closeSync(openPrivate(this.path, "a"));
-    }
-    this.#db ??= new sqlite(this.path);
-    // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
-    this.#db.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA synchronous = OFF; PRAGMA cache_size = -8192`);
-    ensureSchema(this.#db);
-    this.synced = false;
-    return this.#db;
   }
 }
 
@@ -9737,11 +9884,13 @@ function isCappedAfter(db: Database, ts: string, retention: Retention): boolean 
 }
 
 // ── Indexing
-// Copies the log into the index, from stored positions and in slices, and inserts by id, so reading a line twice changes
-// nothing. Neon Pilot waits for no lock, and loses a row that meets ours. So a slice first reads and prepares, and
-// takes the lock only for its inserts.
+// Copies the log into the index, from stored positions and a block to a step. It inserts by id, so reading a line twice
+// changes nothing. Neon Pilot waits for no lock, and loses a row that meets ours. So a step first reads and prepares,
+// and takes the lock only for its inserts.
 
-const SLICE = { workMs: 2, briefMs: 30, quietMs: 1000, busyRest: 199, quietRest: 4, blockBytes: 8192, rows: 250 };
+/** A step beside the host's work takes about a millisecond. Whoever waits for the index is better served by longer ones. */
+const STEP_BYTES = { inPassing: 12_288, patient: 65_536 };
+const TRIM_EVERY_ROWS = 250;
 
 /** `forget` changes the value of this key, so that lines which were read before it are not inserted after it. */
 const FORGET_MARK = "telemetry.ts:forget";
@@ -9750,8 +9899,14 @@ function mentionsAgents(data: Buffer): boolean {
   return AGENT_LINE.test(data.toString("latin1"));
 }
 
-function agentLinesOf(data: Buffer): string[] {
-  return mentionsAgents(data) ? linesOf(data).filter((line) => AGENT_LINE.test(line)) : [];
+function linesWorthIndexing(block: Buffer, areAllWanted: boolean): string[] {
+  if (areAllWanted) return linesOf(block);
+  return mentionsAgents(block) ? linesOf(block).filter((line) => AGENT_LINE.test(line)) : [];
+}
+
+/** Where to read on. A file that is not the one whose position was stored is read from its start. */
+function positionIn(bytes: Bytes, ownHead: string, { head, offset }: Row = {}): number {
+  return head === ownHead && Number(offset) <= bytes.size ? Number(offset) : 0;
 }
 
 /** Counts lines back from the end, until there are `wanted` or `offset` is reached. `start` is how far that took. */
@@ -9770,172 +9925,118 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
 class Indexer {
   /** Rows that this instance has added and deleted. */
   readonly totals = { added: 0, deleted: 0 };
-  readonly #file: IndexFile;
-  /** What the slice at hand has prepared. Each returns how many records it has added. */
-  #writes: (() => number)[] = [];
   /** The tables that have grown since they were trimmed, and how many rows had been added by then. */
   readonly #untrimmed = { tables: new Set<string>(), since: 0 };
   readonly #engine: Engine;
-  /** The pass over the log, with its connection, and how many records this instance had written when it began. */
-  #pass: { steps: Steps; db: Database; written: number } | undefined;
 
-  constructor(file: IndexFile, engine: Engine) {
-    this.#file = file;
+  constructor(engine: Engine) {
     this.#engine = engine;
   }
 
-  /** One transaction's worth of the pass. True if that ended it. */
-  slice(db: Database, budgetMs: number, patient: boolean): boolean {
-    const { written } = this.#engine.writer;
-    // The cap would drop all that a pass has left to do, once this much has come after it.
-    const isOvertaken = written - (this.#pass?.written ?? 0) > this.#engine.settings.general.maxIndexEvents;
-    if (isOvertaken || this.#pass?.db !== db) this.endPass();
-    this.#file.behind = true;
-    this.#pass ??= { steps: this.#follow(db, patient), db, written };
-    const pass = this.#pass;
-    const end = this.commitSteps(db, pass.steps, budgetMs);
-    if (end === "stale") this.endPass();
-    if (end !== "done") return false;
-    this.#file.behind = written > pass.written;
-    this.#pass = undefined;
+  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a patient pass does. */
+  *copyLog(db: Database, pace: keyof typeof STEP_BYTES): Steps<true> {
+    const files = listLogFiles(this.#engine.writer.directory).reverse();
+    // Lines are only nearly in order, and some may be broken.
+    let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
+    for (const file of files) {
+      if (pace === "patient" || !isPacked(file)) room -= yield* this.copyFile(db, file, room, STEP_BYTES[pace]);
+      yield;
+    }
+    const names = JSON.stringify(files.map(({ name }) => name));
+    const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
+    if (firstValue(db, `SELECT 1 ${gone}`, names)) db.prepare(`DELETE ${gone}`).run(names);
+    this.trimGrown(db);
     return true;
-  }
-
-  /** Takes steps and writes what they prepare, in about `budgetMs`. After a `forget` meanwhile, they are "stale". */
-  commitSteps(db: Database, steps: Steps<unknown>, budgetMs: number): "done" | "paused" | "stale" {
-    const mark = notedValue(db, FORGET_MARK);
-    this.#writes = [];
-    // Inserting takes about twice as long as preparing.
-    const latest = performance.now() + 3 * budgetMs;
-    let { done } = stepFor(steps, budgetMs / 3);
-    // Finding where to go on may have taken all of that time.
-    while (!done && this.#writes.length === 0 && performance.now() < latest) done = steps.next().done;
-    const writes = this.#writes.splice(0);
-    if (writes.length > 0) {
-      const added = transaction(db, () =>
-        notedValue(db, FORGET_MARK) === mark ? sum(writes.map((write) => write())) : undefined,
-      );
-      if (added === undefined) return "stale";
-      this.totals.added += added;
-    }
-    if (done || this.totals.added - this.#untrimmed.since >= SLICE.rows) this.#trim(db);
-    return done ? "done" : "paused";
-  }
-
-  /** Leaves a statement that adds no record for the slice's transaction. */
-  #later(statement: Statement, ...params: SqlValue[]): void {
-    this.#writes.push(() => {
-      statement.run(...params);
-      return 0;
-    });
-  }
-
-  /** Brings the index up to date. It waits for locks. */
-  *followAll(): Steps {
-    this.#file.importLegacy();
-    this.endPass();
-    try {
-      while (!this.#file.write(SQLITE.waitMs, (db) => this.slice(db, 4 * SLICE.workMs, true))) yield;
-    } finally {
-      this.endPass();
-    }
-  }
-
-  /** Closes the log file that the pass is in. */
-  endPass(): void {
-    this.#pass?.steps.return();
-    this.#pass = undefined;
   }
 
   /**
    * Reads on from the file's stored position, and returns how many lines went in. Before its last `room` lines, which
    * are all that the cap would leave, only agent records are worth reading.
    */
-  *followFile(db: Database, file: LogFile, room: number): Steps<number> {
+  *copyFile(db: Database, file: LogFile, room: number, stepBytes: number): Steps<number> {
+    for (;;) {
+      const count = yield* this.#tryCopy(db, file, room, stepBytes);
+      if (count !== "stale") return count;
+    }
+  }
+
+  /** What it has read is "stale" after a `forget`. */
+  *#tryCopy(db: Database, file: LogFile, room: number, stepBytes: number): Steps<number | "stale"> {
     const stat = fs.statSync(file.path, { throwIfNoEntry: false });
     const mark = `${stat?.size} ${stat?.mtimeMs}`;
-    const { head, offset, finished } =
-      db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name) ?? {};
-    if (!stat || finished === mark) return 0;
+    const known = db.prepare("SELECT * FROM telemetry_log_positions WHERE file = ?").get(file.name);
+    if (!stat || fieldOf(known, "finished") === mark) return 0;
+    const commit = this.#committer(db, file);
     const bytes = openLogFile(file);
     try {
-      const ownHead = headOf(bytes);
-      const from = head === ownHead && Number(offset) <= bytes.size ? Number(offset) : 0;
+      const head = headOf(bytes);
+      let at = positionIn(bytes, head, known);
       const isWorthIt = room > 0 && !isCappedAfter(db, iso(stat.mtimeMs + 50), this.#engine.retention);
-      const wanted = yield* lastLines(bytes, from, isWorthIt ? room : 0);
-      const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
-      const onBlock = (end: number): void => this.#later(save, file.name, ownHead, end, "");
-      const end = yield* this.#copy(db, bytes, from, isWorthIt ? wanted.start : Infinity, onBlock);
-      this.#later(save, file.name, ownHead, end, mark);
-      return wanted.count;
+      const wanted = isWorthIt ? yield* lastLines(bytes, at, room) : { start: Infinity, count: 0 };
+      for (const { data, end } of blocksForward(bytes, at, stepBytes)) {
+        // A last line without its newline lies after `end`.
+        const lines = linesWorthIndexing(data, Math.max(end, at + data.length) > wanted.start);
+        at = end;
+        if (lines.length > 0 && !commit(lines, [head, at, ""])) return "stale";
+        if (at < bytes.size) yield;
+      }
+      return commit([], [head, at, mark]) ? wanted.count : "stale";
     } finally {
       bytes.close();
     }
   }
 
-  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a `patient` pass does. */
-  *#follow(db: Database, patient: boolean): Steps {
-    const files = listLogFiles(this.#engine.writer.directory).reverse();
-    // Lines are only nearly in order, and some may be broken.
-    let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
-    for (const file of files) {
-      if (patient || !isPacked(file)) room -= yield* this.followFile(db, file, room);
-      yield;
-    }
-    const names = JSON.stringify(files.map(({ name }) => name));
-    const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
-    if (firstValue(db, `SELECT 1 ${gone}`, names)) this.#later(db.prepare(`DELETE ${gone}`), names);
+  trim(db: Database, table: string): void {
+    this.totals.deleted += trimTable(db, table, this.#engine.retention);
   }
 
-  /** Inserts the agent records up to `allFrom`, and all records after it. Returns where a later read goes on. */
-  *#copy(db: Database, bytes: Bytes, from: number, allFrom: number, onBlock: (end: number) => void): Steps<number> {
+  /** A process that only reads deletes nothing. */
+  trimGrown(db: Database): void {
+    const { retention, writer } = this.#engine;
+    if (writer.written > 0 && retention.services().length > 0) {
+      for (const table of this.#untrimmed.tables) this.trim(db, table);
+    }
+    this.#untrimmed.tables.clear();
+    this.#untrimmed.since = this.totals.added;
+  }
+
+  /** Returns what inserts lines together with their file's position. That is false after a `forget` since this call. */
+  #committer(db: Database, file: LogFile): (lines: string[], position: SqlValue[]) => boolean {
+    const mark = notedValue(db, FORGET_MARK);
     const inserter = new Inserter(db);
-    let at = from;
-    for (const { data, end } of blocksForward(bytes, from, SLICE.blockBytes)) {
-      // A last line without its newline lies after `end`.
-      const isWanted = Math.max(end, at + data.length) > allFrom;
-      this.#prepare(inserter, isWanted ? linesOf(data) : agentLinesOf(data));
-      onBlock(end);
-      at = end;
-      yield;
-    }
-    return at;
+    const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
+    return (lines, position) => {
+      const records = this.#prepare(inserter, lines);
+      const isFresh = transaction(db, () => {
+        if (notedValue(db, FORGET_MARK) !== mark) return false;
+        save.run(file.name, ...position);
+        this.totals.added += records.filter(insertAll).length;
+        return true;
+      });
+      if (this.totals.added - this.#untrimmed.since >= TRIM_EVERY_ROWS) this.trimGrown(db);
+      return isFresh;
+    };
   }
 
-  #prepare(inserter: Inserter, lines: string[]): void {
+  #prepare(inserter: Inserter, lines: string[]): Insert[][] {
+    const records: Insert[][] = [];
     for (const line of lines) {
       const record = line ? parseLine(line) : undefined;
       if (!record) continue;
       // A line without a service is another program's, which may not redact.
       const clean = record.service ? record : resanitise(record, this.#engine.redactor);
-      this.#writes.push(inserter.prepare(clean, record.service ? line.trim() : JSON.stringify(clean)));
+      records.push(inserter.prepare(clean, record.service ? line.trim() : JSON.stringify(clean)));
     }
     for (const table of inserter.tables) this.#untrimmed.tables.add(table);
-  }
-
-  /** A process that only reads deletes nothing. */
-  #trim(db: Database): void {
-    const tables = [...this.#untrimmed.tables];
-    this.#untrimmed.tables.clear();
-    this.#untrimmed.since = this.totals.added;
-    const { retention, writer } = this.#engine;
-    if (writer.written === 0 || retention.services().length === 0) return;
-    for (const table of tables) this.totals.deleted += trimTable(db, table, retention);
+    return records;
   }
 }
 
-// ── Index pacing
+// ── Index
 // When the indexer works while a host runs. It is never part of recording, and no answer needs it to be up to date. So
-// it takes half a percent of the time while the host records, and a fifth while it does not.
+// it is a chore, with a very small share of the time until the host has recorded nothing for a second.
 
-function holdsAgents(file: LogFile): boolean {
-  return withLogFile(file, (bytes) => {
-    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
-      if (mentionsAgents(data)) return true;
-    }
-    return false;
-  });
-}
+const INDEXING = { busyShare: 0.005, quietMs: 1000 };
 
 /** The agent records of an earlier day would be deleted as soon as they were saved. */
 function oldestAgentDay(retention: Retention): string {
@@ -9943,154 +10044,91 @@ function oldestAgentDay(retention: Retention): string {
   return dayOf(retention.cutoff(days));
 }
 
-class IndexPacer implements LogFollower {
-  readonly #file: IndexFile;
-  readonly #indexer: Indexer;
-  readonly #engine: Engine;
-  /** A log file is kept until the index has caught up. */
-  #owesPrune = false;
+/** The index of one instance. */
+class Index implements LogFollower {
+  readonly engine: Engine;
+  readonly file: IndexFile;
+  readonly indexer: Indexer;
+  readonly #chore = new Chore(
+    () => this.#followInPassing(),
+    () => (performance.now() - this.#grewAt < INDEXING.quietMs ? INDEXING.busyShare : CHORE.quietShare),
+  );
   #grewAt = 0;
-  /** When a flush may next do some of the work. In a process's first second, it may not. */
-  #restedAt = SLICE.quietMs;
-  /** The latest run of files saved one after another, which must not be long unless maintenance asks for it. */
-  readonly #saving = { from: 0, until: -Infinity, isAskedFor: false };
   #hasBegun = false;
-  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** When a flush may next do some of the work. In a process's first second, it may not. */
+  #restedAt = INDEXING.quietMs;
 
-  constructor(file: IndexFile, indexer: Indexer, engine: Engine) {
-    this.#file = file;
-    this.#indexer = indexer;
-    this.#engine = engine;
+  constructor(engine: Engine) {
+    this.engine = engine;
+    this.file = new IndexFile(engine);
+    this.indexer = new Indexer(engine);
+    engine.writer.attach(this);
   }
 
   logHasGrown(): void {
-    this.#file.behind = true;
     this.#grewAt = performance.now();
-    if (!this.#timer) this.#rest(SLICE.quietMs);
+    this.#chore.request(INDEXING.quietMs);
   }
 
-  /** A short process leaves the index alone, unless a file waits for it or it is well behind. */
+  /** A short process leaves the index alone, unless it is well behind. */
   catchUp(leaving: boolean): void {
-    if (!this.#file.behind) return;
-    const isDue = leaving ? !this.#hasBegun && this.#isWellBehind() : performance.now() > this.#restedAt;
-    if (this.#owesPrune || isDue) this.#advance(SLICE.briefMs);
-  }
-
-  /**
-   * Saves the agent records of a file that is about to be deleted, and syncs the index. False if the file must stay for
-   * now: the index cannot be written, or there is too much to do at once and it is not `urgent`.
-   */
-  mayDelete(log: LogFile, urgent: boolean): boolean {
-    const saving = this.#saving;
+    if (!this.#chore.isPending) return;
     const start = performance.now();
-    if (start - saving.until > SLICE.briefMs) saving.from = start;
-    const hasAgents = holdsAgents(log) && log.day >= oldestAgentDay(this.#engine.retention);
-    const needsSync = !this.#file.synced && fs.existsSync(this.#file.path);
-    if (!(hasAgents || needsSync) || !loadSqlite()) return true;
-    const hasTime = urgent || saving.isAskedFor || start - saving.from < 5 * SLICE.briefMs;
-    let isSaved = false;
-    if (hasTime) {
-      isSaved = this.#file.tryWrite((db) => this.#save(db, hasAgents ? log : undefined, urgent)) ?? false;
-      // Only work prolongs the run. If asking did, a host that flushes often would never see it end.
-      saving.until = performance.now();
-    }
-    if (isSaved || !hasAgents) return true;
-    this.#owesPrune = true;
-    this.logHasGrown();
-    return false;
+    if (leaving ? this.#hasBegun || !this.#isWellBehind() : start < this.#restedAt) return;
+    this.#chore.work(CHORE.briefMs);
+    this.#restedAt = start + (performance.now() - start) / INDEXING.busyShare;
   }
 
-  /** Applies retention to the log, however many files must be saved first. */
-  pruneAll(): Pruned {
-    this.#saving.isAskedFor = true;
-    const pruned = this.#engine.writer.prune();
-    this.#saving.isAskedFor = false;
-    return pruned;
+  /** Brings the index up to date. It waits for locks. False if that failed. */
+  *followAll(ifLocked: string): Steps<boolean> {
+    this.file.importLegacy();
+    this.#chore.stop();
+    return (yield* this.file.tryUse({ ...PATIENTLY, ifLocked }, (db) => this.indexer.copyLog(db, "patient"))) ?? false;
+  }
+
+  /** Inserts the file's agent records, and waits for the disk, since the index is then all that has its rows. */
+  *save(log: LogFile): Steps<boolean> {
+    const { file, indexer } = this;
+    const hasAgents = log.day >= oldestAgentDay(this.engine.retention) && (yield* hasBlock(log, mentionsAgents));
+    const needsSync = !file.synced && fs.existsSync(file.path);
+    if (!(hasAgents || needsSync) || !loadSqlite()) return true;
+    const isSaved = yield* file.tryUse(IN_PASSING, function* (db) {
+      if (hasAgents) yield* indexer.copyFile(db, log, 0, STEP_BYTES.inPassing);
+      indexer.trimGrown(db);
+      file.sync(db);
+      return true;
+    });
+    return isSaved ?? !hasAgents;
   }
 
   close(): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
-    this.#file.behind = false;
-    this.#indexer.endPass();
-    this.#file.disconnect();
+    this.#chore.stop();
   }
 
-  /** Inserts the agent records of a log file, if one is given, and syncs. False if time ran out first. */
-  #save(db: Database, log: LogFile | undefined, urgent: boolean): boolean {
-    if (log) {
-      const steps = this.#indexer.followFile(db, log, 0);
-      const isBrief = !urgent && !isPacked(log);
-      let end = this.#indexer.commitSteps(db, steps, SLICE.briefMs);
-      while (end === "paused" && !isBrief) end = this.#indexer.commitSteps(db, steps, SLICE.briefMs);
-      steps.return(0);
-      if (end !== "done") return false;
-    }
-    this.#file.sync(db);
-    return true;
-  }
-
-  #rest(ms: number): void {
-    clearTimeout(this.#timer);
-    const work = (): void => {
-      const isFirst = !this.#hasBegun;
-      this.#hasBegun = true;
-      // Loading SQLite is a slice of its own.
-      if (isFirst && loadSqlite()) this.#rest(SLICE.workMs);
-      else this.#advance(SLICE.workMs);
-    };
-    this.#timer = setTimeout(work, ms).unref();
-  }
-
-  /** Follows the log for about `budgetMs`, then rests in proportion. It waits for no lock and never throws. */
-  #advance(budgetMs: number): void {
-    const file = this.#file;
-    const start = performance.now();
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
-    if (!loadSqlite()) file.behind = false;
-    if (file.behind) file.tryWrite((db) => this.#indexer.slice(db, budgetMs, false));
-    const now = performance.now();
-    const workedMs = now - start;
-    this.#restedAt = now + workedMs * SLICE.busyRest;
-    const isBusy = now - this.#grewAt < SLICE.quietMs;
-    const restMs = Math.min(workedMs * (isBusy ? SLICE.busyRest : SLICE.quietRest), 3 * SLICE.quietMs);
-    if (file.behind) this.#rest(file.trouble ? 5 * SLICE.quietMs : restMs);
-    if (this.#owesPrune) {
-      this.#owesPrune = false;
-      this.#engine.writer.prune();
-    }
+  *#followInPassing(): Steps<boolean> {
+    this.#hasBegun = true;
+    if (!loadSqlite()) return true;
+    // Loading SQLite was a step of its own.
+    yield;
+    return (yield* this.file.tryUse(IN_PASSING, (db) => this.indexer.copyLog(db, "inPassing"))) ?? false;
   }
 
   /** True if the index lacks over an hour of the log, or over a minute and a mebibyte of it. */
   #isWellBehind(): boolean {
-    const modifiedAt = this.#file.modifiedAt();
-    const ageMs = Date.now() - modifiedAt;
-    const files = ageMs > MINUTE ? listLogFiles(this.#engine.writer.directory) : [];
+    const modifiedAt = this.file.modifiedAt();
+    const ageMs = Date.now() - (modifiedAt ?? 0);
+    const files = ageMs > MINUTE ? listLogFiles(this.engine.writer.directory) : [];
     // With no index yet, the log's days tell how far behind it is.
-    const isLongAgo = modifiedAt > 0 ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
+    const isLongAgo = modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
     return isLongAgo || sum(files.slice(-20).map((file) => sizeOf(file.path))) > MIB;
   }
 }
 
-/** The index of one instance. */
-interface Index {
-  engine: Engine;
-  file: IndexFile;
-  indexer: Indexer;
-  pacer: IndexPacer;
-}
-
-function attachIndex(engine: Engine): Index {
-  const file = new IndexFile(engine);
-  const indexer = new Indexer(file, engine);
-  const pacer = new IndexPacer(file, indexer, engine);
-  engine.writer.attach(pacer);
-  return { engine, file, indexer, pacer };
-}
-
 // ── Index reading
-// Statements, pages of rows and the state of the index. A read that meets a corrupt file repairs it, and tries again.
+// Statements, pages of rows and the state of the index.
+
+const PAGE_ROWS = 250;
+const READ_WAIT_MS = 250;
 
 /** Which rows a read wants: a range of `ts`, and text that their line must hold. */
 type Range = { since: string; until: string; needle: string };
@@ -10105,28 +10143,21 @@ function hasSources({ engine, file }: Index): boolean {
   return others.length > 0 || fs.existsSync(file.path);
 }
 
-function selectFromIndex(index: Index, text: string, params: SqlValue[], mayRepair = true): Row[] {
-  const { file, indexer } = index;
-  const sqlite = needSqlite();
+function selectFromIndex(index: Index, text: string, params: SqlValue[]): Row[] {
+  const { file } = index;
+  needSqlite();
   if (!hasSources(index)) return selectFromRecords([], text, params);
-  try {
-    atOnce(indexer.followAll());
-  } catch (error) {
+  const followAndSelect = (): Row[] => {
     // One that cannot be written is still worth reading.
-    if (!fs.existsSync(file.path)) throw error;
-    file.note(error, "it may be behind the log");
-  }
-  const db = new sqlite(file.path, { readOnly: true });
-  try {
-    db.exec(`PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
-    return select(db, text, params);
-  } catch (error) {
-    if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) throw error;
-  } finally {
-    db.close();
-  }
-  file.repair();
-  return selectFromIndex(index, text, params, false);
+    atOnce(index.followAll("it may be behind the log"));
+    return atOnce(
+      file.use({ mode: "readOnly", waitMs: READ_WAIT_MS }, (db) => inOneStep(() => select(db, text, params))),
+    );
+  };
+  const { repairs } = file;
+  const rows = followAndSelect();
+  // An index that has just been repaired is behind the log.
+  return file.repairs === repairs ? rows : followAndSelect();
 }
 
 /** A table's rows in a range, newest first. Each page is one short statement. */
@@ -10137,7 +10168,7 @@ function* pagesOf(db: Database, table: string, detail: Detail, range: Range): Ge
   // Another program may number the rows of each table from 1.
   const id = table === EVENTS_TABLE ? "id" : `iif(${line} IS NULL AND length(id) < 16, '${table}:' || id, id)`;
   const within = `FROM ${table} WHERE ts >= ? AND ts < ?`;
-  const pageEnd = db.prepare(`SELECT ts ${within} ORDER BY ts DESC LIMIT 1 OFFSET ${SLICE.rows}`);
+  const pageEnd = db.prepare(`SELECT ts ${within} ORDER BY ts DESC LIMIT 1 OFFSET ${PAGE_ROWS}`);
   const page = db.prepare(
     `SELECT ${detail === "rows" ? "*," : ""} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
   );
@@ -10154,37 +10185,18 @@ function* pagesOf(db: Database, table: string, detail: Detail, range: Range): Ge
  * once from each of its tables. With an empty `ifLocked`, a lock is not reported.
  */
 function* indexPages(
-  index: Index,
+  { file }: Index,
   detail: Detail,
   range: Range,
   ifLocked = "rows that only it has are left out",
-  mayRepair = true,
 ): Generator<Page> {
-  const { file, engine } = index;
   file.importLegacy();
-  // Node's permission model throws for a path that it hides.
-  const sqlite = attempt(() => fs.existsSync(file.path)) ? loadSqlite() : undefined;
-  if (!sqlite) return;
-  let db: Database | undefined;
-  try {
-    // Not opened read-only, which could not roll back what a killed writer left half done.
-    db = new sqlite(file.path);
-    db.exec(`PRAGMA query_only = ON; PRAGMA busy_timeout = ${SQLITE.readWaitMs}`);
+  if (file.modifiedAt() === undefined || !loadSqlite()) return;
+  // Not opened read-only, which could not roll back what a killed writer left half done.
+  const pages = file.tryUse({ mode: "read", waitMs: READ_WAIT_MS, ifLocked }, function* (db) {
     for (const table of Object.keys(TABLES)) yield* pagesOf(db, table, detail, range);
-    if (file.trouble === "locked") file.trouble = "";
-    return;
-  } catch (error) {
-    // The caller's own errors are thrown into this generator too.
-    if (db && fieldOf(error, "errcode") === undefined) throw error;
-    if (!mayRepair || !isSqliteError(error, SQLITE.corrupt)) {
-      file.note(error, ifLocked);
-      return;
-    }
-  } finally {
-    db?.close();
-  }
-  engine.failures.guard("index", () => file.repair());
-  yield* indexPages(index, detail, range, ifLocked, false);
+  });
+  for (const page of pages) yield page ?? { table: EVENTS_TABLE, rows: [] };
 }
 
 function indexStatus(index: Index): Status["index"] {
@@ -10192,8 +10204,8 @@ function indexStatus(index: Index): Status["index"] {
   const { stateRoot } = engine.settings.general;
   // Reading nothing shows whether it can be read.
   Array.from(indexPages(index, "ids", { since: "~", until: "~", needle: "" }, ""));
-  const usual = file.modifiedAt() > 0 ? "ready" : "not made yet";
-  const state = loadSqlite() ? file.trouble || usual : "unavailable: no node:sqlite";
+  const usual = file.modifiedAt() ? "ready" : "not made yet";
+  const state = loadSqlite() ? (file.trouble ?? usual) : "unavailable: no node:sqlite";
   const isLeft = (legacy: string): boolean => file.tryWrite((db) => legacyState(db, legacy, stateRoot)) !== "all";
   return { path: file.path, state, sizeBytes: sizeOf(file.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
 }
@@ -10249,7 +10261,7 @@ function pruneLegacy(db: Database, { engine, file }: Index): void {
 function vacuumInThread(file: string): Promise<boolean> {
   const code = `const { workerData } = process.getBuiltinModule("node:worker_threads");
     const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
-    db.exec("PRAGMA busy_timeout = ${SQLITE.waitMs}; VACUUM");
+    db.exec("PRAGMA busy_timeout = ${PATIENTLY.waitMs}; VACUUM");
     db.close();`;
   const { Worker } = process.getBuiltinModule("node:worker_threads");
   return new Promise<boolean>((resolve) => {
@@ -10258,40 +10270,38 @@ function vacuumInThread(file: string): Promise<boolean> {
   }).catch(() => false);
 }
 
-function* vacuum(file: IndexFile, inThread: boolean): Steps {
+function* vacuum(db: Database, file: string, inThread: boolean): Steps {
   let isDone = false;
   if (inThread) {
-    yield vacuumInThread(file.path).then((done) => {
+    yield vacuumInThread(file).then((done) => {
       isDone = done;
     });
   }
-  if (!isDone) file.write(SQLITE.waitMs, (db) => db.exec("PRAGMA synchronous = FULL; VACUUM"));
+  if (!isDone) db.exec("PRAGMA synchronous = FULL; VACUUM");
+}
+
+/** Applies the index's own limits, and gives their room back. */
+function* compact(db: Database, index: Index, inThread: boolean): Steps<true> {
+  for (const table of Object.keys(TABLES)) {
+    index.indexer.trim(db, table);
+    yield;
+  }
+  pruneLegacy(db, index);
+  yield;
+  yield* vacuum(db, index.file.path, inThread);
+  return true;
 }
 
 function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
-  const { engine, file, indexer, pacer } = index;
+  const { engine, file, indexer } = index;
   const { totals } = indexer;
   const before = { ...totals };
-  let pruned: Pruned | undefined;
-  let vacuumed = false;
+  const pruned = { deletedFiles: 0, freedBytes: 0 };
+  const access = { ...PATIENTLY, ifLocked: "it is not maintained" };
   pruneNotes(engine);
-  try {
-    if (loadSqlite() && hasSources(index)) {
-      yield* indexer.followAll();
-      pruned = pacer.pruneAll();
-      for (const table of Object.keys(TABLES)) {
-        totals.deleted += file.write(SQLITE.waitMs, (db) => trimTable(db, table, engine.retention));
-        yield;
-      }
-      file.write(SQLITE.waitMs, (db) => pruneLegacy(db, index));
-      yield;
-      yield* vacuum(file, inThread);
-      vacuumed = true;
-    }
-  } catch (error) {
-    file.note(error, "it is not maintained");
-  }
-  pruned ??= engine.writer.prune();
+  const isUpToDate = loadSqlite() !== undefined && hasSources(index) && (yield* index.followAll(access.ifLocked));
+  yield* engine.writer.pruner.pruneAll(pruned);
+  const vacuumed = isUpToDate && (yield* file.tryUse(access, (db) => compact(db, index, inThread))) === true;
   pruneLateDays(index);
   return {
     ...pruned,
@@ -10995,11 +11005,12 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
   tryIn(index.path, () => {
     // This throws if there is no index, where a write would make one.
     fs.statSync(index.path);
-    index.write(5 * SQLITE.waitMs, (db) => {
+    const erase = (db: Database): void => {
       forgetInIndex(db, eraser);
       // Free pages may hold rows that the caps pushed out earlier.
       db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
-    });
+    };
+    atOnce(index.use({ mode: "write", waitMs: 5 * PATIENTLY.waitMs }, (db) => inOneStep(() => erase(db))));
   });
   if (eraser.all) {
     for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
@@ -11469,7 +11480,7 @@ interface Store {
 /** With a `bundle`, that is read in place of the root. */
 function newStore(engine: Engine, bundle?: Origin): Store {
   const { settings } = engine;
-  const index = attachIndex(engine);
+  const index = new Index(engine);
   /** False when switched off. Else what waits in memory is written. */
   const isReady = (): boolean => {
     if (!settings.disabled) engine.write();
