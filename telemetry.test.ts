@@ -1200,6 +1200,32 @@ describe("a record", () => {
     assert.ok(reads < 200_000, `${reads} reads`);
   });
 
+  it("is written by the fast way exactly as JSON.stringify writes it", async (test) => {
+    const compared = `${fs.readFileSync(STRIPPED)}
+      export const pairs = [];
+      const fast = stringify;
+      stringify = (record) => pairs[pairs.push({ fast: fast(record), plain: JSON.stringify(record) }) - 1].fast;`;
+    const { createTelemetry, pairs } = await import(pathToFileURL(put(newPath(".mjs"), compared)));
+    const { int, one, text } = generator(26);
+    const string = () => `a${text(["b", '"', "\\", "\n", "é", "😀", "\u2028", " "], int(4))}`;
+    const field = () => one([undefined, null, "", string(), 0, -0, 1e21, 0.1, Number.NaN, "7", 7n, {}]);
+    const fields = (names) => Object.fromEntries(names.split(" ").map((name) => [name, one([undefined, field()])]));
+    const t = createTelemetry({ stateRoot: newPath(), env: {}, serviceName: string() });
+    test.after(t.shutdown);
+    test.mock.method(globalThis, "fetch", async () => ({ status: field() }));
+    for (const _ of range(400)) {
+      const scoped = t.child({ ...fields("source sessionId runId"), metadata: one([null, fields("a b")]) });
+      scoped.record({ category: string(), name: string(), ...fields("route status durationMs count value") });
+      scoped.span(string(), { kind: one(["client", "odd"]), startTime: one([undefined, 5, 7n]) }, (span) => {
+        if (int(2)) scoped.log.info(field(), fields("c"));
+        span.setStatus(one(["ok", "error"]), one([undefined, field()]));
+      });
+      await scoped.fetch("http://127.0.0.1/");
+    }
+    assert.ok(pairs.length > 1200);
+    for (const { fast, plain } of pairs) assert.equal(fast, plain);
+  });
+
   it("is one well-formed line under 64 KiB without its secrets, whatever goes in", async (test) => {
     const { t, root, errors } = instance(test);
     const { int, one, text } = generator(2);
@@ -4122,6 +4148,16 @@ describe("HTTP", () => {
     assert.deepEqual(
       t.query().map(({ outcome }) => outcome),
       ["interrupted", "ok"],
+    );
+  });
+
+  it("keeps the span of a stubbed fetch, whatever that gives as its status", async (test) => {
+    const { t } = instance(test);
+    test.mock.method(globalThis, "fetch", async (_, { status }) => ({ status }));
+    for (const status of [undefined, Number.NaN, "fine", {}]) await t.fetch("http://127.0.0.1/", { status });
+    assert.deepEqual(
+      t.query().map(({ status }) => status),
+      [null, null, null, null],
     );
   });
 

@@ -7373,7 +7373,9 @@ class HttpSpan {
   }
 
   /** Noted at once, since a body that nobody reads may keep the span open until the exit. */
-  setStatusCode(status: number | null): void {
+  setStatusCode(given: unknown): void {
+    // A test's stub of `fetch` may give any status, or none.
+    const status = finite(given);
     this.#status = status;
     this.span.setAttributes({ "http.response.status_code": status ?? undefined }).change(({ record }) => {
       record.status = status;
@@ -7729,10 +7731,11 @@ type UndiciRequest = {
 type UndiciMessage = { request: UndiciRequest; response: { statusCode: number }; error: unknown };
 type NodeMessage<Req, Res> = { request: Req; response: Res; error: unknown };
 
-/** A call of `fetch()`: its latest request until that is over, and whether fetch has answered. */
-type FetchState = { end(error?: unknown): void } & Optional<{ request: object; answered: boolean; error: unknown }>;
+/** Hears of one request of undici: of its status, and of its end, with the error if it broke off. */
+type Exchange = { onStatus?(status: number): void; onEnd(failure?: { error: unknown }): void };
 
-const fetches = /* @__PURE__ */ new WeakMap<LiveSpan, FetchState>();
+/** For the span of each call of our `fetch()`, what follows the requests that it makes. */
+const fetches = /* @__PURE__ */ new WeakMap<LiveSpan, () => Exchange>();
 
 /** Leaves the last of each trace header. OpenTelemetry's instrumentation adds its own without looking. */
 function dropRepeatedContext({ headers }: UndiciRequest): void {
@@ -7744,39 +7747,30 @@ function dropRepeatedContext({ headers }: UndiciRequest): void {
   }
 }
 
-function keepOneContext(request: UndiciRequest): void {
-  dropRepeatedContext(request);
-  wrapMethod(request, "addHeader", (_, call) => {
-    const result = call();
-    dropRepeatedContext(request);
-    return result;
-  });
-}
-
-/** Follows the bodies of `fetch()`, without touching them. */
-function followFetches(engine: Engine): () => void {
-  const states = new WeakMap<object, FetchState>();
-  const finish = ({ request, error }: UndiciMessage): void => {
-    const state = states.get(request);
-    if (state?.request !== request) return;
-    state.request = undefined;
-    state.error = error;
-    if (state.answered) state.end(error);
-  };
-  const begin = ({ request }: UndiciMessage): void => {
-    const span = engine.tracer.active();
-    const state = span && fetches.get(span);
-    if (!state) return;
-    // After a redirect, it is the next request that counts.
-    state.request = request;
-    state.error = undefined;
-    states.set(request, state);
-    keepOneContext(request);
-  };
-  return subscribe(engine.failures, {
-    "undici:request:create": begin,
-    "undici:request:trailers": finish,
-    "undici:request:error": finish,
+/** Follows the requests for which `begin` has an exchange, without touching their bodies. Returns the undo. */
+function followUndici(
+  { tracer, failures }: Engine,
+  begin: (request: UndiciRequest, ofFetch?: () => Exchange) => Exchange | undefined,
+): () => void {
+  const exchanges = new WeakMap<object, Exchange>();
+  return subscribe<UndiciMessage>(failures, {
+    "undici:request:create": ({ request }) => {
+      const active = tracer.active();
+      const exchange = begin(request, active && fetches.get(active));
+      if (!exchange) return;
+      exchanges.set(request, exchange);
+      dropRepeatedContext(request);
+      wrapMethod(request, "addHeader", (_, call) => {
+        const result = call();
+        dropRepeatedContext(request);
+        return result;
+      });
+    },
+    "undici:request:headers": ({ request, response }) => {
+      if (response.statusCode >= 200) exchanges.get(request)?.onStatus?.(response.statusCode);
+    },
+    "undici:request:trailers": ({ request }) => exchanges.get(request)?.onEnd(),
+    "undici:request:error": ({ request, error }) => exchanges.get(request)?.onEnd({ error }),
   });
 }
 
@@ -7821,17 +7815,29 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
     if (error === undefined) call.end();
     else call.end(isAbort ? "interrupted" : outcomeOf(error), error);
   };
-  const state: FetchState = { end };
-  fetches.set(call.span, state);
-  capture(engine, "fetch", () => followFetches(engine));
+  // The span ends once fetch has answered and the body has come. After a redirect, it is the next request that counts.
+  let isAnswered = false;
+  let latest: { isOver: boolean; error?: unknown } = { isOver: true };
+  fetches.set(call.span, () => {
+    const own: typeof latest = { isOver: false };
+    latest = own;
+    return {
+      onEnd(failure) {
+        if (own.isOver) return;
+        Object.assign(own, { isOver: true, ...failure });
+        if (isAnswered && own === latest) end(own.error);
+      },
+    };
+  });
+  capture(engine, "fetch", () => followUndici(engine, (_, ofFetch) => ofFetch?.()));
   try {
     const response = await engine.tracer.within(call.span, () =>
       callFetch(input, withHeaders(input, init, call.headers())),
     );
     call.setStatusCode(response.status);
-    state.answered = true;
+    isAnswered = true;
     // The body has come already, or this fetch is not Node's and says nothing of it.
-    if (!state.request) end(state.error);
+    if (latest.isOver) end(latest.error);
     return response;
   } catch (error) {
     end(error ?? "failed");
@@ -7850,38 +7856,29 @@ function isExport(agent: unknown): boolean {
 
 /** A traceparent that a request has already is left, here and below: it may be part of a signature. */
 function captureFetches(view: View): () => void {
-  const { tracer, failures } = view.engine;
-  const calls = httpSpansOf(view.engine);
-  const begin = ({ request }: UndiciMessage): void => {
-    const active = tracer.active();
+  return followUndici(view.engine, (request, ofFetch) => {
     // A call of our own `fetch()` has its span.
-    if ((active && fetches.has(active)) || isOwnRequest()) return;
+    if (ofFetch || isOwnRequest()) return undefined;
     const call = new HttpSpan(view, "client", request.method, parseUrl(`${request.origin}${request.path}`));
-    calls.set(request, call);
     if (!/(^|[,\n])traceparent[,:]/i.test(String(request.headers))) {
       for (const [name, value] of Object.entries(call.headers())) request.addHeader(name, value);
     }
-    keepOneContext(request);
     // Nothing is published of a WebSocket's handshake or of a tunnel. The method's name depends on undici's version.
     const onUpgrade: OnCall = ([status], proceed) => {
       call.setStatusCode(finite(status) ?? 101);
       call.end();
       return proceed();
     };
-    if (request.upgrade || request.method === "CONNECT") {
+    if (request.upgrade || request.method === "CONNECT")
       wrapMethods(request, { onUpgrade, onRequestUpgrade: onUpgrade });
-    }
-  };
-  return subscribe<UndiciMessage>(failures, {
-    "undici:request:create": begin,
-    "undici:request:headers": ({ request, response }) => {
-      if (response.statusCode >= 200) calls.get(request)?.setStatusCode(response.statusCode);
-    },
-    "undici:request:trailers": ({ request }) => calls.get(request)?.end(),
-    "undici:request:error": ({ request, error }) => {
-      // What is no object can only be the reason that was given to an abort.
-      calls.get(request)?.end(isObject(error) ? outcomeOf(error) : "interrupted", error);
-    },
+    return {
+      onStatus: (status) => call.setStatusCode(status),
+      onEnd(failure) {
+        // What is no object can only be the reason that was given to an abort.
+        if (failure) call.end(isObject(failure.error) ? outcomeOf(failure.error) : "interrupted", failure.error);
+        else call.end();
+      },
+    };
   });
 }
 
