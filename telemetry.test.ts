@@ -4411,6 +4411,50 @@ describe("the tracer for libraries", () => {
     );
   });
 
+  it("has a call's span on disk when it ends, though the span around it is open and the process is killed", async (test) => {
+    const { root } =
+      await script(`t.tracer().startActiveSpan("outer", { attributes: ${JSON.stringify(CALLS.langfuse)} }, () => {
+      t.tracer().startSpan("inner", { attributes: ${JSON.stringify(CALLS.openInference)} }).end();
+      process.kill(process.pid, "SIGKILL");
+    })`);
+    const { calls, inputTokens } = instance(test, { stateRoot: root }).t.summary().totals;
+    assert.deepEqual(
+      { names: names(onDisk(root)), calls, inputTokens },
+      { names: ["inner"], calls: 1, inputTokens: 100 },
+    );
+  });
+
+  it("has one row with what later reports bring, in whatever order the index meets them, also without the log", async (test) => {
+    const { t, root } = instance(test, { maxFileBytes: 100 });
+    const layers = [CALLS.langfuse, CALLS.openInference, { "gen_ai.operation.name": "chat" }];
+    const nest = ([attributes, ...rest]) =>
+      attributes && t.tracer().startActiveSpan("s", { attributes }, (span) => span.end(nest(rest)));
+    nest(layers);
+    const figures = () =>
+      t.summary().models.map((row) => pick(row, "model", "calls", "inputTokens", "cost", "unpricedCalls"));
+    const expected = [{ model: "a", calls: 1, inputTokens: 100, cost: 0.75, unpricedCalls: 0 }];
+    assert.deepEqual(figures(), expected);
+    assert.deepEqual(t.sql("SELECT model_id, tokens_input, cost FROM trace_stats"), [
+      { model_id: "a", tokens_input: 100, cost: 0.75 },
+    ]);
+    await deleteLog(t, root);
+    assert.deepEqual(figures(), expected);
+    withDatabase(indexFile(root), (db) => db.exec("DELETE FROM app_telemetry_events"));
+    assert.deepEqual(figures(), expected);
+  });
+
+  it("keeps the totals of the nested calls that 0.3.0 stored", (test) => {
+    const { t, root } = instance(test);
+    const inner = { ...CALLS.openInference, "gen_ai.usage.cost": 0.75 };
+    const outer = { ...CALLS.langfuse, "telemetry.repeats_inner_call": true };
+    put(logFile(root, ago(0)), jsonLines([inner, outer].map((metadata) => stored({ type: "span", metadata }))));
+    assert.deepEqual(pick(t.summary().totals, "calls", "inputTokens", "cost"), {
+      calls: 1,
+      inputTokens: 100,
+      cost: 0.75,
+    });
+  });
+
   it("counts a model that a tool asks, and a tool within another, as calls of their own", (test) => {
     const { t } = instance(test);
     const tool = (name) => ({ "openinference.span.kind": "TOOL", "tool.name": name });

@@ -447,6 +447,10 @@ function toNumber(value: unknown): number | null {
   return finite(isConvertible ? Number(value) : value);
 }
 
+function storedText(value: unknown): string | null {
+  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
+}
+
 function codeOf(error: unknown): unknown {
   return fieldOf(error, "code");
 }
@@ -2847,6 +2851,8 @@ interface Core {
   readonly retention: Retention;
   /** Stamps a finished record, and hands it to the log and the outbox. */
   emit(record: TelemetryRecord, context?: TraceContext): void;
+  /** Lets whatever knows other libraries' calls add to a finished span, before it is emitted. */
+  revise(record: TelemetryRecord, span: object): void;
   /** Says that something now waits in memory. False if the host is leaving, so that it cannot wait. */
   wake(): boolean;
 }
@@ -2923,7 +2929,8 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
     }
   }
   lastStamp.serial++;
-  record.id = lastStamp.idStart + HEX[lastStamp.serial >> 8] + HEX[lastStamp.serial & 255];
+  // A record that others must name has been given its id early.
+  record.id ||= lastStamp.idStart + HEX[lastStamp.serial >> 8] + HEX[lastStamp.serial & 255];
   record.ts = lastStamp.ts;
 }
 
@@ -3982,8 +3989,6 @@ interface OpenSpan {
   sanitiser: Sanitiser;
   /** The monotonic clock at the span's start. */
   startedAt: number;
-  /** If it is there, it is given the finished record, and says when that is written. */
-  keeper?: { end(record: TelemetryRecord, write: () => void): void };
 }
 
 class LiveSpan implements Span {
@@ -4077,7 +4082,7 @@ class LiveSpan implements Span {
 
   /** Bound, for `promise.finally(span.end)`. */
   readonly end = (endTime?: Time): void => {
-    this.change(({ tracer, record, sanitiser, startedAt, keeper }) => {
+    this.change(({ tracer, record, sanitiser, startedAt }) => {
       this.#open = undefined;
       const end = toNanos(endTime);
       record.durationMs =
@@ -4086,8 +4091,7 @@ class LiveSpan implements Span {
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
       countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
-      if (keeper) keeper.end(record, () => tracer.finish(this, record, sanitiser.size));
-      else tracer.finish(this, record, sanitiser.size);
+      tracer.finish(this, record, sanitiser.size);
     });
   };
 
@@ -4183,6 +4187,7 @@ class Tracer {
   /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
   finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
     const { trace } = span.lineage();
+    this.#core.revise(record, span);
     while (this.#open.at(-1)?.ended) this.#open.pop();
     if (!trace || trace.verdict === "keep") {
       this.#core.emit(record, span.context);
@@ -6645,6 +6650,7 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
+  #reviser: Core["revise"] = noop;
   readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
   #options: TelemetryOptions;
@@ -6727,6 +6733,15 @@ class Engine implements Core {
   onSwitch(listener: () => void): () => void {
     this.#switchListeners.add(listener);
     return () => this.#switchListeners.delete(listener);
+  }
+
+  /** The seam by which Part 2 sees to it that a call counts once. */
+  attachReviser(reviser: Core["revise"]): void {
+    this.#reviser = reviser;
+  }
+
+  revise(record: TelemetryRecord, span: object): void {
+    this.#reviser(record, span);
   }
 
   wake(): boolean {
@@ -8106,149 +8121,168 @@ function factOf(attributes: JsonObject | null, fact: CallFact, derived?: Derived
   return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
 }
 
-// ── Nested calls
-// Two libraries may report one call, each with a span. One of these counts, and the other is marked. So that they can
-// be compared, the inner one is written only when the outer one ends.
+function amountOf(record: TelemetryRecord, key: string): number {
+  return toNumber(record.metadata?.[key]) ?? 0;
+}
 
-/** Marks a span whose call another span stands for. */
+/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
+function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
+  const input = amountOf(call, INPUT_TOKENS);
+  const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
+  if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
+  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
+}
+
+/** The record if it is an agent event, or the event that a library's span stands for. */
+function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
+  if (record.type !== "span") {
+    const isAgents = record.category === "agent" && Object.hasOwn(AGENT_FIELDS, record.name);
+    return isAgents ? withCachedInput(record, false) : undefined;
+  }
+  const attributes = record.metadata;
+  const name = callKindOf(attributes);
+  if (!attributes || !name) return undefined;
+  const derived = derivedFacts(attributes);
+  const fact = (wanted: CallFact): Json => factOf(attributes, wanted, derived);
+  const metadata = {
+    [MODEL]: fact("model"),
+    [TOOL]: fact("tool") ?? (name === "tool_call" ? record.name : null),
+    [INPUT_TOKENS]: fact("input"),
+    [OUTPUT_TOKENS]: fact("output"),
+    [CACHE_READ_TOKENS]: fact("cacheRead"),
+    [CACHE_WRITE_TOKENS]: fact("cacheWrite"),
+    cost: fact("cost"),
+    ok: !hasFailed(record) && !derived.some(({ failed }) => failed),
+    error: record.message ?? null,
+  };
+  const sessionId = record.sessionId ?? storedText(fact("session"));
+  const runId = record.runId ?? record.traceId ?? null;
+  const call: TelemetryRecord = { ...record, type: "event", category: "agent", name, sessionId, runId, metadata };
+  return withCachedInput(
+    call,
+    derived.some(({ leavesOutCache }) => leavesOutCache),
+  );
+}
+
+// ── Repeated calls
+// Two libraries may report one call, each with a span. Each is written as it ends. The first counts, and a later one is
+// marked. If that knows what the first did not, it also gets the call as it is now known, to take the first one's place.
+
+/** Marks a record whose call another has reported. */
 const REPEATS_KEY = "telemetry.repeats_inner_call";
+const WHOLE_CALL_KEY = "telemetry.whole_call";
+const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
 const MAX_LAYERS = 16;
 
-/** A call whose spans have ended. */
-interface EndedCall {
-  /** "usage", or the tool. Only spans with the same can be of one call. */
-  subject: string;
-  /** The span that counts. */
-  record: TelemetryRecord;
-  /** One for each of its spans, from the inside out. */
-  writes: (() => void)[];
-  /** False if the span around it has held others too, and so is not this very call. */
-  isAlone: boolean;
+function hasTokens({ metadata }: TelemetryRecord): boolean {
+  return TOKEN_KEYS.some((key) => metadata?.[key] != null);
 }
 
-function writeCall(call: EndedCall | undefined): void {
-  for (const write of call?.writes ?? []) write();
+/** Ours come first, so that they are never among the keys that a limit cuts off. */
+function addAttributes(record: TelemetryRecord, attributes: JsonObject): void {
+  record.metadata = { ...attributes, ...record.metadata };
 }
 
-function addAttribute(record: TelemetryRecord, key: string, value: Json): void {
-  if (value !== null) record.metadata = { ...record.metadata, [key]: value };
-}
+/** A call, as far as it has been reported. */
+class KnownCall {
+  /** The agent event that stands for it, with the id of its first report. */
+  event: TelemetryRecord;
 
-/** Adds an outer span to its call. The inner one counts, unless it is a tool's or has no tokens. */
-function joinLayers(call: EndedCall, outer: TelemetryRecord): void {
-  const inner = call.record;
-  const hasTokens = factOf(inner.metadata, "input") !== null || factOf(inner.metadata, "output") !== null;
-  call.record = call.isAlone && !hasTokens ? outer : inner;
-  const repeat = call.record === outer ? inner : outer;
-  addAttribute(repeat, REPEATS_KEY, true);
-  const takeIfMissing = (fact: CallFact, key: string): void => {
-    if (factOf(call.record.metadata, fact) === null) addAttribute(call.record, key, factOf(repeat.metadata, fact));
-  };
-  takeIfMissing("cost", USAGE_COST);
-  takeIfMissing("session", CONVERSATION);
+  constructor(record: TelemetryRecord, event: TelemetryRecord) {
+    stamp(record, Date.now());
+    this.event = { ...event, id: record.id, events: [], links: [] };
+  }
+
+  /** Only a span that has held this call and no other `isAlone`, and speaks for its tokens and its failure. */
+  takeReport(record: TelemetryRecord, later: TelemetryRecord, isAlone: boolean): void {
+    const known = this.event;
+    const lacking = [MODEL, "cost"].filter((key) => known.metadata?.[key] == null);
+    if (isAlone && !hasTokens(known)) lacking.push(...TOKEN_KEYS);
+    if (isAlone && hasFailed(later) && !hasFailed(known)) lacking.push("ok", "error");
+    const brought = Object.entries(later.metadata ?? {}).filter(
+      ([key, value]) => value != null && lacking.includes(key),
+    );
+    const sessionId = known.sessionId ?? later.sessionId;
+    addAttributes(record, { [REPEATS_KEY]: true });
+    if (brought.length === 0 && sessionId === known.sessionId) return;
+    this.event = { ...known, sessionId, metadata: { ...known.metadata, ...Object.fromEntries(brought) } };
+    const { id, runId, durationMs, metadata } = this.event;
+    // A filter for the session must find this record, or it would miss what that brings.
+    record.sessionId ??= sessionId;
+    addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
+  }
+
+  mayBe(other: TelemetryRecord): boolean {
+    return other.name === this.event.name && other.metadata?.[TOOL] === this.event.metadata?.[TOOL];
+  }
 }
 
 /** What the spans within a span need to know of it. It names no other layer, so no chain of them is held. */
 class Layer {
   readonly live: LiveSpan;
-  /** Its attributes, once it has ended. */
-  final: JsonObject | null = null;
-  /** The subject of its own call, if it ended before any within it. */
-  ownCall: string | undefined;
-  /** The subject of the latest call within it. */
-  innerCall: string | undefined;
-  /** That call, if it waits for this span. */
-  waiting: EndedCall | undefined;
+  /** Its own call, if it ended before any within it. */
+  ownCall: KnownCall | undefined;
+  /** The latest calls within it, newest first. */
+  innerCalls: KnownCall[] = [];
+  #final: JsonObject | null = null;
 
   constructor(live: LiveSpan) {
     this.live = live;
   }
 
   get attributes(): JsonObject | null {
-    return this.live.attributes() ?? this.final;
+    return this.live.attributes() ?? this.#final;
   }
 
   /** True if a call within it cannot be the call of a layer around it: a model that a tool asks, or an agent's tool. */
-  separates(kind: CallKind): boolean {
+  separates(kind: string): boolean {
     const { attributes } = this;
     const own = callKindOf(attributes);
     if (own) return own !== kind;
     return kind === "tool_call" && DIALECTS.some(({ kindKey }) => attributes?.[kindKey]);
   }
+
+  /** `outer` are the layers that were open around it when it began, the nearest first. */
+  end(record: TelemetryRecord, outer: Layer[]): void {
+    this.#final = record.metadata;
+    if (!callKindOf(record.metadata)) return;
+    inheritSession(record, outer);
+    const event = readCall(record) ?? record;
+    const barrier = outer.findIndex((layer) => layer.separates(event.name));
+    const around = barrier < 0 ? outer : outer.slice(0, barrier);
+    const within = this.innerCalls.filter((call) => call.mayBe(event));
+    const earlier = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(event));
+    const call = earlier ?? new KnownCall(record, event);
+    if (earlier) earlier.takeReport(record, event, within.length <= 1);
+    else this.ownCall = call;
+    for (const layer of around) layer.#noteInner(call);
+  }
+
+  #noteInner(call: KnownCall): void {
+    if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
+  }
 }
 
-/** Leaves a call with the nearest open span that reports one of its kind. If there is none, it is written. */
-function passOutward(call: EndedCall, kind: CallKind, around: Layer[]): void {
-  for (const layer of around) layer.innerCall = call.subject;
-  const next = around.find((layer) => !layer.live.ended && callKindOf(layer.attributes) === kind);
-  if (!next) {
-    writeCall(call);
-    return;
-  }
-  call.isAlone &&= next.waiting === undefined;
-  writeCall(next.waiting);
-  next.waiting = call;
+/** Langfuse and OpenLLMetry name the session only on a span around the call. */
+function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
+  if (factOf(record.metadata, "session") !== null) return;
+  const session = outer.map(({ attributes }) => factOf(attributes, "session")).find((named) => named !== null);
+  if (session) addAttributes(record, { [CONVERSATION]: session });
 }
 
-/** A span's place among those that were open around it when it began. */
-class Nesting {
-  readonly #own: Layer;
-  /** The nearest first. */
-  readonly #outer: Layer[];
+/** For each span that a library can see, its own layer and then those that were open around it when it began. */
+const layersBySpan = /* @__PURE__ */ new WeakMap<object, Layer[]>();
 
-  constructor(live: LiveSpan, parent: Nesting | undefined) {
-    this.#own = new Layer(live);
-    this.#outer = parent
-      ? [parent.#own, ...parent.#outer].filter((layer) => !layer.live.ended).slice(0, MAX_LAYERS)
-      : [];
-  }
+function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
+  if (layersBySpan.has(live)) return;
+  const outer = (parent && layersBySpan.get(parent))?.filter((layer) => !layer.live.ended) ?? [];
+  layersBySpan.set(live, [new Layer(live), ...outer.slice(0, MAX_LAYERS)]);
+}
 
-  /** The span's own, which is told of its end however that comes. */
-  static of(live: LiveSpan, parent: Nesting | undefined): Nesting {
-    let nesting = new Nesting(live, parent);
-    live.change((open) => {
-      if (open.keeper instanceof Nesting) nesting = open.keeper;
-      open.keeper = nesting;
-    });
-    return nesting;
-  }
-
-  end(record: TelemetryRecord, write: () => void): void {
-    const own = this.#own;
-    const { waiting } = own;
-    const kind = callKindOf(record.metadata);
-    own.final = record.metadata;
-    own.waiting = undefined;
-    const subject = kind === "tool_call" ? `tool ${factOf(record.metadata, "tool") ?? record.name}` : kind;
-    if (waiting?.subject !== subject) writeCall(waiting);
-    if (!kind || !subject) {
-      write();
-      return;
-    }
-    const end = this.#outer.findIndex((layer) => layer.separates(kind));
-    const around = end < 0 ? this.#outer : this.#outer.slice(0, end);
-    this.#inheritSession(record);
-    if (waiting?.subject === subject) {
-      joinLayers(waiting, record);
-      waiting.writes.push(write);
-      passOutward(waiting, kind, around);
-    } else if (own.innerCall === subject || around.some(({ ownCall }) => ownCall === subject)) {
-      // The other span has been written already.
-      addAttribute(record, REPEATS_KEY, true);
-      write();
-    } else {
-      own.ownCall = subject;
-      passOutward({ subject, record, writes: [write], isAlone: true }, kind, around);
-    }
-  }
-
-  /** Langfuse and OpenLLMetry name the session only on a span around the call. */
-  #inheritSession(record: TelemetryRecord): void {
-    if (factOf(record.metadata, "session") !== null) return;
-    const sessions = this.#outer.map(({ attributes }) => factOf(attributes, "session"));
-    addAttribute(record, CONVERSATION, sessions.find((session) => session !== null) ?? null);
-  }
+function reviseSpan(record: TelemetryRecord, span: object): void {
+  const layers = layersBySpan.get(span);
+  layers?.[0]?.end(record, layers.slice(1));
 }
 
 // ── OpenTelemetry
@@ -8350,14 +8384,13 @@ const otelSpansByContext = /* @__PURE__ */ new WeakMap<object, OtelSpan>();
 class OtelSpan {
   readonly #live: LiveSpan;
   readonly #isRemote: boolean;
-  readonly #nesting: Nesting;
   #context: OtelSpanContext | undefined;
   /** The API makes this status final. */
   #isOk = false;
 
   constructor(live: LiveSpan, parent?: OtelSpan, isRemote = false) {
     this.#live = live;
-    this.#nesting = Nesting.of(live, parent ? parent.#nesting : undefined);
+    placeSpan(live, parent ? parent.#live : undefined);
     this.#isRemote = isRemote;
   }
 
@@ -8485,6 +8518,7 @@ class OtelBridge {
 
   constructor(engine: Engine) {
     this.#engine = engine;
+    engine.attachReviser(reviseSpan);
   }
 
   active(): OtelContext {
@@ -8997,10 +9031,6 @@ function parseTime(text: string): string | undefined {
   return Number.isNaN(epochMs) ? undefined : iso(epochMs);
 }
 
-function storedText(value: unknown): string | null {
-  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
-}
-
 /** What any program may have stored under a record's keys. */
 type Stored = { [K in keyof TelemetryRecord]?: unknown };
 
@@ -9046,60 +9076,26 @@ function parseLine(line: string): TelemetryRecord | undefined {
   }
 }
 
-// ── Agent calls
-// Which stored records are calls of a model or a tool, ours or a library's, and the amounts that they hold.
+// ── Stored calls
+// Which stored records count as calls of a model or a tool, ours or a library's.
 
 /** In a line, a sign that it may belong in an agent table. */
 const AGENT_LINE = /* @__PURE__ */ (() =>
   new RegExp(`"${anyOf("agent", ...DIALECTS.map(({ kindKey }) => kindKey))}"`))();
 
-/** The record if it is an agent event, or the event that a library's span stands for. */
+/** The call that a record counts for, if any. That of a later report has the id of the first, and takes its place. */
 function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
-  if (record.type !== "span") {
-    return record.category === "agent" && Object.hasOwn(AGENT_FIELDS, record.name)
-      ? withCachedInput(record, false)
-      : undefined;
-  }
-  const attributes = record.metadata;
-  const name = callKindOf(attributes);
-  if (!attributes || !name || attributes[REPEATS_KEY]) return undefined;
-  const derived = derivedFacts(attributes);
-  const fact = (wanted: CallFact): Json => factOf(attributes, wanted, derived);
-  const metadata = {
-    [MODEL]: fact("model"),
-    [TOOL]: fact("tool") ?? (name === "tool_call" ? record.name : null),
-    [INPUT_TOKENS]: fact("input"),
-    [OUTPUT_TOKENS]: fact("output"),
-    [CACHE_READ_TOKENS]: fact("cacheRead"),
-    [CACHE_WRITE_TOKENS]: fact("cacheWrite"),
-    cost: fact("cost"),
-    ok: !hasFailed(record) && !derived.some(({ failed }) => failed),
-    error: record.message ?? null,
-  };
-  const sessionId = record.sessionId ?? storedText(fact("session"));
-  const runId = record.runId ?? record.traceId ?? null;
-  const call: TelemetryRecord = { ...record, type: "event", category: "agent", name, sessionId, runId, metadata };
-  return withCachedInput(
-    call,
-    derived.some(({ leavesOutCache }) => leavesOutCache),
-  );
-}
-
-function amountOf(record: TelemetryRecord, key: string): number {
-  return toNumber(record.metadata?.[key]) ?? 0;
+  const call = readCall(record);
+  if (!call || !record.metadata?.[REPEATS_KEY]) return call;
+  const whole = record.metadata[WHOLE_CALL_KEY];
+  if (!isObject(whole) || isList(whole)) return undefined;
+  const { id, runId, durationMs, ...metadata } = whole;
+  return { ...call, id: String(id), runId: storedText(runId), durationMs: finite(durationMs), metadata };
 }
 
 /** Null for a call that gave no price. */
 function costOf(call: TelemetryRecord): number | null {
   return toNumber(fieldOf(call.metadata, "cost"));
-}
-
-/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
-function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
-  const input = amountOf(call, INPUT_TOKENS);
-  const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
-  if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
-  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
 }
 
 function contextShare(record: TelemetryRecord): number | null {
@@ -9448,7 +9444,15 @@ class Inserter {
     const call = agentCallOf(record);
     const agent = call && AGENT_TABLES[call.name];
     const insert = this.#into(EVENTS_TABLE, rowOf(record, line));
-    return agent ? [this.#into(agent.table, rowOf(call, line, agent)), insert] : [insert];
+    if (!agent) return [insert];
+    const inserts = [this.#into(agent.table, rowOf(call, line, agent)), insert];
+    return call.id === record.id ? inserts : [this.#makeRoomFor(call, line, agent.table), ...inserts];
+  }
+
+  /** A later report takes the place of its call's row, whichever of the two is read first. Ids count up. */
+  #makeRoomFor({ id, ts }: TelemetryRecord, line: string, table: string): Insert {
+    const statement = this.#db.prepare(`DELETE FROM ${table} WHERE id = ? AND (ts, record_json) < (?, ?)`);
+    return { statement, values: [id, ts, line] };
   }
 
   #into(table: string, row: Dictionary): Insert {
@@ -10639,7 +10643,10 @@ class Reader {
         yield block.filter((record) => criteria.matches(record) && seen.add(record.id));
       }
     }
-    if (onlyIndexed.size > 0) yield* this.#indexed(criteria, (id) => onlyIndexed.delete(id));
+    if (onlyIndexed.size === 0) return;
+    // A call's row may hold a later report, which the log still has.
+    for (const block of this.#indexed(criteria, (id) => onlyIndexed.delete(id)))
+      yield block.filter(({ id }) => seen.add(id));
   }
 
   /** The newest `limit` matches, oldest first, or without a limit all in no promised order. */
@@ -11244,6 +11251,40 @@ class TopTraces {
   }
 }
 
+/** A later report of a call comes soon after the first. Within this many calls, it can still take that one's place. */
+const REPORT_WINDOW = 2000;
+
+/** Hands each call on once, as its latest report has it. */
+class LatestReports {
+  #newer = new Map<string, { order: string; call: TelemetryRecord }>();
+  #older = new Map<string, { order: string; call: TelemetryRecord }>();
+  readonly #handedOn = new IdSet(MAX_READ_IDS);
+  readonly #onCall: (call: TelemetryRecord) => void;
+
+  constructor(onCall: (call: TelemetryRecord) => void) {
+    this.#onCall = onCall;
+  }
+
+  add({ id, ts }: TelemetryRecord, call: TelemetryRecord): void {
+    const calls = this.#older.has(call.id) ? this.#older : this.#newer;
+    const order = ts + id;
+    if (order > (calls.get(call.id)?.order ?? ""))
+      calls.set(call.id, { order, call: { ...call, events: [], links: [] } });
+    if (this.#newer.size >= REPORT_WINDOW) this.#turnOver();
+  }
+
+  finish(): void {
+    this.#turnOver();
+    this.#turnOver();
+  }
+
+  #turnOver(): void {
+    for (const [id, { call }] of this.#older) if (this.#handedOn.add(id)) this.#onCall(call);
+    this.#older = this.#newer;
+    this.#newer = new Map();
+  }
+}
+
 /** The part of a summary that comes from agent events. */
 class AgentFigures {
   readonly total = new Spending();
@@ -11349,6 +11390,7 @@ class Figures {
   readonly #extensions = new Groups(() => new Calls());
   readonly #metrics = new Groups(() => new MetricTotal());
   readonly #agents: AgentFigures;
+  readonly #reports = new LatestReports((call) => this.#agents.add(call));
   readonly #zone: Zone;
   readonly #failedTraces = new TopTraces((a, b) => oldestFirst(b, a));
   readonly #failedSpans = new TopTraces((a, b) => oldestFirst(b, a));
@@ -11367,7 +11409,7 @@ class Figures {
     }
     const failed = hasFailed(record);
     const call = agentCallOf(record);
-    if (call) this.#agents.add(call);
+    if (call) this.#reports.add(record, call);
     this.#all.add(failed);
     this.#minutes.get(record.ts.slice(0, 16)).add(failed);
     if (failed) this.#failedTraces.offer(record);
@@ -11379,6 +11421,7 @@ class Figures {
   /** Percentiles take a while, so it pauses between them. */
   *summary(since: string): Steps<Summary> {
     const { count, errors } = this.#all;
+    this.#reports.finish();
     const spans = this.#operationRows("span");
     yield;
     const events = this.#operationRows("event");
