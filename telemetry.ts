@@ -480,7 +480,7 @@ function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-function mapValues<K extends string, V>(keys: K[], make: (key: K) => V): Record<K, V> {
+function mapValues<K extends string, V>(keys: readonly K[], make: (key: K) => V): Record<K, V> {
   return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<K, V>;
 }
 
@@ -2857,6 +2857,11 @@ interface Core {
   wake(): boolean;
 }
 
+/** The fields that any record may have a value in, beside its metadata. */
+const TEXT_FIELDS = ["sessionId", "runId", "route"] as const;
+const NUMBER_FIELDS = ["status", "durationMs", "count", "value"] as const;
+const VALUE_FIELDS = [...TEXT_FIELDS, ...NUMBER_FIELDS];
+
 /** A record with its keys in the order of a line. `id`, `ts` and `service` are filled in when it is emitted. */
 function newRecord(type: TelemetryRecord["type"], category: string, name: string, scope: Scope): TelemetryRecord {
   return {
@@ -2966,20 +2971,7 @@ const STRUCTURE_FIELDS = [
 /** An id, a time or one word. */
 const STRUCTURE_VALUE = /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/;
 /** A record's other fields. No rule about keys applies to them. */
-const OWN_FIELDS = [
-  "source",
-  "category",
-  "name",
-  "sessionId",
-  "runId",
-  "route",
-  "service",
-  "message",
-  "unit",
-  "status",
-  "count",
-  "value",
-];
+const OWN_FIELDS = ["source", "category", "name", "service", "message", "unit", ...VALUE_FIELDS];
 
 /** Sanitises a stored record again, unknown keys too: other programs write to the same log. */
 function resanitise(
@@ -3031,7 +3023,7 @@ function textField(key: string): (value: string | null | undefined) => string {
   return (value) => (value == null ? absent : present(value));
 }
 
-const FIELD = mapValues(["name", "sessionId", "runId", "route"], textField);
+const FIELD = mapValues(["name", ...TEXT_FIELDS], textField);
 /** Longer pieces of a line, since each piece costs as much as fifty characters. */
 const afterTime = cached((source) =>
   cached((category) => joined('","source":', quote(source), ',"category":', quote(category))),
@@ -4740,28 +4732,28 @@ const NEW_CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens";
 
 type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
-/** `key` is the field's name in the metadata, if that is another. */
-type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string };
+/** `key` is the field's name in the metadata, and `column` that in the index, where these are others. */
+type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string; column?: string };
 
 const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
   usage: {
-    model: { type: "string", required: true, key: MODEL },
+    model: { type: "string", required: true, key: MODEL, column: "model_id" },
     provider: { type: "string", key: "gen_ai.provider.name" },
-    inputTokens: { type: "number", required: true, key: INPUT_TOKENS },
-    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS },
-    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS },
-    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS },
+    inputTokens: { type: "number", required: true, key: INPUT_TOKENS, column: "tokens_input" },
+    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS, column: "tokens_output" },
+    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS, column: "tokens_cached_input" },
+    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS, column: "tokens_cached_write" },
     cost: { type: "number" },
     turnCount: { type: "number" },
     stepCount: { type: "number" },
   },
   tool_call: {
-    tool: { type: "string", required: true, key: TOOL },
+    tool: { type: "string", required: true, key: TOOL, column: "tool_name" },
     ok: { type: "boolean", required: true },
-    error: { type: "string" },
+    error: { type: "string", column: "error_message" },
   },
   context: {
-    model: { type: "string", key: MODEL },
+    model: { type: "string", key: MODEL, column: "model_id" },
     totalTokens: { type: "number", required: true },
     contextWindow: { type: "number", required: true },
   },
@@ -9054,13 +9046,8 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
   stored.ts = ts;
   stored.id = storedText(stored.id) ?? digest(JSON.stringify(stored));
   stored.source = storedText(stored.source) ?? "server";
-  stored.sessionId = storedText(stored.sessionId);
-  stored.runId = storedText(stored.runId);
-  stored.route = storedText(stored.route);
-  stored.status = toNumber(stored.status);
-  stored.durationMs = toNumber(stored.durationMs);
-  stored.count = toNumber(stored.count);
-  stored.value = toNumber(stored.value);
+  for (const field of TEXT_FIELDS) stored[field] = storedText(stored[field]);
+  for (const field of NUMBER_FIELDS) stored[field] = toNumber(stored[field]);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
   mendOptionalKeys(stored);
@@ -9216,33 +9203,18 @@ const BOOKKEEPING = [
 /** Version 1 lacks the columns that only Neon Pilot fills. */
 const NOTE_VERSION = "INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 2)";
 
-/** Where an agent event goes: its table, and for each column the key in the event's metadata. */
-type AgentTable = { table: string; keys: Record<string, string> };
-
-const AGENT_TABLES: Record<string, AgentTable> = {
-  usage: {
-    table: "trace_stats",
-    keys: {
-      model_id: MODEL,
-      tokens_input: INPUT_TOKENS,
-      tokens_output: OUTPUT_TOKENS,
-      tokens_cached_input: CACHE_READ_TOKENS,
-      tokens_cached_write: CACHE_WRITE_TOKENS,
-      cost: "cost",
-      turn_count: "turnCount",
-      step_count: "stepCount",
-    },
-  },
-  tool_call: { table: "trace_tool_calls", keys: { tool_name: TOOL, error_message: "error" } },
-  context: {
-    table: "trace_context",
-    keys: { model_id: MODEL, total_tokens: "totalTokens", context_window: "contextWindow" },
-  },
-  compaction: {
-    table: "trace_compactions",
-    keys: { reason: "reason", tokens_before: "tokensBefore", tokens_after: "tokensAfter" },
-  },
+const AGENT_TABLES: Record<string, string> = {
+  usage: "trace_stats",
+  tool_call: "trace_tool_calls",
+  context: "trace_context",
+  compaction: "trace_compactions",
 };
+
+/** For an agent event, each field's column and its key in the metadata. */
+const agentColumns = /* @__PURE__ */ cached((name) => {
+  const fields = Object.entries(AGENT_FIELDS[name as AgentEventName] ?? {});
+  return fields.map(([field, { key = field, column = snakeCase(field) }]) => ({ column, key }));
+});
 
 type Row = Record<string, SqlValue>;
 
@@ -9362,52 +9334,38 @@ function ensureSchema(db: Database): void {
   });
 }
 
-function rowOf(record: TelemetryRecord, line: string, agent?: AgentTable): Dictionary {
-  const { metadata } = record;
-  const row: Dictionary = {
-    ...record,
-    session_id: record.sessionId,
-    run_id: record.runId,
-    duration_ms: record.durationMs,
-    metadata_json: metadata && JSON.stringify(metadata),
-    trace_id: record.traceId,
-    span_id: record.spanId,
-    parent_span_id: record.parentSpanId,
-    record_json: line,
-  };
-  if (!agent) return row;
-  for (const [column, key] of Object.entries(agent.keys)) row[column] = metadata?.[key];
-  const status = hasFailed(record) ? "error" : "ok";
+/** These two give the columns that no field of the record fills. */
+function eventColumns({ metadata }: TelemetryRecord, line: string): Dictionary {
+  return { metadata_json: metadata && JSON.stringify(metadata), record_json: line };
+}
+
+function callColumns(call: TelemetryRecord, line: string): Dictionary {
   return {
-    ...row,
-    profile: "",
-    status,
-    cost: costOf(record),
-    pct: (contextShare(record) ?? 0) * 100,
-    tokens_saved: tokensSaved(record),
+    ...Object.fromEntries(agentColumns(call.name).map(({ column, key }) => [column, call.metadata?.[key]])),
+    record_json: line,
+    status: hasFailed(call) ? "error" : "ok",
+    cost: costOf(call),
+    pct: (contextShare(call) ?? 0) * 100,
+    tokens_saved: tokensSaved(call),
   };
 }
 
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
-function recordOf(row: Row, table: string): TelemetryRecord | undefined {
-  const { record_json, metadata_json, session_id, run_id, duration_ms } = row;
+function readRow(row: Row, table: string): TelemetryRecord | undefined {
+  const { record_json, metadata_json, id, ts, source, category, name, status } = row;
   if (typeof record_json === "string") return parseLine(record_json);
-  const [agentName = "", agent] = Object.entries(AGENT_TABLES).find(([, event]) => event.table === table) ?? [];
-  const { id, ts, source, category, name, route, status, count, value } = row;
+  const agentName = Object.keys(AGENT_TABLES).find((event) => AGENT_TABLES[event] === table);
+  const values = mapValues(VALUE_FIELDS, (field) => row[snakeCase(field)]);
   const base = {
-    ...newRecord("event", "agent", agentName, {}),
+    ...newRecord("event", "agent", agentName ?? "", {}),
     id,
     ts,
-    sessionId: session_id || null,
-    runId: run_id,
-    durationMs: duration_ms,
+    ...values,
+    sessionId: values.sessionId || null,
   };
-  if (!agent) {
-    const metadata = parseJson(String(metadata_json));
-    return toRecord({ ...base, source, category, name, route, status, count, value, metadata });
-  }
+  if (!agentName) return toRecord({ ...base, source, category, name, metadata: parseJson(String(metadata_json)) });
   const metadata: Dictionary = agentName === "tool_call" ? { ok: status === "ok" } : {};
-  for (const [column, key] of Object.entries(agent.keys)) {
+  for (const { column, key } of agentColumns(agentName)) {
     if (row[column] != null) metadata[key] = row[column];
   }
   const record = toRecord({ ...base, metadata });
@@ -9418,8 +9376,8 @@ function recordOf(row: Row, table: string): TelemetryRecord | undefined {
 /** A row that is ready to go in. Making it needs no lock. */
 type Insert = { statement: Statement; values: SqlValue[] };
 
-/** A table's statement, and the value of each column that a row lacks. */
-type TableInsert = { statement: Statement; columns: { name: string; empty: SqlValue }[] };
+/** A table's statement. Each column has the `field` of a record that fills it, and a value for when nothing does. */
+type TableInsert = { statement: Statement; columns: { name: string; field: string; empty: SqlValue }[] };
 
 /** Inserts the rows of one record. True if it was new. */
 function insertAll(inserts: Insert[]): boolean {
@@ -9442,11 +9400,11 @@ class Inserter {
 
   prepare(record: TelemetryRecord, line: string): Insert[] {
     const call = agentCallOf(record);
-    const agent = call && AGENT_TABLES[call.name];
-    const insert = this.#into(EVENTS_TABLE, rowOf(record, line));
-    if (!agent) return [insert];
-    const inserts = [this.#into(agent.table, rowOf(call, line, agent)), insert];
-    return call.id === record.id ? inserts : [this.#makeRoomFor(call, line, agent.table), ...inserts];
+    const table = call && AGENT_TABLES[call.name];
+    const insert = this.#into(EVENTS_TABLE, record, eventColumns(record, line));
+    if (!table) return [insert];
+    const inserts = [this.#into(table, call, callColumns(call, line)), insert];
+    return call.id === record.id ? inserts : [this.#makeRoomFor(call, line, table), ...inserts];
   }
 
   /** A later report takes the place of its call's row, whichever of the two is read first. Ids count up. */
@@ -9455,11 +9413,12 @@ class Inserter {
     return { statement, values: [id, ts, line] };
   }
 
-  #into(table: string, row: Dictionary): Insert {
+  #into(table: string, record: TelemetryRecord, others: Dictionary): Insert {
     const { statement, columns } = this.#tables.get(table) ?? this.#describe(table);
-    const values = columns.map(({ name, empty }) =>
-      typeof row[name] === "string" ? row[name] : (finite(row[name]) ?? empty),
-    );
+    const values = columns.map(({ name, field, empty }) => {
+      const value = others[name] ?? fieldOf(record, field);
+      return typeof value === "string" ? value : (finite(value) ?? empty);
+    });
     return { statement, values };
   }
 
@@ -9470,7 +9429,8 @@ class Inserter {
       if (!ours && (!notnull || fallback !== null)) return [];
       // A count that is missing is 0, but a missing price is not.
       const blank = notnull ? "" : null;
-      return { name: String(name), empty: ours?.endsWith("DEFAULT 0") && name !== "cost" ? 0 : blank };
+      const field = String(name).replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
+      return { name: String(name), field, empty: ours?.endsWith("DEFAULT 0") && name !== "cost" ? 0 : blank };
     });
     const names = columns.map(({ name }) => identifier(name));
     const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${names.map(() => "?")})`);
@@ -10729,7 +10689,7 @@ class Reader {
   *#indexed(criteria: Criteria, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord[]> {
     for (const { rows, table } of this.#pages("rows", criteria)) {
       const taken = rows.filter(({ id, ts }) => wanted(String(id), String(ts)));
-      const records = taken.flatMap((row) => recordOf(row, table) ?? []);
+      const records = taken.flatMap((row) => readRow(row, table) ?? []);
       yield records.filter(criteria.matches);
     }
   }
@@ -10949,7 +10909,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
   // Ids count up, so a log comes before the span that holds its copy. SQLite lets the row at hand be changed.
   for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
     const { "forget.rowid": rowid = null, record_json: line } = row;
-    const record = recordOf(row, table);
+    const record = readRow(row, table);
     const left = record && eraser.leftOf(record);
     if (left === null || eraser.all) {
       drop.run(rowid);
@@ -12662,25 +12622,14 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
   return body;
 }
 
-/** The types of an event's optional fields. */
-const EVENT_FIELDS = {
-  sessionId: "string",
-  runId: "string",
-  route: "string",
-  status: "number",
-  durationMs: "number",
-  count: "number",
-  value: "number",
-  metadata: "object",
-};
-
 /** `where` goes before the name of a bad field. */
 function checkEvent(event: unknown, where: string): TelemetryEvent {
   for (const key of ["category", "name"]) {
     const value = fieldOf(event, key);
     if (typeof value !== "string" || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
   }
-  for (const [key, type] of Object.entries(EVENT_FIELDS)) {
+  const types = { ...mapValues(TEXT_FIELDS, () => "string"), ...mapValues(NUMBER_FIELDS, () => "number") };
+  for (const [key, type] of Object.entries({ ...types, metadata: "object" })) {
     const value = fieldOf(event, key);
     if (value != null && typeof value !== type) throw refusal(400, `${where}${key} must be of type ${type}`);
   }
@@ -13257,8 +13206,8 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   const event: Dictionary = { category, name, source: "cli" };
   const metadata = new Map<string, unknown>();
   for (const [key, text] of pairs.map(splitAssignment)) {
-    const isNumeric = ["status", "durationMs", "count", "value"].includes(key);
-    if (["source", "sessionId", "runId", "route"].includes(key)) {
+    const isNumeric = isOneOf(NUMBER_FIELDS, key);
+    if (key === "source" || isOneOf(TEXT_FIELDS, key)) {
       event[key] = text;
     } else if (isNumeric && toNumber(text) !== null) {
       event[key] = toNumber(text);
