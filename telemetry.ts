@@ -1884,6 +1884,22 @@ interface KeyVerdict {
   clean: boolean;
 }
 
+/** True for a number or a boolean, and for a list or a plain object of nothing else. */
+function holdsNoText(value: unknown): boolean {
+  const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || typeof item === "number";
+  if (!isObject(value)) return isFigure(value);
+  return (isList(value) || constructorOf(value) === Object) && Object.values(value).every(isFigure);
+}
+
+/** True if a value must go for the kind of its key. */
+function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]): boolean {
+  if (kind === "llm") return !holdsNoText(value);
+  if (kind !== "secret" && kind !== "content") return false;
+  if (value === null || value === undefined || typeof value === "boolean") return false;
+  if (kind === "content" && finite(value) !== null) return false;
+  return isObject(value) || !HARMLESS.test(`${key}=${String(value).slice(0, 20)}`);
+}
+
 /** Where a rule has found a secret. */
 type Find = { id: string; start: number; end: number };
 
@@ -1955,6 +1971,30 @@ class Redactor {
     this.#patterns = list("patterns").map((item) => {
       if (typeof item === "string") return new RegExp(item.replace(/\W/g, "\\$&"), "g");
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
+    });
+  }
+
+  /** What a key that is judged as "shaped" holds in this very object. `outer` is the object around that one. */
+  kindByShape(holder: Dictionary, key: string, outer: unknown): KeyVerdict["kind"] {
+    return peek(() => this.#kindByShape(holder, key, isObject(outer) ? outer : {})) ?? "plain";
+  }
+
+  #kindByShape(holder: Dictionary, key: string, outer: Dictionary): KeyVerdict["kind"] {
+    if (key.toLowerCase() === "value") {
+      // As in `{ name: "DB_PASSWORD", value }`.
+      const label = ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null);
+      if (typeof label === "string" && this.judge(label).kind === "secret") return "secret";
+    }
+    // As in axios's `{ params: { key } }`.
+    if (key === "key" && fieldOf(outer, "params") === holder) return "secret";
+    return CONTENT_SHAPES.some(({ keys, fits }) => keys.includes(key) && fits(holder, outer)) ? "content" : "plain";
+  }
+
+  /** The keys that hold content among the attributes of an OpenInference span. */
+  openInferenceContent(attributes: JsonObject): string[] {
+    return Object.keys(attributes).filter((key) => {
+      if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.judge(key).kind === "allowed") return false;
+      return isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key]);
     });
   }
 
@@ -2101,54 +2141,35 @@ function setOwn(target: JsonObject, name: string, value: Json): void {
   else target[name] = value;
 }
 
-/** True for a number or a boolean, and for a list or a plain object of nothing else. */
-function holdsNoText(value: unknown): boolean {
-  const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || typeof item === "number";
-  if (!isObject(value)) return isFigure(value);
-  return (isList(value) || constructorOf(value) === Object) && Object.values(value).every(isFigure);
-}
-
-/** True if a value must go for the kind of its key. */
-function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]): boolean {
-  if (kind === "llm") return !holdsNoText(value);
-  if (kind !== "secret" && kind !== "content") return false;
-  if (value === null || value === undefined || typeof value === "boolean") return false;
-  if (kind === "content" && finite(value) !== null) return false;
-  return isObject(value) || !HARMLESS.test(`${key}=${String(value).slice(0, 20)}`);
-}
-
-/** One is made for each record. It builds the metadata, and remembers what it cut and redacted. */
-class Sanitiser {
-  truncated = false;
-  droppedKeys = 0;
+/** Cuts and redacts the texts of one record, and remembers what it did. */
+class TextSanitiser {
+  protected readonly redactor: Redactor;
   /** While true, the home directory becomes `~`. */
-  hidesHome = false;
-  /** Characters taken in, roughly. */
-  size = 0;
-  readonly #redactor: Redactor;
-  readonly #budget: number;
-  /** The size at which this call's input has used up its budget. It bounds the work on huge input. */
-  #full: number;
-  #metadata: JsonObject | null = null;
-  #keyCount = 0;
-  #rules: Set<string> | undefined;
-  #ancestors: unknown[] = [];
-  /** The latest text of an error. A stack comes twice: as `exception.stacktrace`, and where the error was given. */
-  #errorText: { given: string; result: string } | undefined;
+  protected hidesHome = false;
+  protected truncated = false;
+  protected rules: Set<string> | undefined;
 
-  constructor(redactor: Redactor, budget = MAX_LINE_BYTES) {
-    this.#redactor = redactor;
-    this.#budget = budget;
-    this.#full = budget;
+  constructor(redactor: Redactor) {
+    this.redactor = redactor;
+  }
+
+  /** From now on the home directory becomes `~`, since what follows tells of an error or is for others to read. */
+  hideHome(): void {
+    this.hidesHome = true;
+  }
+
+  /** Something of the record was left out. */
+  markTruncated(): void {
+    this.truncated = true;
   }
 
   /** Redacts, then cuts. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
-    const text = this.hidesHome ? this.#redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
-    if (text.length <= limit && !this.#redactor.suspects(text)) return text;
+    const text = this.hidesHome ? this.redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
+    if (text.length <= limit && !this.redactor.suspects(text)) return text;
     const huge = text.length > limit + LOOKAHEAD;
     let result = text.slice(0, limit + LOOKAHEAD);
-    if (!allowed) result = this.#redactor.redact(result, huge ? limit : result.length, (id) => this.#note(id));
+    if (!allowed) result = this.redactor.redact(result, huge ? limit : result.length, (id) => this.note(id));
     if (huge || result.length > limit) {
       this.truncated = true;
       // Through a Buffer, since a slice would keep the whole of a huge string alive.
@@ -2161,20 +2182,52 @@ class Sanitiser {
   field(value: unknown, limit = LIMITS.text): string | null {
     if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
     if (typeof value !== "string" || !value) return null;
-    return value.length <= limit && !this.#redactor.suspectsName(value) ? value : this.text(value, limit);
+    return value.length <= limit && !this.redactor.suspectsName(value) ? value : this.text(value, limit);
   }
 
   /** A field that is an id, and so no card number. */
   id(value: unknown, limit: number): string | null {
     const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
-    return this.#redactor.isBareId(text) ? text : this.field(text, limit);
+    return this.redactor.isBareId(text) ? text : this.field(text, limit);
+  }
+
+  /** Notes that a rule has found something, and returns what stands in its place. */
+  protected note(rule: string): string {
+    this.rules ??= new Set();
+    this.rules.add(rule);
+    return REDACTED;
+  }
+}
+
+/** Also copies objects, within a budget, and builds the record's metadata of them. */
+class Sanitiser extends TextSanitiser {
+  droppedKeys = 0;
+  readonly #budget: number;
+  #size = 0;
+  /** The size at which this call's input has used up its budget. It bounds the work on huge input. */
+  #full: number;
+  #metadata: JsonObject | null = null;
+  #keyCount = 0;
+  #ancestors: unknown[] = [];
+  /** The latest text of an error. A stack comes twice: as `exception.stacktrace`, and where the error was given. */
+  #errorText: { given: string; result: string } | undefined;
+
+  constructor(redactor: Redactor, budget = MAX_LINE_BYTES) {
+    super(redactor);
+    this.#budget = budget;
+    this.#full = budget;
+  }
+
+  /** Characters taken in, roughly. */
+  get size(): number {
+    return this.#size;
   }
 
   /** Adds attributes to the metadata. What is no object goes under `value`. */
   add(attributes: unknown): void {
     if (attributes === undefined || attributes === null) return;
     this.#metadata ??= {};
-    this.#full = this.size + this.#budget;
+    this.#full = this.#size + this.#budget;
     this.#ancestors = [attributes];
     try {
       const source = simplify(attributes);
@@ -2187,17 +2240,17 @@ class Sanitiser {
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
   apart(attributes: unknown, budget = this.#budget): JsonObject | null {
-    const sanitiser = new Sanitiser(this.#redactor, budget);
+    const sanitiser = new Sanitiser(this.redactor, budget);
     sanitiser.hidesHome = this.hidesHome;
     sanitiser.add(attributes);
-    this.size += sanitiser.size;
+    this.#size += sanitiser.size;
     this.truncated ||= sanitiser.truncated;
-    for (const id of sanitiser.#rules ?? []) this.#note(id);
+    for (const id of sanitiser.rules ?? []) this.note(id);
     return sanitiser.#metadata;
   }
 
   value(value: unknown, depth = 1): Json | undefined {
-    this.size += 4;
+    this.#size += 4;
     switch (typeof value) {
       case "string":
         return this.#textValue(value);
@@ -2215,23 +2268,17 @@ class Sanitiser {
 
   /** The metadata, with its marks. */
   finish(): JsonObject | null {
-    if (!this.truncated && !this.#rules) return this.#metadata;
+    if (!this.truncated && !this.rules) return this.#metadata;
     this.#metadata ??= {};
     if (this.truncated) this.#metadata[TRUNCATED_KEY] = true;
-    if (this.#rules) this.#metadata[RULES_KEY] = [...this.#rules].sort().join(",");
+    if (this.rules) this.#metadata[RULES_KEY] = [...this.rules].sort().join(",");
     return this.#metadata;
-  }
-
-  #note(rule: string): string {
-    this.#rules ??= new Set();
-    this.#rules.add(rule);
-    return REDACTED;
   }
 
   /** Once the budget is spent, short values still fit. */
   #textValue(text: string): string {
-    const limit = clamp(this.#full - this.size, 64, LIMITS.text);
-    this.size += Math.min(text.length, limit);
+    const limit = clamp(this.#full - this.#size, 64, LIMITS.text);
+    this.#size += Math.min(text.length, limit);
     if (!this.hidesHome || text.length < 100 || limit < LIMITS.text) return this.text(text, limit);
     if (this.#errorText?.given !== text) this.#errorText = { given: text, result: this.text(text, limit) };
     return this.#errorText.result;
@@ -2247,7 +2294,7 @@ class Sanitiser {
     try {
       const source = simplify(value);
       if (!isObject(source)) return this.value(source);
-      if (depth > LIMITS.depth || this.size > this.#full) {
+      if (depth > LIMITS.depth || this.#size > this.#full) {
         this.truncated = true;
         return "[Truncated]";
       }
@@ -2264,9 +2311,9 @@ class Sanitiser {
 
   #list(source: unknown[], depth: number): Json[] {
     const copy: Json[] = [];
-    while (copy.length < Math.min(source.length, LIMITS.items) && this.size <= this.#full) {
+    while (copy.length < Math.min(source.length, LIMITS.items) && this.#size <= this.#full) {
       const item = this.#read(source, copy.length, "plain", depth) ?? null;
-      copy.push(this.#redactor.followsSecretName(copy, item) ? this.#note("flag") : item);
+      copy.push(this.redactor.followsSecretName(copy, item) ? this.note("flag") : item);
     }
     if (copy.length < source.length) this.truncated = true;
     return copy;
@@ -2281,7 +2328,7 @@ class Sanitiser {
       if (isTop && this.#takeMark(source, key)) continue;
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
-      const { kind, clean } = this.#redactor.judge(key);
+      const { kind, clean } = this.redactor.judge(key);
       const value = this.#read(source, key, this.#kindIn(source, key, kind, isFailure), depth);
       if (value === undefined) continue;
       this.#put(target, key, clean, value, total);
@@ -2293,15 +2340,12 @@ class Sanitiser {
 
   /** It goes over what has been copied already, since the key that marks the span may come last. */
   #hideOpenInference(attributes: JsonObject): void {
-    for (const [key, value] of Object.entries(attributes)) {
-      if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.#redactor.judge(key).kind === "allowed") continue;
-      if (isLlmContent(snakeCase(key)) && !holdsNoText(value)) attributes[key] = this.#note("content_key");
-    }
+    for (const key of this.redactor.openInferenceContent(attributes)) attributes[key] = this.note("content_key");
   }
 
   /** False if an object with `count` keys takes no more. The metadata's own keys are taken whatever the budget. */
   #hasRoom(count: number, isTop: boolean): boolean {
-    if (count < LIMITS.items && (isTop || this.size <= this.#full)) return true;
+    if (count < LIMITS.items && (isTop || this.#size <= this.#full)) return true;
     this.truncated = true;
     if (isTop) this.droppedKeys++;
     return false;
@@ -2312,26 +2356,13 @@ class Sanitiser {
     let name = isClean ? key : this.#textValue(key);
     if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${serial}`;
     setOwn(target, name, value);
-    this.size += name.length;
+    this.#size += name.length;
   }
 
   /** What a key of this `kind` holds in this very object. */
   #kindIn(source: Dictionary, key: string, kind: KeyVerdict["kind"], isFailure: boolean): KeyVerdict["kind"] {
-    const actual = kind === "shaped" ? (peek(() => this.#kindByShape(source, key)) ?? "plain") : kind;
+    const actual = kind === "shaped" ? this.redactor.kindByShape(source, key, this.#ancestors.at(-2)) : kind;
     return isFailure && actual === "plain" ? "error" : actual;
-  }
-
-  #kindByShape(source: Dictionary, key: string): KeyVerdict["kind"] {
-    if (key.toLowerCase() === "value") {
-      // As in `{ name: "DB_PASSWORD", value }`.
-      const label = ["name", "key", "Name", "Key"].map((field) => source[field]).find((found) => found != null);
-      if (typeof label === "string" && this.#redactor.judge(label).kind === "secret") return "secret";
-    }
-    const parent = this.#ancestors.at(-2);
-    const outer = isObject(parent) ? parent : {};
-    // As in axios's `{ params: { key } }`.
-    if (key === "key" && fieldOf(outer, "params") === source) return "secret";
-    return CONTENT_SHAPES.some(({ keys, fits }) => keys.includes(key) && fits(source, outer)) ? "content" : "plain";
   }
 
   /** Metadata that was sanitised before brings its marks along. True if the key is one of them. */
@@ -2341,7 +2372,7 @@ class Sanitiser {
       return true;
     }
     if (key !== RULES_KEY) return false;
-    for (const id of this.text(String(source[key]), 200).split(",")) this.#note(id);
+    for (const id of this.text(String(source[key]), 200).split(",")) this.note(id);
     return true;
   }
 
@@ -2351,12 +2382,12 @@ class Sanitiser {
     try {
       const value = (source as Dictionary)[key];
       this.hidesHome ||= kind === "error" || (kind === "id" && isError(source));
-      if (kind === "allowed" && typeof value === "string" && this.size < this.#full) {
-        this.size += Math.min(value.length, LIMITS.text);
+      if (kind === "allowed" && typeof value === "string" && this.#size < this.#full) {
+        this.#size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
       if (kind === "id" && this.#areBareIds(value)) return isList(value) ? [...value] : value;
-      if (isHidden(key, value, kind)) return this.#note(kind === "secret" ? "secret_key" : "content_key");
+      if (isHidden(key, value, kind)) return this.note(kind === "secret" ? "secret_key" : "content_key");
       return this.value(value, depth + 1);
     } catch (error) {
       return this.#unreadable(error);
@@ -2366,8 +2397,8 @@ class Sanitiser {
   }
 
   #areBareIds(value: unknown): value is string | string[] {
-    if (!isList(value)) return this.#redactor.isBareId(value);
-    return value.length <= LIMITS.items && value.every((item) => this.#redactor.isBareId(item));
+    if (!isList(value)) return this.redactor.isBareId(value);
+    return value.length <= LIMITS.items && value.every((item) => this.redactor.isBareId(item));
   }
 }
 
@@ -2981,7 +3012,7 @@ function resanitise(
   hidesHome = false,
 ): TelemetryRecord {
   const sanitiser = new Sanitiser(redactor, budget);
-  sanitiser.hidesHome = hidesHome;
+  if (hidesHome) sanitiser.hideHome();
   const cleanField = (key: string, value: unknown, room: number): [string, unknown][] => {
     const isStructure = STRUCTURE_FIELDS.includes(key) && typeof value === "string" && STRUCTURE_VALUE.test(value);
     const { kind } = redactor.judge(key);
@@ -4043,7 +4074,6 @@ class LiveSpan implements Span {
       const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
       const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: nanos ? `${nanos}` : `${micros}000` };
       record.events.push({ ...event, attributes: sanitiser.apart(attributes) });
-      sanitiser.size += event.name.length + 100;
     });
   }
 
@@ -4083,7 +4113,8 @@ class LiveSpan implements Span {
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
       countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
-      tracer.finish(this, record, sanitiser.size);
+      const eventChars = record.events ? sum(record.events.map(({ name }) => name.length + 100)) : 0;
+      tracer.finish(this, record, sanitiser.size + eventChars);
     });
   };
 
@@ -4106,7 +4137,7 @@ function countDropped(
   n: number,
 ): void {
   if (n <= 0) return;
-  sanitiser.truncated = true;
+  sanitiser.markTruncated();
   record.dropped ??= { attributes: 0, events: 0, links: 0 };
   record.dropped[what] += n;
 }
@@ -4396,7 +4427,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   const error = peek(() => findError(args));
   sanitiser.add(scope.metadata);
   if (error) {
-    sanitiser.hidesHome = true;
+    sanitiser.hideHome();
     sanitiser.add(peek(() => Object.assign(exceptionOf(error, redactor), { "exception.code": codeOf(error) })));
   }
   for (const given of attributes) {
@@ -4405,7 +4436,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   }
   const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
-  sanitiser.hidesHome ||= SEVERITY[level] >= SEVERITY.warn;
+  if (SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const body = isAboutError ? messageOf(error) : sanitiser.value(message);
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
@@ -4652,7 +4683,7 @@ class Meter {
     const { settings, failures, redactor } = this.#core;
     if (settings.lockedOff) return undefined;
     return failures.guard("metric", () => {
-      const name = new Sanitiser(redactor).field(given, LIMITS.name);
+      const name = new TextSanitiser(redactor).field(given, LIMITS.name);
       if (!name) throw new TypeError(`a ${kind} needs a name`);
       const known = this.#metrics.get(`${kind} ${name}`);
       if (known) return known;
@@ -6259,7 +6290,9 @@ class ExportReporter {
 
   /** Text from a receiver or about it, on one line and without credentials. */
   presentable(text: string): string {
-    return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
+    return printable(
+      new TextSanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "),
+    );
   }
 
   /** The receiver has taken a request of `count` items, or a part of them. */
@@ -6628,7 +6661,7 @@ class Output {
 // One instance's parts, wired together, and its life: switched on and off, flushed, and shut down.
 
 function redactServiceName({ general }: Settings, redactor: Redactor): void {
-  general.serviceName = new Sanitiser(redactor).text(general.serviceName, LIMITS.name);
+  general.serviceName = new TextSanitiser(redactor).text(general.serviceName, LIMITS.name);
 }
 
 class Engine implements Core {
@@ -7539,7 +7572,7 @@ function startServing(view: View, method: string, origin: string, target: string
   served.span.setAttributes({
     "url.path": pathname,
     // With its question mark, so that the rule for queries knows its first parameter.
-    "url.query": new Sanitiser(view.engine.redactor).text(search).slice(1) || undefined,
+    "url.query": new TextSanitiser(view.engine.redactor).text(search).slice(1) || undefined,
     "user_agent.original": readField(headers, "user-agent") || undefined,
   });
   return served;
