@@ -510,11 +510,12 @@ function digest(text: string, digits = 16): string {
 /** Remembers the answers of a pure function for texts up to a length, and for about 800,000 characters at a time. */
 function cached<T>(compute: (text: string) => T, longest = 200): (text: string) => T {
   const answers = new Map<string, T>();
+  const maxEntries = 800_000 / longest;
   return (text) => {
     let answer = answers.get(text);
     if (answer !== undefined) return answer;
     answer = compute(text);
-    if (answers.size * longest >= 4096 * 200) answers.clear();
+    if (answers.size >= maxEntries) answers.clear();
     if (text.length <= longest) answers.set(text, answer);
     return answer;
   };
@@ -711,7 +712,7 @@ function amount(variables: string[], fallback: number, least: number, kind: keyo
   return { variables, fallback, expected: `a whole number of ${kind}, ${least} or more`, parse };
 }
 
-function levelOf(given: string): LogLevel | undefined {
+function parseLevel(given: string): LogLevel | undefined {
   const name = given.toLowerCase();
   return LOG_LEVELS.find((level) => level === name || LEVEL_ALIASES[level].includes(name));
 }
@@ -738,7 +739,7 @@ const SETTINGS = {
     maxIndexEvents: amount(["TELEMETRY_MAX_INDEX_EVENTS", "NEON_PILOT_APP_TELEMETRY_MAX_EVENTS"], 50_000, 1000, "rows"),
     maxTraceRows: amount(["TELEMETRY_MAX_TRACE_ROWS", "NEON_PILOT_TRACE_TABLE_MAX_ROWS"], 50_000, 1, "rows"),
     indexRetentionDays: amount(["TELEMETRY_INDEX_RETENTION_DAYS"], NO_LIMIT, 1, "days"),
-    logLevel: { ...oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS), parse: levelOf },
+    logLevel: { ...oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS), parse: parseLevel },
     slowMs: amount(["TELEMETRY_SLOW_MS"], 2000, 0, "ms"),
     exitTimeoutMs: amount(["TELEMETRY_EXIT_TIMEOUT_MS"], 2000, 0, "ms"),
     // Part 3 checks this one, at the first read: loading Intl would slow every start.
@@ -828,7 +829,7 @@ function tidy(value: unknown): string {
 }
 
 /** Empty if it is not set. `node --env-file` leaves a file's byte order mark in the first name. */
-function variableOf(env: Env, name: string): string {
+function readVariable(env: Env, name: string): string {
   return tidy(env[name] ?? env[`\ufeff${name}`]);
 }
 
@@ -842,7 +843,7 @@ function parsePairs(text: string): [string, string][] {
   });
 }
 
-function homeOf({ HOME }: Env): string {
+function findHome({ HOME }: Env): string {
   // A user without an entry in the system's list has no home.
   return tidy(HOME) || (attempt(os().homedir) ?? "");
 }
@@ -869,7 +870,7 @@ class Environment {
 
   /** The value of the variable of exactly this name. Empty if it is not set. */
   text(name: string): string {
-    return variableOf(this.env, name);
+    return readVariable(this.env, name);
   }
 
   nameOf(variable: string, signal = ""): string {
@@ -918,7 +919,7 @@ class Environment {
   }
 
   path(text: string): string {
-    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => homeOf(this.env) || os().tmpdir()));
+    return path.resolve(text.replace(/^~(?=$|[\\/])/, () => findHome(this.env) || os().tmpdir()));
   }
 
   complain(name: string, problem: string): string {
@@ -1835,7 +1836,7 @@ const VALUE_RULES: ValueRule[] = [
 
 /** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
 const SUSPECT = new RegExp([...new Set(VALUE_RULES.map(({ hint }) => hint)), "[\\ud800-\\udfff]"].join("|"), "i");
-const hintOf = cached((hint) => new RegExp(hint, "i"));
+const compileHint = cached((hint) => new RegExp(hint, "i"));
 /** A stack's message changes, but its frames come again and again. No hint reaches across a line. */
 const FIRST_FRAME = "\n    at ";
 const areFramesSuspect = cached((frames) => SUSPECT.test(frames), LIMITS.text);
@@ -1847,7 +1848,7 @@ function isSuspect(text: string): boolean {
 
 /** The rules whose hints are in a text. */
 function hintedRules(text: string): ValueRule[] {
-  return VALUE_RULES.filter(({ hint }) => hintOf(hint).test(text));
+  return VALUE_RULES.filter(({ hint }) => compileHint(hint).test(text));
 }
 
 const hintedByFrames = cached(hintedRules, LIMITS.text);
@@ -1931,7 +1932,7 @@ function pathPattern(file: string): string {
 
 /** Matches the home directory. One on a Windows drive or share may be written in any letter case. */
 function homePattern(env: Env): RegExp {
-  const homes = [homeOf(env), homeOf({})].map((home) => home.replaceAll("\\", "/").replace(/\/$/, ""));
+  const homes = [findHome(env), findHome({})].map((home) => home.replaceAll("\\", "/").replace(/\/$/, ""));
   const patterns = homes.filter((home) => home.length > 3).map(pathPattern);
   const flags = homes.some((home) => /^([a-z]:|\/\/)/i.test(home)) ? "gi" : "g";
   return new RegExp(`(?<![\\w.~])(?:${patterns.join("|") || "(?!)"})(?![\\w-]|\\.\\w)`, flags);
@@ -1943,7 +1944,7 @@ class Redactor {
   readonly suspectsName = cached((name) => this.suspects(name));
   readonly judge = cached((key): KeyVerdict => {
     return {
-      kind: this.#kindOf(
+      kind: this.#judgeKind(
         key.slice(-200),
         LLM_NAMESPACES.some((start) => key.startsWith(start)),
       ),
@@ -2055,7 +2056,7 @@ class Redactor {
     return result + text.slice(at, Math.max(at, keep));
   }
 
-  #kindOf(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
+  #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
     const name = snakeCase(key);
     const isKey = (item: string | RegExp): boolean => {
       if (typeof item !== "string") return key.search(item) >= 0;
@@ -2067,7 +2068,7 @@ class Redactor {
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
     // The hint spares compiling the long patterns. PWD is the shell's working directory.
-    const isHinted = hintOf(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
+    const isHinted = compileHint(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (isLlmKey && isLlmContent(name)) return "llm";
     if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key))) return "shaped";
@@ -2088,7 +2089,7 @@ const RULES_KEY = "redaction.rule_id";
 const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
 
 /** An Error's own keys leave out its name, its message and its stack. */
-function keysOf(source: object, isFailure: boolean): string[] {
+function listKeys(source: object, isFailure: boolean): string[] {
   const own = Object.keys(source);
   return isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
 }
@@ -2324,7 +2325,7 @@ class Sanitiser extends TextSanitiser {
     const isFailure = constructorOf(source) !== Object && isError(source);
     const isTop = depth === 1;
     let total = count;
-    for (const key of keysOf(source, isFailure)) {
+    for (const key of listKeys(source, isFailure)) {
       if (isTop && this.#takeMark(source, key)) continue;
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
@@ -2408,7 +2409,7 @@ class Sanitiser extends TextSanitiser {
 const MAX_CAUSES = 3;
 
 /** Libraries have abort errors of their own, such as OpenAI's APIUserAbortError and axios's CanceledError. */
-function outcomeOf(error: unknown): Outcome {
+function judgeOutcome(error: unknown): Outcome {
   if (!isObject(error)) return "error";
   // Node wraps the reason of `AbortSignal.timeout()` in an AbortError, and a timeout is an error.
   if (peek(() => fieldOf(fieldOf(error, "cause"), "name")) === "TimeoutError") return "error";
@@ -2426,13 +2427,13 @@ function firstField(thrown: unknown, ...keys: string[]): string | undefined {
 }
 
 /** What stands for the message of anything thrown. */
-function briefOf(thrown: unknown, redactor: Redactor): string {
+function describeThrown(thrown: unknown, redactor: Redactor): string {
   if (!isObject(thrown)) return messageOf(thrown);
   return firstField(thrown, "message", "error", "code") ?? JSON.stringify(new Sanitiser(redactor).value(thrown));
 }
 
 /** An error and the first few behind it: its cause, the errors of an AggregateError, and theirs. */
-function chainOf(error: Error): unknown[] {
+function listCauses(error: Error): unknown[] {
   const chain: unknown[] = [error];
   for (const link of chain) {
     if (!isError(link)) continue;
@@ -2444,17 +2445,19 @@ function chainOf(error: Error): unknown[] {
 }
 
 /** The `exception.*` attributes of anything thrown. The stack trace goes on into its causes. */
-function exceptionOf(error: unknown, redactor: Redactor): Record<string, string | undefined> {
+function describeException(error: unknown, redactor: Redactor): Record<string, string | undefined> {
   if (!isError(error)) {
     const code = firstField(error, "code", "status");
     return {
       "exception.type": firstField(error, "name") ?? code ?? typeof error,
-      "exception.message": briefOf(error, redactor),
+      "exception.message": describeThrown(error, redactor),
       "exception.code": code,
       "exception.stacktrace": firstField(error, "stack"),
     };
   }
-  const stacks = chainOf(error).map((link) => (isError(link) && link.stack ? link.stack : briefOf(link, redactor)));
+  const stacks = listCauses(error).map((link) =>
+    isError(link) && link.stack ? link.stack : describeThrown(link, redactor),
+  );
   // A subclass often leaves the name as it is.
   const type = error.name === "Error" ? error.constructor?.name : error.name;
   return {
@@ -2498,19 +2501,19 @@ class LineBuffer {
   }
 }
 
-function countOf(mark: string | number, data: Buffer): number {
+function countMarks(mark: string | number, data: Buffer): number {
   let count = 0;
   for (let at = data.indexOf(mark); at >= 0; at = data.indexOf(mark, at + 1)) count++;
   return count;
 }
 
 /** Undefined if the file is not there, or may not be looked at. */
-function statOf(file: string): Stats | undefined {
+function statFile(file: string): Stats | undefined {
   return attempt(() => fs.statSync(file, { throwIfNoEntry: false }));
 }
 
 /** Empty if the file is not there, or may not be read. */
-function textOf(file: string): string {
+function readText(file: string): string {
   return attempt(() => fs.readFileSync(file, "utf8")) ?? "";
 }
 
@@ -2521,7 +2524,7 @@ function closeFile(fd: number): void {
 
 /** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
 function takeOwner(made: string, folder: string): void {
-  const owner = process.geteuid?.() === 0 ? statOf(folder) : undefined;
+  const owner = process.geteuid?.() === 0 ? statFile(folder) : undefined;
   // Some file systems have no owners.
   if (owner?.uid) succeeds(() => fs.lchownSync(made, owner.uid, owner.gid));
 }
@@ -2567,7 +2570,7 @@ function overwrite(file: string, position: number, text: string): void {
 function diskTime(directory: string): number {
   const probe = path.join(directory, `.clock-${randomHex(8)}`);
   succeeds(() => fs.writeFileSync(probe, "", { mode: 0o600 }));
-  const time = statOf(probe)?.mtimeMs;
+  const time = statFile(probe)?.mtimeMs;
   remove(probe);
   return time ?? 0;
 }
@@ -2582,8 +2585,8 @@ function listDirectory(directory: string, failures?: Failures): string[] {
   }
 }
 
-function sizeOf(file: string): number {
-  return statOf(file)?.size ?? 0;
+function measureFile(file: string): number {
+  return statFile(file)?.size ?? 0;
 }
 
 /** True if this call deleted the file. Any failure but that it is gone already is told to `failures`. */
@@ -2799,7 +2802,8 @@ class Retention {
 
   /** For each of those days, the day from which its age counts. */
   lateDays(): Map<string, string> {
-    const writtenOn = (day: string): string => dayOf(statOf(path.join(this.lateDirectory, day))?.mtimeMs ?? Date.now());
+    const writtenOn = (day: string): string =>
+      dayOf(statFile(path.join(this.lateDirectory, day))?.mtimeMs ?? Date.now());
     return new Map(listDirectory(this.lateDirectory).map((day) => [day, writtenOn(day)]));
   }
 
@@ -2818,7 +2822,7 @@ class Retention {
   /** False once a service has long stopped writing. */
   isActive(name: string, set = this.#remembered(name)): boolean {
     const days = Math.max(set.retentionDays ?? 0, set.indexRetentionDays ?? 0, LEAST_MEMORY_DAYS);
-    const ranAt = statOf(path.join(this.directory, name))?.mtimeMs ?? Infinity;
+    const ranAt = statFile(path.join(this.directory, name))?.mtimeMs ?? Infinity;
     // The first test spares asking the disk for its time.
     return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
@@ -3212,7 +3216,7 @@ function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ d
 }
 
 /** The lines of a block. With a `needle`, only those that hold it are even decoded. */
-function linesOf(block: Buffer, needle = ""): string[] {
+function splitLines(block: Buffer, needle = ""): string[] {
   if (!needle) return block.toString().split("\n");
   const lines: string[] = [];
   for (let at = block.indexOf(needle); at >= 0; ) {
@@ -3255,7 +3259,7 @@ function hasStrangers(block: Buffer, isKnown: (service: unknown) => boolean): bo
   const isOurs = (line: string): boolean =>
     isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"));
   // What cannot be read may be anyone's. A line that is blank, or that a crash has cut, is no record.
-  return block.equals(OVERLONG) || linesOf(block).some((line) => line.trimEnd().endsWith("}") && !isOurs(line));
+  return block.equals(OVERLONG) || splitLines(block).some((line) => line.trimEnd().endsWith("}") && !isOurs(line));
 }
 
 type Pruned = { deletedFiles: number; freedBytes: number };
@@ -3344,7 +3348,7 @@ class Pruner {
   #filesByAge(): (LogFile & { size: number })[] {
     const late = this.#core.retention.lateDays();
     const files = listLogFiles(this.#writer.directory).map((file) => {
-      const { size = 0, mtimeMs = 0 } = statOf(file.path) ?? {};
+      const { size = 0, mtimeMs = 0 } = statFile(file.path) ?? {};
       // Files of several names may count from one day. Only then does it matter which was written last.
       return { ...file, day: late.get(file.day) ?? file.day, size, writtenAt: late.size > 0 ? mtimeMs : 0 };
     });
@@ -3424,7 +3428,7 @@ class LogWriter {
       this.written += count;
       this.failing = false;
     } catch (error) {
-      const lost = countOf(NEWLINE, data);
+      const lost = countMarks(NEWLINE, data);
       const known = this.failing;
       this.#closeFile();
       this.failing = true;
@@ -3463,10 +3467,10 @@ class LogWriter {
 
   /** The file to append to, and its size. Others may have added to it, or deleted or moved it. */
   #reach(): { file: OpenLogFile; size: number } {
-    const stat = this.#file && statOf(this.#file.path);
+    const stat = this.#file && statFile(this.#file.path);
     if (this.#file && stat?.ino === this.#file.inode) return { file: this.#file, size: stat.size };
     const file = this.#open(0);
-    return { file, size: sizeOf(file.path) };
+    return { file, size: measureFile(file.path) };
   }
 
   /** The length of as many whole lines as the file has room for. */
@@ -3492,7 +3496,7 @@ class LogWriter {
   #isSegmentAtFault(error: unknown): boolean {
     const file = this.#pathOf(this.#segment);
     // Where not even one line fits, another segment would do no better.
-    if (hasCode(error, "EFBIG")) return sizeOf(file) > 0;
+    if (hasCode(error, "EFBIG")) return measureFile(file) > 0;
     return hasCode(error, "EACCES", "EPERM") && fs.existsSync(file);
   }
 
@@ -3601,7 +3605,7 @@ function parseContext(traceparent: string, tracestate: string): TraceContext | u
 }
 
 /** A checked copy of what a caller passes as a span or a context. */
-function contextOf(given: unknown): TraceContext | undefined {
+function checkContext(given: unknown): TraceContext | undefined {
   const inner = fieldOf(given, "context");
   const context = isObject(inner) ? inner : given;
   if (!isContext(context)) return undefined;
@@ -3654,7 +3658,7 @@ function writeContext(carrier: object, context: TraceContext, spell: (name: stri
 /** `wrapped` leads to the next function of a chain, and `before` is the property as the wrapper found it. */
 type Wrapper = Method & { wrapped?: Wrapper; before?: PropertyDescriptor | undefined };
 /** It may change `args` before it makes the `call`. */
-type OnCall = (args: unknown[], call: () => unknown) => unknown;
+type OnCall = (args: unknown[], call: () => unknown, method: string) => unknown;
 
 /** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
 function wrapMethod(target: object, method: string, onCall: OnCall): () => void {
@@ -3663,7 +3667,7 @@ function wrapMethod(target: object, method: string, onCall: OnCall): () => void 
   let active = true;
   function wrapper(this: unknown, ...args: unknown[]): unknown {
     const call = (): unknown => wrapper.wrapped.apply(this, args);
-    return active ? onCall(args, call) : call();
+    return active ? onCall(args, call, method) : call();
   }
   wrapper.wrapped = owner[method] ?? (noop as Wrapper);
   wrapper.before = Reflect.getOwnPropertyDescriptor(owner, method);
@@ -3685,11 +3689,11 @@ function wrapMethod(target: object, method: string, onCall: OnCall): () => void 
 }
 
 /** Wraps those of the methods that the target has. Undefined if it is sealed, or a proxy that resists. */
-function wrapMethods(target: object, listeners: Record<string, OnCall>): (() => void) | undefined {
-  const present = Object.entries(listeners).filter(([name]) => peek(() => isFunction(fieldOf(target, name))));
-  const methods = (): unknown[] => present.map(([name]) => fieldOf(target, name));
+function wrapMethods(target: object, names: string[], onCall: OnCall): (() => void) | undefined {
+  const present = names.filter((name) => peek(() => isFunction(fieldOf(target, name))));
+  const methods = (): unknown[] => present.map((name) => fieldOf(target, name));
   const before = peek(methods);
-  const undos = peek(() => present.map(([name, onCall]) => wrapMethod(target, name, onCall)));
+  const undos = peek(() => present.map((name) => wrapMethod(target, name, onCall)));
   const isWrapped = peek(methods)?.some((method, i) => method !== before?.[i]);
   return undos && isWrapped ? undoAll(undos) : undefined;
 }
@@ -3701,9 +3705,12 @@ function undoAll(undos: (() => void)[]): () => void {
 }
 
 // ── Lifetimes
-// When a function's work is over, which is what a span or a timer waits for. Nothing is started or consumed on the
-// caller's behalf. It gets the very object that the function returned, unless that is a promise which nobody else can
-// hold. Then it gets the derived one, since V8 finds the callers for a stack trace only along a single reaction.
+// When a function's work is over, which is what a span or a timer waits for. The obvious way is to `await` the result
+// and to return a promise of our own. But the caller would then lose the result's own methods, such as those of a query
+// builder, and a lazy result would be started. So the caller gets the very object, and we only listen to it.
+//
+// The promise of an `async` function is the exception, since nobody else can hold it. The caller gets one that is
+// derived from it, because V8 puts async callers into a stack trace only where each promise has a single handler.
 
 /** `endedAt` is on the monotonic clock, and by default now. */
 type Done = (outcome: Outcome, error?: unknown, endedAt?: number) => void;
@@ -3712,7 +3719,7 @@ type Resume = <T>(part: () => T) => T;
 /** Says whether a value is the end of the work. A generator's step may not be. */
 type IsLast = (value: unknown) => unknown;
 
-/** A thenable that nobody has asked for by then was only built, and its span ends where its function did. */
+/** If nobody has awaited a thenable by then, its work never began, and its span ends where its function returned. */
 const UNCLAIMED_MS = MINUTE;
 
 interface Watcher {
@@ -3732,7 +3739,7 @@ function watch<T>(fn: () => T, isPromiseNew: boolean, watcher: Watcher): T {
   try {
     result = fn();
   } catch (error) {
-    watcher.done(outcomeOf(error), error);
+    watcher.done(judgeOutcome(error), error);
     throw error;
   }
   if (!isObject(result)) {
@@ -3771,41 +3778,44 @@ function derive(promise: Promise<unknown>, watcher: Watcher): Promise<unknown> {
       return value;
     },
     (error: unknown) => {
-      watcher.done(outcomeOf(error), error);
+      watcher.done(judgeOutcome(error), error);
       throw error;
     },
   );
 }
 
-/** For each watched promise, the one that came of watching it. It is null once the host has used the promise. */
-const twins = new WeakMap<object, Promise<unknown> | null>();
-/** For each prototype of promises, the one that tells of a use. */
-const tellingPrototypes = new WeakMap<object, object>();
+// To hear of a promise's end we must give it a handler, and Node then no longer reports it as an unhandled rejection.
+// So the promise that `then` gives us is left without a handler, as a stand-in: it rejects too, and Node reports that.
+// Once the host gives the original a handler of its own, the stand-in gets one as well, and nothing is reported.
 
-/** Both `await` and `then` read a promise's constructor, and a prototype put in between notices that. */
-function tellingPrototype(prototype: object): object {
-  const known = tellingPrototypes.get(prototype);
+/** For each watched promise its stand-in, or "handled" once the host has given it a handler. */
+const standIns = new WeakMap<object, Promise<unknown> | "handled">();
+const listeningPrototypes = new WeakMap<object, object>();
+
+/** Nothing says that a promise has got a handler. But `await` and `then` both read its constructor, which this hears. */
+function listeningPrototype(prototype: object): object {
+  const known = listeningPrototypes.get(prototype);
   if (known) return known;
   function get(this: object): unknown {
-    twins.get(this)?.catch(noop);
-    twins.set(this, null);
+    const standIn = standIns.get(this);
+    if (standIn !== "handled") standIn?.catch(noop);
+    standIns.set(this, "handled");
     return prototype.constructor;
   }
-  const telling = Object.create(prototype, { constructor: { get } }) as object;
-  tellingPrototypes.set(prototype, telling);
-  tellingPrototypes.set(telling, telling);
-  return telling;
+  const listening = Object.create(prototype, { constructor: { get } }) as object;
+  listeningPrototypes.set(prototype, listening);
+  listeningPrototypes.set(listening, listening);
+  return listening;
 }
 
-/** Watching a promise marks its rejection as handled. So a twin rejects unhandled in its place, until it is used. */
 function watchPromise(promise: Promise<unknown>, watcher: Watcher): void {
-  const isUsed = twins.get(promise) === null;
-  // This is a use too, so the twin of an earlier watch is let off.
-  const twin = derive(promise, watcher);
-  const isTelling = Reflect.setPrototypeOf(promise, tellingPrototype(Object.getPrototypeOf(promise) as object));
-  // A frozen promise tells nothing, and a crash without cause would be the worse mistake.
-  if (isUsed || !isTelling) twin.catch(noop);
-  else twins.set(promise, twin);
+  const isHandled = standIns.get(promise) === "handled";
+  // If a span within this one watches it too, this handles that span's stand-in, so that Node reports only one.
+  const standIn = derive(promise, watcher);
+  const isListening = Reflect.setPrototypeOf(promise, listeningPrototype(Object.getPrototypeOf(promise) as object));
+  // Of a frozen promise we hear nothing more, and a crash without cause would be the worse mistake.
+  if (isHandled || !isListening) standIn.catch(noop);
+  else standIns.set(promise, standIn);
 }
 
 /** A generator works only while one of its methods runs, so these are watched until it ends. */
@@ -3816,7 +3826,7 @@ function watchGenerator(generator: object, { done, resume }: Watcher): void {
   };
   const steps: Watcher = { done: finish, resume, isLast: (step) => fieldOf(step, "done") };
   const onStep: OnCall = (_, call) => resume(() => watch(call, true, steps));
-  const undo = wrapMethods(generator, { next: onStep, return: onStep, throw: onStep });
+  const undo = wrapMethods(generator, ["next", "return", "throw"], onStep);
   if (!undo) done("ok");
 }
 
@@ -3825,8 +3835,8 @@ function isResolver(callback: unknown): callback is Method {
   return isFunction(callback) && callback.name === "" && isBuiltIn(callback);
 }
 
-/** A caller's callback that first tells `onCall`. It runs where the caller is, not in the span. */
-function overheard(callback: unknown, onCall: (argument: unknown) => void, otherwise: Method = noop): Method {
+/** Wraps a caller's callback, to call `onCall` first. The callback runs in the caller's context, not in the span. */
+function wrapCallback(callback: unknown, onCall: (argument: unknown) => void, otherwise: Method = noop): Method {
   const next = isFunction(callback) ? AsyncLocalStorage.bind(callback) : otherwise;
   return function (...args) {
     onCall(args[0]);
@@ -3834,9 +3844,12 @@ function overheard(callback: unknown, onCall: (argument: unknown) => void, other
   };
 }
 
+/** The methods by which a caller takes the result of a thenable, of a query builder, or of an LLM client's promise. */
+const THENABLE_METHODS = ["then", "catch", "finally", "exec", "asResponse", "withResponse"];
+
 const thenableWatches = new WeakMap<object, ThenableWatch>();
 
-/** A thenable may be lazy, as a query builder is. So it is never asked for its result, only overheard. */
+/** Calling `then` may start a thenable's work, as with a query builder. So we wait for the host's own call of it. */
 class ThenableWatch {
   /** Many spans may wait for one thenable, such as a cached connection. They share its watch. */
   readonly waiting: { done: Done; builtAt: number }[] = [];
@@ -3844,6 +3857,7 @@ class ThenableWatch {
   readonly undo: (() => void) | undefined;
   readonly #thenable: object;
   readonly #watcher: Watcher;
+  readonly #asyncMethods: string[];
   readonly #timer = setTimeout(() => this.#finishUnclaimed(), UNCLAIMED_MS).unref();
   #thenCalls = 0;
   #isInShorthand = false;
@@ -3851,26 +3865,25 @@ class ThenableWatch {
   constructor(thenable: object, resume: Resume) {
     this.#thenable = thenable;
     this.#watcher = { done: (...ending) => this.#finish(...ending), resume };
-    this.undo = wrapMethods(thenable, {
-      // Written as a plain key, this would make linters take the list for a thenable.
-      ...mapValues(["then"], (): OnCall => (args, call) => this.#onThen(args, call)),
-      catch: (args, call) => this.#onShorthand(args, call, (error) => this.#finish(outcomeOf(error), error)),
-      finally: (args, call) => this.#onShorthand(args, call, noop),
-      // The other methods by which a caller takes the result of a query builder, or of an LLM client's promise.
-      ...mapValues(["exec", "asResponse", "withResponse"], (name): OnCall => {
-        const isPromiseNew = isAsync(peek(() => fieldOf(thenable, name)));
-        return (_, call) => this.#claim(() => watch(call, isPromiseNew, this.#watcher));
-      }),
-    });
+    this.#asyncMethods = THENABLE_METHODS.filter((name) => isAsync(peek(() => fieldOf(thenable, name))));
+    this.undo = wrapMethods(thenable, THENABLE_METHODS, (args, call, name) => this.#onCall(name, args, call));
     if (!this.undo) clearTimeout(this.#timer);
   }
 
+  #onCall(name: string, args: unknown[], call: () => unknown): unknown {
+    if (name === "then") return this.#onThen(args, call);
+    if (name === "catch") return this.#onShorthand(args, call, (error) => this.#finish(judgeOutcome(error), error));
+    if (name === "finally") return this.#onShorthand(args, call, noop);
+    return this.#claim(() => watch(call, this.#asyncMethods.includes(name), this.#watcher));
+  }
+
+  /** The host asks for the result, which may start the work. */
   #claim(work: () => unknown): unknown {
     clearTimeout(this.#timer);
     try {
       return this.#watcher.resume(work);
     } catch (error) {
-      this.#finish(outcomeOf(error), error);
+      this.#finish(judgeOutcome(error), error);
       throw error;
     }
   }
@@ -3885,14 +3898,14 @@ class ThenableWatch {
       derive(answer, this.#watcher).then(onValue, onError);
       return this.#claim(call);
     }
-    args[0] = overheard(
+    args[0] = wrapCallback(
       onValue,
       () => this.#finish("ok"),
       (value) => value,
     );
-    args[1] = overheard(
+    args[1] = wrapCallback(
       onError,
-      (error) => this.#finish(outcomeOf(error), error),
+      (error) => this.#finish(judgeOutcome(error), error),
       (error) => Promise.reject(error),
     );
     return this.#claim(call);
@@ -3902,7 +3915,7 @@ class ThenableWatch {
   #onShorthand(args: unknown[], call: () => unknown, onCallback: (argument: unknown) => void): unknown {
     const thenCalls = this.#thenCalls;
     // Bluebird's `catch` takes filters before its callback.
-    if (isFunction(args.at(-1))) args.push(overheard(args.pop(), onCallback));
+    if (isFunction(args.at(-1))) args.push(wrapCallback(args.pop(), onCallback));
     this.#isInShorthand = true;
     const result = this.#claim(call);
     this.#isInShorthand = false;
@@ -4078,7 +4091,7 @@ class LiveSpan implements Span {
   }
 
   recordException(error: unknown): this {
-    return this.change(({ tracer }) => this.addEvent("exception", exceptionOf(error, tracer.redactor)));
+    return this.change(({ tracer }) => this.addEvent("exception", describeException(error, tracer.redactor)));
   }
 
   setStatus(outcome: Outcome, message?: string): this {
@@ -4095,7 +4108,7 @@ class LiveSpan implements Span {
   fail(outcome: Outcome, error: unknown): this {
     return this.change(({ tracer }) => {
       this.setStatus(outcome);
-      const exception = exceptionOf(error, tracer.redactor);
+      const exception = describeException(error, tracer.redactor);
       this.setStatus(outcome, exception["exception.message"]);
       if (outcome !== "error") return;
       this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
@@ -4246,11 +4259,11 @@ class Tracer {
   }
 
   /** The context that a new span stands under, and that span itself if it is one of ours. */
-  #parentOf(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
+  #findParent(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
     if (named === null) return {};
     const given = named === undefined ? this.#active.getStore() : (this.#unsampled.get(named) ?? named);
     if (given instanceof LiveSpan && given.context !== NO_CONTEXT) return { parent: given.context, local: given };
-    return { parent: (given && contextOf(given)) || this.inherited };
+    return { parent: (given && checkContext(given)) || this.inherited };
   }
 
   #newContext(parent: TraceContext | undefined): TraceContext {
@@ -4263,7 +4276,7 @@ class Tracer {
   }
 
   #start(name: string, options: SpanOptions, scope: Scope): LiveSpan {
-    const { parent, local } = this.#parentOf(options.parent);
+    const { parent, local } = this.#findParent(options.parent);
     if (this.#core.settings.disabled) return new LiveSpan(parent ?? NO_CONTEXT);
     if (isOwnWork()) return new LiveSpan(NO_CONTEXT);
 
@@ -4354,7 +4367,7 @@ class Tracer {
 
 function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNullable<SpanOptions["links"]>): void {
   const kept = links.slice(0, LIMITS.items - (record.links?.length ?? 0)).flatMap((link) => {
-    const context = contextOf(link);
+    const context = checkContext(link);
     if (context?.traceState) context.traceState = sanitiser.text(context.traceState);
     return context ? { ...context, attributes: sanitiser.apart("attributes" in link ? link.attributes : null) } : [];
   });
@@ -4428,7 +4441,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   sanitiser.add(scope.metadata);
   if (error) {
     sanitiser.hideHome();
-    sanitiser.add(peek(() => Object.assign(exceptionOf(error, redactor), { "exception.code": codeOf(error) })));
+    sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { "exception.code": codeOf(error) })));
   }
   for (const given of attributes) {
     // An error given as the attributes has told its message, stack and code already.
@@ -4480,11 +4493,10 @@ class Tally {
     this.since = since;
   }
 
-  /** `bucket` is -1 for a metric that has none. */
-  add(value: number, bucket: number): void {
+  add(value: number, bucket: number | undefined): void {
     this.count++;
     this.value += value;
-    if (bucket < 0) return;
+    if (bucket === undefined) return;
     this.counts[bucket] = (this.counts[bucket] ?? 0) + 1;
     if (value < this.min) this.min = value;
     if (value > this.max) this.max = value;
@@ -4545,7 +4557,7 @@ class Metric {
       total.value = 0;
     }
     if (!Number.isFinite(total.value + value + interval.value)) throw new RangeError("its sum would be infinite");
-    const bucket = this.#bounds ? bucketOf(value, this.#bounds) : -1;
+    const bucket = this.#bounds && bucketOf(value, this.#bounds);
     interval.add(value, bucket);
     total.add(value, bucket);
   }
@@ -4817,7 +4829,7 @@ function agentEvent(
   { failures, redactor }: Core,
 ): TelemetryEvent {
   const { sessionId, runId, durationMs, error } = given as Partial<TelemetryEvent> & { error?: unknown };
-  const thrown = isObject(error) ? exceptionOf(error, redactor) : {};
+  const thrown = isObject(error) ? describeException(error, redactor) : {};
   const errorText = isObject(error) ? thrown["exception.message"] || messageOf(error) : error;
   const metadata: Dictionary & { ok?: unknown; error?: unknown } = {
     [CONVERSATION]: sessionId ?? scope.sessionId ?? undefined,
@@ -4915,7 +4927,7 @@ function keyValues(attributes: JsonObject | null | undefined): string {
 }
 
 /** The metadata, and those fields of a record that OTLP has no place for. */
-function attributesOf(record: TelemetryRecord): string {
+function encodeAttributes(record: TelemetryRecord): string {
   let list = keyValues(record.metadata);
   const add = (key: string, value: Json): void => {
     if (value !== null && record.metadata?.[key] === undefined) list = withPair(list, key, value);
@@ -4934,12 +4946,12 @@ function attributesOf(record: TelemetryRecord): string {
   return `"attributes":[${list}]`;
 }
 
-function idsOf({ traceId, spanId, flags, traceState }: Optional<TraceContext>): string {
+function encodeIds({ traceId, spanId, flags, traceState }: Optional<TraceContext>): string {
   const ids = `"traceId":"${traceId}","spanId":"${spanId}","flags":${(flags ?? 0) & 255}`;
   return traceState ? `${ids},"traceState":${quote(traceState)}` : ids;
 }
 
-function nanosOf(record: TelemetryRecord): string {
+function encodeTime(record: TelemetryRecord): string {
   return `${record.ts === lastStamp.ts ? lastStamp.epochMs : Date.parse(record.ts)}000000`;
 }
 
@@ -4948,12 +4960,12 @@ function otlpLog(record: TelemetryRecord, flags?: number): string {
   const own = record.type === "log" && isOneOf(LOG_LEVELS, record.name) ? record.name : undefined;
   const level = own ?? (hasFailed(record) ? "error" : "info");
   const eventName = own ? "" : `"eventName":${quote(titleOf(record))},`;
-  const ids = traceId ? `,${idsOf({ traceId, spanId, flags })}` : "";
-  const time = nanosOf(record);
+  const ids = traceId ? `,${encodeIds({ traceId, spanId, flags })}` : "";
+  const time = encodeTime(record);
   return (
     `{"timeUnixNano":"${time}","observedTimeUnixNano":"${time}","severityNumber":${SEVERITY[level]},` +
     `"severityText":"${level.toUpperCase()}",${eventName}` +
-    `"body":${anyValue(record.message ?? titleOf(record))},${attributesOf(record)}${ids}}`
+    `"body":${anyValue(record.message ?? titleOf(record))},${encodeAttributes(record)}${ids}}`
   );
 }
 
@@ -4962,9 +4974,9 @@ function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
   const events = withLogs ? record.events : record.events?.filter((event) => !isLogCopy(event));
   const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
   let span =
-    `{${idsOf(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
+    `{${encodeIds(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
     `"kind":${SPAN_KINDS.indexOf(record.kind as SpanKind) + 1},"startTimeUnixNano":"${start}",` +
-    `"endTimeUnixNano":"${end}",${attributesOf(record)}`;
+    `"endTimeUnixNano":"${end}",${encodeAttributes(record)}`;
   if (events) {
     const items = events.map(({ name, timeUnixNano, attributes }) => {
       return `{"timeUnixNano":"${BigInt(timeUnixNano)}","name":${quote(name)},"attributes":[${keyValues(attributes)}]}`;
@@ -4974,7 +4986,7 @@ function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
   if (links) {
     const items = links
       .filter(isContext)
-      .map((link) => `{${idsOf(link)},"attributes":[${keyValues(link.attributes)}]}`);
+      .map((link) => `{${encodeIds(link)},"attributes":[${keyValues(link.attributes)}]}`);
     span += `,"links":[${items.join(",")}]`;
   }
   if (dropped) {
@@ -4999,8 +5011,8 @@ function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
           explicitBounds: buckets.bounds,
         }
       : { asDouble: value ?? 0 };
-    const times = { startTimeUnixNano: point.startTimeUnixNano, timeUnixNano: nanosOf(point) };
-    return `{${attributesOf(point)},${JSON.stringify({ ...times, ...measured }).slice(1)}`;
+    const times = { startTimeUnixNano: point.startTimeUnixNano, timeUnixNano: encodeTime(point) };
+    return `{${encodeAttributes(point)},${JSON.stringify({ ...times, ...measured }).slice(1)}`;
   });
   const { name = "", kind, unit = "", description = "" } = points[0] ?? {};
   const data = `"dataPoints":[${encoded.join(",")}]`;
@@ -5076,7 +5088,7 @@ const MESSAGES: Record<string, string> = {
     explicitBounds:7:double attributes:9:Pair min:11:double max:12:double`,
 };
 
-const fieldsOf = cached((message) => {
+const parseFields = cached((message) => {
   return (MESSAGES[message] ?? "").split(/\s+/).map((field) => {
     const [name = "", number, type = ""] = field.split(":");
     return { name, number: Number(number), type };
@@ -5113,7 +5125,7 @@ function protobufField(number: number, wireType: number, bytes: string): string 
 
 function protobufMessage(message: string, json: unknown): string {
   let encoded = "";
-  for (const { name, number, type } of fieldsOf(message)) {
+  for (const { name, number, type } of parseFields(message)) {
     const given = fieldOf(json, name);
     if (given == null) continue;
     const values = (isList(given) ? given : [given]).map((item) => protobufValue(type, item));
@@ -5205,7 +5217,7 @@ function listSegments(directory: string): Segment[] {
 
 /** Metrics are counted in points, as receivers count them. */
 function countItems(queue: string, items: Buffer): number {
-  return countOf(queue.endsWith("metrics") ? '"timeUnixNano":' : NEWLINE, items);
+  return countMarks(queue.endsWith("metrics") ? '"timeUnixNano":' : NEWLINE, items);
 }
 
 /** A segment that was never closed has no count in its name. */
@@ -5223,8 +5235,8 @@ function countBacklog(directory: string, segments: Segment[]): { waiting: number
 }
 
 /** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
-function threadOf(id: string): string | undefined {
-  const stat = textOf(`/proc/${id}/stat`);
+function identifyThread(id: string): string | undefined {
+  const stat = readText(`/proc/${id}/stat`);
   // After the command's name come the state, where Z is a zombie, and as the twentieth field the start.
   const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
   return stat && fields[0] !== "Z" ? `${Number.parseInt(stat, 10)}-${fields[19]}` : undefined;
@@ -5234,8 +5246,8 @@ function threadOf(id: string): string | undefined {
 function newOwner(): string {
   // Other systems have no /proc, and a sandbox may hide the host's name.
   const container = attempt(() => fs.readlinkSync("/proc/self/ns/pid"));
-  const place = digest([attempt(os().hostname), textOf("/proc/sys/kernel/random/boot_id"), container].join());
-  const thread = threadOf("thread-self") ?? `${process.pid}-0`;
+  const place = digest([attempt(os().hostname), readText("/proc/sys/kernel/random/boot_id"), container].join());
+  const thread = identifyThread("thread-self") ?? `${process.pid}-0`;
   return `${place}-${thread}-${randomHex(8)}`;
 }
 
@@ -5243,7 +5255,7 @@ function newOwner(): string {
 function isDead(owner: string, asker: string): boolean {
   const [place = "", id = "", start] = owner.split("-");
   if (!asker.startsWith(`${place}-`)) return false;
-  if (start !== "0") return threadOf(id) !== `${id}-${start}`;
+  if (start !== "0") return identifyThread(id) !== `${id}-${start}`;
   try {
     // Signal 0 only asks whether the process is there.
     process.kill(Number(id), 0);
@@ -5465,7 +5477,7 @@ class Claims {
     }
     const count = countAll(batches) + countSegment(directory, found);
     const bytes = sum(batches.map(({ resource, items }) => resource.length + items.length));
-    return count <= BATCH_ITEMS && bytes + sizeOf(this.#files.pathOf(found)) <= BATCH_BYTES;
+    return count <= BATCH_ITEMS && bytes + measureFile(this.#files.pathOf(found)) <= BATCH_BYTES;
   }
 
   #take(found: Segment, holdMs: number): Batch | undefined {
@@ -5515,7 +5527,9 @@ function trimOutbox(directory: string, { retention, failures }: Core, onDrop: On
   const all = listSegments(directory);
   const segments = [...all.filter(({ refused }) => refused), ...all.filter(({ refused }) => !refused)];
   // Small files count as more, to bound their number.
-  const sizes = segments.map((segment) => Math.max(sizeOf(segmentPath(directory, segment)), OUTBOX.leastFileBytes));
+  const sizes = segments.map((segment) =>
+    Math.max(measureFile(segmentPath(directory, segment)), OUTBOX.leastFileBytes),
+  );
   const cutoff = segments.length > 0 ? retention.cutoff(OUTBOX.days) : 0;
   const room = OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes - sum(sizes);
   let excess = -room;
@@ -5671,8 +5685,8 @@ class Outbox {
     const lines = batch.items.toString().split("\n").slice(0, -1);
     if (lines.length === 1) return false;
     const middle = Math.floor(lines.length / 2);
-    this.putBack(this.#partOf(batch, lines.slice(middle), "1"));
-    this.putBack(this.#partOf(batch, lines.slice(0, middle), "0"));
+    this.putBack(this.#writePart(batch, lines.slice(middle), "1"));
+    this.putBack(this.#writePart(batch, lines.slice(0, middle), "0"));
     this.finish(batch);
     return true;
   }
@@ -5737,7 +5751,7 @@ class Outbox {
   }
 
   /** Some of a batch's lines as a batch of their own. One that cannot be written waits in memory. */
-  #partOf(whole: Batch, lines: string[], suffix: string): Batch {
+  #writePart(whole: Batch, lines: string[], suffix: string): Batch {
     const items = Buffer.from(`${lines.join("\n")}\n`);
     const part = { resource: whole.resource, items, count: countItems(this.#files.queues[0], items) };
     if (!whole.segment) return part;
@@ -5985,7 +5999,7 @@ function isExempt(entry: string, url: URL): boolean {
 /** The proxy variables to hand to Node, and what `status()` says of them. */
 function proxyFor(url: URL, env: Env): { proxyEnv?: Env; note: string | null } {
   const name = url.protocol === "https:" ? "HTTPS_PROXY" : "HTTP_PROXY";
-  const read = (variable: string): string => variableOf(env, variable.toLowerCase()) || variableOf(env, variable);
+  const read = (variable: string): string => readVariable(env, variable.toLowerCase()) || readVariable(env, variable);
   const isLocal = url.protocol === "http:" && /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname);
   if (!read(name) || isLocal) return { note: null };
   const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
@@ -6156,7 +6170,7 @@ function notePath(stateRoot: string, queue: string): string {
 
 /** A note that is missing or broken costs one more request at worst. */
 function readNote(file: string): Note {
-  const note = parseJson(textOf(file));
+  const note = parseJson(readText(file));
   return isObject(note) ? note : {};
 }
 
@@ -6167,7 +6181,7 @@ function whyUndelivered({ fault, refusal }: Note, backlog: Record<"waiting" | "r
 }
 
 /** Only this digest of a destination's credentials reaches the disk. */
-function queueOf(identity: unknown, signal: Signal): string {
+function nameQueue(identity: unknown, signal: Signal): string {
   return `${digest(JSON.stringify(identity))}.${signal}`;
 }
 
@@ -6360,7 +6374,7 @@ class Channel {
 
   constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
     const { env, general } = core.settings;
-    const [queue = "", ...former] = destination.identities.map((identity) => queueOf(identity, signal));
+    const [queue = "", ...former] = destination.identities.map((identity) => nameQueue(identity, signal));
     this.#signal = signal;
     this.#destination = destination;
     this.#settings = core.settings;
@@ -6406,7 +6420,7 @@ class Channel {
   /** Also offers what this service left for the URL under a headers function, as any unnamed program of 0.2.0 did. */
   offerAll(): void {
     const identity = serviceIdentity(this.#destination.url, this.#settings.general.serviceName);
-    this.outbox.offerAll(queueOf(identity, this.#signal));
+    this.outbox.offerAll(nameQueue(identity, this.#signal));
   }
 
   reopen(): void {
@@ -6775,7 +6789,7 @@ class Engine implements Core {
 
   configure({ disabled, logLevel, ...others }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
     const { settings } = this;
-    const level = levelOf(String(logLevel));
+    const level = parseLevel(String(logLevel));
     if (level) {
       settings.general.logLevel = level;
       this.#options = { ...this.#options, logLevel: level };
@@ -6894,7 +6908,7 @@ function readStatus(engine: Engine): RecorderStatus {
   engine.write();
   const { directory } = writer;
   const found = disabled ? [] : listLogFiles(directory, failures);
-  const files = found.map(({ name, path }) => ({ name, sizeBytes: sizeOf(path) }));
+  const files = found.map(({ name, path }) => ({ name, sizeBytes: measureFile(path) }));
   const inForce = disabled ? undefined : retention.inForce();
   const limits = mapValues(LIMIT_NAMES, (name) => {
     const { value, service } = inForce?.[name] ?? { value: general[name], service: general.serviceName };
@@ -6924,7 +6938,7 @@ function readStatus(engine: Engine): RecorderStatus {
   };
 }
 
-function gaugeOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
+function makeGauge({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
   const set: Gauge["set"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
   const observe: Gauge["observe"] = (read, attributes) => {
     if (!metric) return noop;
@@ -6937,7 +6951,7 @@ function gaugeOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): G
   return { set, observe };
 }
 
-function histogramOf({ meter, settings }: Engine, metric: Metric | undefined, scope: Scope): Histogram {
+function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, scope: Scope): Histogram {
   const record: Histogram["record"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
   const time = <T>(fn: () => T, attributes?: Attributes): T => {
     if (!metric || settings.disabled) return fn();
@@ -6957,7 +6971,7 @@ function histogramOf({ meter, settings }: Engine, metric: Metric | undefined, sc
   return { record, time };
 }
 
-function counterOf({ meter }: Engine, metric: Metric | undefined, scope: Scope): Counter {
+function makeCounter({ meter }: Engine, metric: Metric | undefined, scope: Scope): Counter {
   return { add: (step, attributes) => meter.measure(metric, step, scope, attributes) };
 }
 
@@ -6967,10 +6981,10 @@ function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricK
       make(engine(), engine().meter.metric(kind, name, options), scope);
   };
   return {
-    counter: maker("counter", counterOf),
-    upDownCounter: maker("upDownCounter", counterOf),
-    gauge: maker("gauge", gaugeOf),
-    histogram: maker("histogram", histogramOf),
+    counter: maker("counter", makeCounter),
+    upDownCounter: maker("upDownCounter", makeCounter),
+    gauge: maker("gauge", makeGauge),
+    histogram: maker("histogram", makeHistogram),
   };
 }
 
@@ -7117,7 +7131,7 @@ function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
 /** A capture that is in place, or rests. */
 type Capture = { users: number; end(): void };
 
-const capturesOf = /* @__PURE__ */ perEngine(() => new Map<string, Capture>());
+const capturesFor = /* @__PURE__ */ perEngine(() => new Map<string, Capture>());
 
 function beginCapture(engine: Engine, name: string, start: () => () => void, stays: boolean): Capture {
   let stop: (() => void) | undefined;
@@ -7130,13 +7144,13 @@ function beginCapture(engine: Engine, name: string, start: () => () => void, sta
     else stop ??= engine.failures.guard(name, start);
   };
   update();
-  return { users: 0, end: undoAll([engine.onSwitch(update), rest, () => capturesOf(engine).delete(name)]) };
+  return { users: 0, end: undoAll([engine.onSwitch(update), rest, () => capturesFor(engine).delete(name)]) };
 }
 
 /** Keeps a capture in place until each caller has undone it. It rests while the instance is off, unless it `stays`. */
 function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
-  const shared = capturesOf(engine).get(name) ?? beginCapture(engine, name, start, stays);
-  capturesOf(engine).set(name, shared);
+  const shared = capturesFor(engine).get(name) ?? beginCapture(engine, name, start, stays);
+  capturesFor(engine).set(name, shared);
   shared.users++;
   return once(() => {
     shared.users--;
@@ -7168,11 +7182,11 @@ function captureConsole(write: WriteLog, { failures, redactor }: Core): () => vo
     });
     write(level, util.format(...parts), {
       ...sanitiser.finish(),
-      ...(error && exceptionOf(error, redactor)),
+      ...(error && describeException(error, redactor)),
     });
   };
   const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
-    const level = levelOf(method) ?? "info";
+    const level = parseLevel(method) ?? "info";
     return wrapMethod(console, method, (args, call) => {
       if (busy || failures.reporting) return call();
       busy = true;
@@ -7192,7 +7206,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
-    const exception = peek(() => exceptionOf(error, redactor));
+    const exception = peek(() => describeException(error, redactor));
     write(level, isError(error) ? error : exception?.["exception.message"], { ...exception, origin });
   };
   const monitor = (error: unknown, origin: string): void => {
@@ -7223,7 +7237,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
 function loggerLevel(level: unknown): LogLevel {
   if (typeof level === "number") return LOG_LEVELS[clamp(Math.floor(level / 10) - 1, 0, 5)] ?? "info";
   const name = String(level).toLowerCase();
-  return levelOf(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
+  return parseLevel(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
 }
 
 /** The attributes to lay over a line's own, for pino's `err` or winston's `stack`. */
@@ -7276,7 +7290,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
   const ownTime = loggerTime(time, level);
   const epochMs = ownTime ?? loggerTime(timestamp, undefined);
   for (const key of ["pid", "hostname", "v", "trace_flags"]) delete own[key];
-  const context = contextOf({ traceId, spanId });
+  const context = checkContext({ traceId, spanId });
   const attributes = {
     ...own,
     ...loggerException(own),
@@ -7325,7 +7339,7 @@ const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTION
 type View = { engine: Engine; scope: Scope };
 
 /** What went wrong underneath: fetch calls every failure a TypeError. */
-function causeOf(error: unknown): string {
+function nameCause(error: unknown): string {
   const code = [codeOf(fieldOf(error, "cause")), codeOf(error)].find((code) => typeof code === "string");
   return code ?? (isError(error) ? error.name : "_OTHER");
 }
@@ -7340,7 +7354,7 @@ function placeOf(url: URL | undefined): Optional<{ scheme: string; address: stri
 }
 
 /** For each instance, the histogram of each side, made when it is first needed. */
-const durationsOf = /* @__PURE__ */ perEngine(({ meter }) =>
+const durationsFor = /* @__PURE__ */ perEngine(({ meter }) =>
   cached((kind) => {
     return meter.metric("histogram", `http.${kind}.request.duration`, {
       description: `Duration of HTTP ${kind} requests.`,
@@ -7447,13 +7461,13 @@ class HttpSpan {
       }
       const cause = this.#judge(outcome, error);
       if (record.outcome === "error") {
-        series["error.type"] = cause === undefined ? String(this.#status) : causeOf(cause);
+        series["error.type"] = cause === undefined ? String(this.#status) : nameCause(cause);
         span.setAttribute("error.type", series["error.type"]);
       }
       series["http.response.status_code"] = this.#status ?? undefined;
       span.end();
       const seconds = (performance.now() - this.#startedAt) / 1000;
-      engine.meter.measure(durationsOf(engine)(this.#kind), seconds, scope, series);
+      engine.meter.measure(durationsFor(engine)(this.#kind), seconds, scope, series);
     });
   }
 
@@ -7470,7 +7484,7 @@ class HttpSpan {
 }
 
 /** For each instance, the span of each request, so that its ways of tracing make one span between them. */
-const httpSpansOf = /* @__PURE__ */ perEngine(() => new WeakMap<object, HttpSpan>());
+const httpSpansFor = /* @__PURE__ */ perEngine(() => new WeakMap<object, HttpSpan>());
 
 /** Subscribes to Node's diagnostics channels, and returns the undo. A subscriber that threw would end the process. */
 function subscribe<Message>(failures: Failures, listeners: Record<string, (message: Message) => unknown>): () => void {
@@ -7597,7 +7611,7 @@ function followQueued(socket: IncomingMessage["socket"], queued: Queued): void {
 
 /** The span of a request to node:http or node:http2. It is begun by whichever asks first. */
 function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSpan {
-  const spans = httpSpansOf(view.engine);
+  const spans = httpSpansFor(view.engine);
   const known = spans.get(req);
   if (known) return known;
   const origin = `${"encrypted" in req.socket ? "https" : "http"}://${req.headers.host ?? req.headers[":authority"] ?? ""}`;
@@ -7608,7 +7622,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
     served.setStatusCode(res.headersSent ? res.statusCode : null);
     // The connection may break while a response that has been ended is still being written.
     const isSent = complete && !socket.errored;
-    if (res.errored) served.end(outcomeOf(res.errored), res.errored);
+    if (res.errored) served.end(judgeOutcome(res.errored), res.errored);
     else served.end(isSent ? "ok" : "interrupted", "the client hung up");
   };
   res.on("finish", () => finish(true)).on("close", () => finish(res.writableEnded));
@@ -7717,7 +7731,7 @@ async function serveWeb(view: View, context: HonoContext, route: () => unknown, 
 function followHandlerErrors(engine: Engine): () => void {
   type Failure = { req?: object; request?: { raw: object }; error: unknown };
   const noteError = ({ req, request, error }: Failure): void => {
-    const served = httpSpansOf(engine).get(req ?? request?.raw ?? {});
+    const served = httpSpansFor(engine).get(req ?? request?.raw ?? {});
     if (served) served.thrown ??= error;
   };
   return subscribe(engine.failures, {
@@ -7853,7 +7867,7 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
     // An abort may give any reason. A timeout is an error.
     const isAbort = signal?.aborted && !(isError(error) && error.name === "TimeoutError");
     if (error === undefined) call.end();
-    else call.end(isAbort ? "interrupted" : outcomeOf(error), error);
+    else call.end(isAbort ? "interrupted" : judgeOutcome(error), error);
   };
   // The span ends once fetch has answered and the body has come. After a redirect, it is the next request that counts.
   let isAnswered = false;
@@ -7910,19 +7924,19 @@ function captureFetches(view: View): () => void {
       return proceed();
     };
     if (request.upgrade || request.method === "CONNECT")
-      wrapMethods(request, { onUpgrade, onRequestUpgrade: onUpgrade });
+      wrapMethods(request, ["onUpgrade", "onRequestUpgrade"], onUpgrade);
     return {
       onStatus: (status) => call.setStatusCode(status),
       onEnd(failure) {
         // What is no object can only be the reason that was given to an abort.
-        if (failure) call.end(isObject(failure.error) ? outcomeOf(failure.error) : "interrupted", failure.error);
+        if (failure) call.end(isObject(failure.error) ? judgeOutcome(failure.error) : "interrupted", failure.error);
         else call.end();
       },
     };
   });
 }
 
-function urlOf(request: ClientRequest): URL | undefined {
+function readRequestUrl(request: ClientRequest): URL | undefined {
   // Through a proxy, the path is the whole URL.
   if (!request.path.startsWith("/")) return parseUrl(request.path);
   return parseUrl(`${request.protocol}//${request.getHeader("host") ?? request.host}${request.path}`);
@@ -7938,11 +7952,11 @@ function endWithoutBody(call: HttpSpan, request: ClientRequest): void {
 
 function captureNodeClients(view: View): () => void {
   type Message = NodeMessage<ClientRequest, IncomingMessage>;
-  const calls = httpSpansOf(view.engine);
+  const calls = httpSpansFor(view.engine);
   const answered = new WeakSet<object>();
   const begin = ({ request }: Message): void => {
     if (calls.has(request) || isExport(request.getHeader("user-agent"))) return;
-    const call = new HttpSpan(view, "client", request.method, urlOf(request));
+    const call = new HttpSpan(view, "client", request.method, readRequestUrl(request));
     calls.set(request, call);
     // With `Expect: 100-continue`, the headers have gone by now.
     if (!request.headersSent && !request.hasHeader("traceparent")) {
@@ -7952,7 +7966,7 @@ function captureNodeClients(view: View): () => void {
     // A listener would change what Node does with an error or an upgrade, and a library may remove it.
     wrapMethod(request, "emit", ([event, detail], proceed) => {
       if (event === "error") {
-        call.end(outcomeOf(detail), detail);
+        call.end(judgeOutcome(detail), detail);
       } else if (isOneOf(["upgrade", "connect", "close"], event) && !answered.has(request)) {
         endWithoutBody(call, request);
       }
@@ -8079,7 +8093,7 @@ const DIALECTS: Dialect[] = [
       cost: ["llm.cost.total"],
       session: ["session.id"],
     },
-    derive: (attributes) => ({ cost: sumOf(attributes, /^llm\.cost\.(prompt|completion)$/) }),
+    derive: (attributes) => ({ cost: sumMatching(attributes, /^llm\.cost\.(prompt|completion)$/) }),
   },
   // OpenLLMetry, where it does not follow the conventions
   {
@@ -8099,11 +8113,11 @@ const DIALECTS: Dialect[] = [
       const usage = parseJson(String(attributes["langfuse.observation.usage_details"]));
       const costs = parseJson(String(attributes["langfuse.observation.cost_details"]));
       return {
-        input: sumOf(usage, /input|^prompt_?tokens$/i),
-        output: sumOf(usage, /output|^completion_?tokens$/i),
-        cacheRead: sumOf(usage, /cached|cache_read/),
-        cacheWrite: sumOf(usage, /cache_(write|creation)/),
-        cost: sumOf(costs, /^total$/) ?? sumOf(costs, /./),
+        input: sumMatching(usage, /input|^prompt_?tokens$/i),
+        output: sumMatching(usage, /output|^completion_?tokens$/i),
+        cacheRead: sumMatching(usage, /cached|cache_read/),
+        cacheWrite: sumMatching(usage, /cache_(write|creation)/),
+        cost: sumMatching(costs, /^total$/) ?? sumMatching(costs, /./),
         failed: attributes["langfuse.observation.level"] === "ERROR",
       };
     },
@@ -8111,14 +8125,14 @@ const DIALECTS: Dialect[] = [
 ];
 
 /** The sum of the numbers whose keys match. Null if there is none. */
-function sumOf(amounts: unknown, keys: RegExp): number | null {
+function sumMatching(amounts: unknown, keys: RegExp): number | null {
   const entries = isObject(amounts) ? Object.entries(amounts) : [];
   const found = entries.flatMap(([key, value]) => (keys.test(key) ? (finite(value) ?? []) : []));
   return found.length > 0 ? sum(found) : null;
 }
 
 /** The agent event that a span with these attributes stands for, if any. */
-function callKindOf(attributes: JsonObject | null): CallKind | undefined {
+function findCallKind(attributes: JsonObject | null): CallKind | undefined {
   for (const { kindKey, modelCall, toolCall } of DIALECTS) {
     const kind = attributes?.[kindKey];
     if (typeof kind !== "string") continue;
@@ -8137,7 +8151,7 @@ function derivedFacts(attributes: JsonObject): DerivedFacts[] {
  * Libraries mix their own keys with the conventions', so a fact is looked for in every dialect. A caller that has the
  * `derived` facts already spares working them out again.
  */
-function factOf(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
+function findFact(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
   if (!attributes) return null;
   const isThere = (value: Json | undefined): boolean => value != null;
   const keys = DIALECTS.flatMap((dialect) => dialect.keys[fact] ?? []);
@@ -8165,10 +8179,10 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
     return isAgents ? withCachedInput(record, false) : undefined;
   }
   const attributes = record.metadata;
-  const name = callKindOf(attributes);
+  const name = findCallKind(attributes);
   if (!attributes || !name) return undefined;
   const derived = derivedFacts(attributes);
-  const fact = (wanted: CallFact): Json => factOf(attributes, wanted, derived);
+  const fact = (wanted: CallFact): Json => findFact(attributes, wanted, derived);
   const metadata = {
     [MODEL]: fact("model"),
     [TOOL]: fact("tool") ?? (name === "tool_call" ? record.name : null),
@@ -8263,7 +8277,7 @@ class Layer {
   /** True if a call within it cannot be the call of a layer around it: a model that a tool asks, or an agent's tool. */
   separates(kind: string): boolean {
     const { attributes } = this;
-    const own = callKindOf(attributes);
+    const own = findCallKind(attributes);
     if (own) return own !== kind;
     return kind === "tool_call" && DIALECTS.some(({ kindKey }) => attributes?.[kindKey]);
   }
@@ -8271,7 +8285,7 @@ class Layer {
   /** `outer` are the layers that were open around it when it began, the nearest first. */
   end(record: TelemetryRecord, outer: Layer[]): void {
     this.#final = record.metadata;
-    if (!callKindOf(record.metadata)) return;
+    if (!findCallKind(record.metadata)) return;
     inheritSession(record, outer);
     const event = readCall(record) ?? record;
     const barrier = outer.findIndex((layer) => layer.separates(event.name));
@@ -8291,8 +8305,8 @@ class Layer {
 
 /** Langfuse and OpenLLMetry name the session only on a span around the call. */
 function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
-  if (factOf(record.metadata, "session") !== null) return;
-  const session = outer.map(({ attributes }) => factOf(attributes, "session")).find((named) => named !== null);
+  if (findFact(record.metadata, "session") !== null) return;
+  const session = outer.map(({ attributes }) => findFact(attributes, "session")).find((named) => named !== null);
   if (session) addAttributes(record, { [CONVERSATION]: session });
 }
 
@@ -8390,7 +8404,7 @@ function otelTraceState(text: string): OtelTraceState {
 }
 
 function fromOtel({ traceId, spanId, traceFlags, traceState }: OtelSpanContext): TraceContext | undefined {
-  return contextOf({ traceId, spanId, flags: traceFlags, traceState: traceState?.serialize() });
+  return checkContext({ traceId, spanId, flags: traceFlags, traceState: traceState?.serialize() });
 }
 
 /** The API's times: a Date, seconds and nanoseconds, or milliseconds since 1970 or since the process began. */
@@ -8490,7 +8504,7 @@ class OtelSpan {
   }
 
   recordException(error: unknown, time?: unknown): void {
-    this.#live.change(({ tracer }) => this.addEvent("exception", exceptionOf(error, tracer.redactor), time));
+    this.#live.change(({ tracer }) => this.addEvent("exception", describeException(error, tracer.redactor), time));
   }
 
   end(time?: unknown): void {
@@ -8683,7 +8697,7 @@ class OtelBridge {
   }
 }
 
-const otelBridgeOf = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine));
+const otelBridgeFor = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engine));
 
 // ── Bridges
 // This part's methods, as closures over an engine and a scope.
@@ -8704,8 +8718,8 @@ function assembleBridges(engine: () => Engine, scope: Scope): BridgedRecorder {
     captureHttp: () => capture(engine(), "captureHttp", () => captureHttp(view())),
     // A tracer that a library takes while nothing is registered stays dead.
     captureOpenTelemetry: () =>
-      capture(engine(), "captureOpenTelemetry", () => otelBridgeOf(engine()).register(scope), true),
-    tracer: (name) => otelBridgeOf(engine()).tracer(scope, name),
+      capture(engine(), "captureOpenTelemetry", () => otelBridgeFor(engine()).register(scope), true),
+    tracer: (name) => otelBridgeFor(engine()).tracer(scope, name),
     captureConsole: () => capture(engine(), "captureConsole", () => captureConsole(writeLog, engine())),
     captureErrors: () => capture(engine(), "captureErrors", () => captureErrors(writeLog, engine())),
     logStream: () => logStream(writeLog, engine()),
@@ -8841,7 +8855,7 @@ function atOnce<T>(steps: Steps<T>): T {
   }
 }
 
-function* eachOf<T>(blocks: Iterable<T[]>): Generator<T> {
+function* flatten<T>(blocks: Iterable<T[]>): Generator<T> {
   for (const block of blocks) yield* block;
 }
 
@@ -8929,7 +8943,7 @@ function readZone({ settings, failures }: Core): Zone {
 // Which ids have been seen, in eight bytes each and outside the host's heap.
 
 /** Two hashes of 32 bits stand for an id. The first is never 0, which marks a free slot. */
-function hashesOf(id: string): { first: number; second: number } {
+function hashId(id: string): { first: number; second: number } {
   let first = 0x811c9dc5;
   let second = 0x2545f491;
   for (let i = 0; i < id.length; i++) {
@@ -8953,14 +8967,14 @@ class IdSet {
   }
 
   has(id: string): boolean {
-    const { first, second } = hashesOf(id);
-    return this.#table[this.#slotOf(first, second)] !== 0;
+    const { first, second } = hashId(id);
+    return this.#table[this.#findSlot(first, second)] !== 0;
   }
 
   /** True if the id is new. */
   add(id: string): boolean {
-    const { first, second } = hashesOf(id);
-    if (this.#table[this.#slotOf(first, second)] !== 0) return false;
+    const { first, second } = hashId(id);
+    if (this.#table[this.#findSlot(first, second)] !== 0) return false;
     if (this.#size >= this.#limit) return true;
     this.#size++;
     if (this.#size > 0.75 * (this.#table.length / 2)) this.#grow();
@@ -8969,7 +8983,7 @@ class IdSet {
   }
 
   /** The slot that has these hashes, or else the free one where they belong. */
-  #slotOf(first: number, second: number): number {
+  #findSlot(first: number, second: number): number {
     const table = this.#table;
     const mask = table.length - 1;
     let at = (second * 2) & mask;
@@ -8978,7 +8992,7 @@ class IdSet {
   }
 
   #put(first: number, second: number): void {
-    const at = this.#slotOf(first, second);
+    const at = this.#findSlot(first, second);
     this.#table[at] = first;
     this.#table[at + 1] = second;
   }
@@ -9013,7 +9027,7 @@ function withLogFile<T>(file: LogFile, use: (bytes: Bytes) => T): T {
 }
 
 /** The first bytes hold an id, which tells a file from another of the same name. */
-function headOf(bytes: Bytes): string {
+function readHead(bytes: Bytes): string {
   return bytes.read(0, 64).toString("base64");
 }
 
@@ -9104,7 +9118,7 @@ const AGENT_LINE = /* @__PURE__ */ (() =>
   new RegExp(`"${anyOf("agent", ...DIALECTS.map(({ kindKey }) => kindKey))}"`))();
 
 /** The call that a record counts for, if any. That of a later report has the id of the first, and takes its place. */
-function agentCallOf(record: TelemetryRecord): TelemetryRecord | undefined {
+function findAgentCall(record: TelemetryRecord): TelemetryRecord | undefined {
   const call = readCall(record);
   if (!call || !record.metadata?.[REPEATS_KEY]) return call;
   const whole = record.metadata[WHOLE_CALL_KEY];
@@ -9312,12 +9326,12 @@ function noteValue(db: Database, key: string, value: string): void {
   db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(key, value, iso(Date.now()));
 }
 
-function columnsOf(db: Database, table: string): Row[] {
+function listColumns(db: Database, table: string): Row[] {
   return db.prepare(`PRAGMA table_info(${identifier(table)})`).all();
 }
 
 function columnNames(db: Database, table: string): string[] {
-  return columnsOf(db, table).map(({ name }) => String(name));
+  return listColumns(db, table).map(({ name }) => String(name));
 }
 
 /** Inserts a row of another database as it is, with any columns that this one lacks. True if it went in. */
@@ -9432,7 +9446,7 @@ class Inserter {
   }
 
   prepare(record: TelemetryRecord, line: string): Insert[] {
-    const call = agentCallOf(record);
+    const call = findAgentCall(record);
     const table = call && AGENT_TABLES[call.name];
     const insert = this.#into(EVENTS_TABLE, record, eventColumns(record, line));
     if (!table) return [insert];
@@ -9457,7 +9471,7 @@ class Inserter {
 
   #describe(table: string): TableInsert {
     // Another program's table may have more columns, which must be filled if they demand a value.
-    const columns = columnsOf(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
+    const columns = listColumns(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
       const ours = TABLES[table]?.[String(name)];
       if (!ours && (!notnull || fallback !== null)) return [];
       // A count that is missing is 0, but a missing price is not.
@@ -9505,7 +9519,7 @@ function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, pa
     ensureSchema(db);
     const inserter = new Inserter(db);
     transaction(db, () => {
-      for (const record of eachOf(blocks)) insertAll(inserter.prepare(record, JSON.stringify(record)));
+      for (const record of flatten(blocks)) insertAll(inserter.prepare(record, JSON.stringify(record)));
     });
     return select(db, text, params);
   } finally {
@@ -9523,7 +9537,7 @@ function legacyFiles(stateRoot: string): string[] {
 
 /** The key under which the index notes a file's import, and a value that changes whenever the file does. */
 function legacyMark(file: string, stateRoot: string): { key: string; value: string } {
-  const stats = [file, `${file}-wal`].map(statOf);
+  const stats = [file, `${file}-wal`].map(statFile);
   const value = stats.map((stat) => (stat?.size ? `${stat.size} ${stat.mtimeMs}` : "none")).join();
   return { key: `telemetry.ts:${path.relative(stateRoot, file)}`, value };
 }
@@ -9612,7 +9626,7 @@ function redactColumn(column: string, text: string, redactor: Redactor): string 
 
 /** True unless the file has been quiet for a day and, as far as Linux tells, no process has it open. */
 function isInUse(file: string, retention: Retention): boolean {
-  const changed = [file, `${file}-wal`].map(statOf);
+  const changed = [file, `${file}-wal`].map(statFile);
   if (changed.some((stat) => stat?.size && stat.mtimeMs >= retention.cutoff(1))) return true;
   const real = fs.realpathSync(file);
   // A process may end, or close a file, while it is looked at.
@@ -9649,7 +9663,7 @@ function* carveAgentRecords(data: Buffer): Generator<[TelemetryRecord, string]> 
     if (!AGENT_LINE.test(text)) continue;
     for (let end = text.indexOf("}") + 1; end > 0; end = text.indexOf("}", end) + 1) {
       const record = parseLine(text.slice(0, end));
-      if (record && agentCallOf(record)) yield [record, text.slice(0, end)];
+      if (record && findAgentCall(record)) yield [record, text.slice(0, end)];
       if (record) break;
     }
   }
@@ -9894,8 +9908,8 @@ function mentionsAgents(data: Buffer): boolean {
 }
 
 function linesWorthIndexing(block: Buffer, areAllWanted: boolean): string[] {
-  if (areAllWanted) return linesOf(block);
-  return mentionsAgents(block) ? linesOf(block).filter((line) => AGENT_LINE.test(line)) : [];
+  if (areAllWanted) return splitLines(block);
+  return mentionsAgents(block) ? splitLines(block).filter((line) => AGENT_LINE.test(line)) : [];
 }
 
 /** Where to read on. A file that is not the one whose position was stored is read from its start. */
@@ -9911,7 +9925,7 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
     if (count > 0) yield;
     const end = start;
     start = Math.max(offset, end - READ_BLOCK_BYTES);
-    count += countOf(NEWLINE, bytes.read(start, end - start));
+    count += countMarks(NEWLINE, bytes.read(start, end - start));
   }
   return { start, count };
 }
@@ -9963,7 +9977,7 @@ class Indexer {
     const commit = this.#committer(db, file);
     const bytes = openLogFile(file);
     try {
-      const head = headOf(bytes);
+      const head = readHead(bytes);
       let at = positionIn(bytes, head, known);
       const isWorthIt = room > 0 && !isCappedAfter(db, iso(stat.mtimeMs + 50), this.#engine.retention);
       const wanted = isWorthIt ? yield* lastLines(bytes, at, room) : { start: Infinity, count: 0 };
@@ -10114,7 +10128,7 @@ class Index implements LogFollower {
     const files = ageMs > MINUTE ? listLogFiles(this.engine.writer.directory) : [];
     // With no index yet, the log's days tell how far behind it is.
     const isLongAgo = modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
-    return isLongAgo || sum(files.slice(-20).map((file) => sizeOf(file.path))) > MIB;
+    return isLongAgo || sum(files.slice(-20).map((file) => measureFile(file.path))) > MIB;
   }
 }
 
@@ -10155,7 +10169,7 @@ function selectFromIndex(index: Index, text: string, params: SqlValue[]): Row[] 
 }
 
 /** A table's rows in a range, newest first. Each page is one short statement. */
-function* pagesOf(db: Database, table: string, detail: Detail, range: Range): Generator<Page> {
+function* readPages(db: Database, table: string, detail: Detail, range: Range): Generator<Page> {
   const present = columnNames(db, table);
   if (!present.includes("ts")) return;
   const line = present.includes("record_json") ? "record_json" : "NULL";
@@ -10188,7 +10202,7 @@ function* indexPages(
   if (file.modifiedAt() === undefined || !loadSqlite()) return;
   // Not opened read-only, which could not roll back what a killed writer left half done.
   const pages = file.tryUse({ mode: "read", waitMs: READ_WAIT_MS, ifLocked }, function* (db) {
-    for (const table of Object.keys(TABLES)) yield* pagesOf(db, table, detail, range);
+    for (const table of Object.keys(TABLES)) yield* readPages(db, table, detail, range);
   });
   for (const page of pages) yield page ?? { table: EVENTS_TABLE, rows: [] };
 }
@@ -10201,7 +10215,12 @@ function indexStatus(index: Index): Status["index"] {
   const usual = file.modifiedAt() ? "ready" : "not made yet";
   const state = loadSqlite() ? (file.trouble ?? usual) : "unavailable: no node:sqlite";
   const isLeft = (legacy: string): boolean => file.tryWrite((db) => legacyState(db, legacy, stateRoot)) !== "all";
-  return { path: file.path, state, sizeBytes: sizeOf(file.path), legacyFiles: legacyFiles(stateRoot).filter(isLeft) };
+  return {
+    path: file.path,
+    state,
+    sizeBytes: measureFile(file.path),
+    legacyFiles: legacyFiles(stateRoot).filter(isLeft),
+  };
 }
 
 // ── Maintenance
@@ -10214,7 +10233,7 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
   const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
   const cutoff = retention.cutoff(OUTBOX.days);
   for (const file of filesIn(directory)) {
-    const isOld = (statOf(file)?.mtimeMs ?? Infinity) < cutoff;
+    const isOld = (statFile(file)?.mtimeMs ?? Infinity) < cutoff;
     if (isOld && !wanted.includes(file)) remove(file, failures);
   }
   for (const name of retention.services().filter((service) => !retention.isActive(service))) {
@@ -10222,7 +10241,7 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
   }
 }
 
-function hasRowsOf(db: Database, day: string): boolean {
+function hasRowsOn(db: Database, day: string): boolean {
   const isIn = (table: string): unknown =>
     firstValue(db, `SELECT 1 FROM ${table} WHERE ts >= ? AND ts < ?`, day, `${day}~`);
   return Object.keys(TABLES).some(isIn);
@@ -10236,7 +10255,7 @@ function pruneLateDays({ engine, file }: Index): void {
   const yesterday = dayOf(retention.cutoff(1));
   for (const [day, writtenOn] of retention.lateDays()) {
     if (writtenOn >= yesterday || logged.has(day)) continue;
-    if (statOf(file.path) && file.tryWrite((db) => hasRowsOf(db, day)) !== false) continue;
+    if (statFile(file.path) && file.tryWrite((db) => hasRowsOn(db, day)) !== false) continue;
     remove(path.join(retention.lateDirectory, day), failures);
   }
 }
@@ -10408,7 +10427,7 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
   };
   if (holds(record.metadata) || ownEvents(record).some(({ attributes }) => holds(attributes))) return true;
   // A library's call also has its facts under our keys. One that it lacks is null there.
-  return text !== "null" && holds(agentCallOf(record)?.metadata);
+  return text !== "null" && holds(findAgentCall(record)?.metadata);
 }
 
 /** Throws a TypeError that names what is wrong with a filter. */
@@ -10428,7 +10447,7 @@ function checkFilter(filter: Filter): void {
   demand("minDurationMs", finite(minDurationMs) !== null, "a number");
   demand("metadata", isObject(metadata), "an object");
   for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, typeof filter[key] === "string", "text");
-  demand("level", levelOf(String(level)), `one of ${LOG_LEVELS.join(", ")}`);
+  demand("level", parseLevel(String(level)), `one of ${LOG_LEVELS.join(", ")}`);
 }
 
 /** What a table shows can be asked for: `category.name`, and the start of a trace id. */
@@ -10436,7 +10455,8 @@ function hasField(record: TelemetryRecord, key: (typeof TEXT_FILTERS)[number], t
   if (record[key] === text) return true;
   if (key === "name") return titleOf(record) === text;
   // A library's span has its session among its attributes.
-  if (key === "sessionId" && record.sessionId === null) return storedText(factOf(record.metadata, "session")) === text;
+  if (key === "sessionId" && record.sessionId === null)
+    return storedText(findFact(record.metadata, "session")) === text;
   return key === "traceId" && text.length >= 4 && Boolean(record.traceId?.startsWith(text));
 }
 
@@ -10445,9 +10465,9 @@ function isLogFrom(level: LogLevel, { type, name }: TelemetryRecord): boolean {
 }
 
 /** A test for each field of a filter, but for its times and its limit. */
-function testsOf(filter: Filter): Criteria["matches"][] {
+function prepareTests(filter: Filter): Criteria["matches"][] {
   const { failed, minDurationMs, metadata } = filter;
-  const level = levelOf(String(filter.level));
+  const level = parseLevel(String(filter.level));
   const words = filter.text?.toLowerCase();
   const tests: Criteria["matches"][] = [];
   for (const key of TEXT_FILTERS) {
@@ -10468,23 +10488,23 @@ function testsOf(filter: Filter): Criteria["matches"][] {
 }
 
 /** Text that a matching line must hold: such as JSON writes in one way only, and is no default of an absent key. */
-function needleOf(filter: Filter): string {
+function chooseNeedle(filter: Filter): string {
   const texts = TEXT_FILTERS.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
   return texts.find((text) => text !== "event" && text !== "server" && /^[\w .:-]+$/.test(text)) ?? "";
 }
 
 /** Checks a filter, and makes it ready for use. */
-function criteriaOf(zone: Zone, filter: Filter = {}): Criteria {
+function prepareCriteria(zone: Zone, filter: Filter = {}): Criteria {
   checkFilter(filter);
   const since = filter.since == null ? "" : timeBound("since", filter.since, zone);
   const until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
-  const tests = testsOf(filter);
+  const tests = prepareTests(filter);
   const words: string[] = filter.text?.toLowerCase().match(/[a-z]{3,}/g) ?? [];
   const [longest] = words.sort((a, b) => b.length - a.length);
   return {
     since,
     until,
-    needle: needleOf(filter),
+    needle: chooseNeedle(filter),
     pattern: longest ? new RegExp(longest, "i") : undefined,
     limit: filter.limit ?? undefined,
     matches: (record) => record.ts >= since && record.ts <= until && tests.every((test) => test(record)),
@@ -10565,10 +10585,12 @@ function logSources({ writer, retention, failures }: Engine, { since, until }: R
   // As `gzip --keep` leaves it, or gzip at work.
   const isCopy = (file: LogFile): boolean =>
     isPacked(file) &&
-    all.some((plain) => `${plain.name}.gz` === file.name && withLogFile(plain, headOf) === withLogFile(file, headOf));
+    all.some(
+      (plain) => `${plain.name}.gz` === file.name && withLogFile(plain, readHead) === withLogFile(file, readHead),
+    );
   const files = all.filter(({ day, path }) => {
     if (day !== since.slice(0, 10)) return day > since.slice(0, 10) && day <= until;
-    const lastWrite = iso((statOf(path)?.mtimeMs ?? 0) + MINUTE);
+    const lastWrite = iso((statFile(path)?.mtimeMs ?? 0) + MINUTE);
     return lastWrite >= since || !lastWrite.startsWith(day);
   });
   return files
@@ -10600,7 +10622,7 @@ class Reader {
   }
 
   criteria(filter?: Filter): Criteria {
-    return criteriaOf(this.zone, filter);
+    return prepareCriteria(this.zone, filter);
   }
 
   *query(filter?: Filter): Steps<TelemetryRecord[]> {
@@ -10709,7 +10731,7 @@ class Reader {
   /** The records of those lines that may match. */
   #parse(data: Buffer, { needle, pattern }: Criteria): TelemetryRecord[] {
     const records: TelemetryRecord[] = [];
-    for (const line of linesOf(data, needle)) {
+    for (const line of splitLines(data, needle)) {
       if (!line || pattern?.test(line) === false) continue;
       const record = parseLine(line);
       if (record) records.push(record);
@@ -10843,7 +10865,7 @@ class Eraser {
   constructor(given: unknown, zone: Zone) {
     const { all, ...filter }: Dictionary = isObject(given) ? given : {};
     this.all = all === true;
-    this.#matches = criteriaOf(zone, filter).matches;
+    this.#matches = prepareCriteria(zone, filter).matches;
     const { metadata, ...fields } = filter;
     const conditions: [string, unknown][] = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
     const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
@@ -10856,7 +10878,7 @@ class Eraser {
   }
 
   /** Nothing (null), the record without the copies of forgotten logs, or the very same record. */
-  leftOf(record: TelemetryRecord): TelemetryRecord | null {
+  erase(record: TelemetryRecord): TelemetryRecord | null {
     if (this.#matches(record)) {
       if (this.#ids.add(record.id)) this.count++;
       const hasCopy = record.type === "log" && record.spanId !== undefined && !this.all;
@@ -10887,7 +10909,7 @@ function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | un
   const record = parseLine(text);
   // A last line without its newline may still be growing.
   if (!record) return isWhole && eraser.matchesTorn(text) ? blank : undefined;
-  const left = eraser.leftOf(record);
+  const left = eraser.erase(record);
   if (left === record) return undefined;
   const shorter = left ? JSON.stringify(left) : "";
   const size = Buffer.byteLength(shorter);
@@ -10943,7 +10965,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
   for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
     const { "forget.rowid": rowid = null, record_json: line } = row;
     const record = readRow(row, table);
-    const left = record && eraser.leftOf(record);
+    const left = record && eraser.erase(record);
     if (left === null || eraser.all) {
       drop.run(rowid);
       // A row without a line may have come from a legacy database.
@@ -10995,7 +11017,7 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
   // This takes over what legacy databases hold, so that it cannot turn up afterwards.
   index.importLegacy();
   // The index is gone through twice: first for the count, and last since it may have read a record again meanwhile.
-  if (statOf(index.path)) index.tryWrite((db) => forgetInIndex(db, eraser));
+  if (statFile(index.path)) index.tryWrite((db) => forgetInIndex(db, eraser));
   // A folder that cannot be listed would seem empty below.
   tryIn(writer.directory, () => fs.readdirSync(writer.directory));
   for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, eraser));
@@ -11362,7 +11384,7 @@ function stepLength(spanMs: number): number {
   return MINUTE * ([1, 5, 15, 30, 60, 180, 360, 720].find((size) => size * MINUTE * 100 > spanMs) ?? 1440);
 }
 
-function activityOf(minutes: Groups<Calls>, since: string, zone: Zone): Summary["activity"] {
+function groupActivity(minutes: Groups<Calls>, since: string, zone: Zone): Summary["activity"] {
   const counts = minutes.rows((minute, calls) => ({ at: Date.parse(`${minute}Z`), calls })).filter(({ at }) => at);
   const stepMs = stepLength((counts.at(-1)?.at ?? 0) - (Date.parse(since) || (counts[0]?.at ?? 0)));
   const steps = new Groups(() => ({ count: 0, errors: 0 }), Infinity);
@@ -11401,7 +11423,7 @@ class Figures {
       return;
     }
     const failed = hasFailed(record);
-    const call = agentCallOf(record);
+    const call = findAgentCall(record);
     if (call) this.#reports.add(record, call);
     this.#all.add(failed);
     this.#minutes.get(record.ts.slice(0, 16)).add(failed);
@@ -11429,7 +11451,7 @@ class Figures {
         errorRate: errors / (count || 1),
         ...this.#agents.total.spend,
       },
-      activity: activityOf(this.#minutes, since, this.#zone),
+      activity: groupActivity(this.#minutes, since, this.#zone),
       operations: [...spans, ...events].sort((a, b) => b.count - a.count),
       failedTraces: this.#failedTraces.rows().map((row) => failedSpans.get(row.traceId) ?? row),
       slowTraces: this.#slowTraces.rows(),
@@ -11625,7 +11647,7 @@ async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
 }
 
 /** By the byte order mark, or else by where the zero of an ASCII character stands. */
-function encodingOf([first, second]: Buffer): string {
+function guessEncoding([first, second]: Buffer): string {
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
   if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
   return "utf-8";
@@ -11649,7 +11671,7 @@ function checkBundleSize(size: number, packedSize: number, lineLength: number): 
 async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean }> {
   const source = file === "-" ? process.stdin : fs.createReadStream(file);
   const { head, chunks } = await unpacked(source);
-  const decoder = new TextDecoder(encodingOf(head));
+  const decoder = new TextDecoder(guessEncoding(head));
   const strict = new TextDecoder(decoder.encoding, { fatal: true });
   const temporary = path.join(os().tmpdir(), `telemetry-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx+", 0o600);
@@ -11781,7 +11803,7 @@ function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
     const values = seen[rule].get(name);
     if (values.size <= MANY.values) values.add(value);
   };
-  for (const record of eachOf(blocks)) lintRecord(record, see);
+  for (const record of flatten(blocks)) lintRecord(record, see);
   const findings = rules.flatMap((rule) => {
     return seen[rule].rows((name, values) => ({ rule, name, advice: LINT_RULES[rule]([...values].sort(), name) }));
   });
@@ -11799,7 +11821,7 @@ function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecor
     // A file that has become shorter is another one.
     let position = from > bytes.size ? 0 : from;
     for (const { data, end } of blocksForward(bytes, position, READ_BLOCK_BYTES)) {
-      const wholeLines = linesOf(data).slice(0, -1);
+      const wholeLines = splitLines(data).slice(0, -1);
       onRecords(wholeLines.flatMap((line) => parseLine(line) ?? []));
       position = end;
     }
@@ -11810,10 +11832,10 @@ function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecor
 /** It keeps the process alive, and never stops. */
 function followLog(directory: string, onRecords: (records: TelemetryRecord[]) => void): void {
   const files = (): LogFile[] => listLogFiles(directory).filter((file) => !isPacked(file));
-  let positions = new Map(files().map((file) => [file.name, sizeOf(file.path)]));
+  let positions = new Map(files().map((file) => [file.name, measureFile(file.path)]));
   const advance = (file: LogFile): number => {
     const from = positions.get(file.name) ?? 0;
-    return from === sizeOf(file.path) ? from : readOn(file, from, onRecords);
+    return from === measureFile(file.path) ? from : readOn(file, from, onRecords);
   };
   setInterval(() => {
     positions = new Map(files().map((file) => [file.name, advance(file)]));
@@ -11861,10 +11883,13 @@ function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
 }
 
 /** The stored records as they are to be sent. Metrics that must be summed come last. */
-function* replayOf(blocks: Iterable<TelemetryRecord[]>, { settings, redactor }: Engine): Generator<TelemetryRecord> {
+function* prepareReplay(
+  blocks: Iterable<TelemetryRecord[]>,
+  { settings, redactor }: Engine,
+): Generator<TelemetryRecord> {
   const toSum: TelemetryRecord[] = [];
   const charge = answerLimit("send the metrics of a shorter time");
-  for (const stored of eachOf(blocks)) {
+  for (const stored of flatten(blocks)) {
     const record = resanitise(stored, redactor);
     const isSound = !record.buckets || isList(record.buckets.counts);
     if (record.type !== "metric" || !isSound || isDelta(record.kind, settings)) {
@@ -11910,7 +11935,7 @@ class Sending {
 
   async replay(blocks: Iterable<TelemetryRecord[]>): Promise<boolean> {
     let count = 0;
-    for (const record of replayOf(blocks, this.#engine)) {
+    for (const record of prepareReplay(blocks, this.#engine)) {
       this.#add(record);
       count++;
       if (count % REPLAY_CHUNK === 0 && !(await this.#drain())) return false;
@@ -12024,7 +12049,7 @@ function clip(text: string, length: number): string {
 }
 
 /** A record's message and values on one line. */
-function detailsOf({ message, status, count, value, route, metadata }: TelemetryRecord): string {
+function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
   const fields = Object.entries({ route, status, count, value, ...metadata }).filter(([key, field]) => {
     return field !== null && key !== "exception.stacktrace" && key !== "exception.message";
   });
@@ -12044,7 +12069,7 @@ function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   const rows = records.map((record) => {
     const outcome = showOutcome(record);
     const duration = record.durationMs === null ? "" : showMs(record.durationMs);
-    const details = clip(detailsOf(record), 160);
+    const details = clip(showDetails(record), 160);
     return [zone.show(record.ts), record.type, titleOf(record), duration, outcome, traceCell(record.traceId), details];
   });
   return {
@@ -12230,7 +12255,7 @@ function describeMaintenance({ deletedFiles, freedBytes, indexedRecords, deleted
 }
 
 /** One row of a waterfall. `start` and `width` are shares of the whole trace. */
-interface Step {
+interface WaterfallRow {
   record: TelemetryRecord;
   parent: TelemetryRecord | undefined;
   depth: number;
@@ -12240,7 +12265,7 @@ interface Step {
 }
 
 /** Orders a trace's records as a tree. One whose parent is missing stands at the top. */
-function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number } {
+function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs: number } {
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
   const offsetOf = (record: TelemetryRecord): number => Math.max(0, Number(startNanos(record) - origin) / 1e6);
   const lengthOf = ({ type, durationMs }: TelemetryRecord): number => (type === "span" ? (durationMs ?? 0) : 0);
@@ -12248,15 +12273,15 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
   const spans = new Map<unknown, TelemetryRecord>(
     records.filter(({ type }) => type === "span").map((span) => [span.spanId, span]),
   );
-  const parentOf = (record: TelemetryRecord): TelemetryRecord | undefined => {
+  const findParent = (record: TelemetryRecord): TelemetryRecord | undefined => {
     return spans.get(record.type === "span" ? record.parentSpanId : record.spanId);
   };
   const children = new Map(records.map((record): [unknown, TelemetryRecord[]] => [record, []]));
-  for (const record of records) children.get(parentOf(record))?.push(record);
+  for (const record of records) children.get(findParent(record))?.push(record);
 
-  const steps = new Map<TelemetryRecord, Step>();
+  const steps = new Map<TelemetryRecord, WaterfallRow>();
   // The second round finds spans whose parents form a circle.
-  for (const root of [...records.filter((record) => !parentOf(record)), ...records]) {
+  for (const root of [...records.filter((record) => !findParent(record)), ...records]) {
     const stack = [{ record: root, depth: 0 }];
     for (let top = stack.pop(); top; top = stack.pop()) {
       const { record, depth } = top;
@@ -12264,7 +12289,7 @@ function waterfall(records: TelemetryRecord[]): { steps: Step[]; totalMs: number
       const offsetMs = offsetOf(record);
       const start = offsetMs / (totalMs || 1);
       const width = lengthOf(record) / (totalMs || 1);
-      steps.set(record, { record, parent: parentOf(record), depth, offsetMs, start, width });
+      steps.set(record, { record, parent: findParent(record), depth, offsetMs, start, width });
       for (const child of children.get(record)?.reverse() ?? []) stack.push({ record: child, depth: depth + 1 });
     }
   }
@@ -12422,7 +12447,7 @@ ${section(tables.histograms)}<div class="pair">${section(tables.metrics)}${secti
 function timeCovered(blocks: Iterable<TelemetryRecord[]>): number {
   let first = Infinity;
   let last = 0;
-  for (const { ts } of eachOf(blocks)) {
+  for (const { ts } of flatten(blocks)) {
     first = Math.min(first, Date.parse(ts));
     last = Math.max(last, Date.parse(ts));
   }
@@ -12444,7 +12469,7 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): S
   for (const block of reader.scan(criteria)) {
     for (const record of block) {
       steps.get(iso(zone.floor(Date.parse(record.ts), stepMs))).add(record);
-      series.get(detailsOf({ ...record, count: null, value: null }) || "(no attributes)").add(record);
+      series.get(showDetails({ ...record, count: null, value: null }) || "(no attributes)").add(record);
     }
     yield;
   }
@@ -12505,7 +12530,7 @@ function diagnosticsHtml(status: Status, range: string): Html {
   ]);
 }
 
-function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
+function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html {
   const { type, spanId, service, kind, outcome, message, sessionId, runId, route, status, count, value } = record;
   const attributes = (source: object | null): [string, string][] =>
     Object.entries(source ?? {}).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
@@ -12520,7 +12545,7 @@ function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
   const label =
     type === "span"
       ? html`<b>${record.name}</b> <small>${service}</small>`
-      : html`<small>${titleOf(record)}</small> ${message ?? clip(detailsOf(record), 160)}`;
+      : html`<small>${titleOf(record)}</small> ${message ?? clip(showDetails(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
   return html`<details><summary>
 <span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${tone === "bad" && "✗ "}${label}</span>
@@ -12529,7 +12554,7 @@ function stepHtml({ record, depth, offsetMs, start, width }: Step): Html {
 }
 
 /** An error passes up through the spans around it, so the deepest failure is the cause. Of several, the first. */
-function causeHtml(steps: Step[]): Html | false {
+function causeHtml(steps: WaterfallRow[]): Html | false {
   const failed = steps.filter(({ record }) => hasFailed(record));
   const spans = failed.filter(({ record }) => record.type === "span");
   const [cause] = (spans.length > 0 ? spans : failed).sort((a, b) => b.depth - a.depth);
@@ -12540,7 +12565,7 @@ function causeHtml(steps: Step[]): Html | false {
       .reverse()
       .find(({ name }) => name === "exception")?.attributes ?? record.metadata;
   const stack = exception?.["exception.stacktrace"];
-  const message = showValue(record.message ?? fieldOf(exception, "error") ?? detailsOf(record));
+  const message = showValue(record.message ?? fieldOf(exception, "error") ?? showDetails(record));
   return html`<section class="cause"><h2 class="bad">✗ ${titleOf(record)}</h2><p>${clip(message, 300)}</p>
 ${typeof stack === "string" && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
@@ -12558,7 +12583,7 @@ function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
   const more = steps.length - MAX_WATERFALL_ROWS;
   return html`${tiles(facts)}${causeHtml(steps)}${card(titleOf(first), [
     html`<p><small>Trace <code>${first.traceId}</code>, ${zone.show(first.ts)} ${zone.name}. Open a row for its attributes.</small></p>`,
-    steps.slice(0, MAX_WATERFALL_ROWS).map(stepHtml),
+    steps.slice(0, MAX_WATERFALL_ROWS).map(rowHtml),
     more > 0 && html`<p>${more} more rows: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
   ])}`;
 }
@@ -12674,7 +12699,7 @@ function checkEvents(body: unknown): TelemetryEvent[] {
   return isList(body) ? body.map((event, i) => checkEvent(event, `[${i}].`)) : [checkEvent(body, "")];
 }
 
-function rangeOf(query: URLSearchParams, site: Site): { range: string; ranges: string[]; since: string | undefined } {
+function readRange(query: URLSearchParams, site: Site): { range: string; ranges: string[]; since: string | undefined } {
   // A bundle is seldom from the last day.
   const ranges = site.record ? RANGES : [...RANGES, "all"];
   const range = query.get("range") || (site.record ? "24h" : "all");
@@ -12684,7 +12709,7 @@ function rangeOf(query: URLSearchParams, site: Site): { range: string; ranges: s
 
 function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
   const { reader, status } = site.store;
-  const { range, ranges, since } = rangeOf(query, site);
+  const { range, ranges, since } = readRange(query, site);
   const lens = { range, service: query.get("service") ?? "" };
   const { zone } = reader;
   const from = since ? timeBound("range", since, zone) : "";
@@ -12717,21 +12742,21 @@ type Handler = (request: {
 }) => unknown;
 
 /** The JSON routes, by method and path after `/api/`. */
-function apiOf(site: Site): Record<string, Handler> {
+function makeApi(site: Site): Record<string, Handler> {
   const { store, record } = site;
   const summary = (...keys: (keyof Summary)[]): Handler => {
     return async ({ query, run }) => {
       const service = query.get("service") || undefined;
-      const whole = await run(summarise(store.reader, { since: rangeOf(query, site).since, service }));
+      const whole = await run(summarise(store.reader, { since: readRange(query, site).since, service }));
       return keys.length > 0 ? mapValues(keys, (key) => whole[key]) : whole;
     };
   };
-  const filterOf = (query: URLSearchParams): Filter => ({
-    since: query.has("range") ? rangeOf(query, site).since : undefined,
+  const readFilter = (query: URLSearchParams): Filter => ({
+    since: query.has("range") ? readRange(query, site).since : undefined,
     ...filterFrom((key) => query.getAll(key)),
   });
   const events = (query: URLSearchParams, fixed: Filter = {}): Steps<TelemetryRecord[]> => {
-    const filter = filterOf(query);
+    const filter = readFilter(query);
     if (Number(filter.limit) > MAX_PAGE_RECORDS) throw refusal(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
     return store.reader.query({ ...filter, ...fixed });
   };
@@ -12754,7 +12779,7 @@ function apiOf(site: Site): Record<string, Handler> {
       return records;
     },
     ...(record && {
-      "POST telemetry/logs/export": ({ query, run }) => run(store.exportBundle(filterOf(query))),
+      "POST telemetry/logs/export": ({ query, run }) => run(store.exportBundle(readFilter(query))),
       "POST telemetry/db/maintenance": ({ run }) => run(store.maintain(true)),
       "POST telemetry/event": async ({ req }) => {
         const events = checkEvents(await readJson(req));
@@ -12814,7 +12839,7 @@ class Routes {
 
   constructor(site: Site) {
     this.#site = site;
-    this.#api = apiOf(site);
+    this.#api = makeApi(site);
   }
 
   handle(req: RoutedRequest, res: ServerResponse, next?: () => void): void {
@@ -12854,7 +12879,7 @@ class Routes {
     const action = req.method === "POST" && site.record ? query.get("action") : null;
     if (action !== "export" && action !== "maintain") throw refusal(405, "the page takes GET");
     refuseForgery(req);
-    const { range } = rangeOf(query, site);
+    const { range } = readRange(query, site);
     if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle()));
     else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(true)));
     respond(res, 303, "", { location: `?range=${range}&done` });
@@ -12956,7 +12981,7 @@ function paint(style: "bold" | "dim" | "red", text: string): string {
 }
 
 /** East Asian characters and emoji take two cells, and combining marks none. */
-function widthOf(text: string): number {
+function measureWidth(text: string): number {
   const wide = /[\p{sc=Han}\p{sc=Hangul}\u3000-\u30ff\uff01-\uff60\p{Emoji_Presentation}]/gu;
   return [...text.replace(/\p{M}/gu, "").replace(wide, "  ")].length;
 }
@@ -12968,13 +12993,13 @@ function tableLines({ head, rows }: Omit<Table, "title">, cut = true, widths: nu
     row.map((cell) => printable(typeof cell === "string" ? cell : cell.text)),
   );
   for (const row of texts) {
-    for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, widthOf(text));
+    for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, measureWidth(text));
   }
   const screen = cut && process.stdout.columns ? process.stdout.columns : Infinity;
   const room = Math.max(30, screen - sum(widths.slice(0, -1)) - 2 * head.length);
   const lines = texts.map((row) => {
     const cells = row.map((text, column) => {
-      const gap = " ".repeat((widths[column] ?? 0) - widthOf(text));
+      const gap = " ".repeat((widths[column] ?? 0) - measureWidth(text));
       if (head[column]?.startsWith(">")) return gap + text;
       if (head[column] === "Outcome" && text === "failed") return paint("red", text) + gap;
       return column === head.length - 1 ? clip(text, room) : text + gap;
@@ -12997,7 +13022,7 @@ function summaryLines(summary: Summary, zone: Zone): string[] {
   ];
 }
 
-function barOf({ record, start, width }: Step): string {
+function drawBar({ record, start, width }: WaterfallRow): string {
   const from = Math.min(Math.floor(start * BAR_CELLS), BAR_CELLS - 1);
   const cells = Math.max(1, Math.round(width * BAR_CELLS));
   const bar = " ".repeat(from) + (record.type === "span" ? "█" : "·").repeat(cells);
@@ -13005,7 +13030,7 @@ function barOf({ record, start, width }: Step): string {
 }
 
 /** A span names its service where that changes. */
-function stepTitle({ record, parent }: Step): string {
+function rowTitle({ record, parent }: WaterfallRow): string {
   const isSpan = record.type === "span";
   let title = titleOf(record);
   if (isSpan && record.service !== parent?.service) title += ` [${record.service}]`;
@@ -13017,18 +13042,18 @@ function stepTitle({ record, parent }: Step): string {
 function eventLines({ name, attributes }: SpanEvent): string[] {
   const stack = attributes?.["exception.stacktrace"];
   if (typeof stack === "string") return stack.split("\n").slice(0, 4);
-  return [clip(`· ${name} ${detailsOf({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
+  return [clip(`· ${name} ${showDetails({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
 }
 
-function stepLines(step: Step): string[] {
+function rowLines(step: WaterfallRow): string[] {
   const { record, depth } = step;
   const indent = paint("dim", "│ ".repeat(Math.min(depth, 20)));
   const line = (left: string, text: string): string => `${left.padEnd(BAR_CELLS + 10)}  ${indent}${text}`;
   const duration = record.durationMs === null ? "" : showMs(record.durationMs);
-  const text = `${stepTitle(step)}  ${printable(clip(detailsOf(record), 160))}`.trimEnd();
+  const text = `${rowTitle(step)}  ${printable(clip(showDetails(record), 160))}`.trimEnd();
   const notes = ownEvents(record).flatMap(eventLines);
   return [
-    line(barOf(step) + duration.padStart(10), text),
+    line(drawBar(step) + duration.padStart(10), text),
     ...notes.map((note) => line("", paint("dim", `│ ${printable(note)}`))),
   ];
 }
@@ -13036,7 +13061,7 @@ function stepLines(step: Step): string[] {
 function waterfallLines(records: TelemetryRecord[], zone: Zone): string[] {
   const { steps, totalMs } = waterfall(records);
   const heading = `Trace ${records[0]?.traceId}  ${zone.show(records[0]?.ts ?? "")} ${zone.name}  ${showMs(totalMs)}`;
-  return [printable(heading), "", ...steps.flatMap(stepLines)];
+  return [printable(heading), "", ...steps.flatMap(rowLines)];
 }
 
 /** All but letters, digits and a few signs is written as an entity. */
@@ -13118,7 +13143,7 @@ function batchArgument(text: string): string {
 }
 
 /** Windows starts a .cmd or .bat file, such as npm, only through cmd.exe, which has its own quoting. */
-function launchOf(command: string, args: string[]): Launch | Error {
+function planLaunch(command: string, args: string[]): Launch | Error {
   const file = process.platform === "win32" ? findWindowsProgram(command) : undefined;
   if (!file || !/\.(cmd|bat)$/i.test(file)) return { file: file ?? command, args, verbatim: false };
   if (args.some((arg) => /[\r\n]/.test(arg))) return new Error("a batch file takes no line break in an argument");
@@ -13126,7 +13151,7 @@ function launchOf(command: string, args: string[]): Launch | Error {
   const line = [`"${file}"`, ...args.map(batchArgument)].join(" ").replaceAll("%", "%%cd:~,%");
   // No AutoRun commands, extensions for that slice, no !NAME!, and only the outermost quotes are taken off.
   const switches = ["/d", "/e:on", "/v:off", "/s", "/c"];
-  return { file: variableOf(process.env, "ComSpec") || "cmd.exe", args: [...switches, `"${line}"`], verbatim: true };
+  return { file: readVariable(process.env, "ComSpec") || "cmd.exe", args: [...switches, `"${line}"`], verbatim: true };
 }
 
 /** The child gets this process's stdio and signals. */
@@ -13258,7 +13283,7 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
 /** The root as a whole path, if a flag or a variable names it: a command may change its directory. */
 function rootForChild({ env, prefix, general }: Settings, flags: Flags): Env {
   const variables = prefix ? [`${prefix}STATE_ROOT`] : SETTINGS.general.stateRoot.variables;
-  const name = flags.root ? variables[0] : variables.find((variable) => variableOf(env, variable));
+  const name = flags.root ? variables[0] : variables.find((variable) => readVariable(env, variable));
   return name ? { [name]: general.stateRoot } : {};
 }
 
@@ -13268,7 +13293,7 @@ async function runCommand({ args: [command = "", ...args], flags, engine, t }: I
   const root = rootForChild(engine.settings, flags);
   const attributes = { "process.executable.name": name };
   const end = await t.span(flags.name ?? name, { attributes }, async (span) => {
-    const launch = launchOf(command, args);
+    const launch = planLaunch(command, args);
     const result = isError(launch) ? launch : await runChild(launch, { ...t.injectEnv(), ...root }, span);
     noteChildEnd(span, result);
     return result;
@@ -13511,7 +13536,7 @@ function checkUsage(name: string, args: string[], flags: Flags): Command {
 }
 
 function warnOfEmptyRange(filter: Filter, zone: Zone): void {
-  const { since, until } = criteriaOf(zone, filter);
+  const { since, until } = prepareCriteria(zone, filter);
   if (since < until) return;
   const isDay = zone.show(until).endsWith("00:00:00");
   const advice = isDay ? `; a day means its start in ${zone.name}, so give the next day` : "";
@@ -13566,8 +13591,8 @@ function isProgram(endMarker: string): boolean {
   const stem = path.parse(script).name.toLowerCase();
   if (!stem || !percentDecoded(ownFrame).toLowerCase().includes(stem)) return false;
   // This file is far smaller, even with a source map in it. A single executable has over 100 MB.
-  if (sizeOf(script) > 2 * MIB) return false;
-  const source = textOf(script);
+  if (measureFile(script) > 2 * MIB) return false;
+  const source = readText(script);
   const end = source.lastIndexOf(endMarker);
   // Compilers put only comments, lists of exports and the end of a wrapper after it.
   const rest = source
