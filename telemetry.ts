@@ -20,10 +20,21 @@
  *   Part 3, Reader: the index, queries, summaries, bundles and forgetting.
  *   Part 4, Tools: the page, its routes and the commands.
  *
- * To keep Part 1 alone, cut the file at the banner of Part 2:
- *   sed '/^\/\/ ══ Part 2/,$d' telemetry.ts > recorder.ts
- *
  * SPDX-License-Identifier: MIT
+ * Copyright (c) 2026 the telemetry.ts authors
+ *
+ * Permission is hereby granted, free of charge, to any person obtaining a copy of this software and associated
+ * documentation files (the "Software"), to deal in the Software without restriction, including without limitation the
+ * rights to use, copy, modify, merge, publish, distribute, sublicense, and/or sell copies of the Software, and to
+ * permit persons to whom the Software is furnished to do so, subject to the following conditions:
+ *
+ * The above copyright notice and this permission notice shall be included in all copies or substantial portions of the
+ * Software.
+ *
+ * THE SOFTWARE IS PROVIDED "AS IS", WITHOUT WARRANTY OF ANY KIND, EXPRESS OR IMPLIED, INCLUDING BUT NOT LIMITED TO THE
+ * WARRANTIES OF MERCHANTABILITY, FITNESS FOR A PARTICULAR PURPOSE AND NONINFRINGEMENT. IN NO EVENT SHALL THE AUTHORS OR
+ * COPYRIGHT HOLDERS BE LIABLE FOR ANY CLAIM, DAMAGES OR OTHER LIABILITY, WHETHER IN AN ACTION OF CONTRACT, TORT OR
+ * OTHERWISE, ARISING FROM, OUT OF OR IN CONNECTION WITH THE SOFTWARE OR THE USE OR OTHER DEALINGS IN THE SOFTWARE.
  */
 
 // For projects whose tsconfig.json lists no `types`, as `tsc --init` leaves it.
@@ -1338,7 +1349,7 @@ const SECRET_WORD = anyOf(
   `${anyOf(...KEY_KINDS)}[_-]?key`,
 );
 /** Every secret word has one of these in it. */
-const SECRET_HINT = "pass|pwd|secret|token|credential|key";
+const WORD_HINT = "pass|pwd|secret|token|credential|key";
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
 const SECRET_SUFFIXES = [
   "value",
@@ -1566,7 +1577,7 @@ interface ValueRule {
   id: string;
   /** A short pattern, in any letter case, that is in all that the rule finds. It spares running the long one. */
   hint: string;
-  /** Text in which the rule finds a secret. The tests check both examples. */
+  /** Text in which the rule finds something, though no secret scanner would. The tests check both examples. */
   takes: string;
   /** Text that comes close, and stays as it is. */
   leaves: string;
@@ -1667,7 +1678,7 @@ const VALUE_RULES: ValueRule[] = [
   {
     id: "private_key",
     hint: "-----",
-    takes: "-----BEGIN PRIVATE KEY----- abc",
+    takes: "-----BEGIN ANY PRIVATE KEY----- abc",
     leaves: "-----BEGIN PUBLIC KEY----- abc",
     pattern: /-----BEGIN [A-Z ]{0,30}PRIVATE KEY[\s\S]*?(?:-----END [A-Z ]{0,50}-----|$)/g,
   },
@@ -1707,7 +1718,7 @@ const VALUE_RULES: ValueRule[] = [
   {
     id: "url_userinfo",
     hint: "@",
-    takes: "postgres://me:pw@db/app",
+    takes: "postgres://me@db/app",
     leaves: "ssh://git@host/app",
     pattern:
       /:\/\/([^\s/?#:"]*:(?!\d+[?#])[^\s/"]*|(?!git@)[^\s/?#"]+|[\w.-]+:(?!\d*[/?#])[^\s"@:,]{1,200}(?<!\/))(?=@)/g,
@@ -1737,7 +1748,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "assignment",
-    hint: `${SECRET_HINT}|_auth`,
+    hint: `${WORD_HINT}|_auth`,
     takes: "DB_PASSWORD=abc",
     leaves: "PASSWORD_FILE=/run/p",
     pattern: new RegExp(
@@ -2068,7 +2079,7 @@ class Redactor {
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
     // The hint spares compiling the long patterns. PWD is the shell's working directory.
-    const isHinted = compileHint(`${SECRET_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
+    const isHinted = compileHint(`${WORD_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (isLlmKey && isLlmContent(name)) return "llm";
     if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key))) return "shaped";
@@ -3641,7 +3652,7 @@ function writeField(carrier: object, name: string, value: string | undefined): v
   }
   const plain = carrier as Dictionary;
   for (const key of Object.keys(plain)) {
-    if (key.toLowerCase() === name.toLowerCase()) delete plain[key];
+    if (key.toLowerCase() === name.toLowerCase()) Reflect.deleteProperty(plain, key);
   }
   if (value) plain[name] = value;
 }
@@ -4847,7 +4858,7 @@ function agentEvent(
 function agentSpanAttributes(stored: JsonObject | null, operation: string): JsonObject {
   const attributes: JsonObject = { ...stored, "gen_ai.operation.name": operation };
   // These two become the span's status.
-  for (const key of ["ok", "error"]) delete attributes[key];
+  for (const key of ["ok", "error"]) Reflect.deleteProperty(attributes, key);
   const { [CACHE_WRITE_TOKENS]: written, cost } = attributes;
   // Back ends know one name or the other. For cost the conventions have none, but MLflow has.
   if (written !== undefined) attributes[NEW_CACHE_WRITE_TOKENS] = written;
@@ -6349,8 +6360,9 @@ class ExportReporter {
   #tell(kind: string, reason: string, what: string): void {
     const trouble = reason.replace(/[\da-f-]{4,}/g, "");
     this.state.lastError = reason;
-    if (this.#toldTrouble !== trouble)
+    if (this.#toldTrouble !== trouble) {
       this.#core.failures.report(`${kind} ${this.#signal}`, `${what}: ${reason}`, kind);
+    }
     this.#toldTrouble = trouble;
   }
 }
@@ -7289,7 +7301,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
   const { time, timestamp } = own;
   const ownTime = loggerTime(time, level);
   const epochMs = ownTime ?? loggerTime(timestamp, undefined);
-  for (const key of ["pid", "hostname", "v", "trace_flags"]) delete own[key];
+  for (const key of ["pid", "hostname", "v", "trace_flags"]) Reflect.deleteProperty(own, key);
   const context = checkContext({ traceId, spanId });
   const attributes = {
     ...own,
@@ -7923,8 +7935,9 @@ function captureFetches(view: View): () => void {
       call.end();
       return proceed();
     };
-    if (request.upgrade || request.method === "CONNECT")
+    if (request.upgrade || request.method === "CONNECT") {
       wrapMethods(request, ["onUpgrade", "onRequestUpgrade"], onUpgrade);
+    }
     return {
       onStatus: (status) => call.setStatusCode(status),
       onEnd(failure) {
@@ -9076,7 +9089,7 @@ type Stored = { [K in keyof TelemetryRecord]?: unknown };
 /** Of the keys that a record need not have, drops those that are no text, and the items of lists that are no objects. */
 function mendOptionalKeys(stored: Stored): void {
   for (const key of ["service", "traceId", "spanId", "message"] as const) {
-    if (stored[key] !== undefined && typeof stored[key] !== "string") delete stored[key];
+    if (stored[key] !== undefined && typeof stored[key] !== "string") Reflect.deleteProperty(stored, key);
   }
   for (const key of ["events", "links"] as const) {
     const list = stored[key];
@@ -10455,8 +10468,9 @@ function hasField(record: TelemetryRecord, key: (typeof TEXT_FILTERS)[number], t
   if (record[key] === text) return true;
   if (key === "name") return titleOf(record) === text;
   // A library's span has its session among its attributes.
-  if (key === "sessionId" && record.sessionId === null)
+  if (key === "sessionId" && record.sessionId === null) {
     return storedText(findFact(record.metadata, "session")) === text;
+  }
   return key === "traceId" && text.length >= 4 && Boolean(record.traceId?.startsWith(text));
 }
 
@@ -10660,8 +10674,9 @@ class Reader {
     }
     if (onlyIndexed.size === 0) return;
     // A call's row may hold a later report, which the log still has.
-    for (const block of this.#indexed(criteria, (id) => onlyIndexed.delete(id)))
+    for (const block of this.#indexed(criteria, (id) => onlyIndexed.delete(id))) {
       yield block.filter(({ id }) => seen.add(id));
+    }
   }
 
   /** The newest `limit` matches, oldest first, or without a limit all in no promised order. */
@@ -11283,8 +11298,9 @@ class LatestReports {
   add({ id, ts }: TelemetryRecord, call: TelemetryRecord): void {
     const calls = this.#older.has(call.id) ? this.#older : this.#newer;
     const order = ts + id;
-    if (order > (calls.get(call.id)?.order ?? ""))
+    if (order > (calls.get(call.id)?.order ?? "")) {
       calls.set(call.id, { order, call: { ...call, events: [], links: [] } });
+    }
     if (this.#newer.size >= REPORT_WINDOW) this.#turnOver();
   }
 

@@ -4,7 +4,7 @@ import typescript from "typescript-eslint";
 
 export default [
   js.configs.recommended,
-  ...typescript.configs.recommended,
+  ...typescript.configs.strict,
   {
     languageOptions: { parserOptions: { project: "./tsconfig.json", tsconfigRootDir: import.meta.dirname } },
     linterOptions: { noInlineConfig: true },
