@@ -13613,7 +13613,7 @@ function isProgram(endMarker: string): boolean {
   // Compilers put only comments, lists of exports and the end of a wrapper after it.
   const rest = source
     .slice(end + endMarker.length, end + 2000)
-    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|void [\w$]+|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
+    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
   return end >= 0 && /^["'`]\)[;\s})]*$/.test(rest);
 }
 
@@ -13630,6 +13630,8 @@ async function main(endMarker: string): Promise<void> {
   // `serve` and `query --follow` go on reading.
   reading.onBytes = noop;
   showProgress("");
+  // Linters want the name below to be used. Any use outside a function would make webpack keep all the commands.
+  void commandLine;
 }
 
 // ── Tools
@@ -13736,4 +13738,3 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
 
 // Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.
 const commandLine: Promise<void> = /* @__PURE__ */ main("the end of telemetry.ts");
-void commandLine;
