@@ -1818,6 +1818,25 @@ describe("the log", () => {
     }
   });
 
+  it("keeps a root that it makes out of git, and leaves alone a folder that was there", async (test) => {
+    const repository = dirname(put(join(newPath(), ".git"), ""));
+    const endpoint = `http://127.0.0.1:${await closedPort()}`;
+    const ignored = (stateRoot, use = (t) => t.record(EVENT), options = {}) => {
+      use(instance(test, { stateRoot, ...options }).t);
+      return fs.existsSync(join(stateRoot, ".gitignore")) && fs.readFileSync(join(stateRoot, ".gitignore"), "utf8");
+    };
+    assert.deepEqual(
+      {
+        byTheLog: ignored(join(repository, "deep", "state")),
+        byTheOutbox: ignored(join(repository, "sending"), undefined, { endpoint }),
+        byABundle: ignored(join(repository, "exporting"), (t) => t.exportBundle()),
+        wasThere: ignored(join(repository, "deep")),
+        outside: ignored(newPath()),
+      },
+      { byTheLog: "*\n", byTheOutbox: "*\n", byABundle: "*\n", wasThere: false, outside: false },
+    );
+  });
+
   it("rolls over at its size, and a restart goes on in the newest segment", async (test) => {
     const { t, root } = instance(test, { maxFileBytes: 1000 });
     for (const count of range(34)) t.record({ ...EVENT, count });

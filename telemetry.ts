@@ -2540,12 +2540,25 @@ function takeOwner(made: string, folder: string): void {
   if (owner?.uid) succeeds(() => fs.lchownSync(made, owner.uid, owner.gid));
 }
 
-function makePrivateDirectory(directory: string): void {
+/** False if it was there already. */
+function makePrivateDirectory(directory: string): boolean {
   const first = fs.mkdirSync(directory, { recursive: true, mode: 0o700 });
-  if (!first) return;
+  if (!first) return false;
   for (let made = directory; made.length >= first.length; made = path.dirname(made)) {
     takeOwner(made, path.dirname(first));
   }
+  return true;
+}
+
+function isInGitWorkTree(directory: string): boolean {
+  const parent = path.dirname(directory);
+  return fs.existsSync(path.join(directory, ".git")) || (parent !== directory && isInGitWorkTree(parent));
+}
+
+/** A root that we make in a repository is kept out of it. A folder that was there already is the user's. */
+function makeStateRoot(root: string): void {
+  if (!makePrivateDirectory(root) || !isInGitWorkTree(fs.realpathSync(root))) return;
+  replaceFile(path.join(root, ".gitignore"), "*\n");
 }
 
 /** Opens a file that only its owner may read, making its directories as needed. */
@@ -3524,8 +3537,8 @@ class LogWriter {
       .map((file) => (isPacked(file) ? file.segment + 1 : file.segment));
     this.#segment = Math.max(least, ...newest.slice(-2));
     const name = this.#pathOf(this.#segment);
+    makeStateRoot(this.#settings.general.stateRoot);
     // Before the file is there, since another process could delete it at once.
-    makePrivateDirectory(this.directory);
     this.#retention.noteWriting(this.#day);
     const fd = openPrivate(name, "a+");
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
@@ -5278,6 +5291,7 @@ function isDead(owner: string, asker: string): boolean {
 
 /** The segments of one destination and signal, as one owner handles them. */
 class SegmentFiles {
+  readonly stateRoot: string;
   readonly directory: string;
   /** New items go to the first. The others hold a backlog for the same destination. */
   readonly queues: [string, ...string[]];
@@ -5288,6 +5302,7 @@ class SegmentFiles {
   readonly #delivered = new Set<string>();
 
   constructor(stateRoot: string, queues: [string, ...string[]]) {
+    this.stateRoot = stateRoot;
     this.directory = outboxDirectory(stateRoot);
     this.queues = queues;
   }
@@ -5408,7 +5423,8 @@ class SegmentWriter {
   }
 
   #begin(batch: Batch): void {
-    const { queues, owner, directory } = this.#files;
+    const { queues, owner, directory, stateRoot } = this.#files;
+    makeStateRoot(stateRoot);
     makePrivateDirectory(directory);
     // A segment's age goes by its name, so a clock that was set back must not name it.
     const created = Math.max(Date.now(), Math.floor(diskTime(directory)));
@@ -10835,6 +10851,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
     const clean = resanitise(record, redactor, MAX_LINE_BYTES, true);
     return { epochMs: Date.parse(record.ts) || 0, text: `${JSON.stringify(clean)}\n` };
   };
+  makeStateRoot(settings.general.stateRoot);
   const file = newBundlePath(settings.general.stateRoot);
   const fd = openPrivate(file, "wx");
   let scratch: number | undefined;
