@@ -5582,6 +5582,84 @@ describe("the routes", () => {
   });
 });
 
+// ── Copying
+
+describe("a copy", PARALLEL, () => {
+  const copy = (...args) => start([SOURCE, "copy", ...args]);
+  const read = (file) => fs.readFileSync(file, "utf8");
+
+  it("is a whole library at each cut, with a default instance that no other cut shares", async () => {
+    const cuts = ["recorder", "bridges", "reader", "all"];
+    const files = cuts.map(() => newPath(".mts"));
+    await Promise.all(cuts.map((cut, i) => copy(files[i], ...(cut === "all" ? [] : ["--up-to", cut]))));
+    const { stdout, root } =
+      await script(`for (const url of ${JSON.stringify(files.map((file) => pathToFileURL(file)))}) {
+      const { telemetry, writeAppTelemetryEvent, createTelemetry, queryAppTelemetryEvents } = await import(url);
+      writeAppTelemetryEvent(EVENT);
+      const has = (t) => ["log", "fetch", "query", "routes"].filter((name) => name in t).join();
+      console.log(has(telemetry.child({})), has(createTelemetry()), queryAppTelemetryEvents?.().length);
+    }`);
+    assert.deepEqual(stdout.trim().split("\n"), [
+      "log log undefined",
+      "log,fetch log,fetch undefined",
+      "log,fetch,query log,fetch,query 3",
+      "log,fetch,query,routes log,fetch,query,routes 4",
+    ]);
+    assert.equal(onDisk(root).length, 4);
+    assert.ok(
+      fs.statSync(files[2]).size < 500_000,
+      `the copy up to the reader has ${fs.statSync(files[2]).size} bytes`,
+    );
+  });
+
+  it("is upgraded with the same parts, whatever git did to its line ends", async () => {
+    const file = join(newPath(), "lib", "telemetry.ts");
+    await copy(file, "--up-to", "bridges");
+    const written = read(file);
+    const [stamp, ...rest] = written.split("\n");
+    assert.ok(stamp.endsWith(createHash("sha256").update(rest.join("\n")).digest("hex")));
+    put(file, written.replace(/[\d.]{5,}/, "0.0.1").replaceAll("\n", "\r\n"));
+    assert.match(
+      (await copy(file)).stdout,
+      /^Upgraded .* from 0\.0\.1 to [\d.]+, up to the bridges\.\n.*prettierignore/,
+    );
+    assert.equal(read(file), written);
+  });
+
+  it("of a copy is the same as one of the source", async () => {
+    const [whole, direct, indirect] = range(3).map(() => newPath(".mts"));
+    await Promise.all([copy(whole), copy(direct, "--up-to", "reader")]);
+    await start([whole, "copy", indirect, "--up-to", "reader"]);
+    assert.equal(read(indirect), read(direct));
+  });
+
+  it("replaces neither an edited copy nor another file, unless it is forced to", async () => {
+    const [edited, other] = [newPath(".ts"), put(newPath(".ts"), "mine")];
+    await copy(edited, "--up-to", "recorder");
+    fs.appendFileSync(edited, "// mine\n");
+    for (const [file, reason] of [
+      [edited, /was edited; --force/],
+      [other, /is no stamped copy; --force/],
+    ]) {
+      const { code, stderr } = await copy(file);
+      assert.match(stderr, reason);
+      assert.deepEqual({ code, isKept: read(file).trim().endsWith("mine") }, { code: 1, isKept: true });
+      await copy(file, "--force");
+      assert.match(read(file), /^\/\/ telemetry\.ts /);
+    }
+  });
+
+  it("is not written without a source, or with a cut that does not exist", async () => {
+    const file = newPath(".ts");
+    assert.match((await cli(["copy", file])).stderr, /there is no source to copy from/);
+    assert.match(
+      (await copy(file, "--up-to", "constructor")).stderr,
+      /--up-to must be one of recorder, bridges, reader/,
+    );
+    assert.equal(fs.existsSync(file), false);
+  });
+});
+
 // ── Command line
 
 describe("the command line", PARALLEL, () => {

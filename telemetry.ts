@@ -10,6 +10,7 @@
  *   OTEL_EXPORTER_OTLP_ENDPOINT=http://localhost:4318   without it, nothing leaves the machine
  *   TELEMETRY_DISABLED=1                                turns it all off
  *   node telemetry.ts --help                            reads what was recorded
+ *   node telemetry.ts copy lib/telemetry.ts             writes a copy for a repository, or upgrades one
  *
  * Runs as it is on Node 22.18+, and compiled on Node 20.16+. Importing it does nothing.
  *
@@ -2562,18 +2563,18 @@ function makeStateRoot(root: string): void {
 }
 
 /** Opens a file that only its owner may read, making its directories as needed. */
-function openPrivate(file: string, flags: string): number {
+function openPrivate(file: string, flags: string, mode = 0o600): number {
   makePrivateDirectory(path.dirname(file));
-  const fd = fs.openSync(file, flags, 0o600);
+  const fd = fs.openSync(file, flags, mode);
   if (fs.fstatSync(fd).size === 0) takeOwner(file, path.dirname(file));
   return fd;
 }
 
 /** Writes a file whole or not at all. */
-function replaceFile(file: string, content: string | Buffer): void {
+function replaceFile(file: string, content: string | Buffer, mode?: number): void {
   const draft = `${file}.${randomHex(8)}.part`;
   try {
-    fs.closeSync(openPrivate(draft, "wx"));
+    fs.closeSync(openPrivate(draft, "wx", mode));
     fs.writeFileSync(draft, content);
     fs.renameSync(draft, file);
   } finally {
@@ -13220,6 +13221,85 @@ function noteChildEnd(span: Span, end: ChildEnd): void {
   }
 }
 
+// ── Copying
+// Writes this file for another repository: cut at a part's banner, with the exports as its ending and a stamp on top.
+
+/** For each way to cut, the banner that it stops at, and the function and the type of the last part that it keeps. */
+const CUTS: Record<string, { banner: string; assemble: string; type: string }> = {
+  recorder: { banner: "Part 2", assemble: "assembleRecorder", type: "Recorder" },
+  bridges: { banner: "Part 3", assemble: "assembleBridges", type: "BridgedRecorder" },
+  reader: { banner: "Part 4", assemble: "assembleReader", type: "ReadingRecorder" },
+};
+
+const STAMP = /^\/\/ telemetry\.ts (\S+), (?:all parts|up to the (\w+))\. SHA-256 of the rest is (\w{64})\n/;
+/** What makes ESLint, Biome and the coverage tools of Jest, Vitest, c8 and Node leave a file alone. */
+const HANDS_OFF = `// Do not edit this copy. To upgrade it, run \`copy\` of a newer telemetry.ts.
+/* eslint-disable */
+// biome-ignore-all lint: a vendored file
+// biome-ignore-all format: a vendored file
+// biome-ignore-all assist: a vendored file
+/* istanbul ignore file -- @preserve */
+/* v8 ignore start -- @preserve */
+/* node:coverage disable */
+`;
+
+/** A file's text as it was written, whatever git or an editor has done to its line ends. */
+function readCopy(file: string): { text: string; version?: string; upTo?: string | undefined; isEdited?: boolean } {
+  const text = fs.readFileSync(file, "utf8").replace(/^\ufeff|\r(?=\n)/g, "");
+  const [stamp, version = "", upTo, hash] = STAMP.exec(text) ?? [];
+  if (!stamp) return { text };
+  const rest = text.slice(stamp.length);
+  return { text: rest.replace(HANDS_OFF, ""), version, upTo, isEdited: digest(rest, 64) !== hash };
+}
+
+function realScript(): string {
+  const given = process.argv[1] ?? "";
+  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
+  return attempt(() => fs.realpathSync.native(given)) ?? given;
+}
+
+/** The running script, or in the package the file that it was compiled from. */
+function readOwnSource(): string {
+  const script = realScript();
+  const file = /\.[cm]?ts$/.test(script) ? script : path.join(script, "..", "..", "telemetry.ts");
+  // A compiled copy may have no such file near it.
+  const { text = "", isEdited } = attempt(() => readCopy(file)) ?? {};
+  if (isEdited) throw new Error(`${file} was edited, so it is no source to copy from`);
+  if (text.includes(` * telemetry.ts ${VERSION}:`) && text.includes("\n// ── Exports\n")) return text;
+  throw new Error("there is no source to copy from: run this from telemetry.ts itself, or from the package");
+}
+
+function cutSource(source: string, upTo: string | undefined): string {
+  const cut = CUTS[upTo ?? ""];
+  if (!cut) return source;
+  // The export that needs the reader comes last.
+  const end = upTo === "reader" ? "\n// Marked pure" : "\n/**\n * The same as `telemetry.query`";
+  const exports = source.slice(source.indexOf("\n// ── Exports\n"), source.lastIndexOf(end));
+  const parts = source.slice(0, source.indexOf(`\n// ══ ${cut.banner}`));
+  return `${parts}${exports.replaceAll("assembleTools", cut.assemble)}\nexport type Telemetry = ${cut.type};\n`;
+}
+
+/** Returns what it did, in a sentence. */
+function writeCopy(file: string, asked: string | undefined, force: boolean): string {
+  if (!/\.[cm]?ts$/.test(file)) throw new TypeError(`the copy's name must end in .ts, .mts or .cts, not "${file}"`);
+  const old = fs.existsSync(file) ? readCopy(file) : undefined;
+  const upTo = asked ?? old?.upTo;
+  if (upTo !== undefined && !Object.hasOwn(CUTS, upTo)) {
+    throw new TypeError(`--up-to must be one of ${Object.keys(CUTS).join(", ")}, not "${upTo}"`);
+  }
+  if (old && old.isEdited !== false && !force) {
+    throw new Error(`${file} ${old.isEdited ? "was edited" : "is no stamped copy"}; --force overwrites it`);
+  }
+  const parts = upTo ? `up to the ${upTo}` : "all parts";
+  const rest = HANDS_OFF + cutSource(readOwnSource(), upTo);
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  const stamped = `// telemetry.ts ${VERSION}, ${parts}. SHA-256 of the rest is ${digest(rest, 64)}\n${rest}`;
+  replaceFile(old ? fs.realpathSync(file) : file, stamped, 0o666);
+  return old?.version
+    ? `Upgraded ${file} from ${old.version} to ${VERSION}, ${parts}.`
+    : `Wrote ${file}: ${VERSION}, ${parts}.`;
+}
+
 // ── Command line
 // `node telemetry.ts <command>`. A TypeError is bad usage and exits with 2; any other failure exits with 1.
 
@@ -13238,6 +13318,7 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   maintain                                Apply retention and caps, and vacuum
   send [filter]                           Send what waits or was refused; with --since or --file, stored records too
   forget <filter or --all>                Delete records from the log and the index, for good
+  copy <file> [--up-to P] [--force]       Write or upgrade a copy of this file; P is recorder, bridges or reader
 
 Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --level --failed --limit --type --source
         --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
@@ -13253,12 +13334,12 @@ Examples:
   node telemetry.ts trace 4bf92f35
   node telemetry.ts summary --file report.jsonl.gz`;
 
-const SWITCHES = ["json", "follow", "failed", "mermaid", "all", "help", "version"];
+const SWITCHES = ["json", "follow", "failed", "mermaid", "all", "force", "help", "version"];
 
 /** The flags that are not a filter's. */
 type Flags = Optional<
-  Record<"root" | "file" | "name" | "port", string> &
-    Record<"json" | "follow" | "mermaid" | "all" | "help" | "version", boolean>
+  Record<"root" | "file" | "name" | "port" | "up-to", string> &
+    Record<"json" | "follow" | "mermaid" | "all" | "force" | "help" | "version", boolean>
 > &
   Dictionary;
 
@@ -13445,6 +13526,16 @@ function traceCommand({ args: [given], flags, t, show }: Invocation): void {
   show(records, flags.mermaid ? mermaidLines : waterfallLines);
 }
 
+function copyCommand({ args: [file = ""], flags }: Invocation): void {
+  const done = writeCopy(file, flags["up-to"], flags.force === true);
+  const line = path.relative(".", file).replaceAll(path.sep, "/");
+  print(
+    [done, "Prettier has no comment for a whole file. If you use it, add this line to .prettierignore:", line].map(
+      printable,
+    ),
+  );
+}
+
 const READING = ["file", "json"];
 const FILTERING = /* @__PURE__ */ READING.concat(/* @__PURE__ */ FILTER_KEYS.map(kebab));
 const COVERING_ALL = /* @__PURE__ */ FILTERING.filter((flag) => flag !== "limit");
@@ -13510,6 +13601,7 @@ const COMMANDS: Record<string, Command> = {
     flags: /* @__PURE__ */ COVERING_ALL.map((flag) => (flag === "file" ? "all" : flag)),
     run: forgetCommand,
   },
+  copy: { arity: [1, 1], flags: ["up-to", "force"], run: copyCommand },
 };
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
@@ -13577,8 +13669,8 @@ function warnOfEmptyRange(filter: Filter, zone: Zone): void {
 }
 
 function warnOfNothingToRead(name: string, command: Command, { disabled, general }: Settings): void {
-  // `record` and `run` make the root, and `sql` has an answer without one.
-  const needsRoot = !["record", "run", "sql"].includes(name);
+  // `record` and `run` make the root, and `sql` and `copy` need none.
+  const needsRoot = !["record", "run", "sql", "copy"].includes(name);
   if (disabled && command.flags.includes("file")) warn("telemetry is switched off, so nothing is read");
   else if (needsRoot && !fs.existsSync(general.stateRoot)) warn(`there is no state root at ${general.stateRoot}`);
 }
@@ -13615,9 +13707,7 @@ async function execute(argv: string[]): Promise<unknown> {
  * the host's code comes after `endMarker`.
  */
 function isProgram(endMarker: string): boolean {
-  const given = process.argv[1] ?? "";
-  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
-  const script = attempt(() => fs.realpathSync.native(given)) ?? given;
+  const script = realScript();
   // A host may have put anything in the place of a stack.
   const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
   // Where the file system ignores case, the stack has the name as it was typed.
@@ -13670,7 +13760,7 @@ function assembleTools(engine: () => Engine, scope: Scope): Telemetry {
 }
 
 // ── Exports
-// Instances of one's own, and the default instance.
+// Instances of one's own, and the default instance. A copy with fewer parts ends with this section too.
 
 /**
  * An instance of its own, such as an extension needs. It touches nothing until it records.
@@ -13691,7 +13781,8 @@ interface SharedDefault {
 
 /** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
 const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
-  const key = Symbol.for(`telemetry.ts ${VERSION} default`);
+  // A copy with fewer parts has other methods, and so a default of its own.
+  const key = Symbol.for(`telemetry.ts ${VERSION} default ${Object.keys(telemetry).join()}`);
   const own = Object.entries(process.env).filter(([name]) => /^(TELEMETRY|OTEL|NEON_PILOT)_/.test(name));
   const variables = JSON.stringify(own.sort());
   const known = Reflect.get(globalThis, key) as SharedDefault | undefined;
