@@ -459,10 +459,6 @@ function toNumber(value: unknown): number | null {
   return finite(isConvertible ? Number(value) : value);
 }
 
-function storedText(value: unknown): string | null {
-  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
-}
-
 function codeOf(error: unknown): unknown {
   return fieldOf(error, "code");
 }
@@ -8188,6 +8184,10 @@ function findFact(attributes: JsonObject | null, fact: CallFact, derived?: Deriv
   const given = keys.map((key) => attributes[key]).find(isThere);
   if (given !== undefined) return given;
   return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
+}
+
+function storedText(value: unknown): string | null {
+  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
 }
 
 function amountOf(record: TelemetryRecord, key: string): number {
