@@ -1151,6 +1151,37 @@ describe("a record", () => {
     assert.deepEqual([kept.name, kept.message, kept.code, kept.cause.message], ["TypeError", "outer", "E_X", "inner"]);
   });
 
+  it("keeps a list that is given as its metadata", (test) => {
+    assert.deepEqual(metadataOf(test, [1, [2]]), { value: [1, [2]] });
+  });
+
+  it("keeps no large string alive of which it was given a part", async () => {
+    const uses = {
+      event: "t.record({ category: id, name: id, source: id, sessionId: id, runId: id, route: id })",
+      scope: "kept.push(t.child({ sessionId: id, runId: digits, metadata: { id, orderIds: [digits] } }))",
+      series: "t.counter(id, { unit: id }).add(1, { id })",
+      span: "kept.push(t.startSpan(id, { attributes: { id, body } }).addEvent(id, { id }).setStatus('error', id))",
+      log: "t.withSpan(kept[kept.push(t.startSpan('s')) - 1], () => t.log.error(id, { id, stack }))",
+      parent: "kept.push(t.startSpan('s', { parent: t.extract({ traceparent, tracestate: /k=v+/.exec(body)[0] }) }))",
+    };
+    const { stdout } = await script(
+      `const kept = [], heavy = [];
+      const heap = () => gc() ?? process.memoryUsage().heapUsed;
+      for (const [name, use] of Object.entries({ ${Object.entries(uses).map(([name, use]) => `${name}: ({ id, digits, body, stack, traceparent }) => ${use}`)} })) {
+        const before = heap();
+        for (let i = 100; i < 140; i++) {
+          const body = \`\${name}-identifier-\${i} 1234567890123\${i} ${TRACEPARENT} k=\${"v".repeat(20)} \\n    at \${name + i}\${"x".repeat(5e5)}\`;
+          const [id, digits, traceparent] = body.split(" ", 3);
+          use({ id, digits, traceparent, body, stack: body.slice(0, 300) });
+        }
+        if (heap() - before > 5e6) heavy.push(name);
+      }
+      console.log(heavy);`,
+      { env: { NODE_OPTIONS: "--expose-gc" } },
+    );
+    assert.equal(stdout, "[]\n");
+  });
+
   it("keeps keys such as __proto__ and constructor as data", (test) => {
     const text = '{"__proto__":{"polluted":true},"constructor":null,"toJSON":1,"in":{"__proto__":1}}';
     assert.equal(JSON.stringify(metadataOf(test, JSON.parse(text))), text);

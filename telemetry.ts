@@ -515,16 +515,26 @@ function digest(text: string, digits = 16): string {
   return process.getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
 
+/**
+ * The same text in memory of its own. V8 keeps a part of a string as a view of the whole, so an id that the host cut
+ * from a large body would keep that body alive for as long as we hold the id. Joining forces a copy.
+ */
+function ownText(text: string): string {
+  return ` ${text}`.slice(1);
+}
+
 /** Remembers the answers of a pure function for texts up to a length, and for about 800,000 characters at a time. */
 function cached<T>(compute: (text: string) => T, longest = 200): (text: string) => T {
   const answers = new Map<string, T>();
   const maxEntries = 800_000 / longest;
   return (text) => {
-    let answer = answers.get(text);
-    if (answer !== undefined) return answer;
-    answer = compute(text);
+    const known = answers.get(text);
+    if (known !== undefined) return known;
+    if (text.length > longest) return compute(text);
+    const key = ownText(text);
+    const answer = compute(key);
     if (answers.size >= maxEntries) answers.clear();
-    if (text.length <= longest) answers.set(text, answer);
+    answers.set(key, answer);
     return answer;
   };
 }
@@ -1948,8 +1958,8 @@ function homePattern(env: Env): RegExp {
 
 /** The built-in rules and the user's. */
 class Redactor {
-  /** `suspects`, for names and other text that comes again and again. */
-  readonly suspectsName = cached((name) => this.suspects(name));
+  /** For names and other text that comes again and again: the text if no rule suspects it, else null. */
+  readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
   readonly judge = cached((key): KeyVerdict => {
     return {
       kind: this.#judgeKind(
@@ -2172,32 +2182,32 @@ class TextSanitiser {
     this.truncated = true;
   }
 
-  /** Redacts, then cuts. */
+  /** Redacts, then cuts. The result may outlive the call, in a span, a scope or a series, so it is a copy. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
     const text = this.hidesHome ? this.redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
-    if (text.length <= limit && !this.redactor.suspects(text)) return text;
+    if (text.length <= limit && !this.redactor.suspects(text)) return ownText(text);
     const huge = text.length > limit + LOOKAHEAD;
     let result = text.slice(0, limit + LOOKAHEAD);
     if (!allowed) result = this.redactor.redact(result, huge ? limit : result.length, (id) => this.note(id));
     if (huge || result.length > limit) {
       this.truncated = true;
-      // Through a Buffer, since a slice would keep the whole of a huge string alive.
-      return Buffer.from(result.slice(0, limit).replace(/[\ud800-\udbff]$/, "")).toString();
+      result = result.slice(0, limit).replace(/[\ud800-\udbff]$/, "");
     }
-    return result.replace(/[\ud800-\udfff]/gu, "\ufffd");
+    return ownText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
   }
 
   /** A field of the record: text, or null if there is none. */
   field(value: unknown, limit = LIMITS.text): string | null {
     if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
     if (typeof value !== "string" || !value) return null;
-    return value.length <= limit && !this.redactor.suspectsName(value) ? value : this.text(value, limit);
+    const isShort = value.length <= Math.min(limit, LIMITS.route);
+    return (isShort ? this.redactor.harmlessName(value) : null) ?? this.text(value, limit);
   }
 
   /** A field that is an id, and so no card number. */
   id(value: unknown, limit: number): string | null {
     const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
-    return this.redactor.isBareId(text) ? text : this.field(text, limit);
+    return this.redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
   }
 
   /** Notes that a rule has found something, and returns what stands in its place. */
@@ -2237,14 +2247,16 @@ class Sanitiser extends TextSanitiser {
     if (attributes === undefined || attributes === null) return;
     this.#metadata ??= {};
     this.#full = this.#size + this.#budget;
-    this.#ancestors = [attributes];
     try {
       const source = simplify(attributes);
       const entries = isObject(source) && !Array.isArray(source) ? source : { value: source };
+      this.#ancestors = [entries === source ? attributes : entries];
       this.#keyCount = this.#copy(entries, this.#metadata, 1, this.#keyCount);
     } catch (error) {
       setOwn(this.#metadata, "value", this.#unreadable(error));
     }
+    // An open span must not keep the host's objects alive.
+    this.#ancestors.length = 0;
   }
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
@@ -2288,8 +2300,8 @@ class Sanitiser extends TextSanitiser {
   #textValue(text: string): string {
     const limit = clamp(this.#full - this.#size, 64, LIMITS.text);
     this.#size += Math.min(text.length, limit);
-    if (!this.hidesHome || text.length < 100 || limit < LIMITS.text) return this.text(text, limit);
-    if (this.#errorText?.given !== text) this.#errorText = { given: text, result: this.text(text, limit) };
+    if (!this.hidesHome || text.length < 100 || text.length > limit) return this.text(text, limit);
+    if (this.#errorText?.given !== text) this.#errorText = { given: ownText(text), result: this.text(text, limit) };
     return this.#errorText.result;
   }
 
@@ -2395,7 +2407,7 @@ class Sanitiser extends TextSanitiser {
         this.#size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
-      if (kind === "id" && this.#areBareIds(value)) return isList(value) ? [...value] : value;
+      if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
       if (isHidden(key, value, kind)) return this.note(kind === "secret" ? "secret_key" : "content_key");
       return this.value(value, depth + 1);
     } catch (error) {
@@ -3582,7 +3594,7 @@ const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
  */
 export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
   if (typeof text !== "string") return undefined;
-  const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(text.trim()) ?? [];
+  const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(ownText(text.trim())) ?? [];
   if (!traceId || !spanId || (version === "00" && more)) return undefined;
   return { traceId, spanId, flags: Number.parseInt(flags, 16) };
 }
@@ -3615,7 +3627,7 @@ function parseTracestate(text: string): string | undefined {
     if (!key || members.length > 32) return undefined;
     if (!byKey.has(key)) byKey.set(key, member);
   }
-  return [...byKey.values()].join(",") || undefined;
+  return ownText([...byKey.values()].join(",")) || undefined;
 }
 
 function parseContext(traceparent: string, tracestate: string): TraceContext | undefined {
@@ -4664,7 +4676,7 @@ class Metric {
     let to = from.next.get(by);
     if (!to) {
       to = { next: new Map(), series: undefined };
-      from.next.set(by, to);
+      from.next.set(typeof by === "string" ? ownText(by) : by, to);
       this.#shortcutCount++;
     }
     return to;
