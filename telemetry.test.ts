@@ -1231,6 +1231,45 @@ describe("a record", () => {
     assert.ok(reads < 200_000, `${reads} reads`);
   });
 
+  it("reads only as much of huge input as it can keep", async (test) => {
+    const { t, last } = instance(test);
+    let reads = 0;
+    const counted = (target) => new Proxy(target, { get: (_, key) => ++reads && target[key] });
+    const wide = counted(Object.fromEntries(range(20_000).map((i) => [`k${i}`, i])));
+    for (const view of [t, t.child({ metadata: { a: 1 } })]) {
+      view.counter("c").add(1, wide);
+      view.histogram("h").time(() => {}, wide);
+      view.log.info("wide", wide);
+    }
+    t.record({ ...EVENT, metadata: { "ai.embeddings": counted(new Array(1e6).fill(0.5)) } });
+    assert.equal(last().metadata["ai.embeddings"].length, 128);
+    const cause = Object.assign([new Error("first")], { length: 4e9 });
+    t.log.error(new Error("outer", { cause: counted(cause) }));
+    assert.match(last().metadata["exception.stacktrace"], /Caused by: Error: first/);
+    assert.ok(reads < 5000, `${reads} reads`);
+  });
+
+  it("ends when a getter records the object that it is in, and keeps what the getter logs", (test) => {
+    const { t } = instance(test);
+    const span = t.startSpan("s");
+    const ways = [
+      (given) => t.log.info("in a getter", given),
+      (metadata) => t.record({ ...EVENT, metadata }),
+      (given) => t.counter("c").add(1, given),
+      (attributes) => t.startSpan("s", { attributes }).end(),
+      (given) => span.setAttributes(given).addEvent("e", given),
+      (metadata) => t.child({ metadata }),
+    ];
+    for (const way of ways) {
+      let reads = 0;
+      const get = () => ++reads < 1000 && way(given) && 1;
+      const given = Object.defineProperties({}, { a: { get, enumerable: true }, b: { get, enumerable: true } });
+      way(given);
+      assert.ok(reads < 50, `${reads} reads by ${way}`);
+    }
+    assert.ok(t.query({ text: "in a getter" }).length > 1);
+  });
+
   it("is written by the fast way exactly as JSON.stringify writes it", async (test) => {
     const compared = `${fs.readFileSync(STRIPPED)}
       export const pairs = [];

@@ -1903,11 +1903,22 @@ interface KeyVerdict {
   clean: boolean;
 }
 
+/** The object, or a copy with as many of its keys as a record can hold and one more. Spreading that costs little. */
+function firstEntries(source: object | null | undefined, keys = Object.keys(source ?? {})): Dictionary {
+  if (keys.length <= LIMITS.items) return (source ?? {}) as Dictionary;
+  return mapValues(keys.slice(0, LIMITS.items + 1), (key) => fieldOf(source, key));
+}
+
+/** The values of a list or an object, as far as a record can hold them. */
+function firstValues(container: object): unknown[] {
+  return isList(container) ? container.slice(0, LIMITS.items) : Object.values(firstEntries(container));
+}
+
 /** True for a number or a boolean, and for a list or a plain object of nothing else. */
 function holdsNoText(value: unknown): boolean {
   const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || typeof item === "number";
   if (!isObject(value)) return isFigure(value);
-  return (isList(value) || constructorOf(value) === Object) && Object.values(value).every(isFigure);
+  return (isList(value) || constructorOf(value) === Object) && firstValues(value).every(isFigure);
 }
 
 /** True if a value must go for the kind of its key. */
@@ -2120,6 +2131,19 @@ function firstItems(collection: Iterable<unknown>): unknown[] {
     if (items.length > LIMITS.items) break;
   }
   return items;
+}
+
+let openReads = 0;
+
+/** Reads what the host gave us. A getter in it may record, and give us the same again, so that must not go on for ever. */
+function readGiven<T>(read: () => T): T {
+  if (openReads > 1) throw new RangeError("a getter made it, within a record that a getter had made");
+  openReads++;
+  try {
+    return read();
+  } finally {
+    openReads--;
+  }
 }
 
 /** A Set as an array, and a Map or its like as a plain object. Any other object stays as it is. */
@@ -2458,7 +2482,8 @@ function listCauses(error: Error): unknown[] {
   for (const link of chain) {
     if (!isError(link)) continue;
     for (const behind of [link.cause, fieldOf(link, "errors")]) {
-      if (behind != null) chain.push(...[behind].flat().slice(0, MAX_CAUSES + 1 - chain.length));
+      const more = (isList(behind) ? behind : [behind]).slice(0, MAX_CAUSES + 1 - chain.length);
+      chain.push(...more.filter((item) => item != null));
     }
   }
   return chain;
@@ -4095,12 +4120,11 @@ class LiveSpan implements Span {
   }
 
   setAttribute(key: string, value: unknown): this {
-    return this.change(({ sanitiser }) => sanitiser.add({ [key]: value }));
+    return this.change(() => this.setAttributes({ [key]: value }));
   }
 
   setAttributes(attributes: Attributes): this {
-    this.#open?.sanitiser.add(attributes);
-    return this;
+    return this.change(({ sanitiser }) => readGiven(() => sanitiser.add(attributes)));
   }
 
   addEvent(name: string, attributes?: Attributes): this {
@@ -4119,7 +4143,7 @@ class LiveSpan implements Span {
       }
       const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
       const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: nanos ? `${nanos}` : `${micros}000` };
-      record.events.push({ ...event, attributes: sanitiser.apart(attributes) });
+      record.events.push({ ...event, attributes: readGiven(() => sanitiser.apart(attributes)) });
     });
   }
 
@@ -4250,7 +4274,10 @@ class Tracer {
   }
 
   start(name: string, options: SpanOptions | undefined, scope: Scope): LiveSpan {
-    return this.failures.guard("span", () => this.#start(name, options ?? {}, scope)) ?? new LiveSpan(NO_CONTEXT);
+    return (
+      this.failures.guard("span", () => readGiven(() => this.#start(name, options ?? {}, scope))) ??
+      new LiveSpan(NO_CONTEXT)
+    );
   }
 
   /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
@@ -4414,8 +4441,7 @@ function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNulla
 /** Adds the objects among an array's items, or among a plain object's values, to a list of bounded length. */
 function collectObjects(container: object, list: object[]): void {
   if (!isList(container) && constructorOf(container)?.name !== "Object") return;
-  const values: unknown[] = isList(container) ? container.slice(0, LIMITS.items) : Object.values(container);
-  for (const value of values) {
+  for (const value of firstValues(container)) {
     if (isObject(value) && list.length < LIMITS.items) list.push(value);
   }
 }
@@ -4478,7 +4504,7 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   }
   for (const given of attributes) {
     // An error given as the attributes has told its message, stack and code already.
-    sanitiser.add(error && given === error ? peek(() => ({ ...error, code: undefined })) : given);
+    sanitiser.add(error && given === error ? peek(() => ({ ...firstEntries(error), code: undefined })) : given);
   }
   const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
@@ -4657,8 +4683,10 @@ class Metric {
     if (attributes && (!isObject(attributes) || constructorOf(attributes) !== Object)) return this.#lookUp(attributes);
     if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
     let at = this.#shortcuts;
-    for (const key in attributes) {
-      const value = (attributes as Dictionary)[key];
+    const keys = Object.keys(attributes ?? {});
+    if (keys.length > LIMITS.items) return this.#lookUp(firstEntries(attributes, keys));
+    for (const key of keys) {
+      const value = fieldOf(attributes, key);
       if (typeof value === "string" ? value.length > 200 : isObject(value)) return this.#lookUp(attributes);
       at = this.#step(this.#step(at, key), value);
     }
@@ -4744,7 +4772,9 @@ class Meter {
   measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
     if (!metric || this.#core.settings.disabled || isOwnWork()) return;
     try {
-      metric.measure(value, scope.metadata ? { ...scope.metadata, ...attributes } : attributes);
+      readGiven(() =>
+        metric.measure(value, scope.metadata ? { ...scope.metadata, ...firstEntries(attributes) } : attributes),
+      );
       if (this.changed) return;
       this.changed = true;
       if (!this.start()) this.collect(false);
@@ -6769,7 +6799,10 @@ class Engine implements Core {
   record(event: TelemetryEvent, scope: Scope, context?: TraceContext): void {
     if (this.settings.disabled || isOwnWork()) return;
     try {
-      this.emit(eventRecord(event, scope, this.redactor), context ?? this.tracer.context());
+      this.emit(
+        readGiven(() => eventRecord(event, scope, this.redactor)),
+        context ?? this.tracer.context(),
+      );
     } catch (error) {
       this.failures.drop("event", `dropped an event: ${messageOf(error)}`);
     }
@@ -6778,7 +6811,7 @@ class Engine implements Core {
   log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
     if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel] || isOwnWork()) return;
     try {
-      const record = logRecord(level, args, scope, this.redactor);
+      const record = readGiven(() => logRecord(level, args, scope, this.redactor));
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context(), epochMs);
       if (span && span.context.spanId === record.spanId) {
@@ -6982,7 +7015,7 @@ function makeGauge({ meter }: Engine, metric: Metric | undefined, scope: Scope):
     const stop = meter.observe(() => set(read(), attributes));
     return () => {
       stop();
-      peek(() => metric.retire({ ...scope.metadata, ...attributes }));
+      peek(() => metric.retire({ ...scope.metadata, ...firstEntries(attributes) }));
     };
   };
   return { set, observe };
@@ -7000,7 +7033,7 @@ function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, 
       const elapsed = metric.unit === "ms" ? end - start : (end - start) / 1000;
       record(
         elapsed,
-        peek(() => ({ ...attributes, outcome })),
+        peek(() => ({ ...firstEntries(attributes), outcome })),
       );
     };
     return watch(fn, isAsync(fn), { done, resume: (part) => part() });
@@ -7054,7 +7087,7 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
 function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope | undefined): Scope {
   const sanitiser = new Sanitiser(redactor);
   const narrow = (): Scope => ({ ...narrowScope(sanitiser, outer, inner ?? {}), metadata: sanitiser.finish() });
-  return failures.guard("child", narrow) ?? outer;
+  return failures.guard("child", () => readGiven(narrow)) ?? outer;
 }
 
 /** Puts an instance of this part together. `engine` is not asked for until a method is called. */
@@ -7066,7 +7099,12 @@ function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
     return (given) => {
       const core = engine();
       if (core.settings.disabled) return;
-      core.failures.guard("agent", () => core.record(agentEvent(name, { ...given }, scope, core), scope));
+      core.failures.guard("agent", () =>
+        core.record(
+          readGiven(() => agentEvent(name, { ...firstEntries(given) }, scope, core)),
+          scope,
+        ),
+      );
     };
   };
   return {
