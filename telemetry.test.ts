@@ -2817,6 +2817,39 @@ describe("a span", () => {
   });
 });
 
+describe("a span that is too large for a line", () => {
+  const fields = () => Object.fromEntries(range(10).map((i) => [`field${i}`, crypto.randomUUID()]));
+  const failed = (test, work) => {
+    const { t, last } = instance(test);
+    const job = (span) => {
+      work(t, span);
+      throw new RangeError("no more");
+    };
+    assert.throws(() => t.span("import", { attributes: { jobId: "j1", note: "n".repeat(3000) } }, job));
+    const { metadata, events, dropped } = last();
+    assert.deepEqual(pick(metadata, "jobId", "error.type"), { jobId: "j1", "error.type": "RangeError" });
+    assert.equal(metadata.note.length, 3000);
+    assert.match(events.at(-1).attributes["exception.stacktrace"], /^RangeError: no more\n.*telemetry\.test/);
+    return { events, dropped };
+  };
+
+  it("gives up the copies of its logs first, and counts them", (test) => {
+    const { events, dropped } = failed(test, (t, span) => {
+      for (const _ of range(130)) t.log.info("row", fields());
+      span.addEvent("own", { text: "x".repeat(3000) });
+    });
+    assert.equal(events.at(-2).attributes.text.length, 3000);
+    assert.deepEqual({ all: events.length + dropped.events, isCut: events.length < 128 }, { all: 132, isCut: true });
+  });
+
+  it("gives up its own events before its attributes and its exception", (test) => {
+    const { events, dropped } = failed(test, (_, span) => {
+      for (const _ of range(130)) span.addEvent("row", { ...fields(), more: "é".repeat(900), ...range(60) });
+    });
+    assert.deepEqual({ all: events.length + dropped.events, isCut: events.length < 128 }, { all: 131, isCut: true });
+  });
+});
+
 describe("sampling", () => {
   const parentOf = (tail, flags) => ({ traceId: "a".repeat(18) + tail.padEnd(14, "0"), spanId: SPAN_ID, flags });
 
@@ -5144,6 +5177,27 @@ describe("forget", PARALLEL, () => {
       [[], ["shared", "info", "started"], 0],
     );
     assert.deepEqual(names(t.query()[0].events), ["kept"]);
+  });
+
+  it("takes the copies of long logs off their span, also the shortened ones that 0.3.0 stored", (test) => {
+    const { t, root } = instance(test);
+    const message = (i) => `jane-doe ${i} ${"x".repeat(750)}`;
+    const ids = { traceId: TRACE_ID, spanId: SPAN_ID, ts: ago(DAY) };
+    const events = [{ name: message(0).slice(0, 40), timeUnixNano: "1", attributes: { "log.level": "info" } }];
+    const old = [
+      { type: "log", sessionId: "s", message: message(0) },
+      { type: "span", events },
+    ];
+    put(logFile(root, ids.ts), jsonLines(old.map((fields) => stored({ ...ids, ...fields }))));
+    t.span("shared", () => {
+      t.log.info("kept");
+      for (const i of range(100)) t.child({ sessionId: "s" }).log.info(message(i));
+    });
+    assert.equal(t.forget({ sessionId: "s" }).records, 101);
+    assert.deepEqual(
+      { holders: holders(root, "jane-doe"), left: names(t.query()[0].events) },
+      { holders: [], left: ["kept"] },
+    );
   });
 
   it("finds an attribute within others, and on a span's own events", (test) => {

@@ -327,7 +327,8 @@ export interface TelemetryRecord {
   buckets?: { bounds: number[]; counts: number[] };
 }
 
-export type SpanEvent = { name: string; timeUnixNano: string; attributes: JsonObject | null };
+/** The copy of a log has its `logId`, and its session and run where those are not the span's. */
+export type SpanEvent = { name: string; timeUnixNano: string; attributes: JsonObject | null; logId?: string } & Run;
 export type SpanLink = TraceContext & { attributes: JsonObject | null };
 
 type LimitName = "retentionDays" | "maxTotalBytes" | "maxIndexEvents" | "maxTraceRows" | "indexRetentionDays";
@@ -3040,6 +3041,16 @@ function hasFailed(record: TelemetryRecord): boolean {
   return (record.status ?? 0) >= 500 || ok === false || Boolean(errorType);
 }
 
+/** A log made in a span is also an event on it, for back ends that take traces alone. Before 0.4.0 it had no id. */
+function isLogCopy(event: SpanEvent): boolean {
+  return Boolean(event.logId ?? event.attributes?.["log.level"]);
+}
+
+function addDropped(record: TelemetryRecord, what: "attributes" | "events" | "links", count: number): void {
+  record.dropped = { attributes: 0, events: 0, links: 0, ...record.dropped };
+  record.dropped[what] += count;
+}
+
 /** A span's name, or `category.name`. */
 function titleOf(record: TelemetryRecord): string {
   return record.type === "span" || record.type === "metric" ? record.name : `${record.category}.${record.name}`;
@@ -3060,6 +3071,7 @@ const STRUCTURE_FIELDS = [
   "parentSpanId",
   "startTimeUnixNano",
   "timeUnixNano",
+  "logId",
 ];
 /** An id, a time or one word. */
 const STRUCTURE_VALUE = /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/;
@@ -3152,25 +3164,54 @@ function stringify(record: TelemetryRecord): string {
   );
 }
 
-/** The record's line. A record too long for one is cut down, in place, until it fits. */
-function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
-  let line = stringify(record);
-  let budget = MAX_LINE_BYTES;
-  while (line.length * 3 >= MAX_LINE_BYTES && Buffer.byteLength(line) >= MAX_LINE_BYTES) {
-    budget = Math.floor(budget * 0.7);
-    const smaller = resanitise(
-      { ...record, metadata: { ...record.metadata, [TRUNCATED_KEY]: true } },
-      redactor,
-      budget,
-    );
+function measureJson(value: unknown): number {
+  return Buffer.byteLength(JSON.stringify(value));
+}
+
+/** A copy of the record whose texts are short enough that it has at most `room` bytes. */
+function shrink(record: TelemetryRecord, redactor: Redactor, room: number): TelemetryRecord {
+  let smaller = { ...record };
+  for (let budget = room * 0.7; measureJson(smaller) > room; budget *= 0.7) {
     // Thousands of short values cannot be cut any shorter: then only the outline is left.
-    if (budget < 64) {
-      Object.assign(smaller, { metadata: { [TRUNCATED_KEY]: true }, events: undefined, links: undefined });
-    }
-    line = JSON.stringify(smaller);
-    if (Buffer.byteLength(line) < MAX_LINE_BYTES) Object.assign(record, smaller);
+    if (budget < 64) return { ...smaller, metadata: { [TRUNCATED_KEY]: true }, events: [] };
+    smaller = resanitise(record, redactor, Math.floor(budget));
   }
-  return line;
+  return smaller;
+}
+
+/**
+ * Makes a record fit in a line. Its attributes and its exception get the room first, then its other events and its
+ * links, and last the copies of logs, which are records of their own.
+ */
+function cutDown(record: TelemetryRecord, redactor: Redactor): void {
+  const { events = [], links = [] } = record;
+  const exception = events.filter(({ name }) => name === "exception").slice(-1);
+  const metadata = { ...record.metadata, [TRUNCATED_KEY]: true };
+  // The rest is for the counts of what is dropped.
+  const limit = MAX_LINE_BYTES - 100;
+  const core = shrink({ ...record, metadata, events: exception, links: [] }, redactor, limit);
+  let room = limit - measureJson(core);
+  const own = { events: events.filter((event) => !isLogCopy(event) && event !== exception[0]), links };
+  const shorter = measureJson(own) > room ? resanitise({ ...core, ...own }, redactor, room / 2) : own;
+  const fits = (part: unknown): boolean => {
+    room -= measureJson(part) + 1;
+    return room >= 0;
+  };
+  const keptOwn = (shorter.events ?? []).filter(fits);
+  const keptLinks = (shorter.links ?? []).filter(fits);
+  const kept = [...events.filter(isLogCopy).filter(fits), ...keptOwn, ...(core.events ?? [])];
+  kept.sort((a, b) => compare(BigInt(a.timeUnixNano), BigInt(b.timeUnixNano)));
+  Object.assign(record, core, { events: record.events && kept, links: record.links && keptLinks });
+  if (kept.length < events.length) addDropped(record, "events", events.length - kept.length);
+  if (keptLinks.length < links.length) addDropped(record, "links", links.length - keptLinks.length);
+}
+
+/** The record's line. A record too long for one is cut down, in place. */
+function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
+  const line = stringify(record);
+  if (line.length * 3 < MAX_LINE_BYTES || Buffer.byteLength(line) < MAX_LINE_BYTES) return line;
+  cutDown(record, redactor);
+  return JSON.stringify(record);
 }
 
 // ── Log files
@@ -4133,18 +4174,44 @@ class LiveSpan implements Span {
 
   /** Without a time, the event is of now. */
   addEventAt(nanos: bigint | undefined, name: string, attributes?: Attributes): this {
-    return this.change(({ record, sanitiser, startedAt }) => {
-      record.events ??= [];
-      if (record.events.length >= LIMITS.items) {
-        countDropped(record, sanitiser, "events", 1);
-        // Why a span failed is worth more than its 128th event.
-        if (name !== "exception") return;
-        record.events.pop();
-      }
-      const micros = this.#startMicros + Math.round((performance.now() - startedAt) * 1000);
-      const event = { name: sanitiser.field(name) ?? "event", timeUnixNano: nanos ? `${nanos}` : `${micros}000` };
-      record.events.push({ ...event, attributes: readGiven(() => sanitiser.apart(attributes)) });
+    return this.change((open) => {
+      const { sanitiser } = open;
+      const events = this.#eventsWithRoom(open, name === "exception" ? name : "event");
+      events?.push({
+        name: sanitiser.field(name) ?? "event",
+        timeUnixNano: nanos ? `${nanos}` : this.#nanosNow(open),
+        attributes: readGiven(() => sanitiser.apart(attributes)),
+      });
     });
+  }
+
+  /** The log has been sanitised already, so its copy shares its texts. */
+  addLog({ id, name, message, metadata, sessionId, runId }: TelemetryRecord): void {
+    const open = this.#open;
+    const events = open && this.#eventsWithRoom(open, "copy");
+    if (!events) return;
+    const attributes = { "log.level": name, ...metadata };
+    const copy: SpanEvent = { name: message || name, timeUnixNano: this.#nanosNow(open), attributes, logId: id };
+    if (sessionId !== open.record.sessionId) copy.sessionId = sessionId;
+    if (runId !== open.record.runId) copy.runId = runId;
+    events.push(copy);
+  }
+
+  #nanosNow({ startedAt }: OpenSpan): string {
+    return `${this.#startMicros + Math.round((performance.now() - startedAt) * 1000)}000`;
+  }
+
+  /** Undefined if they are full. A log's copy gives way to an event, and any event to why the span failed. */
+  #eventsWithRoom({ record, sanitiser }: OpenSpan, kind: "copy" | "event" | "exception"): SpanEvent[] | undefined {
+    record.events ??= [];
+    const { events } = record;
+    if (events.length < LIMITS.items) return events;
+    countDropped(record, sanitiser, "events", 1);
+    if (kind === "copy") return undefined;
+    const givingWay = events.filter(isLogCopy).at(-1) ?? (kind === "exception" ? events.at(-1) : undefined);
+    if (!givingWay) return undefined;
+    events.splice(events.indexOf(givingWay), 1);
+    return events;
   }
 
   recordException(error: unknown): this {
@@ -4183,8 +4250,7 @@ class LiveSpan implements Span {
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
       countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
-      const eventChars = record.events ? sum(record.events.map(({ name }) => name.length + 100)) : 0;
-      tracer.finish(this, record, sanitiser.size + eventChars);
+      tracer.finish(this, record, sanitiser.size);
     });
   };
 
@@ -4208,8 +4274,7 @@ function countDropped(
 ): void {
   if (n <= 0) return;
   sanitiser.markTruncated();
-  record.dropped ??= { attributes: 0, events: 0, links: 0 };
-  record.dropped[what] += n;
+  addDropped(record, what, n);
 }
 
 class Tracer {
@@ -4293,7 +4358,7 @@ class Tracer {
     const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.general.slowMs;
     if (slow || record.outcome === "error") trace.verdict = "keep";
     else if (isRoot) trace.verdict = "drop";
-    this.#submit(trace, chars, () => this.#core.emit(record));
+    this.#submit(trace, chars + (record.events ? measureJson(record.events) : 0), () => this.#core.emit(record));
   }
 
   /** Exports a span that is made from an event, if and when the trace around it is kept. */
@@ -4514,11 +4579,6 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
   record.metadata = sanitiser.finish();
   return record;
-}
-
-/** A log made in a span is also an event on it, for back ends that take traces alone. */
-function isLogCopy(event: SpanEvent): boolean {
-  return Boolean(event.attributes?.["log.level"]);
 }
 
 // ── Metrics
@@ -6814,9 +6874,7 @@ class Engine implements Core {
       const record = readGiven(() => logRecord(level, args, scope, this.redactor));
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context(), epochMs);
-      if (span && span.context.spanId === record.spanId) {
-        span.addEvent(record.message || level, { "log.level": level, ...record.metadata });
-      }
+      if (span?.context.spanId === record.spanId) span?.addLog(record);
     } catch (error) {
       this.failures.drop("log", `dropped a log record: ${messageOf(error)}`);
     }
@@ -10929,6 +10987,11 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
 // ── Forgetting
 // Deleting on purpose. A line is blanked where it stands, so that other processes can go on writing and reading.
 
+/** A copy from before 0.4.0 is known only by its text, which may have been cut to this length. */
+function oldCopyKey({ spanId }: TelemetryRecord, message: string): string {
+  return `${spanId} ${String(message).slice(0, 39)}`;
+}
+
 /** Says what is left of each record, and counts those that go. */
 class Eraser {
   readonly all: boolean;
@@ -10940,7 +11003,7 @@ class Eraser {
   readonly #ids = new IdSet(750_000);
   /**
    * The forgotten logs that were made in a span, which has a copy of each. A limit would leave copies behind. Each
-   * takes about 20 bytes, a small share of its line in the log.
+   * takes about 40 bytes, a small share of its line in the log.
    */
   readonly #logs = new IdSet(Infinity);
 
@@ -10965,7 +11028,9 @@ class Eraser {
     if (this.#matches(record)) {
       if (this.#ids.add(record.id)) this.count++;
       const hasCopy = record.type === "log" && record.spanId !== undefined && !this.all;
-      if (hasCopy) this.#logs.add(`${record.spanId} ${record.message || record.name}`);
+      if (hasCopy) {
+        for (const key of [record.id, oldCopyKey(record, record.message || record.name)]) this.#logs.add(key);
+      }
       return null;
     }
     const events = record.events?.filter((event) => !this.#isForgottenLog(event, record));
@@ -10980,8 +11045,13 @@ class Eraser {
   #isForgottenLog(event: SpanEvent, span: TelemetryRecord): boolean {
     if (!isLogCopy(event)) return false;
     const { name: message, attributes: metadata } = event;
-    const log = { ...newRecord("log", "log", `${metadata?.["log.level"]}`, span), ts: span.ts, message, metadata };
-    return this.#logs.has(`${span.spanId} ${message}`) || this.#matches(log);
+    const log = {
+      ...newRecord("log", "log", `${metadata?.["log.level"]}`, { ...span, ...event }),
+      ts: span.ts,
+      message,
+      metadata,
+    };
+    return this.#logs.has(String(event.logId ?? oldCopyKey(span, message))) || this.#matches(log);
   }
 }
 
