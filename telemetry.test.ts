@@ -3413,6 +3413,87 @@ describe("the outbox", PARALLEL, () => {
     );
   });
 
+  for (const status of [503, 401]) {
+    it(`joins what many runs leave after a ${status}, and delivers each record once, under its own resource`, async (test) => {
+      let down = true;
+      const seen = await collector(test, (res, { items }) =>
+        down ? refuse(status)(res) : items.length > 30 && refuse(413)(res),
+      );
+      const root = newPath();
+      for (const i of range(50)) {
+        const { t } = instance(test, { stateRoot: root, env: seen.env, serviceName: `run-${i}`, exitTimeoutMs: 30 });
+        t.span(`run-${i}`, () => {});
+        await t.shutdown();
+      }
+      assert.ok(outboxFiles(root).length < 35, `${outboxFiles(root).length} files`);
+      down = false;
+      await cli(["send"], { root, env: seen.env });
+      assertDelivered(seen, root, 50);
+      assert.deepEqual(
+        seen.resources.map((resource) => resource["service.name"]),
+        names(seen.spans),
+      );
+    });
+  }
+
+  it("drops nothing from a backlog of many small files, which is far below its limit", async (test) => {
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}` };
+    const { root } = await script("t.record(EVENT); process.exit()", { env });
+    const [file] = outboxFiles(root);
+    for (const i of range(IS_WINE ? 100 : 16_500)) fs.linkSync(file, file.replace(/(?<=\.\d{13}-)\w+/, `${i}`));
+    const { t } = instance(test, { stateRoot: root, env });
+    await t.flush();
+    assert.deepEqual(pick(t.status().export.logs, "waiting", "dropped"), {
+      waiting: IS_WINE ? 101 : 16_501,
+      dropped: 0,
+    });
+  });
+
+  it("writes what waited in memory once the disk has room, and says what it loses if it never has", async (test) => {
+    const port = await closedPort();
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${port}` };
+    const fill = `const disk = process.getBuiltinModule("node:fs"), write = disk.writeFileSync;
+      ${SPANS} await new Promise(setImmediate);
+      disk.writeFileSync = () => { throw Object.assign(new Error("no space"), { code: "ENOSPC" }); };
+      ${SPANS.repeat(10)} await new Promise(setImmediate);`;
+    const [freed, full] = await Promise.all(
+      [`${fill} disk.writeFileSync = write; ${SPANS}`, fill].map((code) => script(code, { env })),
+    );
+    assert.match(full.stderr, /dropped 1000 of the traces .* could not be written/);
+    const seen = await collector(test, undefined, { port });
+    await cli(["send"], { root: freed.root, env });
+    assertDelivered(seen, freed.root, 1200);
+  });
+
+  it("mends a torn segment on disk, so that it is whole when it is offered again", async (test) => {
+    const seen = await collector(test, (res, _, n) => n === 1 && refuse(500)(res));
+    const { root } = await script(SPANS + endings.SIGKILL, { env: seen.env });
+    fs.appendFileSync(outboxFiles(root)[0], '{"traceId":"4b');
+    const { t } = instance(test, { stateRoot: root, endpoint: seen.url });
+    await t.flush();
+    t.span("s", () => {});
+    await t.flush();
+    assertDelivered(seen, root, 101);
+    assert.deepEqual(pick(t.status().export.traces, "dropped", "refused"), { dropped: 1, refused: 0 });
+  });
+
+  it("counts what is past its age under its own signal, and maintain drops it without an endpoint", async (test) => {
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}` };
+    const oldBacklog = async (options) => {
+      const { root } = await script(`${SPANS} t.record(EVENT); process.exit()`, { env });
+      for (const file of outboxFiles(root))
+        fs.renameSync(file, file.replace(/\.\d{13}-/, `.${Date.now() - 400 * DAY}-`));
+      return instance(test, { stateRoot: root, ...options });
+    };
+    const [sending, local] = await Promise.all([oldBacklog({ env }), oldBacklog()]);
+    await sending.t.flush();
+    const { traces, logs } = sending.t.status().export;
+    assert.deepEqual({ traces: traces.dropped, logs: logs.dropped }, { traces: 100, logs: 1 });
+    local.t.maintain();
+    assert.deepEqual(outboxFiles(local.root), []);
+    assert.match(local.errors.join(), /dropped 100 of another destination's traces/);
+  });
+
   it("lets no batch that timed out block another", async (test) => {
     const seen = await collector(test, () => true);
     const options = { root: newPath(), env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" } };

@@ -5164,10 +5164,25 @@ function otlpResource({ settings, redactor }: Core, service: string): string {
   return `{"attributes":[${keyValues(attributes)}]}`;
 }
 
-/** A request body. The `items` of each part are whole lines. */
-function otlpRequest(signal: Signal, parts: { resource: string; items: Buffer }[]): Buffer {
+/** Lines on their way to an endpoint are a resource and then its items, once or several times. Only a resource begins so. */
+const RESOURCE_START = '{"attributes":';
+
+function splitByResource(lines: Buffer): { resource: string; items: Buffer }[] {
+  const parts: { resource: string; items: Buffer }[] = [];
+  for (let start = 0; start < lines.length; ) {
+    const firstItem = lines.indexOf(NEWLINE, start) + 1 || lines.length;
+    const end = lines.indexOf(`\n${RESOURCE_START}`, firstItem - 1) + 1 || lines.length;
+    parts.push({ resource: lines.toString("utf8", start, firstItem).trim(), items: lines.subarray(firstItem, end) });
+    start = end;
+  }
+  return parts;
+}
+
+/** The body of a request for these whole lines. */
+function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
   const { resources, scopes, list } = ENVELOPES[signal];
   const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
+  const parts = lines.flatMap(splitByResource).filter(({ items }) => items.length > 0);
   const pieces = parts.flatMap(({ resource, items }, i) => {
     const opening = i === 0 ? `{"${resources}":[` : "]}]},";
     const head = `${opening}{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
@@ -5284,16 +5299,20 @@ function readProtobuf(data: Buffer | number | undefined): (Buffer | number | und
 //
 //   <destination>.<signal>.<created>-<serial><marks>.<count, 0 if unknown>.<owner>.<end of lease>.<v1 or refused>
 //
-// The marks are a "t" for each time that it timed out, and an "r" if it was offered again after a refusal.
+// The marks are a "t" for each time that it timed out, and an "r" if it was offered again after a refusal. One that was
+// joined from several has further resources among its lines. It ends in v2 or refused2, which earlier releases leave alone.
 
-const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+?)([rt]*)\.(\d+)\.([\da-f-]+)\.(\d+)\.(v1|refused)$/;
+const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+?)([rt]*)\.(\d+)\.([\da-f-]+)\.(\d+)\.(v[12]|refused2?)$/;
 const BATCH_ITEMS = 1024;
 const BATCH_BYTES = 512 * KIB;
+/** Taking a file over and deleting it cannot be broken off, so a request has few enough of them to be quick. */
+const BATCH_FILES = 64;
 const LEASE_MS = 30_000;
 const OUTBOX = {
   bytes: 256 * MIB,
   days: 7,
-  leastFileBytes: 16 * KIB,
+  /** This many small segments of one kind are joined. */
+  joinFrom: 16,
   trimEveryBytes: MIB,
   memoryBytes: 8 * MIB,
 };
@@ -5306,12 +5325,13 @@ interface Segment {
   owner: string;
   leaseEnd: number;
   refused: boolean;
+  joined: boolean;
 }
 
 /** The items of one segment, or some that are in memory alone. A request carries one batch, or several small ones. */
 interface Batch {
-  resource: string;
-  items: Buffer;
+  /** As a segment has them. */
+  lines: Buffer;
   count: number;
   segment?: Segment | undefined;
 }
@@ -5324,16 +5344,20 @@ function outboxDirectory(stateRoot: string): string {
   return path.join(stateRoot, "outbox", "telemetry");
 }
 
-function segmentPath(directory: string, { queue, id, marks, count, owner, leaseEnd, refused }: Segment): string {
-  return `${directory}${path.sep}${queue}.${id}${marks}.${count}.${owner}.${leaseEnd}.${refused ? "refused" : "v1"}`;
+function segmentPath(
+  directory: string,
+  { queue, id, marks, count, owner, leaseEnd, refused, joined }: Segment,
+): string {
+  const endings = refused ? ["refused", "refused2"] : ["v1", "v2"];
+  return `${directory}${path.sep}${queue}.${id}${marks}.${count}.${owner}.${leaseEnd}.${endings[Number(joined)]}`;
 }
 
 /** The segments of every destination, oldest first. */
 function listSegments(directory: string): Segment[] {
   const segments = listDirectory(directory).flatMap((name) => {
-    const [, queue, id = "", marks = "", count, owner = "", leaseEnd, ending] = SEGMENT_NAME.exec(name) ?? [];
-    const refused = ending === "refused";
-    return queue ? [{ queue, id, marks, count: Number(count), owner, leaseEnd: Number(leaseEnd), refused }] : [];
+    const [, queue, id = "", marks = "", count, owner = "", leaseEnd, ending = ""] = SEGMENT_NAME.exec(name) ?? [];
+    const kind = { refused: ending.startsWith("refused"), joined: ending.endsWith("2") };
+    return queue ? [{ queue, id, marks, count: Number(count), owner, leaseEnd: Number(leaseEnd), ...kind }] : [];
   });
   return segments.sort((a, b) => compare(a.id, b.id));
 }
@@ -5343,12 +5367,32 @@ function countItems(queue: string, items: Buffer): number {
   return countMarks(queue.endsWith("metrics") ? '"timeUnixNano":' : NEWLINE, items);
 }
 
+function toBatch(queue: string, lines: Buffer, segment?: Segment): Batch {
+  return { lines, count: sum(splitByResource(lines).map(({ items }) => countItems(queue, items))), segment };
+}
+
+/** Each item with its resource. */
+function listItems(lines: Buffer): { resource: string; item: string }[] {
+  return splitByResource(lines).flatMap(({ resource, items }) =>
+    splitLines(items)
+      .filter(Boolean)
+      .map((item) => ({ resource, item })),
+  );
+}
+
+function joinItems(items: { resource: string; item: string }[]): Buffer {
+  const lines = items.flatMap(({ resource, item }, i) =>
+    resource === items[i - 1]?.resource ? [item] : [resource, item],
+  );
+  return Buffer.from(lines.map((line) => `${line}\n`).join(""));
+}
+
 /** A segment that was never closed has no count in its name. */
 function countSegment(directory: string, segment: Segment): number {
   if (segment.count > 0) return segment.count;
   // Another process may have taken it meanwhile.
   const data = attempt(() => fs.readFileSync(segmentPath(directory, segment)));
-  return data ? countItems(segment.queue, data.subarray(data.indexOf(NEWLINE) + 1)) : 0;
+  return data ? toBatch(segment.queue, data).count : 0;
 }
 
 function countBacklog(directory: string, segments: Segment[]): { waiting: number; refused: number } {
@@ -5417,16 +5461,23 @@ class SegmentFiles {
   }
 
   /** Writes a new segment whole, or not at all, and returns it open. */
-  create(segment: Segment, { resource, items }: Batch): number {
+  create(segment: Segment, lines: Buffer): number {
     const fd = openPrivate(this.pathOf(segment), "w");
     try {
-      fs.writeFileSync(fd, Buffer.concat([Buffer.from(`${resource}\n`), items]));
+      fs.writeFileSync(fd, lines);
       return fd;
     } catch (error) {
       fs.closeSync(fd);
       remove(this.pathOf(segment));
       throw error;
     }
+  }
+
+  /** Writes the lines as a closed segment. Undefined if they could not be written. */
+  write(like: Segment, id: string, lines: Buffer): Batch | undefined {
+    const { count } = toBatch(like.queue, lines);
+    const segment = { ...like, id, count };
+    return succeeds(() => fs.closeSync(this.create(segment, lines))) ? { lines, count, segment } : undefined;
   }
 
   read(segment: Segment): Buffer | undefined {
@@ -5488,29 +5539,51 @@ class SegmentWriter {
     this.#files = files;
   }
 
-  /** False if the segment takes no more, or is no longer this writer's. It is closed then, and has none of the batch. */
-  append(batch: Batch): boolean {
+  /** False if no segment is open, or it takes no more, or is no longer this writer's. It then has none of the items. */
+  append(items: Buffer): boolean {
     const { open } = this;
-    if (!open) {
-      this.#begin(batch);
-      return true;
-    }
+    if (!open) return false;
     const now = Date.now();
     const isExpiring = open.segment.leaseEnd - now < LEASE_MS / 2;
     const segment = isExpiring ? this.#files.rename(open.segment, { leaseEnd: now + LEASE_MS }) : open.segment;
-    if (segment) {
-      open.segment = segment;
-      // The disk may be full, or the file as large as `ulimit -f` allows.
-      if (succeeds(() => fs.writeFileSync(open.fd, batch.items))) {
-        open.count += batch.count;
-        open.bytes += batch.items.length;
-        if (fs.existsSync(this.#files.pathOf(segment))) return true;
-      } else {
-        fs.ftruncateSync(open.fd, Buffer.byteLength(batch.resource) + 1 + open.bytes);
-      }
+    if (!segment) return false;
+    open.segment = segment;
+    // The disk may be full, or the file as large as `ulimit -f` allows.
+    if (!succeeds(() => fs.writeFileSync(open.fd, items))) {
+      fs.ftruncateSync(open.fd, open.bytes);
+      return false;
     }
+    open.count += countItems(segment.queue, items);
+    open.bytes += items.length;
+    return fs.existsSync(this.#files.pathOf(segment));
+  }
+
+  /** Opens a new segment with this batch in it. */
+  begin({ lines, count }: Batch): void {
+    const { queues, owner, directory, stateRoot } = this.#files;
     this.close();
-    return false;
+    makeStateRoot(stateRoot);
+    makePrivateDirectory(directory);
+    // A segment's age goes by its name, so a clock that was set back must not name it.
+    const created = Math.max(Date.now(), Math.floor(diskTime(directory)));
+    const id = `${String(created).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
+    const segment = {
+      queue: queues[0],
+      id,
+      marks: "",
+      count: 0,
+      owner,
+      leaseEnd: created + LEASE_MS,
+      refused: false,
+      joined: false,
+    };
+    this.open = {
+      fd: this.#files.create(segment, lines),
+      segment,
+      count,
+      bytes: lines.length,
+      openedAt: performance.now(),
+    };
   }
 
   close(): void {
@@ -5519,18 +5592,6 @@ class SegmentWriter {
     if (!open) return;
     closeFile(open.fd);
     this.#files.rename(open.segment, { count: open.count });
-  }
-
-  #begin(batch: Batch): void {
-    const { queues, owner, directory, stateRoot } = this.#files;
-    makeStateRoot(stateRoot);
-    makePrivateDirectory(directory);
-    // A segment's age goes by its name, so a clock that was set back must not name it.
-    const created = Math.max(Date.now(), Math.floor(diskTime(directory)));
-    const id = `${String(created).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
-    const segment = { queue: queues[0], id, marks: "", count: 0, owner, leaseEnd: created + LEASE_MS, refused: false };
-    const fd = this.#files.create(segment, batch);
-    this.open = { fd, segment, count: batch.count, bytes: batch.items.length, openedAt: performance.now() };
   }
 }
 
@@ -5585,7 +5646,7 @@ class Claims {
     const batches: Batch[] = [];
     let first: Segment | undefined;
     for (let found = this.#candidates[0]; found; found = this.#candidates[0]) {
-      if (first && !this.#mayJoin(found, first, batches)) break;
+      if (first && !this.#mayShareRequest(found, first, batches)) break;
       this.#candidates.shift();
       const batch = this.#take(found, holdMs);
       if (!batch) continue;
@@ -5595,80 +5656,96 @@ class Claims {
     return batches;
   }
 
-  /** This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout. */
-  #mayJoin(found: Segment, first: Segment, batches: Batch[]): boolean {
-    const { owner, directory } = this.#files;
-    if (!this.#merging || found.marks !== first.marks || (found.owner === owner) !== (first.owner === owner)) {
-      return false;
+  /** While an endpoint takes nothing, each run or flush leaves a small segment. Many of one kind are made into one. */
+  joinSmall(open: Segment | undefined): void {
+    const files = this.#files;
+    const now = Date.now();
+    const kinds = new Map<string, Segment[]>();
+    for (const segment of files.list()) {
+      const { id, marks, refused, owner, leaseEnd, count } = segment;
+      if (id === open?.id || (leaseEnd > now && owner !== files.owner) || count > BATCH_ITEMS / 2) continue;
+      // They will count from the newest one's time, so only those of one day are joined.
+      const kind = `${marks} ${refused} ${Math.floor(Number.parseInt(id, 10) / DAY)}`;
+      const small = kinds.get(kind) ?? [];
+      if (small.length < BATCH_FILES && measureFile(files.pathOf(segment)) < BATCH_BYTES / 2) {
+        kinds.set(kind, [...small, segment]);
+      }
     }
-    const count = countAll(batches) + countSegment(directory, found);
-    const bytes = sum(batches.map(({ resource, items }) => resource.length + items.length));
-    return count <= BATCH_ITEMS && bytes + measureFile(this.#files.pathOf(found)) <= BATCH_BYTES;
+    for (const small of kinds.values()) if (small.length >= OUTBOX.joinFrom) this.#join(small);
+  }
+
+  #join(small: Segment[]): void {
+    const batches: Batch[] = [];
+    for (const found of small) {
+      const batch = this.#hasRoom(batches, found) ? this.#take(found, 0) : undefined;
+      if (batch) batches.push(batch);
+    }
+    const newest = batches.at(-1)?.segment;
+    const lines = Buffer.concat(batches.map((batch) => batch.lines));
+    const id = `${newest?.id.slice(0, 20)}${randomHex(8)}`;
+    if (!newest || !this.#files.write({ ...newest, joined: true }, id, lines)) return;
+    for (const { segment } of batches) if (segment) this.#files.delete(segment);
+  }
+
+  /** This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout. */
+  #mayShareRequest(found: Segment, first: Segment, batches: Batch[]): boolean {
+    const { owner } = this.#files;
+    const isAlike = found.marks === first.marks && (found.owner === owner) === (first.owner === owner);
+    return this.#merging && isAlike && batches.length < BATCH_FILES && this.#hasRoom(batches, found);
+  }
+
+  #hasRoom(batches: Batch[], found: Segment): boolean {
+    const count = countAll(batches) + countSegment(this.#files.directory, found);
+    const bytes = sum(batches.map(({ lines }) => lines.length)) + measureFile(this.#files.pathOf(found));
+    return count <= BATCH_ITEMS && bytes <= BATCH_BYTES;
   }
 
   #take(found: Segment, holdMs: number): Batch | undefined {
     const { owner } = this.#files;
     const segment = this.#files.rename(found, { owner, leaseEnd: Date.now() + LEASE_MS + holdMs });
-    const data = segment && this.#files.read(segment);
-    if (!data) return undefined;
-    const start = data.indexOf(NEWLINE) + 1;
-    const resource = data.toString("utf8", 0, start).trim();
-    const isSound = found.owner === owner && found.count > 0;
-    const items = isSound ? data.subarray(start) : this.#wholeItems(resource, data.subarray(start));
-    if (items.length > 0) return { resource, items, count: countItems(found.queue, items), segment };
-    this.#files.delete(segment);
-    return undefined;
+    const lines = segment && this.#files.read(segment);
+    if (!lines) return undefined;
+    const batch = toBatch(found.queue, lines, segment);
+    const isSound = found.owner === owner && found.count === batch.count && lines.at(-1) === NEWLINE;
+    return isSound ? batch : this.#mend(batch, segment);
   }
 
-  /** A crash may leave a broken line, which would make a collector refuse the whole batch. */
-  #wholeItems(resource: string, items: Buffer): Buffer {
+  /** A crash may leave a broken line, which would make a collector refuse the whole batch. It goes from the disk too. */
+  #mend(batch: Batch, segment: Segment): Batch | undefined {
     const isWhole = (line: string): boolean => isObject(parseJson(line));
-    const lines = items.toString().split("\n").filter(Boolean);
-    const whole = isWhole(resource) ? lines.filter(isWhole) : [];
-    if (whole.length < lines.length) this.#onDrop(lines.length - whole.length, "a crash left them broken");
-    return Buffer.from(whole.map((line) => `${line}\n`).join(""));
-  }
-}
-
-/** Adds a copy of a batch to those that wait in memory, and drops the oldest past the limit. */
-function keepInMemory(queue: Batch[], batch: Batch, onDrop: OnDrop): void {
-  const last = queue.at(-1);
-  const fits = last && last.count + batch.count <= BATCH_ITEMS && last.items.length + batch.items.length <= 64 * KIB;
-  if (fits && last.resource === batch.resource) {
-    last.items = Buffer.concat([last.items, batch.items]);
-    last.count += batch.count;
-  } else {
-    queue.push({ ...batch, items: Buffer.from(batch.items) });
-  }
-  while (sum(queue.map(({ items }) => items.length)) > OUTBOX.memoryBytes) {
-    onDrop(queue.shift()?.count ?? 0, "the queue in memory is full");
+    const items = listItems(batch.lines);
+    const isWholeResource = cached(isWhole, LIMITS.text);
+    const whole = items.filter(({ resource, item }) => isWholeResource(resource) && isWhole(item));
+    if (whole.length > 0 && whole.length === items.length && batch.lines.at(-1) === NEWLINE) return batch;
+    if (whole.length < items.length) this.#onDrop(items.length - whole.length, "a crash left them broken");
+    const lines = joinItems(whole);
+    const mended = whole.length > 0 ? this.#files.write(segment, `${segment.id}0`, lines) : undefined;
+    // If it cannot be written, it is mended again the next time.
+    if (whole.length > 0 && !mended) return toBatch(segment.queue, lines, segment);
+    this.#files.delete(segment);
+    return mended;
   }
 }
 
 /**
  * Drops any destination's segments past their age. While there are too many bytes, the refused go and then the oldest.
- * Returns how many bytes may be written before the next look.
+ * Returns how many items each queue has lost, and how many bytes are free.
  */
-function trimOutbox(directory: string, { retention, failures }: Core, onDrop: OnDrop): number {
+function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<string, number>; freeBytes: number } {
+  const directory = outboxDirectory(settings.general.stateRoot);
   const all = listSegments(directory);
   const segments = [...all.filter(({ refused }) => refused), ...all.filter(({ refused }) => !refused)];
-  // Small files count as more, to bound their number.
-  const sizes = segments.map((segment) =>
-    Math.max(measureFile(segmentPath(directory, segment)), OUTBOX.leastFileBytes),
-  );
+  const sizes = segments.map((segment) => measureFile(segmentPath(directory, segment)));
   const cutoff = segments.length > 0 ? retention.cutoff(OUTBOX.days) : 0;
-  const room = OUTBOX.bytes - 2 * SIGNALS.length * OUTBOX.trimEveryBytes - sum(sizes);
-  let excess = -room;
-  let dropped = 0;
+  const dropped = new Map<string, number>();
+  let freeBytes = OUTBOX.bytes - sum(sizes);
   for (const [i, segment] of segments.entries()) {
-    if (excess <= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
-    const count = countSegment(directory, segment);
-    if (remove(segmentPath(directory, segment), failures)) dropped += count;
-    excess -= sizes[i] ?? 0;
+    if (freeBytes >= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
+    const count = countSegment(directory, segment) + (dropped.get(segment.queue) ?? 0);
+    if (remove(segmentPath(directory, segment), failures)) dropped.set(segment.queue, count);
+    freeBytes += sizes[i] ?? 0;
   }
-  if (dropped > 0) onDrop(dropped, "the outbox keeps 256 MiB for 7 days");
-  // Far from the limit, the next look can wait.
-  return OUTBOX.trimEveryBytes + Math.max(0, room / 8);
+  return { dropped, freeBytes };
 }
 
 /** Sets a refused segment aside, with no owner's lease on it. */
@@ -5692,21 +5769,23 @@ class Outbox {
   /** True if what this writer adds comes from the log, which still has it. */
   #replays = false;
   readonly #files: SegmentFiles;
-  readonly #resource: string;
+  /** The first line of each segment. */
+  readonly #resource: Buffer;
   readonly #core: Core;
   readonly #onDrop: OnDrop;
   readonly #pending = new LineBuffer();
   readonly #writer: SegmentWriter;
   readonly #claims: Claims;
   readonly #memory: Batch[] = [];
-  #bytesUntilTrim = 0;
+  /** Bytes that it has been given. */
+  addedBytes = 0;
   #failing = false;
 
   constructor(queues: [string, ...string[]], resource: string, core: Core, onDrop: OnDrop) {
     this.#files = new SegmentFiles(core.settings.general.stateRoot, queues);
     this.#writer = new SegmentWriter(this.#files);
     this.#claims = new Claims(this.#files, onDrop);
-    this.#resource = resource;
+    this.#resource = Buffer.from(`${resource}\n`);
     this.#core = core;
     this.#onDrop = onDrop;
   }
@@ -5729,23 +5808,20 @@ class Outbox {
   }
 
   write(): void {
-    this.#pending.drain((items) => {
-      this.#store({ resource: this.#resource, items, count: countItems(this.#files.queues[0], items) });
-      this.#bytesUntilTrim -= items.length;
-      this.#trimIfDue();
-    });
+    this.#pending.drain((items) => this.#store(items));
   }
 
   /** Makes all that was added ready to send. */
   seal(): void {
     this.write();
+    succeeds(() => this.#saveMemory());
     this.#writer.close();
     this.isDrained = false;
   }
 
   /** Takes a request's worth of the oldest that no live sender holds. Throws if only blocked files are left. */
   claim(holdMs: number): Batch[] {
-    this.#trimIfDue();
+    succeeds(() => this.#saveMemory());
     const known = this.#claims.next(holdMs);
     if (known.length > 0) return known;
     if (this.#writer.open && this.#isOpenDue()) this.#writer.close();
@@ -5776,7 +5852,7 @@ class Outbox {
 
   /** Sets a refused batch aside. False if it is not kept: it is in memory alone, or is a replay. */
   setAside(batch: Batch): boolean {
-    if (!batch.segment || (this.#replays && batch.resource === this.#resource)) {
+    if (!batch.segment || (this.#replays && !batch.segment.joined && batch.lines.indexOf(this.#resource) === 0)) {
       this.finish(batch);
       return false;
     }
@@ -5808,13 +5884,24 @@ class Outbox {
       for (const each of batches.reverse()) this.putBack(each);
       return true;
     }
-    const lines = batch.items.toString().split("\n").slice(0, -1);
-    if (lines.length === 1) return false;
-    const middle = Math.floor(lines.length / 2);
-    this.putBack(this.#writePart(batch, lines.slice(middle), "1"));
-    this.putBack(this.#writePart(batch, lines.slice(0, middle), "0"));
+    const items = listItems(batch.lines);
+    if (items.length === 1) return false;
+    const middle = Math.floor(items.length / 2);
+    this.putBack(this.#writePart(batch, joinItems(items.slice(middle)), "1"));
+    this.putBack(this.#writePart(batch, joinItems(items.slice(0, middle)), "0"));
     this.finish(batch);
     return true;
+  }
+
+  /** For when no batch is claimed. */
+  joinSmall(): void {
+    this.#claims.joinSmall(this.#writer.open?.segment);
+  }
+
+  /** Nobody will send or write what is still in memory. */
+  dropMemory(): void {
+    const count = countAll(this.#memory.splice(0));
+    if (count > 0) this.#onDrop(count, "the outbox could not be written before the end");
   }
 
   /** Items for this destination, whoever holds them. */
@@ -5827,6 +5914,7 @@ class Outbox {
   /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
   release(): boolean {
     this.seal();
+    this.joinSmall();
     this.#claims.forget();
     this.#files.deleteDelivered();
     const own = this.#files.list().filter(({ owner, leaseEnd }) => owner === this.#files.owner && leaseEnd > 0);
@@ -5834,30 +5922,61 @@ class Outbox {
     return own.length > 0;
   }
 
-  #store(batch: Batch): void {
+  #store(items: Buffer): void {
+    this.addedBytes += items.length;
     try {
-      // A second try, if the segment is full, or was deleted or taken over while this process slept.
-      if (!this.#writer.append(batch)) {
-        this.isDrained = false;
-        this.#writer.append(batch);
+      this.#saveMemory();
+      if (!this.#writer.append(items)) {
+        // The segment is full, or was deleted or taken over while this process slept.
+        if (this.#writer.open) this.isDrained = false;
+        this.#writer.begin(this.#withResource(items));
       }
       this.#lookAt = Math.min(this.#lookAt, this.#openDueAt());
       this.#failing = false;
     } catch (error) {
-      this.#fallBack(batch, error);
+      this.#fallBack(items, error);
     }
   }
 
-  #fallBack(batch: Batch, error: unknown): void {
+  #withResource(items: Buffer): Batch {
+    return toBatch(this.#files.queues[0], Buffer.concat([this.#resource, items]));
+  }
+
+  /** Moves what waits in memory to the disk. Throws while that cannot be written. */
+  #saveMemory(): void {
+    for (let oldest = this.#memory[0]; oldest; oldest = this.#memory[0]) {
+      this.#writer.begin(oldest);
+      this.#writer.close();
+      this.#memory.shift();
+      this.isDrained = false;
+    }
+  }
+
+  #fallBack(items: Buffer, error: unknown): void {
     const { settings, failures } = this.#core;
-    const isMoreReady = this.#writer.open !== undefined;
     this.#writer.close();
-    keepInMemory(this.#memory, batch, this.#onDrop);
-    const delayMs = isMoreReady || this.#memory.length > 1 ? 0 : settings.general.sendDelayMs;
+    this.#keepInMemory(items);
+    const delayMs = this.#memory.length > 1 ? 0 : settings.general.sendDelayMs;
     this.#lookAt = Math.min(this.#lookAt, performance.now() + delayMs);
     if (this.#failing) return;
     this.#failing = true;
     failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
+  }
+
+  /** Past the limit, the oldest are dropped. */
+  #keepInMemory(items: Buffer): void {
+    const memory = this.#memory;
+    const added = this.#withResource(items);
+    const last = memory.at(-1);
+    if (last && last.count + added.count <= BATCH_ITEMS && last.lines.length + items.length <= 64 * KIB) {
+      last.lines = Buffer.concat([last.lines, items]);
+      last.count += added.count;
+    } else {
+      memory.push(added);
+    }
+    while (sum(memory.map(({ lines }) => lines.length)) > OUTBOX.memoryBytes) {
+      this.#onDrop(memory.shift()?.count ?? 0, "the queue in memory is full");
+    }
   }
 
   #openDueAt(): number {
@@ -5869,20 +5988,9 @@ class Outbox {
     return this.#openDueAt() <= performance.now() || this.#files.list().some(({ marks }) => marks.includes("t"));
   }
 
-  #trimIfDue(): void {
-    if (this.#bytesUntilTrim > 0) return;
-    // Telling of a drop may record, and so come back here.
-    this.#bytesUntilTrim = OUTBOX.trimEveryBytes;
-    this.#bytesUntilTrim = trimOutbox(this.#files.directory, this.#core, this.#onDrop);
-  }
-
   /** Some of a batch's lines as a batch of their own. One that cannot be written waits in memory. */
-  #writePart(whole: Batch, lines: string[], suffix: string): Batch {
-    const items = Buffer.from(`${lines.join("\n")}\n`);
-    const part = { resource: whole.resource, items, count: countItems(this.#files.queues[0], items) };
-    if (!whole.segment) return part;
-    const segment = { ...whole.segment, id: whole.segment.id + suffix, count: part.count };
-    return succeeds(() => fs.closeSync(this.#files.create(segment, part))) ? { ...part, segment } : part;
+  #writePart({ segment }: Batch, lines: Buffer, suffix: string): Batch {
+    return (segment && this.#files.write(segment, segment.id + suffix, lines)) ?? toBatch(this.#files.queues[0], lines);
   }
 }
 
@@ -6550,6 +6658,10 @@ class Channel {
     this.outbox.offerAll(nameQueue(identity, this.#signal));
   }
 
+  noteDropped(count: number, why: string): void {
+    this.#reporter.noteDropped(count, why);
+  }
+
   reopen(): void {
     this.#closed = false;
   }
@@ -6575,6 +6687,7 @@ class Channel {
     this.#alarm.clear();
     this.#sending ??= this.#sendAll().finally(() => {
       this.#sending = undefined;
+      if (!this.#closed && (this.#notes.note.fault || this.#notes.note.offered === false)) this.outbox.joinSmall();
       this.#reporter.tellOfRefusals(this.#notes.note);
       this.schedule();
     });
@@ -6602,7 +6715,12 @@ class Channel {
       this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, { askedMs: notedMs });
       return false;
     }
-    const answer = await this.#negotiator.post(otlpRequest(this.#signal, this.#inFlight));
+    const answer = await this.#negotiator.post(
+      otlpRequest(
+        this.#signal,
+        this.#inFlight.map(({ lines }) => lines),
+      ),
+    );
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
     if (RETRY_STATUSES.includes(answer.status)) {
       const askedMs = retryAfterMs(answer.headers["retry-after"]);
@@ -6648,10 +6766,14 @@ class Channel {
 class Exporter {
   readonly channels: Channel[] = [];
   readonly #bySignal: Record<Signal, Channel | string>;
+  readonly #core: Core;
   readonly #settings: Settings;
+  /** The outbox is trimmed once its channels have been given this many bytes. */
+  #trimAt = 0;
 
   constructor(core: Core, exit: Exit, service: string) {
     let resource = "";
+    this.#core = core;
     this.#settings = core.settings;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
@@ -6679,8 +6801,35 @@ class Exporter {
     }
   }
 
+  write(): void {
+    for (const { outbox } of this.channels) outbox.write();
+    if (this.channels.length > 0 && this.#addedBytes() >= this.#trimAt) this.trim();
+  }
+
+  /** Applies the outbox's limits, and counts what goes for the channel that it was to leave by. */
+  trim(): void {
+    const { dropped, freeBytes } = trimOutbox(this.#core);
+    // Far from the limit, the next look can wait.
+    this.#trimAt = this.#addedBytes() + Math.max(OUTBOX.trimEveryBytes, freeBytes / 8);
+    for (const [queue, count] of dropped) {
+      const why = "the outbox keeps 256 MiB for 7 days";
+      const channel = this.channels.find(({ outbox }) => outbox.queues.includes(queue));
+      if (channel) channel.noteDropped(count, why);
+      else
+        this.#core.failures.report(
+          "export dropped",
+          `dropped ${count} of another destination's ${queue.split(".")[1]}: ${why}`,
+        );
+    }
+  }
+
+  #addedBytes(): number {
+    return sum(this.channels.map(({ outbox }) => outbox.addedBytes));
+  }
+
   async drain(limitMs: number, patienceMs: number): Promise<boolean> {
     const deadline = performance.now() + limitMs;
+    this.write();
     return (await Promise.all(this.channels.map((channel) => channel.drain(deadline, patienceMs)))).every(Boolean);
   }
 
@@ -6770,7 +6919,7 @@ class Output {
     const { written } = writer;
     clearImmediate(this.#immediate);
     this.#immediate = undefined;
-    for (const channel of exporter.channels) channel.outbox.write();
+    exporter.write();
     this.#core.retention.retry(false);
     writer.write();
     if (!writer.failing) this.tellOfLosses();
@@ -7014,6 +7163,7 @@ class Engine implements Core {
     this.writer.follower?.catchUp(true);
     this.closed = true;
     this.#pause();
+    for (const { outbox } of this.exporter.channels) outbox.dropMemory();
   }
 
   /** Writes what waits, and lets go of every timer, listener, file and socket. */
@@ -10449,6 +10599,7 @@ function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
   const before = { ...totals };
   const pruned = { deletedFiles: 0, freedBytes: 0 };
   const access = { ...PATIENTLY, ifLocked: "it is not maintained" };
+  engine.exporter.trim();
   pruneNotes(engine);
   const isUpToDate = loadSqlite() !== undefined && hasSources(index) && (yield* index.followAll(access.ifLocked));
   yield* engine.writer.pruner.pruneAll(pruned);
