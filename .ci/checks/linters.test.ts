@@ -1,6 +1,7 @@
 // The file as it is, under the linters and the strictest compiler settings that a host may have.
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { join } from "node:path";
 import { it } from "node:test";
 import { CI, installPeers, ROOT } from "../tools.mjs";
@@ -22,6 +23,14 @@ for (const [version, home] of Object.entries({ 5.9: LINT, current: ROOT })) {
   });
 }
 
+/** Only a parser can tell a comment from the same text in a string. */
+function commentsIn(source: string): string[] {
+  const { parser } = createRequire(join(LINT, "package.json"))("typescript-eslint");
+  return parser.parseForESLint(source).ast.comments.map(({ value }) => value);
+}
+
 it("switches no rule off", () => {
-  assert.doesNotMatch(readFileSync(join(ROOT, "telemetry.ts"), "utf8"), /biome-ignore|eslint-disable|@ts-/);
+  const switchesIn = (source) => commentsIn(source).filter((text) => /biome-ignore|eslint-disable|@ts-/.test(text));
+  assert.deepEqual(switchesIn("const text = `// @ts-nocheck`; /* eslint-disable */"), [" eslint-disable "]);
+  assert.deepEqual(switchesIn(readFileSync(join(ROOT, "telemetry.ts"), "utf8")), []);
 });
