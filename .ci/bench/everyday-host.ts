@@ -9,6 +9,7 @@ import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { setImmediate as turn } from "node:timers/promises";
 import { promisify } from "node:util";
+import type { Logger } from "pino";
 import type { Telemetry } from "../../telemetry.ts";
 import { flushAll, registerSdk } from "./exporting.mjs";
 
@@ -41,18 +42,20 @@ async function repeat(step: (i: number) => unknown): Promise<void> {
   }
 }
 
+async function pinoLogger(): Promise<{ logger: Logger; end: Work["end"] }> {
+  const { pino } = await import("pino");
+  const file = pino.destination({ dest: join(directory, "pino.jsonl"), sync: true, minLength: 8192 });
+  const logger = pino({ base: { schemaVersion: 1, service: "bench" }, timestamp: pino.stdTimeFunctions.isoTime }, file);
+  return { logger, end: () => new Promise((resolve) => file.once("close", resolve).end()) };
+}
+
 async function logging(level: "info" | "error", fieldsOf: (i: number) => object): Promise<Work> {
   if (side === "ours") {
     const { t, end } = await ours();
     return { run: () => repeat((i) => t.log[level]("done", fieldsOf(i))), end };
   }
-  const { pino } = await import("pino");
-  const file = pino.destination({ dest: join(directory, "pino.jsonl"), sync: true, minLength: 8192 });
-  const logger = pino({ base: { schemaVersion: 1, service: "bench" }, timestamp: pino.stdTimeFunctions.isoTime }, file);
-  return {
-    run: () => repeat((i) => logger[level]({ id: randomUUID(), ...fieldsOf(i) }, "done")),
-    end: () => new Promise((resolve) => file.once("close", resolve).end()),
-  };
+  const { logger, end } = await pinoLogger();
+  return { run: () => repeat((i) => logger[level]({ id: randomUUID(), ...fieldsOf(i) }, "done")), end };
 }
 
 function lineFields(i: number): object {
@@ -62,6 +65,37 @@ function lineFields(i: number): object {
 /** Each error is new and has its own message, so only its frames come again. */
 function errorFields(i: number): object {
   return { err: new Error(`order ${i} was not found`), i };
+}
+
+/** Making an Error costs both sides the same, and so brings a ratio towards 1. Here that is left out. */
+function oneError(): Promise<Work> {
+  const err = new Error("order 4711 was not found");
+  return logging("error", (i) => ({ err, i }));
+}
+
+/** pino writes the same six lines, with ids of a trace and a span on each. It keeps no active span. */
+async function spanWithLogs(): Promise<Work> {
+  const attributesOf = (i: number): Record<string, string | number> => ({ "order.id": i, plan: PLANS[i % 3] });
+  if (side === "ours") {
+    const { t, end } = await ours();
+    const step = (i: number): void =>
+      t.span(NAMES[i % 5], { attributes: attributesOf(i) }, () => {
+        for (let line = 0; line < 5; line++) t.log.info("done", lineFields(i * 5 + line));
+      });
+    return { run: () => repeat(step), end };
+  }
+  const { logger, end } = await pinoLogger();
+  const step = (i: number): void => {
+    const start = performance.now();
+    const traceId = randomUUID().replaceAll("-", "");
+    const spanId = traceId.slice(16);
+    for (let line = 0; line < 5; line++) {
+      logger.info({ id: randomUUID(), traceId, spanId, ...lineFields(i * 5 + line) }, "done");
+    }
+    const durationMs = performance.now() - start;
+    logger.info({ id: randomUUID(), traceId, spanId, durationMs, ...attributesOf(i) }, NAMES[i % 5]);
+  };
+  return { run: () => repeat(step), end };
 }
 
 async function task(i: number): Promise<number> {
@@ -131,6 +165,8 @@ async function requests(): Promise<Work> {
 const WORK: Record<string, () => Promise<Work>> = {
   line: () => logging("info", lineFields),
   error: () => logging("error", errorFields),
+  oneError,
+  spanWithLogs,
   awaited: () => spans(false),
   api: () => spans(true),
   requests,

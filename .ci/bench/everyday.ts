@@ -10,17 +10,20 @@ import {
   scaled,
   withReceiver,
 } from "./harness.ts";
-import { report, show } from "./report.ts";
+import { many, report, show } from "./report.ts";
+
+const TO_DISK = "times; CPU from after the import until all is on disk, with warming up";
+const TO_RECEIVER = "times; CPU from after the import until all is received, and ours also on disk";
 
 async function cpuOf(work: string, side: string, count: number, directory: string, endpoint = ""): Promise<Figures> {
   const args = ["everyday-host.mjs", work, side, directory, endpoint];
   return JSON.parse(await execute(process.execPath, args, { COUNT: String(count) }));
 }
 
-async function logged(work: string, side: string, count: number): Promise<Figures> {
+async function logged(work: string, side: string, count: number, lines = count): Promise<Figures> {
   const directory = newDirectory();
   const figures = await cpuOf(work, side, count, directory);
-  expectLines(directory, count);
+  expectLines(directory, lines);
   return figures;
 }
 
@@ -46,12 +49,22 @@ function reportCpu(work: string, ours: number, peer: number, name: string, most:
 export async function logs(): Promise<void> {
   const rows = [
     { work: "line", title: "A log line with a URL", count: scaled(300_000), most: 1 },
-    { work: "error", title: "A logged error", count: scaled(100_000), most: 1.2 },
+    { work: "line", title: "The same in a short process", count: scaled(60_000), most: 1 },
+    { work: "error", title: "A logged error, with making a new Error each time", count: scaled(100_000), most: 1.2 },
+    { work: "oneError", title: "A logged error, one Error made beforehand", count: scaled(60_000), most: 1.2 },
   ];
   for (const { work, title, count, most } of rows) {
     const [ours, pino] = await medians(["ours", "pino"], rounds(5), (side) => logged(work, side, count));
-    reportCpu(title, ours.cpuUs, pino.cpuUs, "pino", most);
+    reportCpu(`${title} (${many(count)} ${TO_DISK})`, ours.cpuUs, pino.cpuUs, "pino", most);
   }
+}
+
+export async function spanLogs(): Promise<void> {
+  const count = scaled(50_000);
+  const run = (side: string): Promise<Figures> => logged("spanWithLogs", side, count, count * 6);
+  const [ours, pino] = await medians(["ours", "pino"], rounds(5), run);
+  const work = `A span with five log lines in it (${many(count)} ${TO_DISK})`;
+  reportCpu(work, ours.cpuUs, pino.cpuUs, "pino's six lines", 1.2);
 }
 
 export async function awaited(): Promise<void> {
@@ -59,8 +72,8 @@ export async function awaited(): Promise<void> {
   const [ours, throughApi, sdk] = await medians(["awaited", "api", "sdk"], rounds(5), (way) => {
     return way === "sdk" ? exported("api", "sdk", count, count, 0) : exported(way, "ours", count, count, count);
   });
-  reportCpu("An awaited span, exported", ours.cpuUs, sdk.cpuUs, "SDK", 0.9);
-  reportCpu("The same through @opentelemetry/api", throughApi.cpuUs, sdk.cpuUs, "SDK", 1);
+  reportCpu(`An awaited span, exported (${many(count)} ${TO_RECEIVER})`, ours.cpuUs, sdk.cpuUs, "SDK", 0.9);
+  reportCpu(`The same through @opentelemetry/api (${many(count)} times)`, throughApi.cpuUs, sdk.cpuUs, "SDK", 1);
 }
 
 export async function requests(): Promise<void> {
@@ -74,6 +87,7 @@ export async function requests(): Promise<void> {
     },
   );
   const added = ({ cpuUs }: Figures): number => cpuUs - bare.cpuUs;
-  reportCpu("What captureHttp() adds to a served request", added(capture), added(sdk), "SDK", 1);
-  reportCpu("What middleware() adds, with its headers", added(middleware), added(sdk), "SDK", 1.3);
+  const includes = `${many(count)} requests; the server's CPU with export, less that of a bare server`;
+  reportCpu(`What captureHttp() adds to a served request (${includes})`, added(capture), added(sdk), "SDK", 1);
+  reportCpu(`What middleware() adds, with its headers (${includes})`, added(middleware), added(sdk), "SDK", 1.3);
 }

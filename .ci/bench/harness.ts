@@ -1,30 +1,41 @@
 // What every row of the benchmark shares: compiled code, child processes, a receiver, rounds and medians.
 import { execFile } from "node:child_process";
-import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { buildSync } from "esbuild";
 import { CI, ROOT } from "../tools.mjs";
 
 export type Figures = Record<string, number>;
 
+/** The file that is measured. MEASURE names another, such as an earlier release. */
+export const SOURCE = resolve(process.env.MEASURE ?? join(ROOT, "telemetry.ts"));
+const builds = join(CI, "node_modules", ".cache");
+mkdirSync(builds, { recursive: true });
 /** Under node_modules, where the peers can be found. Compiled, so that neither side pays for stripping types. */
-export const BUILT = join(CI, "node_modules", ".cache", "bench");
+export const BUILT = mkdtempSync(join(builds, "bench-"));
 /** Below 1, every count shrinks: for checking that the benchmark works, not for figures. */
 export const SCALE = Number(process.env.SCALE ?? 1);
 const scratch = mkdtempSync(join(tmpdir(), "telemetry-bench-"));
-process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+process.on("exit", () => {
+  for (const directory of [scratch, BUILT]) rmSync(directory, { recursive: true, force: true });
+});
 
-buildSync({ entryPoints: [join(ROOT, "telemetry.ts")], outfile: join(BUILT, "telemetry.js"), format: "esm" });
-for (const name of ["workloads", "routes-host", "everyday-host", "exporting"])
+buildSync({ entryPoints: [SOURCE], outfile: join(BUILT, "telemetry.js"), format: "esm" });
+for (const name of ["workloads", "routes-host", "everyday-host", "cliffs-host", "redaction-host", "exporting"])
   buildSync({ entryPoints: [join(CI, "bench", `${name}.ts`)], outfile: join(BUILT, `${name}.mjs`), format: "esm" });
 writeFileSync(join(BUILT, "package.json"), '{ "type": "module" }');
 
 /** A smaller count is a multiple of 300, so that the workloads' cycles come out even. */
 export function scaled(count: number): number {
   return SCALE === 1 ? count : Math.ceil((count * SCALE) / 300) * 300;
+}
+
+/** The same for a count that need not come out even. */
+export function scaledTo(count: number, least: number): number {
+  return Math.max(least, Math.round(count * SCALE));
 }
 
 /** A row's usual number of rounds, unless ROUNDS gives one for all rows. */
@@ -114,7 +125,7 @@ export async function withReceiver<T>(onBody: (body: Buffer) => void, use: (url:
       onBody(Buffer.concat(chunks));
     });
   });
-  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", 2048, resolve));
+  await new Promise<void>((listening) => server.listen(0, "127.0.0.1", 2048, listening));
   try {
     return await use(`http://127.0.0.1:${(server.address() as { port: number }).port}`);
   } finally {

@@ -12,7 +12,7 @@ import {
   scaled,
   workload,
 } from "./harness.ts";
-import { report, show } from "./report.ts";
+import { many, report, show } from "./report.ts";
 
 export async function reading(): Promise<void> {
   const sizes = { small: scaled(10_000), medium: scaled(100_000), large: scaled(1_000_000) };
@@ -27,9 +27,9 @@ export async function reading(): Promise<void> {
   const [large, small] = await medians(["large", "small"], rounds(5), (size) => read("newest", size, 200));
   const growth = large.ms / small.ms;
   report(
-    "Newest 200 of 1,000,000",
+    `Newest 200 of ${many(sizes.large)} (the first call of a process)`,
     `${show(large.ms)} ms`,
-    `of 10,000: ${show(small.ms)} ms`,
+    `of ${many(sizes.small)}: ${show(small.ms)} ms`,
     `${show(growth)}× as long`,
     ["2×", growth <= 2],
   );
@@ -48,18 +48,21 @@ export async function reading(): Promise<void> {
     return { ms: performance.now() - start };
   };
   const [ours, jq] = await medians(["ours", "jq"], rounds(1), find);
-  report("One trace of 1,000,000", `${show(ours.ms)} ms`, `jq ${show(jq.ms)} ms`, `${show(jq.ms / ours.ms)}× as fast`, [
-    "10×",
-    jq.ms >= 10 * ours.ms,
-  ]);
+  report(
+    `One trace of ${many(sizes.large)} records (the whole process)`,
+    `${show(ours.ms)} ms`,
+    `jq ${show(jq.ms)} ms`,
+    `${show(jq.ms / ours.ms)}× as fast`,
+    ["10×", jq.ms >= 10 * ours.ms],
+  );
 
   const [all, tenth] = await medians(["large", "medium"], rounds(1), (size) =>
     read("summary", size, sizes[size] * 0.4),
   );
-  const beside = `of 100,000: ${show(tenth.ms)} ms, ${show(tenth.peakMb)} MB`;
+  const beside = `of ${many(sizes.medium)}: ${show(tenth.ms)} ms, ${show(tenth.peakMb)} MB`;
   const met = all.ms <= 11 * tenth.ms && all.peakMb < 200;
   report(
-    "Summary of 1,000,000",
+    `Summary of ${many(sizes.large)} (the first call of a process, and its peak memory)`,
     `${show(all.ms)} ms, ${show(all.peakMb)} MB`,
     beside,
     `${show(all.ms / tenth.ms)}× as long`,

@@ -10,9 +10,10 @@ import {
   withReceiver,
   workload,
 } from "./harness.ts";
-import { report, reportRate, show } from "./report.ts";
+import { many, report, reportRate, show } from "./report.ts";
 
 const BUFFERED_PINO = ["pino-sync-4k", "pino-sync-64k", "pino-async-64k"];
+const TO_DISK = "events; time from after the import until all are on disk, with making them";
 
 async function toDisk(name: string, side: string, count: number): Promise<Figures> {
   const directory = newDirectory();
@@ -25,21 +26,21 @@ async function toDisk(name: string, side: string, count: number): Promise<Figure
 async function burst(work: string, count: number, times: number, least: number): Promise<void> {
   const [ours, ...peers] = await medians(["ours", ...BUFFERED_PINO], times, (side) => toDisk("events", side, count));
   const best = peers.reduce((a, b) => (a.ms < b.ms ? a : b));
-  reportRate(work, count, ours, best, BUFFERED_PINO[peers.indexOf(best)], least);
+  reportRate(`${work} (${many(count)} ${TO_DISK})`, count, ours, best, BUFFERED_PINO[peers.indexOf(best)], least);
 }
 
 export function events(): Promise<void> {
-  return burst("Event, in a burst, until on disk", scaled(200_000), rounds(3), 2.5);
+  return burst("Event, in a burst", scaled(200_000), rounds(3), 2.5);
 }
 
 export function cold(): Promise<void> {
-  return burst("Event, 2,000 in a cold process", 2000, rounds(9), 1);
+  return burst("Event, in a cold process", 2000, rounds(9), 1);
 }
 
 export async function turns(): Promise<void> {
   const count = scaled(50_000);
   const [ours, pino] = await medians(["ours", "pino-sync"], rounds(3), (side) => toDisk("turns", side, count));
-  reportRate("Event, one a turn", count, ours, pino, "pino-sync", 1);
+  reportRate(`Event, one a turn (${many(count)} ${TO_DISK})`, count, ours, pino, "pino-sync", 1);
 }
 
 export async function spans(): Promise<void> {
@@ -58,12 +59,16 @@ export async function spans(): Promise<void> {
     expectLines(directory, side === "ours" ? count : 0);
     return figures;
   });
-  reportRate("Active span, yielding every 500, until received", count, ours, sdk, "SDK", 1.5);
+  const includes = `${many(count)} spans; time until all are received, and ours also on disk`;
+  reportRate(`Active span, yielding every 500 (${includes})`, count, ours, sdk, "SDK", 1.5);
   const share = ours.peakMb / sdk.peakMb;
-  report("Peak memory for those", `${show(ours.peakMb)} MB`, `SDK ${show(sdk.peakMb)} MB`, `${show(share)} of it`, [
-    "0.5",
-    share <= 0.5,
-  ]);
+  report(
+    `Peak memory for those ${many(count)} (the whole process)`,
+    `${show(ours.peakMb)} MB`,
+    `SDK ${show(sdk.peakMb)} MB`,
+    `${show(share)} of it`,
+    ["0.5", share <= 0.5],
+  );
 }
 
 export async function metrics(): Promise<void> {
@@ -74,12 +79,12 @@ export async function metrics(): Promise<void> {
       expect(`${kind} total of ${side}`, figures.counted, count);
       return figures;
     });
-    reportRate(call, count, ours, sdk, "SDK", 2);
+    reportRate(`${call} (${many(count)} calls over 35 series; without collecting them)`, count, ours, sdk, "SDK", 2);
   }
 }
 
 export async function disabled(): Promise<void> {
   const count = scaled(30_000_000);
   const [ours, pino] = await medians(["ours", "pino-sync"], rounds(3), (side) => toDisk("disabled", side, count));
-  reportRate("A call when disabled", count, ours, pino, "silent pino");
+  reportRate(`A call when disabled (${many(count)} calls with one ready event)`, count, ours, pino, "silent pino");
 }

@@ -9,6 +9,11 @@ export function show(value: number): string {
   return String(Number(value.toPrecision(3)));
 }
 
+/** A count, as in 60,000. */
+export function many(count: number): string {
+  return count.toLocaleString("en-US");
+}
+
 export function report(work: string, ours: string, beside: string, ratio: string, target?: Target): void {
   console.log(
     `| ${work} | ${ours} | ${beside} | ${ratio} | ${target ? `${target[0]}: ${target[1] ? "met" : "**missed**"}` : ""} |`,

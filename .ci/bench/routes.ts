@@ -5,7 +5,7 @@ import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BUILT, expect, type Figures, filledRoot, medians, middleTrace, rounds, SCALE, scaled } from "./harness.ts";
-import { report, show } from "./report.ts";
+import { many, report, show } from "./report.ts";
 
 /** A request, and what its answer must count if no record was passed over. */
 interface Probe {
@@ -85,7 +85,7 @@ export async function routes(): Promise<void> {
   const results = await medians(names, rounds(1), (name) => request(directory, probes[name]));
   for (const [i, { ms, stallMs, idleMs }] of results.entries()) {
     report(
-      `Longest stall in routes(), 500,000 records: ${names[i]}`,
+      `Longest stall in routes(), ${many(records)} records: ${names[i]} (one request to a new host)`,
       `${show(stallMs)} ms; answered in ${show(ms)} ms`,
       `idle host ${show(idleMs)} ms`,
       "",

@@ -15,10 +15,12 @@ import {
   withReceiver,
   workload,
 } from "./harness.ts";
-import { report, show } from "./report.ts";
+import { many, report, show } from "./report.ts";
 
 /** More records than the index keeps. */
 const FULL_INDEX = 60_000;
+/** Ten seconds at 2,000 a second. */
+const PACED = scaled(20_000);
 /** Linux gives times in /proc in hundredths of a second. */
 const TICK_MS = 10;
 
@@ -52,7 +54,7 @@ function logBytes(directory: string): number {
 }
 
 async function steadyRun(side: string): Promise<Figures> {
-  const count = scaled(20_000);
+  const count = PACED;
   const directory = side === "ours" ? await filledRoot(scaled(FULL_INDEX)) : newDirectory();
   syncFiles(directory);
   const [records, bytes] = [countRecords(directory), logBytes(directory)];
@@ -69,7 +71,7 @@ export async function steady(): Promise<void> {
   if (!existsSync("/proc/self/io")) return report("2,000 events/s", "not measured: needs Linux's /proc", "", "");
   const [ours, pino, idle] = await medians(["ours", "pino-sync", "idle"], rounds(3), steadyRun);
   report(
-    "Whole-process CPU for 10 s at 2,000 events/s",
+    `CPU at 2,000 events/s (${many(PACED)} events on a full index; the whole process, with start and exit)`,
     `${show(ours.cpuMs)} ms`,
     `pino-sync ${show(pino.cpuMs)} ms; idle host ${show(idle.cpuMs)} ms`,
     `${show(ours.cpuMs / pino.cpuMs)}× pino's`,
@@ -80,7 +82,7 @@ export async function steady(): Promise<void> {
   const written = ours.diskBytes || ours.passedBytes;
   const megabytes = (bytes: number): string => `${show(bytes / 1e6)} MB`;
   report(
-    "Bytes written to disk in that run",
+    `Bytes written to disk for those ${many(PACED)} (log and index)`,
     `${megabytes(written)}; ${megabytes(ours.passedBytes)} in write calls`,
     `the log grew by ${megabytes(ours.growth)}`,
     `${show(written / ours.growth)}× the log`,
@@ -89,7 +91,7 @@ export async function steady(): Promise<void> {
 
   const beyond = Math.max(0, ours.stallMs - idle.stallMs);
   report(
-    "Longest stall in that run",
+    `Longest stall in those ${many(PACED)} (between two runs of a 1 ms timer)`,
     `${show(ours.stallMs)} ms`,
     `idle host ${show(idle.stallMs)} ms; pino-sync ${show(pino.stallMs)} ms`,
     `${show(beyond)} ms beyond idle`,
@@ -111,11 +113,11 @@ async function delivered(name: string, side: string, count: number, directory: s
 
 export async function mixed(): Promise<void> {
   const [ours, bare, off] = await medians(["ours", "no-index", "off"], rounds(1), async (side) =>
-    delivered("mixed", side, scaled(20_000), side === "off" ? newDirectory() : await filledRoot(scaled(FULL_INDEX))),
+    delivered("mixed", side, PACED, side === "off" ? newDirectory() : await filledRoot(scaled(FULL_INDEX))),
   );
   const stall = ({ stallMs, p999 }: Figures): string => `${show(stallMs)} ms (p99.9 ${show(p999)})`;
   report(
-    "Longest stall at 2,000 mixed records/s, with export",
+    `Longest stall at 2,000 mixed records/s (${many(PACED)} records on a full index, with export)`,
     stall(ours),
     `without index ${stall(bare)}; switched off ${stall(off)}`,
     "",
@@ -123,7 +125,7 @@ export async function mixed(): Promise<void> {
   );
   const cost = `${show((ours.cpuShare - bare.cpuShare) * 500)} µs a record; ${ours.backlog} behind`;
   report(
-    "CPU at that load",
+    `CPU for those ${many(PACED)} (share of one core, without the last flush)`,
     `${show(ours.cpuShare * 100)}%`,
     `without index ${show(bare.cpuShare * 100)}%; switched off ${show(off.cpuShare * 100)}%`,
     cost,
@@ -131,7 +133,8 @@ export async function mixed(): Promise<void> {
 }
 
 export async function soak(): Promise<void> {
-  const figures = await delivered("soak", "ours", scaled(5_000_000), newDirectory());
+  const count = scaled(5_000_000);
+  const figures = await delivered("soak", "ours", count, newDirectory());
   expect("records dropped", figures.dropped, 0);
   const at = (when: string): string =>
     `heap ${show(figures[`heap${when}`])} MB, RSS ${show(figures[`rss${when}`])} MB, ${figures[`fds${when}`]} fds`;
@@ -139,5 +142,11 @@ export async function soak(): Promise<void> {
     figures.heapLate < figures.heapEarly + 2 &&
     figures.rssLate < figures.rssEarly * 1.15 &&
     figures.fdsLate <= figures.fdsEarly + 3;
-  report("After 5,000,000 mixed records", at("Late"), `after 1,000,000: ${at("Early")}`, "", ["flat", flat]);
+  report(
+    `After ${many(count)} mixed records (with export; after a garbage collection)`,
+    at("Late"),
+    `after ${many(count / 5)}: ${at("Early")}`,
+    "",
+    ["flat", flat],
+  );
 }
