@@ -3497,7 +3497,7 @@ describe("the outbox", PARALLEL, () => {
   it("lets no batch that timed out block another", async (test) => {
     const seen = await collector(test, () => true);
     const options = { root: newPath(), env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" } };
-    for (const i of range(3)) await script(`t.span("run ${i}", () => {})`, options);
+    for (const i of range(3)) await script(`await t.flush(t.span("run ${i}", () => {}))`, options);
     assert.deepEqual(
       seen.requests.map(({ items }) => names(items)),
       [["run 0"], ["run 1"], ["run 2"]],
@@ -3731,6 +3731,32 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     await cli(["send"], { root, env });
     await script("t.record(EVENT); process.exit()", { root, env });
     assert.deepEqual(pick((await statusOf(env)).export.logs, "waiting", "lastError"), { waiting: 1, lastError: null });
+  });
+
+  it("lets later runs leave at once after an exit that met silence, for a growing while, until a flush succeeds", async (test) => {
+    let isSilent = true;
+    const seen = await collector(test, () => isSilent);
+    const options = { root: newPath(), env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" } };
+    const run = async (code = "") => {
+      const before = seen.requests.length;
+      const { stderr } = await script(
+        `t.record(EVENT); await new Promise((resolve) => setTimeout(resolve, 20)); ${code}`,
+        options,
+      );
+      return { asked: seen.requests.length > before, stderr };
+    };
+    const noteFile = () => filesUnder(join(options.root, "notes", "telemetry", "destinations"))[0];
+    const note = () => JSON.parse(fs.readFileSync(noteFile(), "utf8"));
+    assert.equal((await run()).asked, true);
+    const firstPauseMs = note().pausedUntil - Date.now();
+    assert.deepEqual(await run(), { asked: false, stderr: "" });
+    put(noteFile(), JSON.stringify({ ...note(), pausedUntil: Date.now() }));
+    assert.deepEqual(await run(), { asked: true, stderr: "" });
+    assert.ok(note().pausedUntil - Date.now() > 1.5 * firstPauseMs);
+    isSilent = false;
+    await run("await t.flush()");
+    await run();
+    assert.equal(seen.logRecords.length, 5);
   });
 
   it("backs off exponentially, and reports the trouble once", async (test) => {

@@ -6385,6 +6385,10 @@ const RETRY_STATUSES = [429, 502, 503, 504];
 const PASSING_FAULTS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
 const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
+/** How long exits do not wait for a silent endpoint. A process that lives for `afterMs` tries it all the same. */
+const PAUSE = { firstMs: 30_000, mostMs: 5 * MINUTE, afterMs: 5000 };
+/** Requests in a row keep the event loop turning. So unless a caller waits, they stop now and then, and it can run dry. */
+const UNAWAITED = { sendMs: 200, restMs: 50 };
 
 /** What one process tells the next of a destination. */
 type Note = Optional<{
@@ -6395,6 +6399,9 @@ type Note = Optional<{
   /** False from a refusal until the next success. */
   offered: boolean;
   notBefore: number;
+  /** How many exits in a row have waited for an answer in vain, and until when no further one does. */
+  silences: number;
+  pausedUntil: number;
   protobuf: boolean;
 }>;
 
@@ -6412,6 +6419,11 @@ function readNote(file: string): Note {
 function whyUndelivered({ fault, refusal }: Note, backlog: Record<"waiting" | "refused", number>): string | null {
   if (backlog.waiting > 0 && fault) return fault;
   return backlog.refused > 0 ? (refusal ?? null) : null;
+}
+
+/** A longer pause than any that we note came from a wrong clock. */
+function isPaused({ pausedUntil = 0 }: Note): boolean {
+  return pausedUntil > Date.now() && pausedUntil <= Date.now() + PAUSE.mostMs;
 }
 
 /** Only this digest of a destination's credentials reaches the disk. */
@@ -6451,6 +6463,10 @@ class Backoff {
     this.notBefore = performance.now() + askedMs;
     this.retryAt = Math.max(performance.now() + backoffMs, this.notBefore);
     this.isUnreachable = isUnreachable;
+  }
+
+  restUntil(at: number): void {
+    this.retryAt = Math.max(this.retryAt, at);
   }
 }
 
@@ -6551,8 +6567,9 @@ class ExportReporter {
     else this.#toldTrouble = "";
   }
 
-  noteWaiting(fault: string): void {
-    this.#tell("export", fault, `${this.#signal} wait for ${this.state.endpoint}`);
+  noteWaiting(fault: string, isKnown: boolean): void {
+    this.state.lastError = fault;
+    if (!isKnown) this.#tell("export", fault, `${this.#signal} wait for ${this.state.endpoint}`);
   }
 
   noteDropped(count: number, why: string): void {
@@ -6605,7 +6622,13 @@ class Channel {
   #closed = false;
   #sending: Promise<void> | undefined;
   #inFlight: Batch[] = [];
-  #answeredAt = 0;
+  readonly #openedAt = performance.now();
+  /** The latest answer, and how long it took. */
+  #answer = { at: 0, tookMs: 0 };
+  /** When the first request began that the endpoint has met with silence. */
+  #silentSince: number | undefined;
+  /** No request is begun that would not be answered by then. */
+  #sendUntil = 0;
 
   constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
     const { env, general } = core.settings;
@@ -6632,24 +6655,29 @@ class Channel {
   /** Sets the timer for the next time that there is something to send. */
   schedule(): void {
     if (this.#sending || this.#closed) return;
-    this.#alarm.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#send());
+    this.#alarm.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#sendUnawaited());
   }
 
   /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
   async drain(deadline: number, patienceMs: number): Promise<boolean> {
     const start = performance.now();
     const { refused } = this.#reporter;
-    const left = (): number => Math.min(deadline, Math.max(start, this.#answeredAt) + patienceMs) - performance.now();
+    const left = (): number => Math.min(deadline, Math.max(start, this.#answer.at) + patienceMs) - performance.now();
+    const isTooLate = (pauseMs: number): boolean => this.#answer.at > start && !this.#hasTimeBefore(deadline - pauseMs);
     this.outbox.seal();
     // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
     for (let due = this.#backoff.notBefore; ; due = this.#backoff.retryAt) {
       const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
-      if (pauseMs >= left()) return false;
+      if (pauseMs >= left() || isTooLate(pauseMs)) return false;
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
-      await waitFor(this.#send(), left());
-      if (!this.#sending && this.outbox.isDrained) return this.#reporter.refused === refused;
-      if (!this.#sending && (this.#backoff.isUnreachable || this.#closed)) return false;
+      await waitFor(this.#send(deadline), left());
+      if (!this.#isWorthWaiting()) return this.outbox.isDrained && this.#reporter.refused === refused;
     }
+  }
+
+  /** True for a while after a process has waited for this endpoint in vain. */
+  get isPaused(): boolean {
+    return isPaused(this.#notes.read());
   }
 
   /** Also offers what this service left for the URL under a headers function, as any unnamed program of 0.2.0 did. */
@@ -6673,6 +6701,7 @@ class Channel {
     this.#alarm.clear();
     this.#transport.close();
     if (this.#inFlight.length > 0 && !this.#notes.note.fault) this.#notes.save({ fault: sendingStopped().message });
+    this.#noteSilence();
     for (const batch of this.#inFlight.splice(0)) this.outbox.putBack(batch, true);
     this.#reporter.tellOfRefusals(this.#notes.note);
     this.release();
@@ -6683,8 +6712,36 @@ class Channel {
     if (this.outbox.release() && !this.#notes.read().endpoint) this.#notes.save({});
   }
 
-  #send(): Promise<void> {
+  #isWorthWaiting(): boolean {
+    return this.#sending !== undefined || !(this.outbox.isDrained || this.#backoff.isUnreachable || this.#closed);
+  }
+
+  /** If this process has waited in vain, the next ones do not, for a while that doubles. */
+  #noteSilence(): void {
+    const waitedMs = performance.now() - (this.#silentSince ?? Infinity);
+    if (waitedMs < Math.max(this.#settings.general.exitTimeoutMs / 2, 100)) return;
+    const { silences = 0 } = this.#notes.read();
+    const pauseMs = Math.min(PAUSE.firstMs * 2 ** silences, PAUSE.mostMs);
+    this.#notes.save({ silences: silences + 1, pausedUntil: Date.now() + pauseMs });
+    this.#silentSince = undefined;
+  }
+
+  /** An answer that is given up may have been a success, and its batch then arrives twice. */
+  #hasTimeBefore(deadline: number): boolean {
+    return performance.now() + 2 * this.#answer.tookMs < deadline;
+  }
+
+  #sendUnawaited(): void {
     this.#alarm.clear();
+    const firstTryAt = this.#openedAt + PAUSE.afterMs;
+    if (performance.now() < firstTryAt && this.isPaused) this.#backoff.restUntil(firstTryAt);
+    else void this.#send(performance.now() + UNAWAITED.sendMs);
+    this.schedule();
+  }
+
+  #send(until: number): Promise<void> {
+    this.#alarm.clear();
+    this.#sendUntil = this.#sending ? Math.max(this.#sendUntil, until) : until;
     this.#sending ??= this.#sendAll().finally(() => {
       this.#sending = undefined;
       if (!this.#closed && (this.#notes.note.fault || this.#notes.note.offered === false)) this.outbox.joinSmall();
@@ -6695,13 +6752,23 @@ class Channel {
   }
 
   async #sendAll(): Promise<void> {
-    this.#notes.read();
+    const { silences = 0 } = this.#notes.read();
     try {
-      let mayGoOn = true;
-      while (mayGoOn && !this.#closed) mayGoOn = await this.#sendNext();
+      while (!this.#closed && (await this.#sendNext())) {
+        if (this.#hasTimeBefore(this.#sendUntil)) continue;
+        this.#backoff.restUntil(performance.now() + UNAWAITED.restMs);
+        break;
+      }
     } catch (error) {
+      // To be turned away takes no time.
+      const isSilence = hasCode(error, UNANSWERED, "ETIMEDOUT", undefined);
+      if (!isSilence) this.#silentSince = undefined;
       const unreachable = !hasCode(error, ...PASSING_FAULTS);
-      this.#backOff(messageOf(error), { unreachable, timedOut: hasCode(error, UNANSWERED) });
+      this.#backOff(messageOf(error), {
+        unreachable,
+        timedOut: hasCode(error, UNANSWERED),
+        known: isSilence && silences > 0,
+      });
     }
   }
 
@@ -6715,12 +6782,16 @@ class Channel {
       this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, { askedMs: notedMs });
       return false;
     }
+    const start = performance.now();
+    this.#silentSince ??= start;
     const answer = await this.#negotiator.post(
       otlpRequest(
         this.#signal,
         this.#inFlight.map(({ lines }) => lines),
       ),
     );
+    this.#silentSince = undefined;
+    if (this.#notes.note.silences) this.#notes.save({ silences: 0, pausedUntil: 0 });
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
     if (RETRY_STATUSES.includes(answer.status)) {
       const askedMs = retryAfterMs(answer.headers["retry-after"]);
@@ -6729,7 +6800,7 @@ class Channel {
       return false;
     }
     const batches = this.#inFlight.splice(0);
-    this.#answeredAt = performance.now();
+    this.#answer = { at: performance.now(), tookMs: performance.now() - start };
     this.#backoff = new Backoff();
     if (this.#notes.note.fault) this.#notes.save({ fault: "" });
     if (answer.taken) this.#finish(batches, answer);
@@ -6753,12 +6824,13 @@ class Channel {
     this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
-  #backOff(why: string, { askedMs = 0, unreachable = false, timedOut = false }): void {
+  /** Trouble is `known` if an earlier process has told of it. */
+  #backOff(why: string, { askedMs = 0, unreachable = false, timedOut = false, known = false }): void {
     this.#backoff.noteFailure(askedMs, unreachable);
     for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, timedOut);
     const fault = this.#reporter.presentable(why);
     if (fault !== this.#notes.note.fault && !this.#closed) this.#notes.save({ fault });
-    this.#reporter.noteWaiting(fault);
+    this.#reporter.noteWaiting(fault, known);
   }
 }
 
@@ -6827,10 +6899,13 @@ class Exporter {
     return sum(this.channels.map(({ outbox }) => outbox.addedBytes));
   }
 
-  async drain(limitMs: number, patienceMs: number): Promise<boolean> {
+  async drain(limitMs: number, patienceMs: number, isExit = false): Promise<boolean> {
     const deadline = performance.now() + limitMs;
     this.write();
-    return (await Promise.all(this.channels.map((channel) => channel.drain(deadline, patienceMs)))).every(Boolean);
+    const drains = this.channels.map(
+      async (channel) => !(isExit && channel.isPaused) && channel.drain(deadline, patienceMs),
+    );
+    return (await Promise.all(drains)).every(Boolean);
   }
 
   status(): Record<Signal, ExportStatus> {
@@ -7126,7 +7201,7 @@ class Engine implements Core {
     return new Exit(this.settings.general.exitTimeoutMs, {
       endSpans: () => this.tracer.interrupt(),
       write: (observe) => this.#collectAndWrite(observe),
-      send: (limitMs) => this.exporter.drain(limitMs, limitMs),
+      send: (limitMs) => this.exporter.drain(limitMs, limitMs, true),
       close: () => this.#close(),
     });
   }
