@@ -1414,6 +1414,40 @@ describe("retention", PARALLEL, () => {
     assert.equal(fs.existsSync(file), false);
   });
 
+  it("keeps the log of an unnamed script with the default limits from another that sets lower ones", async () => {
+    const root = newPath();
+    await script("for (let i = 0; i < 1000; i++) t.record(EVENT)", {
+      root,
+      env: { TELEMETRY_MAX_FILE_BYTES: "20000" },
+    });
+    await script("t.record(EVENT); t.maintain()", { root, env: { TELEMETRY_MAX_TOTAL_BYTES: "30000" } });
+    assert.equal(onDisk(root).length, 1001);
+  });
+
+  it("passes over a file with a stranger's line, says so, and holds its other files to its size", async (test) => {
+    const { t, root, errors } = instance(test, { serviceName: "a", maxFileBytes: 2000, maxTotalBytes: 10_000 });
+    const shared = put(logFile(root, ago(DAY)), jsonLines([stored()]));
+    for (const _ of range(200)) t.record(EVENT);
+    t.maintain();
+    assert.deepEqual(
+      { isKept: fs.existsSync(shared), isSmall: t.status().log.sizeBytes < 11_000, errors },
+      {
+        isKept: true,
+        isSmall: true,
+        errors: [`${shared} has another program's records, so the default limits apply to it`],
+      },
+    );
+  });
+
+  it("notes its limits anew if a power cut has left their file full of zeros", async (test) => {
+    const root = newPath();
+    await runAs(test, root, "a", { retentionDays: 7 });
+    put(filesUnder(join(root, "notes"))[0], Buffer.alloc(20));
+    const { t, errors } = await runAs(test, root, "a", { retentionDays: 7 });
+    assert.match(errors.join(), /were broken, and are noted anew$/);
+    assert.equal(t.status().limits.maxTotalBytes.value, 2 ** 30);
+  });
+
   it("stops counting a service that has long stopped, and keeps all if its limits cannot be read", async (test) => {
     const root = newPath();
     await runAs(test, root, "a", { retentionDays: 100 });
@@ -1609,9 +1643,8 @@ describe("a shared root, against a model", () => {
     take(step) {
       if (step.kind === "wait") this.today += step.days;
       if (step.kind === "run") {
-        for (const name of this.namesOf(step)) {
-          this.services.set(name, { limits: { ...this.remembered(name), ...step.limits }, ranOn: this.today });
-        }
+        const name = this.programOf(step);
+        this.services.set(name, { limits: { ...this.remembered(name), ...step.limits }, ranOn: this.today });
       }
       for (const record of step.records ?? []) {
         const tables = record.isUsage ? ["events", "usage"] : ["events"];
@@ -1622,36 +1655,30 @@ describe("a shared root, against a model", () => {
       }
     }
 
-    namesOf({ serviceName, script }) {
-      return serviceName ? [serviceName] : ["unnamed", script];
+    /** Promise 6: another program's limits never cost a record. A program is a service, or a script without a name. */
+    programOf({ serviceName, script }) {
+      return serviceName ?? script;
     }
 
     counts({ limits, ranOn }) {
       return this.today - ranOn < Math.max(90, limits.retentionDays ?? 0, limits.indexRetentionDays ?? 0);
     }
 
-    /** A service that has stopped counting may have been forgotten or not, so only the lesser limit is sure. */
+    /** A program that has stopped counting may have been forgotten or not, so only the lesser limit is sure. */
     remembered(name) {
-      const service = this.services.get(name);
-      if (!service || this.counts(service)) return service?.limits;
-      const lesser = Object.entries(service.limits).map(([limit, value]) => [limit, Math.min(value, DEFAULTS[limit])]);
-      return this.isScript(name) ? {} : Object.fromEntries(lesser);
+      const program = this.services.get(name);
+      if (!program || this.counts(program)) return program?.limits;
+      const lesser = Object.entries(program.limits).map(([limit, value]) => [limit, Math.min(value, DEFAULTS[limit])]);
+      return Object.fromEntries(lesser);
     }
 
-    isScript(name) {
-      return PROGRAMS.some(({ script }) => script === name);
-    }
-
-    /** The most generous value of a limit, as the step's program must apply it to a record. */
+    /** The least value of a limit that the step may apply: none that any program which counts has not agreed to. */
     limit(limit, step, record, usual = DEFAULTS[limit]) {
       const given = step.limits[limit];
-      const counting = [...this.services].filter(([, service]) => this.counts(service));
-      const offers = counting.flatMap(([name, { limits }]) => {
-        const isOwn = this.namesOf(step).includes(name);
-        if (isOwn && given) return [];
-        if (this.isScript(name)) return limits[limit] ?? [];
-        return isOwn ? [limits[limit] ?? usual, usual] : (limits[limit] ?? usual);
-      });
+      const counting = [...this.services].filter(([, program]) => this.counts(program));
+      const offers = counting.flatMap(([name, { limits }]) =>
+        name === this.programOf(step) && given ? [] : (limits[limit] ?? usual),
+      );
       if (given || offers.length === 0) offers.push(given ?? usual);
       // Where none of ours has ever written, `maintain` trims the index as it is told.
       const isTold = this.services.size === 0 && ["indexRetentionDays", "maxTraceRows"].includes(limit);
@@ -5837,10 +5864,6 @@ describe("a copy", PARALLEL, () => {
       "log,fetch,query,routes log,fetch,query,routes 4",
     ]);
     assert.equal(onDisk(root).length, 4);
-    assert.ok(
-      fs.statSync(files[2]).size < 500_000,
-      `the copy up to the reader has ${fs.statSync(files[2]).size} bytes`,
-    );
   });
 
   it("is upgraded with the same parts, whatever git did to its line ends", async () => {

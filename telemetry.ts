@@ -136,8 +136,7 @@ export type TelemetryOptions = Optional<{
   stateRoot: string;
   /**
    * How long log files are kept, by the host's clock and by the disk's. A file with agent records stays until the index
-   * has them, unless the log is twice `maxTotalBytes`. Among programs without a `serviceName`, this limit and the next
-   * ones can be lowered only by the script that set them. Default: 30.
+   * has them, unless the log is twice `maxTotalBytes`. Default: 30.
    */
   retentionDays: number;
   /** The size at which a new log file is begun. Default: 10 MiB. */
@@ -2775,6 +2774,12 @@ function folderName(service: string): string {
   return DEVICE_NAME.test(name) ? name.replace(/^./, escaped) : name;
 }
 
+/** The name that a folder's program has in its records. */
+function serviceOfFolder(name: string): string {
+  const service = percentDecoded(name);
+  return service.startsWith(`${UNNAMED} in `) ? UNNAMED : service;
+}
+
 /** What no known service has written, such as another program's history, gets at least the default of each limit. */
 function atLeastDefault(name: LimitName, value: number): number {
   return Math.max(value, SETTINGS.general[name].fallback);
@@ -2804,7 +2809,7 @@ class Retention {
   register(): void {
     try {
       this.#renameOldFolders();
-      for (const name of this.#ownNames()) this.#note(name);
+      this.#note(this.#ownName());
       this.#retry = undefined;
     } catch (error) {
       // On Windows, a scanner that holds the file makes the rename fail.
@@ -2824,7 +2829,8 @@ class Retention {
   #note(name: string): void {
     const { limits } = this.#settings;
     const folder = path.join(this.directory, name);
-    const known = this.#remembered(name);
+    const known = this.#read(name);
+    if (!known) this.#failures.report("read", `the limits in ${folder} were broken, and are noted anew`);
     const text = JSON.stringify({ ...known, ...limits });
     makePrivateDirectory(folder);
     const isNoted = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
@@ -2873,7 +2879,9 @@ class Retention {
 
   /** Returns a test for whether a service has noted its limits here. */
   knownServices(): (service: unknown) => boolean {
-    const folders = new Set(this.services().map((name) => folderName(percentDecoded(name))));
+    // The folder of a script with a long path has only a digest for its name.
+    const own = this.services().includes(this.#ownName()) ? [this.#settings.general.serviceName] : [];
+    const folders = new Set([...own, ...this.services().map(serviceOfFolder)].map(folderName));
     const isKnown = cached((service) => folders.has(folderName(service)));
     return (service) => typeof service === "string" && isKnown(service);
   }
@@ -2889,16 +2897,19 @@ class Retention {
   /** `defaults` replace the usual ones. */
   inForce(defaults: Settings["limits"] = {}): Record<LimitName, { value: number; service: string }> {
     const { limits, general } = this.#settings;
-    const own = this.#ownNames();
+    const own = this.#ownName();
     const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
     const active = services.filter(({ name, set }) => this.isActive(name, set));
     return mapValues(LIMIT_NAMES, (limit) => {
       const fallback = defaults[limit] ?? SETTINGS.general[limit].fallback;
       const offers = active.flatMap(({ name, set }) => {
-        if (own.includes(name) && limit in limits) return [];
-        // A process that does not set a limit lowers nothing, not even to what its own service once set.
-        const value = Math.max(finite(set[limit]) ?? fallback, own.includes(name) ? fallback : 0);
-        return { value, service: percentDecoded(name) };
+        if (name === own && limit in limits) return [];
+        const service = percentDecoded(name);
+        // A process that does not set a limit lowers nothing, not even to what its own service once set. The folder
+        // without a script stands for any unnamed program, and so also for those that set none.
+        const isOwn = !(limit in limits) && serviceOfFolder(name) === general.serviceName;
+        const least = isOwn || name === own || service === UNNAMED ? fallback : 0;
+        return { value: Math.max(finite(set[limit]) ?? fallback, least), service };
       });
       if (limit in limits || offers.length === 0) {
         offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
@@ -2907,29 +2918,39 @@ class Retention {
     });
   }
 
-  /** Programs with no service name share a folder. One that sets limits also gets its own, which no other lowers. */
-  #ownNames(): string[] {
-    const { limits, general } = this.#settings;
+  /** Programs with no service name are told apart by their script, so that none lowers another's limits. */
+  #ownName(): string {
+    const { serviceName } = this.#settings.general;
     const script = process.argv[1] ?? "";
-    const service = folderName(general.serviceName);
-    if (general.serviceName !== UNNAMED || !path.isAbsolute(script)) return [service];
-    const program = folderName(`${UNNAMED} in ${script}`);
-    return Object.keys(limits).length > 0 || this.services().includes(program) ? [service, program] : [service];
+    return folderName(serviceName === UNNAMED && path.isAbsolute(script) ? `${UNNAMED} in ${script}` : serviceName);
   }
 
   #remembered(name: string): Settings["limits"] {
+    let problem = "it is broken";
+    try {
+      const set = this.#read(name);
+      if (set) return set;
+    } catch (error) {
+      problem = messageOf(error);
+    }
+    const file = path.join(this.directory, name, "limits.json");
+    this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${problem}`);
+    return mapValues(LIMIT_NAMES, () => NO_LIMIT);
+  }
+
+  /** Undefined if the file is broken, as after a power cut. */
+  #read(name: string): Settings["limits"] | undefined {
     const file = path.join(this.directory, name, "limits.json");
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
-      if (!stat) return {};
-      const set = Object.entries(JSON.parse(fs.readFileSync(file, "utf8")) as Dictionary);
+      const set = stat ? parseJson(fs.readFileSync(file, "utf8")) : {};
       // A value that could not be read holds for a while after it was last given, and not for ever.
-      const hasLapsed = (): boolean => stat.mtimeMs < this.cutoff(LEAST_MEMORY_DAYS);
-      return Object.fromEntries(set.filter(([, value]) => value !== NO_LIMIT || !hasLapsed()));
+      const hasLapsed = (): boolean => (stat?.mtimeMs ?? 0) < this.cutoff(LEAST_MEMORY_DAYS);
+      if (!isObject(set)) return undefined;
+      return Object.fromEntries(Object.entries(set).filter(([, value]) => value !== NO_LIMIT || !hasLapsed()));
     } catch (error) {
       if (isMissing(error)) return {};
-      this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${messageOf(error)}`);
-      return mapValues(LIMIT_NAMES, () => NO_LIMIT);
+      throw error;
     }
   }
 }
@@ -3373,6 +3394,9 @@ interface LogFollower {
   close(): void;
 }
 
+const LOG_LIMITS = ["retentionDays", "maxTotalBytes"] as const;
+type LogLimits = Record<(typeof LOG_LIMITS)[number], number>;
+
 type WrittenLog = { directory: string; openPath: string | undefined; follower: LogFollower | undefined };
 
 class Pruner {
@@ -3381,6 +3405,7 @@ class Pruner {
   readonly #writer: WrittenLog;
   /** What may be written before the next look. */
   #bytesLeft = 0;
+  #hasToldOfStrangers = false;
 
   constructor(core: Core, writer: WrittenLog) {
     this.#core = core;
@@ -3405,37 +3430,51 @@ class Pruner {
    * With 30 days and 25 MB, of five files of 10 MB that are 40, 3, 2, 1 and 0 days old, the last two stay.
    */
   *pruneAll(result: Pruned): Steps<boolean> {
-    const { retention, failures } = this.#core;
-    const { retentionDays, maxTotalBytes } = retention.inForce();
+    const { retention, failures, settings } = this.#core;
     const files = this.#filesByAge();
     const now = retention.cutoff(0);
-    let total = sum(files.map((file) => file.size));
-    let isFinished = true;
-    const isPast = (file: LogFile, days: number, maxBytes: number): boolean => {
-      return file.day < dayOf(Math.max(0, now - days * DAY)) || (total > maxBytes && file !== files.at(-1));
+    const sizes = { all: sum(files.map((file) => file.size)), shared: 0 };
+    const isPast = (file: LogFile, { retentionDays, maxTotalBytes }: LogLimits, total: number): boolean => {
+      return (
+        file.day < dayOf(Math.max(0, now - retentionDays * DAY)) || (total > maxTotalBytes && file !== files.at(-1))
+      );
     };
-    const usualDays = atLeastDefault("retentionDays", retentionDays.value);
-    const usualBytes = atLeastDefault("maxTotalBytes", maxTotalBytes.value);
+    // Others can only be more generous, so their limits need not be read while ours delete nothing.
+    const inForce = files[0] && isPast(files[0], settings.general, sizes.all) ? retention.inForce() : undefined;
+    const limits = mapValues(LOG_LIMITS, (name) => inForce?.[name].value ?? settings.general[name]);
+    const usual = mapValues(LOG_LIMITS, (name) => atLeastDefault(name, limits[name]));
+    let isFinished = true;
     for (const file of files.filter(({ path }) => path !== this.#writer.openPath)) {
-      if (!isPast(file, retentionDays.value, maxTotalBytes.value)) break;
-      if (!isPast(file, usualDays, usualBytes) && (yield* this.#isShared(file))) break;
+      const isPastUsual = isPast(file, usual, sizes.all);
+      if (!isPastUsual && !isPast(file, limits, sizes.all - sizes.shared)) break;
+      if (!isPastUsual && (yield* this.#isShared(file))) {
+        sizes.shared += file.size;
+        continue;
+      }
       // At twice its size, the log's limit counts for more than what the follower loses.
-      isFinished = (yield* this.#save(file)) || total > 2 * maxTotalBytes.value;
+      isFinished = (yield* this.#save(file)) || sizes.all - sizes.shared > 2 * limits.maxTotalBytes;
       if (!isFinished) break;
       if (!remove(file.path, failures)) continue;
-      total -= file.size;
+      sizes.all -= file.size;
       result.deletedFiles++;
       result.freedBytes += file.size;
       yield;
     }
+    const freeBytes = limits.maxTotalBytes - sizes.all + sizes.shared;
     // What could not be freed must not make every write try again.
-    this.#bytesLeft = total > maxTotalBytes.value ? maxTotalBytes.value * 0.1 : maxTotalBytes.value - total;
+    this.#bytesLeft = freeBytes < 0 ? limits.maxTotalBytes * 0.1 : freeBytes;
     return isFinished;
   }
 
-  #isShared(file: LogFile): Steps<boolean> {
-    const isKnown = this.#core.retention.knownServices();
-    return hasBlock(file, (block) => hasStrangers(block, isKnown));
+  *#isShared(file: LogFile): Steps<boolean> {
+    const { retention, failures } = this.#core;
+    const isKnown = retention.knownServices();
+    const isShared = yield* hasBlock(file, (block) => hasStrangers(block, isKnown));
+    if (isShared && !this.#hasToldOfStrangers) {
+      this.#hasToldOfStrangers = true;
+      failures.report("retention", `${file.path} has another program's records, so the default limits apply to it`);
+    }
+    return isShared;
   }
 
   *#save(file: LogFile): Steps<boolean> {
