@@ -5038,6 +5038,45 @@ describe("the index", PARALLEL, () => {
     });
   }
 
+  it("takes up a repair that a killed process had begun", async (test) => {
+    const { t, root } = instance(test);
+    for (const _ of range(3000)) t.agent.usage({ ...USAGE, cost: 1 });
+    t.maintain();
+    await deleteLog(t, root);
+    const [[page]] = peek(root, "SELECT rootpage FROM sqlite_master WHERE name = 'app_telemetry_events'");
+    put(indexFile(root), fs.readFileSync(indexFile(root)).fill(255, (page - 1) * 4096, page * 4096));
+    const code = `const { prototype } = process.getBuiltinModule("node:sqlite").StatementSync, { run } = prototype;
+      let rows = 0;
+      prototype.run = function (...values) { return ++rows > 1500 ? process.kill(process.pid, "SIGKILL") : run.apply(this, values); };
+      t.summary();`;
+    await script(code, { root });
+    const corrupt = () => filesUnder(root).flatMap((file) => /\.corrupt-\d+(.*)/.exec(file)?.[1] ?? []);
+    assert.deepEqual(corrupt(), [".unsaved"]);
+    assert.deepEqual({ cost: t.summary().totals.cost, corrupt: corrupt() }, { cost: 3000, corrupt: [""] });
+  });
+
+  it("gives back, exports and forgets a number of any size, also from another program's row", async (test) => {
+    const { t, root } = instance(test);
+    t.record({ ...EVENT, count: 2 ** 53, status: -(2 ** 62) });
+    t.agent.usage({ ...USAGE, inputTokens: 2 ** 60, durationMs: 2 ** 55 });
+    t.maintain();
+    withDatabase(indexFile(root), (db) =>
+      db.exec(
+        `INSERT INTO trace_stats (id, ts, session_id, tokens_input) VALUES ('a', '${ago(0)}', 's', ${2n ** 60n})`,
+      ),
+    );
+    await deleteLog(t, root);
+    assert.deepEqual(
+      {
+        count: t.query(EVENT)[0].count,
+        tokens: t.summary().totals.inputTokens,
+        exported: t.exportBundle().eventCount,
+        forgotten: t.forget({ category: "agent" }).records,
+      },
+      { count: 2 ** 53, tokens: 2 ** 61, exported: 3, forgotten: 2 },
+    );
+  });
+
   it("waits for the disk before a log file is deleted", async () => {
     const code = `import fs from "node:fs"; const { DatabaseSync } = process.getBuiltinModule("node:sqlite");
       const { exec } = DatabaseSync.prototype, { unlinkSync } = fs;

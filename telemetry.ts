@@ -3250,7 +3250,7 @@ interface LogFile {
   segment: number;
 }
 
-function isPacked(file: LogFile): boolean {
+function isPacked(file: Pick<LogFile, "name">): boolean {
   return file.name.endsWith(".gz");
 }
 
@@ -3294,7 +3294,7 @@ function memoryBytes(data: Buffer): Bytes {
 }
 
 /** A file that is gone reads as empty, and one that cannot be read as one broken line. */
-function openLogFile(file: LogFile): Bytes {
+function openLogFile(file: Pick<LogFile, "name" | "path">): Bytes {
   try {
     if (isPacked(file)) {
       const zlib = process.getBuiltinModule("node:zlib");
@@ -9714,6 +9714,13 @@ function identifier(name: unknown): string {
   return `"${String(name).replaceAll('"', '""')}"`;
 }
 
+/** A statement for whole rows. Unless it gives integers as bigints, one past 2^53 makes it throw. */
+function prepareRows(db: Database, sql: string): Statement {
+  const statement = db.prepare(sql);
+  statement.setReadBigInts(true);
+  return statement;
+}
+
 /** The first value of a statement's first row. */
 function firstValue(db: Database, sql: string, ...params: SqlValue[]): SqlValue | undefined {
   return Object.values(db.prepare(sql).get(...params) ?? {})[0];
@@ -9800,9 +9807,13 @@ function callColumns(call: TelemetryRecord, line: string): Dictionary {
 }
 
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
-function readRow(row: Row, table: string): TelemetryRecord | undefined {
-  const { record_json, metadata_json, id, ts, source, category, name, status } = row;
+function readRow(stored: Row, table: string): TelemetryRecord | undefined {
+  const { record_json } = stored;
   if (typeof record_json === "string") return parseLine(record_json);
+  const row = mapValues(Object.keys(stored), (column) =>
+    typeof stored[column] === "bigint" ? Number(stored[column]) : stored[column],
+  );
+  const { metadata_json, id, ts, source, category, name, status } = row;
   const agentName = Object.keys(AGENT_TABLES).find((event) => AGENT_TABLES[event] === table);
   const values = mapValues(VALUE_FIELDS, (field) => row[snakeCase(field)]);
   const base = {
@@ -9977,10 +9988,10 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
 
 /** A table's rows. They are read in short pages, since the lock of a read makes the file's writer wait. */
 function* legacyRows(legacy: Database, table: string): Generator<Row> {
-  const page = legacy.prepare(
+  const page = prepareRows(
+    legacy,
     `SELECT rowid AS "legacy.rowid", * FROM ${table} WHERE rowid > ? ORDER BY rowid LIMIT 50`,
   );
-  page.setReadBigInts(true);
   let last: SqlValue = -Infinity;
   for (let rows = page.all(last); rows.length > 0; rows = page.all(last)) {
     for (const { "legacy.rowid": rowid = null, ...row } of rows) {
@@ -10039,28 +10050,31 @@ function isInUse(file: string, retention: Retention): boolean {
 // ── Salvage
 // Takes what can still be read out of a damaged index. It may be the only place that still has an agent's history.
 
-/** Reads from both ends up to the damage, then fetches one by one the rows that an SQL index still knows of. */
-function salvageTable(damaged: Database, db: Database, table: string): void {
-  // SQLite throws at the first damaged page.
-  const copyAll = (sql: string): boolean =>
-    succeeds(() => {
-      for (const row of damaged.prepare(sql).iterate()) copyRow(db, table, row, "IGNORE");
-    });
-  if (copyAll(`SELECT * FROM ${table} ORDER BY rowid`)) return;
-  copyAll(`SELECT * FROM ${table} ORDER BY rowid DESC`);
-  const byRowid = damaged.prepare(`SELECT * FROM ${table} WHERE rowid = ?`);
-  const known = damaged.prepare(`SELECT rowid AS n FROM ${table} INDEXED BY telemetry_${table}_ts ORDER BY ts`).all();
-  for (const { n = null } of known) {
-    // The row may lie in the damage.
-    const row = attempt(() => byRowid.get(n));
-    if (row) copyRow(db, table, row, "IGNORE");
+/** The rows up to the first damaged page, where SQLite throws. True if there was none. */
+function* rowsUntilDamage(damaged: Database, sql: string, ...params: SqlValue[]): Generator<Row, boolean> {
+  try {
+    yield* prepareRows(damaged, sql).iterate(...params);
+    return true;
+  } catch {
+    return false;
   }
 }
 
-/** The agent records that stand as lines in the file's bytes, for when the way to their pages is lost. */
-function* carveAgentRecords(data: Buffer): Generator<[TelemetryRecord, string]> {
+/** Reads from both ends up to the damage, then fetches one by one the rows that an SQL index still knows of. */
+function* salvageRows(damaged: Database, table: string): Generator<Row> {
+  if (yield* rowsUntilDamage(damaged, `SELECT * FROM ${table} ORDER BY rowid`)) return;
+  yield* rowsUntilDamage(damaged, `SELECT * FROM ${table} ORDER BY rowid DESC`);
+  const known = `SELECT rowid AS n FROM ${table} INDEXED BY telemetry_${table}_ts ORDER BY ts`;
+  for (const { n = null } of rowsUntilDamage(damaged, known)) {
+    yield* rowsUntilDamage(damaged, `SELECT * FROM ${table} WHERE rowid = ?`, n);
+  }
+}
+
+/** The agent records whose lines begin in a block of the file's bytes, for when the way to their pages is lost. */
+function* carveAgentRecords(bytes: Bytes, from: number): Generator<[TelemetryRecord, string]> {
   const START = '{"schemaVersion":';
-  for (let at = data.indexOf(START); at >= 0; at = data.indexOf(START, at + 1)) {
+  const data = bytes.read(from, READ_BLOCK_BYTES + 4096);
+  for (let at = data.indexOf(START); at >= 0 && at < READ_BLOCK_BYTES; at = data.indexOf(START, at + 1)) {
     const text = data.toString("utf8", at, at + 4096);
     if (!AGENT_LINE.test(text)) continue;
     for (let end = text.indexOf("}") + 1; end > 0; end = text.indexOf("}", end) + 1) {
@@ -10071,25 +10085,26 @@ function* carveAgentRecords(data: Buffer): Generator<[TelemetryRecord, string]> 
   }
 }
 
-/** Copies what SQLite can still read of a file. It throws if that is nothing. */
-function salvageTables(file: string, db: Database): void {
+/** Copies one row, or the records of one block, at each step. Copying them again changes nothing. */
+function* salvage(file: string, db: Database): Steps {
+  const bytes = openLogFile({ name: "", path: file });
   const damaged = new (needSqlite())(file);
-  // This lets SQLite open a file that is shorter than its header says.
-  succeeds(() => damaged.exec("PRAGMA writable_schema = ON"));
-  // The damage to one table must not cost the others.
-  for (const table of Object.keys(TABLES)) succeeds(() => salvageTable(damaged, db, table));
-  damaged.close();
-}
-
-/** Returns how many rows `db` has then. */
-function salvage(file: string, db: Database): number {
-  transaction(db, () => {
-    // If even its header is lost, the file's bytes are all that is left.
-    succeeds(() => salvageTables(file, db));
+  try {
+    // This lets SQLite open a file that is shorter than its header says. If even that is lost, its bytes are left.
+    succeeds(() => damaged.exec("PRAGMA writable_schema = ON"));
+    for (const table of Object.keys(TABLES)) {
+      // One damaged row must not cost the others.
+      for (const row of salvageRows(damaged, table)) yield succeeds(() => copyRow(db, table, row, "IGNORE"));
+    }
     const inserter = new Inserter(db);
-    for (const [record, line] of carveAgentRecords(fs.readFileSync(file))) insertAll(inserter.prepare(record, line));
-  });
-  return sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
+    for (let from = 0; from < bytes.size; from += READ_BLOCK_BYTES) {
+      for (const [record, line] of carveAgentRecords(bytes, from)) insertAll(inserter.prepare(record, line));
+      yield;
+    }
+  } finally {
+    bytes.close();
+    succeeds(() => damaged.close());
+  }
 }
 
 // ── Index file
@@ -10101,6 +10116,16 @@ type Access = { mode: "write" | "read" | "readOnly"; waitMs: number; ifLocked?: 
 /** For work that can be left for later. */
 const IN_PASSING: Access = { mode: "write", waitMs: 0 };
 const PATIENTLY: Access = { mode: "write", waitMs: 2000 };
+
+/** Ends the name of a corrupt index until all that can be read of it is in the new one, by this process or a later one. */
+const UNSAVED = ".unsaved";
+
+/** False if another process was first. */
+function renameDatabase(from: string, to: string): boolean {
+  const suffixes = ["-journal", "-wal", "-shm", ""].filter((suffix) => fs.existsSync(from + suffix));
+  for (const suffix of suffixes) fs.renameSync(from + suffix, to + suffix);
+  return suffixes.includes("");
+}
 
 function* inOneStep<T>(work: () => T): Steps<T> {
   yield;
@@ -10128,11 +10153,12 @@ class IndexFile {
   *use<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T> {
     for (let isRepaired = false; ; isRepaired = true) {
       try {
+        for (const _ of this.#finishRepairs(access)) yield;
         return yield* this.#connected(access, work);
       } catch (error) {
         if (isRepaired || !isSqliteError(error, SQLITE.corrupt)) throw error;
       }
-      this.#repair();
+      this.#moveAside();
     }
   }
 
@@ -10171,6 +10197,10 @@ class IndexFile {
     }
   }
 
+  unsavedFiles(): string[] {
+    return filesIn(path.dirname(this.path)).filter((name) => name.endsWith(UNSAVED));
+  }
+
   /** Undefined if there is no index. */
   modifiedAt(): number | undefined {
     try {
@@ -10203,19 +10233,31 @@ class IndexFile {
     }
   }
 
-  /** Moves a corrupt index aside, and begins a new one with what can be read of it. */
-  #repair(): void {
-    const aside = `${this.path}.corrupt-${Date.now()}`;
+  #moveAside(): void {
     this.repairs++;
     this.#legacySeen.clear();
-    for (const suffix of ["-journal", "-wal", "-shm", ""]) {
-      if (fs.existsSync(this.path + suffix)) fs.renameSync(this.path + suffix, aside + suffix);
+    renameDatabase(this.path, `${this.path}.corrupt-${Date.now()}${UNSAVED}`);
+  }
+
+  *#finishRepairs({ waitMs }: Access): Steps {
+    for (const file of this.unsavedFiles()) {
+      yield* this.#connected({ mode: "write", waitMs }, (db) => this.#refill(db, file));
     }
-    const refill = (db: Database): number => {
-      db.exec("PRAGMA synchronous = FULL");
-      return salvage(aside, db);
-    };
-    const saved = atOnce(this.#connected(PATIENTLY, (db) => inOneStep(() => refill(db))));
+  }
+
+  *#refill(db: Database, file: string): Steps {
+    const steps = salvage(file, db);
+    try {
+      // Once another process has finished this, it may `forget` rows, which must not come back.
+      const takeSlice = (): boolean => fs.existsSync(file) && !stepFor(steps, CHORE.sliceMs).done;
+      while (transaction(db, takeSlice)) yield;
+    } finally {
+      steps.return();
+    }
+    this.sync(db);
+    const aside = file.slice(0, -UNSAVED.length);
+    if (!renameDatabase(file, aside)) return;
+    const saved = sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
     const result = `${saved} rows were saved, and the rest is rebuilt from the log`;
     this.#core.failures.report("index", `the index was corrupt, and is now ${aside}; ${result}`);
   }
@@ -10579,7 +10621,8 @@ function* readPages(db: Database, table: string, detail: Detail, range: Range): 
   const id = table === EVENTS_TABLE ? "id" : `iif(${line} IS NULL AND length(id) < 16, '${table}:' || id, id)`;
   const within = `FROM ${table} WHERE ts >= ? AND ts < ?`;
   const pageEnd = db.prepare(`SELECT ts ${within} ORDER BY ts DESC LIMIT 1 OFFSET ${PAGE_ROWS}`);
-  const page = db.prepare(
+  const page = prepareRows(
+    db,
     `SELECT ${detail === "rows" ? "*," : ""} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
   );
   // With the space, `until` itself is in the range.
@@ -10601,7 +10644,7 @@ function* indexPages(
   ifLocked = "rows that only it has are left out",
 ): Generator<Page> {
   file.importLegacy();
-  if (file.modifiedAt() === undefined || !loadSqlite()) return;
+  if (!(file.modifiedAt() || file.unsavedFiles().length > 0) || !loadSqlite()) return;
   // Not opened read-only, which could not roll back what a killed writer left half done.
   const pages = file.tryUse({ mode: "read", waitMs: READ_WAIT_MS, ifLocked }, function* (db) {
     for (const table of Object.keys(TABLES)) yield* readPages(db, table, detail, range);
@@ -10613,8 +10656,11 @@ function indexStatus(index: Index): Status["index"] {
   const { file, engine } = index;
   const { stateRoot } = engine.settings.general;
   // Reading nothing shows whether it can be read.
-  Array.from(indexPages(index, "ids", { since: "~", until: "~", needle: "" }, ""));
-  const usual = file.modifiedAt() ? "ready" : "not made yet";
+  const probe = indexPages(index, "ids", { since: "~", until: "~", needle: "" }, "");
+  stepFor(probe, CHORE.briefMs);
+  probe.return(undefined);
+  const made = file.unsavedFiles().length > 0 ? "being repaired" : "ready";
+  const usual = file.modifiedAt() ? made : "not made yet";
   const state = loadSqlite() ? (file.trouble ?? usual) : "unavailable: no node:sqlite";
   const isLeft = (legacy: string): boolean => file.tryWrite((db) => legacyState(db, legacy, stateRoot)) !== "all";
   return {
@@ -11380,7 +11426,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
   const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
   const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
   // Ids count up, so a log comes before the span that holds its copy. SQLite lets the row at hand be changed.
-  for (const row of db.prepare(`SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
+  for (const row of prepareRows(db, `SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
     const { "forget.rowid": rowid = null, record_json: line } = row;
     const record = readRow(row, table);
     const left = record && eraser.erase(record);
