@@ -65,8 +65,8 @@ function fullSpan(): Figures {
 }
 
 /** What a hook records: one of each signal. */
-function hook(): Telemetry {
-  const t = ours();
+function hook(options?: TelemetryOptions): Telemetry {
+  const t = ours(options);
   t.span("hook", () => t.record({ category: "hook", name: "pre_commit" }));
   t.counter("hooks").add(1);
   return t;
@@ -74,8 +74,9 @@ function hook(): Telemetry {
 
 /** Stands for `count` runs of the hook, or for as many as fit in the milliseconds given. */
 async function hooks(): Promise<Figures> {
+  const quiet = { onError: (): void => undefined };
   let runs = 0;
-  for (; runs < count && performance.now() < Number(argument); runs++) await hook().shutdown();
+  for (; runs < count && performance.now() < Number(argument); runs++) await hook(quiet).shutdown();
   return { runs };
 }
 

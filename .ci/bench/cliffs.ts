@@ -29,7 +29,7 @@ const HUGE_MS = 100;
 const LIMIT_MS = scaledTo(30_000, 10_000);
 const EXIT_TIMEOUT_MS = scaledTo(2000, 300);
 /** For the runs of a hook that only make its backlog. Where each is slower than the last, they would take hours. */
-const BACKLOG_MS = scaledTo(300_000, 10_000);
+const BACKLOG_MS = scaledTo(540_000, 10_000);
 
 type Run = { count?: number; argument?: string | number; endpoint?: string; limitMs?: number };
 
