@@ -2475,6 +2475,13 @@ describe("a generated program", PARALLEL, () => {
     assert.equal(failures.length, 0, `${failures.length} of ${programs.length} programs fail, such as:\n${shortest}`);
   });
 
+  it("does not crash for a thenable that calls its error callback only if it was given one", async () => {
+    const { code, root } = await script(
+      `t.span("a", () => ({ then: (_, fail) => void fail?.(new Error("no")) })).then(() => {})`,
+    );
+    assert.deepEqual({ code, outcome: onDisk(root)[0].outcome }, { code: 0, outcome: "error" });
+  });
+
   it("has the same exit code with telemetry on and off, when nothing listens for rejections", async () => {
     const random = generator(SEED);
     const programs = range(1000).map((i) => generate(random, `P${i}`));
@@ -3641,6 +3648,21 @@ describe("leaving", PARALLEL, () => {
     await until(() => running.output.stdout);
     await untilOnDisk(running.root, 2);
     assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
+  });
+
+  it("flushes under timers that were mocked before the import", async (test) => {
+    const seen = await collector(test, (res, _, n) => n === 1 && refuse(503)(res));
+    const code = `import { mock } from "node:test";
+      mock.timers.enable();
+      const { createTelemetry } = await import("${pathToFileURL(STRIPPED)}");
+      for (const endpoint of ["${seen.url}", "http://127.0.0.1:${await closedPort()}"]) {
+        const t = createTelemetry({ endpoint, onError() {} });
+        console.log(await t.flush(t.log.info("a")));
+      }`;
+    assert.deepEqual(pick(await start([put(newPath(".mjs"), code)]), "code", "stdout"), {
+      code: 0,
+      stdout: "true\nfalse\n",
+    });
   });
 
   it("takes fifty instances without a warning, and they leave nothing behind", LINUX, async (test) => {

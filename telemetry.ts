@@ -57,7 +57,7 @@ const { types } = util;
 // Taken once, so that fake timers in a host's tests cannot stop the writing.
 const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
   process.getBuiltinModule("node:timers");
-const { performance } = globalThis;
+const { performance } = process.getBuiltinModule("node:perf_hooks");
 
 const VERSION = "0.3.0";
 
@@ -3985,6 +3985,14 @@ function wrapCallback(callback: unknown, onCall: (argument: unknown) => void, ot
 /** The methods by which a caller takes the result of a thenable, of a query builder, or of an LLM client's promise. */
 const THENABLE_METHODS = ["then", "catch", "finally", "exec", "asResponse", "withResponse"];
 
+/** Linters warn of an object with a plain key of this name, since it is seldom meant to be a thenable. This one is. */
+const THEN = "then";
+
+/** Stands for an error callback that the host did not give. It rejects only if the thenable passes its result on. */
+function passOnError(error: unknown): object {
+  return { [THEN]: (_: unknown, reject: Method) => reject(error) };
+}
+
 const thenableWatches = new WeakMap<object, ThenableWatch>();
 
 /** Calling `then` may start a thenable's work, as with a query builder. So we wait for the host's own call of it. */
@@ -4041,11 +4049,7 @@ class ThenableWatch {
       () => this.#finish("ok"),
       (value) => value,
     );
-    args[1] = wrapCallback(
-      onError,
-      (error) => this.#finish(judgeOutcome(error), error),
-      (error) => Promise.reject(error),
-    );
+    args[1] = wrapCallback(onError, (error) => this.#finish(judgeOutcome(error), error), passOnError);
     return this.#claim(call);
   }
 
@@ -6475,14 +6479,34 @@ function retryAfterMs(header = ""): number {
   return clamp(waitMs || 0, 0, BACKOFF.mostAskedMs);
 }
 
+/** Fake timers were in place before this file was loaded: a bound function of node:test's, or one of Sinon's or Jest's. */
+function areTimersFake(): boolean {
+  return setTimeout.name !== "setTimeout" || "clock" in setTimeout;
+}
+
+/** Rings after `ms` by the real clock, and keeps the process alive until then. Returns the undo. */
+function startRealTimer(ms: number, ring: () => void): () => void {
+  const waitAsync = fieldOf(Atomics, "waitAsync");
+  if (!areTimersFake() || !isFunction(waitAsync)) {
+    const timer = setTimeout(ring, ms);
+    return () => clearTimeout(timer);
+  }
+  const cell = new Int32Array(new SharedArrayBuffer(4));
+  // Such a wait keeps no process alive, but a port with a listener does.
+  const { port1 } = new (process.getBuiltinModule("node:worker_threads").MessageChannel)();
+  port1.on("message", noop);
+  void Promise.resolve(fieldOf(waitAsync(cell, 0, 0, ms), "value")).then(ring);
+  return undoAll([() => Atomics.notify(cell, 0), () => port1.close()]);
+}
+
 /** Waits for `work`, or for `ms` at most, and keeps the process alive meanwhile. */
 async function waitFor(work: Promise<unknown> | undefined, ms: number): Promise<void> {
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  const timeout = new Promise((resolve) => {
-    timer = setTimeout(resolve, clamp(Math.ceil(ms), 1, MAX_TIMER_MS));
+  let stop = noop;
+  const timeout = new Promise<void>((resolve) => {
+    stop = startRealTimer(clamp(Math.ceil(ms), 1, MAX_TIMER_MS), resolve);
   });
   await Promise.race([work ?? timeout, timeout]);
-  clearTimeout(timer);
+  stop();
 }
 
 function exportOff(off: string | null): ExportStatus {
