@@ -990,6 +990,86 @@ describe("redaction", () => {
     assert.deepEqual(last().metadata, { plain, json: JSON.stringify(plain[0]) });
   });
 
+  /** Each form in which a value may be logged. A key in `kept` must still have its value, and no "diary" be left. */
+  function assertOnlyContentGoes(t, value, kept = {}) {
+    const json = JSON.stringify(value);
+    const forms = [value, { inner: [value] }, { json }, { pretty: JSON.stringify(value, null, 2) }];
+    for (const metadata of [...forms, { said: `a 5" disk: ${json} at last` }, { cut: json.slice(0, -1) }]) {
+      t.record({ ...EVENT, metadata });
+      const line = JSON.stringify(t.query({ limit: 1 })[0]).replace(/\\n|[\\ ]/g, "");
+      assert.doesNotMatch(line, /diary/);
+      for (const [key, text] of Object.entries(kept))
+        assert.ok(line.includes(`"${key}":"${text}"`), `${key} in ${line}`);
+    }
+  }
+
+  it("takes all text in a model's object for content, but for what is known to be harmless", (test) => {
+    const { t } = instance(test);
+    const D = "diary";
+    const data = { name: D, id: D, type: D, status: D };
+    const cases = [
+      [{ type: "file_search_call", id: "fs_1", queries: [D], results: [{ text: D }] }, { id: "fs_1" }],
+      [
+        { type: "code_interpreter_call", status: "failed", code: D, outputs: [{ type: "logs", logs: D }] },
+        { status: "failed" },
+      ],
+      [
+        { object: "chat.completion", choices: [{ message: { role: "assistant", reasoning: D } }] },
+        { role: "assistant", object: "chat.completion" },
+      ],
+      [
+        {
+          object: "response",
+          output: [{ type: "next_years_item", novel: { words: [D] } }],
+          error: { message: "busy" },
+        },
+        { message: "busy" },
+      ],
+      [{ type: "next_years_call", call_id: "call_8Hq2", novel: D }, { call_id: "call_8Hq2" }],
+      [{ type: "message_delta", delta: { stop_reason: "end_turn", stop_sequence: D } }, { stop_reason: "end_turn" }],
+      [{ type: "tool_use", name: "search", input: data }, { name: "search" }],
+      [
+        { model: "m", max_tokens: 9, messages: [], tools: [{ name: "f", description: D }] },
+        { model: "m", name: "f" },
+      ],
+      [
+        { modelVersion: "g", candidates: [{ finishReason: "STOP", groundingMetadata: { webSearchQueries: [D] } }] },
+        { finishReason: "STOP" },
+      ],
+      [{ functionResponse: { name: "f", response: data } }, { name: "f" }],
+      [{ executableCode: { code: D } }],
+      [
+        { output: { message: { content: [{ text: D }] } }, stopReason: "end_turn", trace: { guardrail: [D] } },
+        { stopReason: "end_turn" },
+      ],
+      [{ contentBlockDelta: { contentBlockIndex: 0, delta: { toolUse: { input: D } } } }],
+      [{ "gen_ai.prompt.variable.user_name": D, "gen_ai.prompt.variable.id": D, "mcp.request.argument.query": D }],
+      [{ "langfuse.observation.status_message": "timeout" }, { "langfuse.observation.status_message": "timeout" }],
+    ];
+    for (const [value, kept] of cases) assertOnlyContentGoes(t, value, kept);
+  });
+
+  it("leaves a user's own objects as they are, and their JSON byte for byte", (test) => {
+    const { t, last } = instance(test);
+    const own = [
+      { model: "Corolla", type: "sedan", color: "dark blue", system: "hybrid" },
+      { type: "phone_call", call_id: "c_18", status: "completed", result: "left a voicemail" },
+      { type: "text", name: "city", label: "Your city", value: "Lyon" },
+      { role: "user", plan: "Team yearly" },
+      { model: "gpt-4o", finishReason: "stop", route: "/chat" },
+      range(100).map(() => ({ instructions: "stir" })),
+    ];
+    const metadata = { own, texts: own.map((value) => JSON.stringify(value, null, 1).replace("Lyon", "Ly\\u006fn")) };
+    t.record({ ...EVENT, metadata });
+    assert.deepEqual(last().metadata, metadata);
+  });
+
+  it("applies the user's keys to JSON text too", (test) => {
+    const { t, last } = instance(test, { redact: { keys: ["ssn"], allow: ["prompt"] } });
+    t.log.info('{"ssn": "123", "prompt": "hi"}');
+    assert.equal(last().message, `{"ssn": "${REDACTED}", "prompt": "hi"}`);
+  });
+
   it("knows secrets by a variable's name, and by the flags of common commands", (test) => {
     const { t, last } = instance(test);
     const variables =

@@ -1123,6 +1123,16 @@ function anyOf(...choices: string[]): string {
   return `(?:${choices.join("|")})`;
 }
 
+function words(text: string): string[] {
+  return text.split(/\s+/);
+}
+
+/** As `api_key` for apiKey, API-KEY and api.key. */
+function snakeCase(text: string): string {
+  const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
+  return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
+}
+
 /** A key in snake_case holds content if it ends in one of these. */
 const CONTENT_ENDINGS = [
   "prompts?",
@@ -1159,6 +1169,7 @@ const LLM_NAMESPACES = [
   "db.query.result.",
   "db.query.embeddings.",
   "db.vector.",
+  "mcp.request.argument.",
   "mcp.response.",
   "langfuse.",
 ];
@@ -1178,145 +1189,160 @@ const OPENINFERENCE_WORDS = [
   "evaluations",
   "trace",
 ];
-/** The harmless keys in those namespaces, by their last words in snake_case. */
-const HARMLESS_LLM_ENDINGS = [
-  "ids?",
-  "name",
-  "model",
-  "provider",
-  "vendor",
-  "(?:ai|llm)_system",
-  "kind",
-  "type",
-  "role",
-  "version",
-  "level",
-  "(?:finish|stop)_reasons?",
-  "(?:usage|cost)_details",
-  "timestamp",
-  "start_time",
-  "service_tier",
-  "environment",
-  "release",
-];
-const IS_HARMLESS_LLM_KEY = new RegExp(`(?:^|_)${anyOf(...HARMLESS_LLM_ENDINGS)}$`);
-/** Below these words, keys are the user's choice and tell nothing. Only an id stays. */
-const FREE_LLM_WORDS = ["metadata", "context", "headers", "properties"];
+/** The keys whose text is harmless in a model's data, by their last words in snake_case. */
+const HARMLESS_ENDING = anyOf(
+  ...words("ids? model provider vendor (?:ai|llm)_system kind type role version level status status_message timestamp"),
+  ...words(
+    "(?:finish|stop|block|completion)_reasons? (?:usage|cost)_details start_time service_tier environment release",
+  ),
+);
+const IS_HARMLESS_IN_NAMESPACE = new RegExp(`(?:^|_)(?:${HARMLESS_ENDING}|name)$`);
+const IS_HARMLESS_IN_OBJECT = new RegExp(
+  `(?:^|_)(?:${HARMLESS_ENDING}|(?:tool|server|model)_(?:name|label|choice)|fingerprint|effort|format|state|outcome|at)$`,
+);
+/** Below these words, keys are the user's choice and tell nothing. Below the first kind, an id stays all the same. */
+const USERS_LABELS = words("metadata context headers properties attributes");
+const USERS_DATA = words("variable variables argument arguments args env json");
 
 /** For a key in one of those namespaces, in snake_case. */
 function isLlmContent(name: string): boolean {
-  if (name.split("_").some((word) => FREE_LLM_WORDS.includes(word))) return !name.endsWith("_id");
-  return !IS_HARMLESS_LLM_KEY.test(name);
+  const parts = name.split("_");
+  if (parts.some((word) => USERS_DATA.includes(word))) return true;
+  if (parts.some((word) => USERS_LABELS.includes(word))) return !name.endsWith("_id");
+  return !IS_HARMLESS_IN_NAMESPACE.test(name);
 }
 
-/** The `type` of a part of a prompt, an answer or a stream, with OpenAI, Anthropic and the AI SDK. */
-const PART_TYPE = anyOf(
-  "(?:\\w+_)?text",
-  "reasoning",
-  "thinking",
-  "refusal",
-  "(?:\\w+_)?tool_(?:use|result)",
-  "\\w+_call(?:_output)?",
-  "tool-[\\w-]+",
-  "\\w+[_-]delta",
-  "response\\.[\\w.]+",
+/** The `type` or `object` that only a model's data has. */
+const IS_MODEL_TYPE = new RegExp(
+  `^${anyOf(
+    // OpenAI's answers, items, parts and events
+    ...words(String.raw`chat\.completion[\w.]* text_completion response (?:thread|realtime)\.(?:message|run|item|response)[\w.]*
+      \w*(?:function|tool|computer|shell|patch|search|interpreter|generation|mcp|execution|context)_call \w+_call_output
+      mcp_(?:list|approval)_\w+ (?:input|output|summary|reasoning)_(?:text|audio|image|file) (?:conversation\.item|transcript\.text)\.[\w.]+
+      response\.(?:output|content|text|refusal|audio|reasoning|\w+_call|mcp|creat|in_|complet|incomplete|fail|done)[\w.]*`),
+    // Anthropic's blocks and events, and the steps of Gemini's interactions
+    ...words(String.raw`\w*tool_(?:use|result) redacted_thinking message_(?:start|delta) content_block_\w+ model_output
+      (?:text|json|input_json|thinking|citations|arguments)_delta (?:function|search|\w+_search|\w*execution)_result`),
+    // The AI SDK's parts
+    String.raw`(?:text|reasoning)-delta|start-step|tool-(?:call|result|error|(?:input|output)-\w+)`,
+  )}$`,
 );
-const IS_PART_TYPE = new RegExp(`^${PART_TYPE}$`);
 
-/** Keys that hold a prompt, an answer or a tool's data only in an object of some shape. Elsewhere they stay. */
-interface ContentShape {
-  keys: string[];
-  /** Truthy if the object that holds the key has the shape. `outer` is the object around that one. */
-  fits(holder: Dictionary, outer: Dictionary): unknown;
+/** An object is a model's if it has text or objects under a key of `holds`, and `beside` that one of the other keys. */
+const MODEL_SHAPES: { holds: string; beside: string; type?: RegExp }[] = [
+  // Requests
+  { holds: "input instructions prompt messages contents", beside: "model modelId generationConfig inferenceConfig" },
+  { holds: "input instructions system", beside: "messages prompt" },
+  { holds: "system prompt messages", beside: "max_tokens max_gen_len" },
+  { holds: "instructions", beside: "input" },
+  { holds: "body promptVariables", beside: "modelId" },
+  { holds: "inputText texts message", beside: "textGenerationConfig dimensions input_type chat_history" },
+  // Answers
+  {
+    holds: "text content delta object output _output reasoningText outputText generation",
+    beside: "finishReason finish_reason stopReason stop_reason completionReason totalUsage contentBlockIndex",
+  },
+  { holds: "text candidates", beside: "usageMetadata modelVersion responseId candidates thought segments" },
+  { holds: "value values url", beside: "embedding embeddings revised_prompt sourceType sourceId" },
+  // Calls of tools
+  { holds: "input inputTextDelta output args arguments result", beside: "toolName toolCallId toolUseId" },
+  // Parts whose type is an ordinary word
+  { holds: "text thinking summary refusal", beside: "type", type: /^(?:text|reasoning|thinking|thought|refusal)$/ },
+  { holds: "rawValue object encrypted_content", beside: "type", type: /^(?:raw|object|compaction)$/ },
+  { holds: "data", beside: "mimeType mime_type mediaType", type: /^(?:image|audio|video|document|file)$/ },
+  { holds: "transcript delta audio session b64_json", beside: "type", type: /^(?:session|input_audio|image_\w+)\w*\./ },
+];
+const ROLES = words("system developer user assistant tool function model");
+
+function hasText(value: unknown): boolean {
+  return typeof value === "string" || isObject(value);
 }
 
-const CONTENT_SHAPES: ContentShape[] = [
-  // A request: { model, instructions, input } or { system, messages }
-  {
-    keys: ["instructions", "input"],
-    fits: ({ model, messages, prompt, instructions, input }) => model ?? messages ?? prompt ?? (instructions && input),
-  },
-  { keys: ["system"], fits: ({ messages, prompt, max_tokens }) => messages ?? prompt ?? max_tokens },
-  // A part: { type: "tool_use", input }
-  {
-    keys: [
-      "text",
-      "thinking",
-      "refusal",
-      "delta",
-      "textDelta",
-      "partial_json",
-      "input",
-      "output",
-      "arguments",
-      "args",
-      "result",
+/** For each key that may give an object away as a model's, what else must be true of the object. */
+function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
+  const isType = (value: unknown): boolean =>
+    typeof value === "string" && value.length < 80 && IS_MODEL_TYPE.test(value);
+  const signs: [string, (object: Dictionary) => unknown][] = [
+    ["type", ({ type, call_id }) => isType(type) || String(call_id).startsWith("call_")],
+    ["object", ({ object }) => isType(object)],
+    [
+      "role",
+      (it) =>
+        isOneOf(ROLES, fieldOf(it, "role")) &&
+        words("content parts tool_calls refusal reasoning").some((key) => key in it),
     ],
-    fits: ({ type, toolName }) => toolName ?? (typeof type === "string" && IS_PART_TYPE.test(type)),
-  },
-  // An answer: { text, finishReason }
-  {
-    keys: ["text", "reasoningText", "object", "output", "_output"],
-    fits(holder) {
-      const { finishReason, totalUsage, candidates } = holder;
-      return finishReason ?? totalUsage ?? candidates ?? "finish_reason" in holder;
-    },
-  },
-  // A message: { role, parts: [{ text }] }
-  { keys: ["parts", "refusal"], fits: ({ role, parts }) => role ?? (isList(parts) && fieldOf(parts[0], "text")) },
-  // A tool call: { name, arguments } or { functionCall: { args } }
-  {
-    keys: ["arguments"],
-    fits: (holder, outer) =>
-      !isList(fieldOf(holder, "arguments")) && (fieldOf(holder, "name") ?? fieldOf(outer, "function") === holder),
-  },
-  {
-    keys: ["args", "response"],
-    fits: (holder, { functionCall, functionResponse }) => functionCall === holder || functionResponse === holder,
-  },
-];
+    ["parts", ({ parts }) => isList(parts) && fieldOf(parts[0], "text")],
+    ["arguments", ({ name, arguments: given }) => name && !isList(given)],
+    ["function", (it) => fieldOf(fieldOf(it, "function"), "arguments")],
+    // Anthropic's and Bedrock's images and documents
+    ["source", ({ source, format }) => fieldOf(source, "media_type") ?? (format && isObject(source))],
+    ["file", ({ type, file }) => type === "file" && fieldOf(file, "mediaType")],
+  ];
+  for (const { holds, beside, type = /(?:)/ } of MODEL_SHAPES) {
+    const others = words(beside);
+    for (const key of words(holds)) {
+      signs.push([
+        key,
+        (it) =>
+          others.some((other) => other !== key && other in it) &&
+          hasText(it[key]) &&
+          type.test(String(fieldOf(it, "type"))),
+      ]);
+    }
+  }
+  return new Map(signs.map(([key]) => [key, signs.flatMap(([other, test]) => (other === key ? test : []))]));
+}
 
-/** In JSON text, the shape cannot be seen. One of these keys anywhere in the text must do as a sign of it. */
-const JSON_SIGNS = [
-  "model",
-  "messages",
-  "choices",
-  "candidates",
-  "toolName",
-  "parts",
-  "tool_calls",
-  "output_text",
-  "systemInstruction",
-  "structuredContent",
-  "toolUseResult",
-];
-const LLM_JSON = new RegExp(
-  anyOf(
-    `"${anyOf(...JSON_SIGNS)}\\\\?" ?:`,
-    '"role\\\\?" ?: ?\\\\?"(?:assistant|system|model|tool)',
-    '"instructions":.{0,4000}"input":',
-    `"type" ?: ?"${PART_TYPE}"`,
-  ),
+const modelSigns = once(listModelSigns);
+
+/** Gemini and Bedrock give their parts no type, but put each under a key of its own. */
+const MODEL_PART_KEYS = new Set(
+  words(`functionCall functionCalls functionResponse functionResponses inlineData fileData executableCode
+    codeExecutionResult audioTranscription serverContent realtimeInput toolCall toolUse guardContent citationsContent textToImageParams`),
 );
-/** The keys that hold content in such text. */
-const JSON_CONTENT = anyOf(
-  "instructions",
-  "input",
-  "prompt",
-  "system(?:Instruction)?",
-  "contents",
-  "(?:output_)?text",
-  "thinking",
-  "reasoning_content",
-  "arguments",
-  "args",
-  "output",
-  "result",
-  "delta",
-  "partial_json",
-  "structuredContent",
-  "toolUseResult",
-);
+
+/**
+ * Where a value stands. Text is content in a "model" object, and stays in an "ordinary" one or under a "harmless" key.
+ * A "payload" is a tool's or the user's own data, which is all "content" unless it is a model's object in turn.
+ */
+type Realm = "ordinary" | "model" | "harmless" | "payload" | "content";
+
+function isContentIn(realm: Realm): boolean {
+  return realm !== "ordinary" && realm !== "harmless";
+}
+
+/** The realm within an object that has these keys. */
+function enterRealm(object: Dictionary, keys: string[], around: Realm): Realm {
+  if (around === "model" || around === "harmless") return "model";
+  const signs = modelSigns();
+  const isModels = keys.some((key) => signs.get(key)?.some((test) => peek(() => test(object))));
+  if (isModels && around !== "content") return "model";
+  return around === "ordinary" ? around : "content";
+}
+
+/** The realm of what an object holds under a key. */
+function realmUnder(holder: Dictionary, key: string, within: Realm): Realm {
+  if (within === "model") return judgeModelKey(holder, key);
+  return within === "ordinary" && MODEL_PART_KEYS.has(key) ? "model" : within;
+}
+
+function judgeModelKey(holder: Dictionary, key: string): Realm {
+  const name = snakeCase(key.slice(-200));
+  const last = name.slice(name.lastIndexOf("_") + 1);
+  if (/(?:^|_)(?:errors?|exception)(?:_|$)|usage|^incomplete_details$/.test(name)) return "ordinary";
+  // A message's name is a person's, and a document's is a file's.
+  if (key === "name") return "role" in holder || "source" in holder || "uri" in holder ? "model" : "harmless";
+  // OpenAI names a kind of object there, and the AI SDK has the whole answer.
+  if (key === "object")
+    return peek(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder))
+      ? "harmless"
+      : "payload";
+  const isToolsResponse = key === "response" && ("name" in holder || "id" in holder);
+  if (isToolsResponse || [...USERS_LABELS, ...USERS_DATA, "input", "output", "result", "data"].includes(last)) {
+    return "payload";
+  }
+  return IS_HARMLESS_IN_OBJECT.test(name) ? "harmless" : "model";
+}
 
 // ── Redaction
 // What counts as a secret, by its key or by its look. Every pattern runs in linear time.
@@ -1567,11 +1593,6 @@ const SECRET_FLAG = new RegExp(`^--?[\\w-]{0,40}${SECRET_WORD}${SECRET_ENDING}$`
 const IS_SECRET_VARIABLE = new RegExp(`(?:${SECRET_VARIABLE}|OTLP_\\w*HEADERS)$`);
 const IS_CAUSE = new RegExp(`^${anyOf(...CAUSES)}\\W?$`, "i");
 
-/** One character within a JSON string. */
-const JSON_TEXT = '(?:[^"\\\\]|\\\\[\\s\\S])';
-/** What is within an object's braces, to a depth. */
-const jsonInside = (depth: number): string =>
-  `(?:[^{}"]|"${JSON_TEXT}*"${depth ? `|\\{${jsonInside(depth - 1)}\\}` : ""})*`;
 const ARGUMENTS = "(?: [^\\s|;&]{1,200}){0,20}?";
 /** The short flags by which some commands take a password, as in `mysql -u me -pX` or `docker login -p X`. */
 const PASSWORD_FLAG = new RegExp(
@@ -1609,12 +1630,6 @@ function passesLuhn(text: string): boolean {
   const digits = [...text.replace(/\D/g, "")].reverse().map(Number);
   const doubled = digits.map((digit, i) => (i % 2 === 1 ? digit * 2 : digit));
   return sum(doubled.map((value) => (value > 9 ? value - 9 : value))) % 10 === 0;
-}
-
-/** As `api_key` for apiKey, API-KEY and api.key. */
-function snakeCase(text: string): string {
-  const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
-  return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
 }
 
 /** A key that ends in one of these names a number that is no card's, unless it also speaks of cards. */
@@ -1780,36 +1795,7 @@ const VALUE_RULES: ValueRule[] = [
     leaves: "OTEL_EXPORTER_OTLP_HEADERS is not set",
     pattern: /OTLP_\w{0,8}HEADERS\\?["']?[=:] ?\\?["']?([^\s"']+(?: [^\s"'=]*\d[^\s"']*)?)/g,
   },
-  {
-    // JSON text within JSON text, as in a stringified axios error. The rest of the inner text goes.
-    id: "content",
-    hint: '" ?:',
-    takes: '"{\\"model\\":\\"m\\",\\"input\\":\\"my diary\\"}"',
-    leaves: '"{\\"input\\":\\"a.csv\\"}"',
-    pattern: new RegExp(`\\\\"(?:${JSON_CONTENT}|content)\\\\" ?: ?(${JSON_TEXT}+)`, "g"),
-    confirm: (_, { input }) => LLM_JSON.test(input),
-  },
-  {
-    id: "content",
-    hint: '" ?:',
-    takes: '{"model":"m","input":"my diary"}',
-    leaves: '{"system":"linux","input":"a.csv"}',
-    pattern: new RegExp(
-      `"(?:${JSON_CONTENT})" ?: ?(?:["{]|\\[(?="))((?<=")${JSON_TEXT}+|(?<=\\[)(?:"${JSON_TEXT}*"?,? ?)+|` +
-        `(?<!"delta" ?: ?\\{)(?<=\\{)(?:${jsonInside(5)}(?=\\})|[\\s\\S]+))`,
-      "g",
-    ),
-    // Behind a value this long, the sign may be out of sight.
-    confirm: (secret, { input }) => secret.length > LIMITS.text || LLM_JSON.test(input),
-  },
   { id: "flag", hint: " -[pa]", takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
-  {
-    id: "content",
-    hint: '" ?:',
-    takes: '{"content":"my diary"}',
-    leaves: '{"contentType":"text"}',
-    pattern: /"(?:\w{0,20}prompt|content)" ?: ?"((?:[^"\\]|\\.)+)/gi,
-  },
   {
     id: "flag",
     hint: "-(?<![^\\s\"']-)",
@@ -1852,8 +1838,11 @@ const VALUE_RULES: ValueRule[] = [
   },
 ];
 
-/** Text that fails this one test holds nothing for any rule above, and no surrogate. Most text does. */
-const SUSPECT = new RegExp([...new Set(VALUE_RULES.map(({ hint }) => hint)), "[\\ud800-\\udfff]"].join("|"), "i");
+/** Text that fails this one test holds nothing for any rule above, no JSON and no surrogate. Most text does. */
+const SUSPECT = new RegExp(
+  [...new Set(VALUE_RULES.map(({ hint }) => hint)), '" ?:', "[\\ud800-\\udfff]"].join("|"),
+  "i",
+);
 const compileHint = cached((hint) => new RegExp(hint, "i"));
 /** A stack's message changes, but its frames come again and again. No hint reaches across a line. */
 const FIRST_FRAME = "\n    at ";
@@ -1891,7 +1880,7 @@ interface KeyVerdict {
     | "content"
     // The same, but lists and objects of numbers stay too.
     | "llm"
-    // It is content in an object of some shape.
+    // It is a secret in an object of some shape.
     | "shaped"
     // The user has said to leave it alone.
     | "allowed"
@@ -1950,6 +1939,49 @@ function findSecrets(
   }
 }
 
+/** An object or a list in JSON text. `key` is what its `outer` one holds it under. */
+type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; realm?: Realm };
+/** A string in it, as it is written between its quotes. */
+type JsonString = { text: string; start: number; isCut: boolean; holder: JsonNode; key: string };
+
+/** A string, with the colon that makes it a key, or a bracket. The text may end within a string. */
+const JSON_TOKEN = /"((?:[^"\\\n]|\\.)*)("\s*:|")?|[{}[\]]/g;
+
+/**
+ * The strings of the JSON in a text, and the objects that they stand in. `JSON.parse` would not say where they are, and
+ * would refuse JSON that was cut, or that stands among other words.
+ */
+function scanJson(text: string): JsonString[] {
+  const strings: JsonString[] = [];
+  let holder: JsonNode = { value: Object.create(null) as Dictionary, key: "" };
+  let key = "";
+  const put = (value: unknown): void => {
+    if (isList(holder.value)) holder.value.push(value);
+    else holder.value[key] = value;
+  };
+  // A quote in the words before it must not open a string.
+  JSON_TOKEN.lastIndex = Math.max(0, text.search(/[{[][\s{[]{0,40}"[^"\\]{0,200}"|"[\w.-]{1,200}" ?:/));
+  for (let token = JSON_TOKEN.exec(text); token; token = JSON_TOKEN.exec(text)) {
+    const [sign, inside, end] = token;
+    if (sign === "{" || sign === "[") {
+      const value = sign === "[" ? [] : (Object.create(null) as Dictionary);
+      put(value);
+      holder = { value, outer: holder, key };
+    } else if (inside === undefined) {
+      key = holder.key;
+      holder = holder.outer ?? holder;
+    } else if (end?.endsWith(":")) {
+      key = inside;
+      // What it holds may be a number, which is no token.
+      put(0);
+    } else {
+      put(inside);
+      strings.push({ text: inside, start: token.index + 1, isCut: !end, holder, key });
+    }
+  }
+  return strings;
+}
+
 /** A pattern for a path with either slash, whose other signs may be percent-encoded, as in `file:///c%3A/Users`. */
 function pathPattern(file: string): string {
   const plainOrEncoded = (sign: string): string => {
@@ -2004,20 +2036,18 @@ class Redactor {
     });
   }
 
-  /** What a key that is judged as "shaped" holds in this very object. `outer` is the object around that one. */
-  kindByShape(holder: Dictionary, key: string, outer: unknown): KeyVerdict["kind"] {
-    return peek(() => this.#kindByShape(holder, key, isObject(outer) ? outer : {})) ?? "plain";
-  }
-
-  #kindByShape(holder: Dictionary, key: string, outer: Dictionary): KeyVerdict["kind"] {
-    if (key.toLowerCase() === "value") {
-      // As in `{ name: "DB_PASSWORD", value }`.
-      const label = ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null);
-      if (typeof label === "string" && this.judge(label).kind === "secret") return "secret";
-    }
+  /** What a key holds in this very object. `outer` is the object around that one. */
+  kindIn(holder: Dictionary, key: string, kind: KeyVerdict["kind"], outer: unknown): KeyVerdict["kind"] {
+    if (kind !== "shaped") return kind;
     // As in axios's `{ params: { key } }`.
-    if (key === "key" && fieldOf(outer, "params") === holder) return "secret";
-    return CONTENT_SHAPES.some(({ keys, fits }) => keys.includes(key) && fits(holder, outer)) ? "content" : "plain";
+    if (key === "key" && peek(() => fieldOf(outer, "params")) === holder) return "secret";
+    // As in `{ name: "DB_PASSWORD", value }`.
+    const label = peek(() =>
+      ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null),
+    );
+    return key.toLowerCase() === "value" && typeof label === "string" && this.judge(label).kind === "secret"
+      ? "secret"
+      : "plain";
   }
 
   /** The keys that hold content among the attributes of an OpenInference span. */
@@ -2071,6 +2101,7 @@ class Redactor {
     const finds: Find[] = [];
     for (const rule of rulesFor(text)) findSecrets(text, rule, finds);
     for (const pattern of this.#patterns) findSecrets(text, { id: "custom", pattern }, finds);
+    finds.push(...this.#findInJson(text));
     let result = "";
     let at = 0;
     for (const { id, start, end } of finds.sort((a, b) => a.start - b.start)) {
@@ -2083,6 +2114,40 @@ class Redactor {
       at = Math.max(at, end);
     }
     return result + text.slice(at, Math.max(at, keep));
+  }
+
+  /** Judges the strings of JSON text by the rules for objects. */
+  #findInJson(text: string): Find[] {
+    if (!/" ?:/.test(text)) return [];
+    return scanJson(text).flatMap(({ text: inside, start, isCut, holder, key }) => {
+      if (inside === "" || inside === REDACTED) return [];
+      const place = { start, end: start + inside.length };
+      const { value, outer } = holder;
+      const kind = this.kindIn(value as Dictionary, key, this.judge(key).kind, outer?.value);
+      if (kind === "secret") return isHidden(key, inside, kind) ? { id: "secret_key", ...place } : [];
+      // Behind a value this long, the key that tells what it is may be out of sight.
+      const mayBeContent = isCut && inside.length > LIMITS.text && modelSigns().has(key);
+      // The text may be JSON in turn, as in a stringified axios error, and may have lost its first quote.
+      const inner = `${text[start - 2] === "\\" ? '"' : ""}${inside.replace(/\\(.)/g, "$1")}`;
+      const isContent = mayBeContent || isContentIn(this.#realmInJson(holder, key));
+      return isContent || this.#findInJson(inner).some(({ id }) => id === "content") ? { id: "content", ...place } : [];
+    });
+  }
+
+  /** The realm of what a node holds under a key. */
+  #realmInJson(node: JsonNode, key: string, depth = 0): Realm {
+    const { value, outer } = node;
+    // What lies this deep may be anything.
+    if (depth > 100) return "content";
+    if (!node.realm) {
+      const around = outer ? this.#realmInJson(outer, node.key, depth + 1) : "ordinary";
+      node.realm = isList(value) ? around : enterRealm(value, Object.keys(value), around);
+    }
+    if (isList(value)) return node.realm;
+    const { kind } = this.judge(key);
+    if (kind === "allowed") return "ordinary";
+    const isContentKey = kind === "content" || kind === "llm" || kind === "secret";
+    return isContentKey && node.realm !== "content" ? "payload" : realmUnder(value, key, node.realm);
   }
 
   #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
@@ -2100,7 +2165,6 @@ class Redactor {
     const isHinted = compileHint(`${WORD_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (isLlmKey && isLlmContent(name)) return "llm";
-    if (CONTENT_SHAPES.some(({ keys }) => keys.includes(key))) return "shaped";
     if (["key", "Key", "value", "Value"].includes(key)) return "shaped";
     if (name.split("_").some((word) => ERROR_WORDS.includes(word))) return "error";
     return IS_ID_KEY.test(name) ? "id" : "plain";
@@ -2294,18 +2358,18 @@ class Sanitiser extends TextSanitiser {
     return sanitiser.#metadata;
   }
 
-  value(value: unknown, depth = 1): Json | undefined {
+  value(value: unknown, depth = 1, realm: Realm = "ordinary"): Json | undefined {
     this.#size += 4;
     switch (typeof value) {
       case "string":
-        return this.#textValue(value);
+        return isContentIn(realm) ? this.note("content_key") : this.#textValue(value);
       case "number":
         return Number.isFinite(value) ? value : String(value);
       case "boolean":
       case "undefined":
         return value;
       case "object":
-        return value && this.#container(value, depth);
+        return value && this.#container(value, depth, realm);
       default:
         return this.#textValue(typeof value === "function" ? `[Function ${value.name}]` : String(value));
     }
@@ -2333,19 +2397,22 @@ class Sanitiser extends TextSanitiser {
     return this.text(`[Unreadable: ${messageOf(error)}]`, 200);
   }
 
-  #container(value: object, depth: number): Json | undefined {
+  #container(value: object, depth: number, realm: Realm): Json | undefined {
     if (this.#ancestors.includes(value)) return "[Circular]";
     this.#ancestors.push(value);
     try {
       const source = simplify(value);
-      if (!isObject(source)) return this.value(source);
+      if (!isObject(source)) return this.value(source, depth, realm);
       if (depth > LIMITS.depth || this.#size > this.#full) {
         this.truncated = true;
         return "[Truncated]";
       }
-      if (Array.isArray(source)) return this.#list(source, depth);
+      if (Array.isArray(source)) return this.#list(source, depth, realm);
       const copy: JsonObject = {};
-      this.#copy(source, copy, depth, 0);
+      // The keys of a tool's data are data too.
+      const isPayload = realm === "payload" && enterRealm(source, Object.keys(source), realm) === "content";
+      if (isPayload && !holdsNoText(source)) return this.note("content_key");
+      this.#copy(source, copy, depth, 0, realm);
       return copy;
     } catch (error) {
       return this.#unreadable(error);
@@ -2354,10 +2421,10 @@ class Sanitiser extends TextSanitiser {
     }
   }
 
-  #list(source: unknown[], depth: number): Json[] {
+  #list(source: unknown[], depth: number, realm: Realm): Json[] {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.#size <= this.#full) {
-      const item = this.#read(source, copy.length, "plain", depth) ?? null;
+      const item = this.#read(source, copy.length, "plain", depth, realm) ?? null;
       copy.push(this.redactor.followsSecretName(copy, item) ? this.note("flag") : item);
     }
     if (copy.length < source.length) this.truncated = true;
@@ -2365,16 +2432,25 @@ class Sanitiser extends TextSanitiser {
   }
 
   /** Copies keys into `target`, which has `count` of them, and returns how many it has then. */
-  #copy(source: Dictionary, target: JsonObject, depth: number, count: number): number {
+  #copy(source: Dictionary, target: JsonObject, depth: number, count: number, around: Realm = "ordinary"): number {
     const isFailure = constructorOf(source) !== Object && isError(source);
     const isTop = depth === 1;
     let total = count;
-    for (const key of listKeys(source, isFailure)) {
+    const keys = listKeys(source, isFailure);
+    // An error's message and stack stay, whatever was put on it.
+    const realm = isFailure ? "ordinary" : enterRealm(source, keys, around);
+    for (const key of keys) {
       if (isTop && this.#takeMark(source, key)) continue;
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
       const { kind, clean } = this.redactor.judge(key);
-      const value = this.#read(source, key, this.#kindIn(source, key, kind, isFailure), depth);
+      const value = this.#read(
+        source,
+        key,
+        this.#kindIn(source, key, kind, isFailure),
+        depth,
+        realmUnder(source, key, realm),
+      );
       if (value === undefined) continue;
       this.#put(target, key, clean, value, total);
       if (isNew) total++;
@@ -2406,7 +2482,7 @@ class Sanitiser extends TextSanitiser {
 
   /** What a key of this `kind` holds in this very object. */
   #kindIn(source: Dictionary, key: string, kind: KeyVerdict["kind"], isFailure: boolean): KeyVerdict["kind"] {
-    const actual = kind === "shaped" ? this.redactor.kindByShape(source, key, this.#ancestors.at(-2)) : kind;
+    const actual = this.redactor.kindIn(source, key, kind, this.#ancestors.at(-2));
     return isFailure && actual === "plain" ? "error" : actual;
   }
 
@@ -2422,7 +2498,7 @@ class Sanitiser extends TextSanitiser {
   }
 
   /** The value under a key, as its kind lets it be stored. */
-  #read(source: object, key: string | number, kind: KeyVerdict["kind"], depth: number): Json | undefined {
+  #read(source: object, key: string | number, kind: KeyVerdict["kind"], depth: number, realm: Realm): Json | undefined {
     const { hidesHome } = this;
     try {
       const value = (source as Dictionary)[key];
@@ -2433,7 +2509,7 @@ class Sanitiser extends TextSanitiser {
       }
       if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
       if (isHidden(key, value, kind)) return this.note(kind === "secret" ? "secret_key" : "content_key");
-      return this.value(value, depth + 1);
+      return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : realm);
     } catch (error) {
       return this.#unreadable(error);
     } finally {
