@@ -1094,6 +1094,60 @@ describe("redaction", () => {
     assert.deepEqual(pick(last().metadata, "env", "texts", "argv", "config"), bag(REDACTED, REDACTED));
   });
 
+  it("keeps the reason of a failure, and takes anything else after a secret's name for its value", (test) => {
+    const { t, last } = instance(test);
+    const sentences = [
+      "Failed to reset password: user not found",
+      "Failed to load secret: AccessDeniedException",
+      "Failed to verify token: TokenExpiredError: jwt expired",
+      "could not rotate the API key: quota exceeded",
+      "Error refreshing credentials: connection timed out",
+      '{"access-control-allow-credentials":"true"}',
+    ];
+    const metadata = { sentences, "access-control-allow-credentials": "true" };
+    t.record({ ...EVENT, metadata });
+    assert.deepEqual(last().metadata, metadata);
+    const values = [
+      "password: § is mine",
+      "Failed to reset password: §",
+      "Failed to log in with password: § and user bob",
+    ];
+    for (const text of values) {
+      for (const secret of ["hunter2", "swordfish", "123"]) {
+        t.log.info(text.replace("§", secret));
+        assert.equal(last().message, text.replace("§", REDACTED));
+      }
+    }
+  });
+
+  it("knows secrets in the paths of bots and webhooks, in SQL and in XML", (test) => {
+    const { t, last } = instance(test);
+    const cases = {
+      "https://api.telegram.org/bot§/sendMessage": `123456789:${RANDOM}-${RANDOM.slice(6)}`,
+      "https://discord.com/api/v10/webhooks/1234567890123456789/§?wait=true": RANDOM,
+      "https://hooks.slack.com/triggers/§": `T01/123/${RANDOM}`,
+      "https://acme.webhook.office.com/webhookb2/§": `a-1@b-2/IncomingWebhook/${RANDOM}/c-3`,
+      "https://chat.acme.test/hooks/§": `${RANDOM.toLowerCase()}abcdef`,
+      "ALTER USER app WITH PASSWORD '§' VALID UNTIL 'infinity'": "it''s mine",
+      "CREATE USER 'a'@'%' IDENTIFIED WITH caching_sha2_password BY '§';": "hunter2",
+      "create user scott identified by §;": "tiger",
+      "<user>bob</user><password>§</password>": "two words",
+      '<wsse:Password Type="text">§</wsse:Password>': "<![CDATA[a<b]]>",
+    };
+    for (const [text, secret] of Object.entries(cases)) {
+      t.log.info(text.replace("§", secret));
+      assert.equal(last().message, text.replace("§", REDACTED));
+    }
+  });
+
+  it("writes ~ for the home directory in a warning's attributes, and in keys", (test) => {
+    const { t, last } = instance(test, { env: { HOME: "/home/kim" } });
+    t.child({ metadata: { cwd: "/home/kim" } }).log.warn("slow", { file: "/home/kim/a.ts", "/home/kim/b.ts": 1 });
+    assert.deepEqual(last().metadata, { cwd: "~", file: "~/a.ts", "~/b.ts": 1 });
+    t.record({ ...EVENT, metadata: { sizes: { "/home/kim/a.ts": 1 } } });
+    assert.doesNotMatch(fs.readFileSync(t.exportBundle().path, "utf8"), /kim/);
+  });
+
   it("leaves messages and counts their meaning", (test) => {
     const { t, last } = instance(test);
     const texts = `cat: /etc/passwd: Permission denied | Unexpected token: '}' | --token is required | user@1000.service

@@ -1576,7 +1576,7 @@ const ASSIGNED = `(?:\\\\?["'])?(${anyOf(
   `(?:[^\\s"'&;,]|[&;,](?![\\w.-]{1,40}=|[\\s"'&]|$))+`,
 )})`;
 /** Literals, and the values of fetch's `credentials` option. */
-const NO_VALUE = `(?:null|true|false|["'](?:include|omit|same-origin)["'])(?:[,}\\s]|$)`;
+const NO_VALUE = `(?:null|true|false|\\\\?["'](?:true|false|include|omit|same-origin)\\\\?["'])(?:[,}\\s]|$)`;
 
 /** These two are tested on a key in snake_case, such as `db_password_hash` or `refresh_tokens`. */
 const SECRET_KEY = new RegExp(
@@ -1601,6 +1601,12 @@ const PASSWORD_FLAG = new RegExp(
   "g",
 );
 
+/** The addresses of bots, webhooks and APIs, up to the secret in their path. */
+const SECRET_PATHS = words(String.raw`hooks\.slack(?:-gov)?\.com/(?:services|workflows|triggers|commands|actions|app)/
+  discord(?:app)?\.com/api/(?:v\d+/)?(?:webhooks|interactions)/\d{1,24}/ office\.com/webhook(?:b2)?/ hooks\.zapier\.com/hooks/\w{1,9}/
+  ifttt\.com/(?:use|trigger/[\w/-]{1,80}/key)/ hook\.\w{2,4}\.make\.com/ /bot/v2/hook/ /v1/webhooks/incoming/
+  pagerduty\.com/integration/ hc-ping\.com/ infura\.io/(?:ws/)?v3/ alchemy\.com/(?:nft/)?v\d/ quiknode\.pro/`);
+
 interface ValueRule {
   id: string;
   /** A short pattern, in any letter case, that is in all that the rule finds. It spares running the long one. */
@@ -1618,11 +1624,25 @@ function isWord(text: string): boolean {
   return /^[A-Za-z]?[a-z]{0,15}\W?$/.test(text);
 }
 
-/** "Unexpected token: '}'" and "cannot read secret: EACCES" give a cause, not a value. */
-function isProse(secret: string, match: string): boolean {
+/** A clause that says what could not be done to a secret, as in "Failed to reset the ". "With" would introduce a value. */
+const FAILED_TO =
+  /(?:(?:failed|unable) to|cannot|can't|(?:could|can) not|couldn't|error) (?:(?!with |using )[a-z]+ ){1,3}$/i;
+/** Two plain words or more. */
+const PHRASE = /^[A-Za-z][a-z]{0,15} [a-z]{1,16}(?![\w-])/;
+const ERROR_NAME = /^(?:[A-Z][a-z]+)+(?:Error|Exception)\W?$/;
+
+/** True if what follows a secret's name and a colon is a cause, as in "cannot read secret: EACCES", and no value. */
+function isProse(secret: string, { 0: match, index, input }: RegExpExecArray): boolean {
   if (/^token: ["']?\W{1,3}$/.test(match)) return true;
-  if (!/^(?!pass(?!wd))[a-z ]+: [^"']/i.test(match)) return false;
-  return IS_CAUSE.test(secret) || (/^(token|API key):/.test(match) && isWord(secret));
+  if (!/^[a-z ]+: [^"']/i.test(match)) return false;
+  const isCause = IS_CAUSE.test(secret) || ERROR_NAME.test(secret);
+  const start = index + match.length - secret.length;
+  if (FAILED_TO.test(input.slice(Math.max(0, index - 80), index))) {
+    if (PHRASE.test(input.slice(start, start + 40)) || (isCause && !/^\d/.test(secret))) return true;
+  }
+  // Any word or number may be a password.
+  if (/^pass(?!wd)/i.test(match)) return false;
+  return isCause || (/^(token|API key):/.test(match) && isWord(secret));
 }
 
 /** The check digit of a card number. */
@@ -1755,6 +1775,38 @@ const VALUE_RULES: ValueRule[] = [
     confirm: (secret, [match]) => !isShortCode(secret, match),
   },
   {
+    // Telegram's, those of the table, and Mattermost's and Rocket.Chat's, which may be on any host.
+    id: "url_path",
+    hint: `/(?:bot\\d|(?<=${anyOf(...SECRET_PATHS, "/hooks/")}))`,
+    takes: "https://hc-ping.com/abc-123",
+    leaves: "https://example.com/hooks/before-commit",
+    pattern: new RegExp(
+      `(?:/bot(?=\\d{5,12}(?::|%3A)[\\w-]{30})|${anyOf(...SECRET_PATHS)}|/hooks/(?=[a-z]{0,25}\\d)(?=[a-z\\d]{17}))` +
+        "((?<=/bot)[\\w:%-]+|[\\w@/-]+)",
+      "gi",
+    ),
+  },
+  {
+    id: "sql",
+    hint: "pass|identified ",
+    takes: "ALTER ROLE app WITH PASSWORD 'abc'",
+    leaves: "the person identified by name",
+    pattern:
+      /(?:password ?=? ?\(?|identified (?:with \w{1,40} )?(?:by|as) )[EN]?(?:'|\$\$|(?<=by )"|(?<=user \S{1,99} identified by )(?!random |password ))((?<=')(?:[^'\\]|\\.|'')+|(?<=\$)[^$]+|(?<=")[^"]+|(?<= )[^\s;]+)/gi,
+    confirm: (_, [match]) => /^[a-z]+[ =(]/i.test(match),
+  },
+  {
+    id: "xml",
+    hint: "</",
+    takes: "<wsse:Password>abc</wsse:Password>",
+    leaves: "<passwordFile>/run/p</passwordFile>",
+    pattern: new RegExp(
+      `<[\\w:.-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?: [^<>]{0,300})?(?<!/)>((?:<!\\[CDATA\\[.{0,400}?\\]\\]>|[^<])+)(?=</)`,
+      "gi",
+    ),
+    confirm: (secret) => secret.trim() !== "" && secret !== "true" && secret !== "false",
+  },
+  {
     id: "header",
     hint: "authoriz",
     takes: "Authorization: Key abc",
@@ -1778,8 +1830,9 @@ const VALUE_RULES: ValueRule[] = [
         `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
       "gi",
     ),
-    confirm: (secret, { 0: match, index, input }) =>
-      !isProse(secret, match) && !HARMLESS.test(input.slice(Math.max(0, index - 6), index) + match),
+    confirm: (secret, match) =>
+      !isProse(secret, match) &&
+      !HARMLESS.test(match.input.slice(Math.max(0, match.index - 6), match.index) + match[0]),
   },
   {
     id: "assignment",
@@ -1915,6 +1968,7 @@ function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]
   if (kind === "llm") return !holdsNoText(value);
   if (kind !== "secret" && kind !== "content") return false;
   if (value === null || value === undefined || typeof value === "boolean") return false;
+  if (kind === "secret" && (value === "true" || value === "false")) return false;
   if (kind === "content" && finite(value) !== null) return false;
   return isObject(value) || !HARMLESS.test(`${key}=${String(value).slice(0, 20)}`);
 }
@@ -2474,7 +2528,7 @@ class Sanitiser extends TextSanitiser {
 
   /** A key is cut and redacted like any text. Two that become the same are told apart by a `serial` number. */
   #put(target: JsonObject, key: string, isClean: boolean, value: Json, serial: number): void {
-    let name = isClean ? key : this.#textValue(key);
+    let name = isClean && !(this.hidesHome && /[/\\]/.test(key)) ? key : this.#textValue(key);
     if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${serial}`;
     setOwn(target, name, value);
     this.#size += name.length;
@@ -4681,9 +4735,9 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   const sanitiser = new Sanitiser(redactor);
   const { message, attributes } = logArguments(args, redactor);
   const error = peek(() => findError(args));
+  if (error || SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
   sanitiser.add(scope.metadata);
   if (error) {
-    sanitiser.hideHome();
     sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { "exception.code": codeOf(error) })));
   }
   for (const given of attributes) {
@@ -4692,7 +4746,6 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   }
   const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
-  if (SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const body = isAboutError ? messageOf(error) : sanitiser.value(message);
   record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
