@@ -2820,7 +2820,7 @@ class Alarm {
 }
 
 /** `briefMs` is what a caller may be kept waiting. A chore that could not be finished is begun again after `retryMs`. */
-const CHORE = { sliceMs: 2, briefMs: 30, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
+const CHORE = { sliceMs: 2, briefMs: 20, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
 
 /** Work beside the host's, by one rule: after each slice it rests, so that it takes only its `share` of the time. */
 class Chore {
@@ -13816,14 +13816,14 @@ const CUTS: Record<string, { banner: string; assemble: string; type: string }> =
 };
 
 const STAMP = /^\/\/ telemetry\.ts (\S+), (?:all parts|up to the (\w+))\. SHA-256 of the rest is (\w{64})\n/;
-/** What makes ESLint, Biome and the coverage tools of Jest, Vitest, c8 and Node leave a file alone. */
+/** What makes ESLint, Biome and the coverage of Istanbul, Vitest, c8 and Node leave a file alone. */
 const HANDS_OFF = `// Do not edit this copy. To upgrade it, run \`copy\` of a newer telemetry.ts.
 /* eslint-disable */
+/* eslint max-lines: ["warn", 99] -- so that the line above never counts as unused */
 // biome-ignore-all lint: a vendored file
 // biome-ignore-all format: a vendored file
 // biome-ignore-all assist: a vendored file
 /* istanbul ignore file -- @preserve */
-/* v8 ignore start -- @preserve */
 /* node:coverage disable */
 `;
 
