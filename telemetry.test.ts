@@ -3662,6 +3662,14 @@ describe("the outbox", PARALLEL, () => {
     assert.match(local.errors.join(), /dropped 100 of another destination's traces/);
   });
 
+  it("delivers each record of very many instances once, as a few do", async (test) => {
+    const seen = await collector(test);
+    const code = `for (let i = 0; i < 150; i++) all.createTelemetry({ serviceName: "s" + i }).span("s", () => {})`;
+    const { root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "30000" } });
+    assertDelivered(seen, root, 150);
+    assert.deepEqual(outboxFiles(root), []);
+  });
+
   it("lets no batch that timed out block another", async (test) => {
     const seen = await collector(test, () => true);
     const options = { root: newPath(), env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "1000" } };

@@ -5604,6 +5604,32 @@ function isDead(owner: string, asker: string): boolean {
   }
 }
 
+/** A listing of more segments than this is shared, and for ten times as long as it took. */
+const MANY_SEGMENTS = 100;
+
+/**
+ * The latest large listing of an outbox. If each of many instances listed the others' files, their work would grow
+ * with the square of their number. What this thread does is entered in it, and other threads' work is seen a moment late.
+ */
+let sharedListing: { directory: string; until: number; segments: Map<string, Segment>; freeBytes?: number } | undefined;
+
+function recentListing(directory: string): typeof sharedListing {
+  if (sharedListing && performance.now() > sharedListing.until) sharedListing = undefined;
+  return sharedListing?.directory === directory ? sharedListing : undefined;
+}
+
+function listRecentSegments(directory: string): Segment[] {
+  const recent = recentListing(directory);
+  if (recent) return [...recent.segments.values()];
+  const start = performance.now();
+  const all = listSegments(directory);
+  const segments = new Map(all.map((segment) => [segment.queue + segment.id, segment]));
+  if (all.length > MANY_SEGMENTS) {
+    sharedListing = { directory, segments, until: start + 10 * (performance.now() - start) };
+  }
+  return all;
+}
+
 /** The segments of one destination and signal, as one owner handles them. */
 class SegmentFiles {
   readonly stateRoot: string;
@@ -5627,9 +5653,11 @@ class SegmentFiles {
   }
 
   list(): Segment[] {
-    return listSegments(this.directory).filter((segment) => {
-      return this.queues.includes(segment.queue) && !this.#delivered.has(this.pathOf(segment));
-    });
+    const isDelivered = (segment: Segment): boolean =>
+      this.#delivered.size > 0 && this.#delivered.has(this.pathOf(segment));
+    return listRecentSegments(this.directory).filter(
+      (segment) => this.queues.includes(segment.queue) && !isDelivered(segment),
+    );
   }
 
   /** Writes a new segment whole, or not at all, and returns it open. */
@@ -5637,6 +5665,7 @@ class SegmentFiles {
     const fd = openPrivate(this.pathOf(segment), "w");
     try {
       fs.writeFileSync(fd, lines);
+      recentListing(this.directory)?.segments.set(segment.queue + segment.id, segment);
       return fd;
     } catch (error) {
       fs.closeSync(fd);
@@ -5661,12 +5690,14 @@ class SegmentFiles {
     const renamed = { ...segment, ...change };
     return this.#try(() => {
       fs.renameSync(this.pathOf(segment), this.pathOf(renamed));
+      recentListing(this.directory)?.segments.set(segment.queue + segment.id, renamed);
       return renamed;
     });
   }
 
   /** If it cannot be deleted now, it is left out of the list until it can. */
   delete(segment: Segment): void {
+    recentListing(this.directory)?.segments.delete(segment.queue + segment.id);
     this.#delivered.add(this.pathOf(segment));
     this.deleteDelivered();
   }
@@ -5791,7 +5822,8 @@ class Claims {
     const own = this.#files.owner;
     const now = Date.now();
     const waiting = this.#files.list().filter(({ id, refused }) => !refused && id !== open?.id);
-    const isGone = cached((owner) => owner === own || isDead(owner, own));
+    const isThreadDead = cached((thread) => isDead(thread, own));
+    const isGone = (owner: string): boolean => owner === own || isThreadDead(owner.slice(0, owner.lastIndexOf("-")));
     // A lease that ends hours from now was taken before the clock was set back.
     const free = waiting.filter(
       ({ owner, leaseEnd }) => isGone(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE,
@@ -5905,18 +5937,23 @@ class Claims {
  */
 function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<string, number>; freeBytes: number } {
   const directory = outboxDirectory(settings.general.stateRoot);
-  const all = listSegments(directory);
+  const all = listRecentSegments(directory);
+  const dropped = new Map<string, number>();
+  const recent = recentListing(directory);
+  // Another instance has just done this.
+  if (recent?.freeBytes !== undefined) return { dropped, freeBytes: recent.freeBytes };
   const segments = [...all.filter(({ refused }) => refused), ...all.filter(({ refused }) => !refused)];
   const sizes = segments.map((segment) => measureFile(segmentPath(directory, segment)));
   const cutoff = segments.length > 0 ? retention.cutoff(OUTBOX.days) : 0;
-  const dropped = new Map<string, number>();
   let freeBytes = OUTBOX.bytes - sum(sizes);
   for (const [i, segment] of segments.entries()) {
     if (freeBytes >= 0 && Number.parseInt(segment.id, 10) >= cutoff) continue;
     const count = countSegment(directory, segment) + (dropped.get(segment.queue) ?? 0);
     if (remove(segmentPath(directory, segment), failures)) dropped.set(segment.queue, count);
     freeBytes += sizes[i] ?? 0;
+    recent?.segments.delete(segment.queue + segment.id);
   }
+  if (recent) recent.freeBytes = freeBytes;
   return { dropped, freeBytes };
 }
 
