@@ -10686,6 +10686,9 @@ function oldestAgentDay(retention: Retention): string {
   return dayOf(retention.cutoff(days));
 }
 
+/** The latest pass that any instance began beside the host's work. It covers all that had been written there by then. */
+let latestPass = { path: "", beganAt: 0 };
+
 /** The index of one instance. */
 class Index implements LogFollower {
   readonly engine: Engine;
@@ -10749,6 +10752,8 @@ class Index implements LogFollower {
 
   *#followInPassing(): Steps<boolean> {
     this.#hasBegun = true;
+    if (latestPass.path === this.file.path && latestPass.beganAt > this.#grewAt && !this.file.trouble) return true;
+    latestPass = { path: this.file.path, beganAt: performance.now() };
     if (!loadSqlite()) return true;
     // Loading SQLite was a step of its own.
     yield;
