@@ -1256,6 +1256,34 @@ describe("a record", () => {
     assert.equal(last().sessionId, null);
   });
 
+  it("takes the session and the run of the span that it is made under, unless it has its own", async (test) => {
+    const { t } = instance(test);
+    const event = (name) => t.record({ category: "c", name });
+    let late = null;
+    await t.child({ sessionId: "a", runId: "r", metadata: { own: 1 } }).span("turn", async ({ context }) => {
+      t.log.info("helper");
+      t.span("nested", () => t.agent.usage(USAGE));
+      t.child({ sessionId: "b" }).span("other", () => event("in other"));
+      t.span(
+        "afresh",
+        { parent: null },
+        () => t.span("by context", { parent: context }, () => {}) ?? event("in afresh"),
+      );
+      t.tracer().startSpan("library").end();
+      t.logStream().write('{"level":40,"msg":"bridged"}\n');
+      t.counter("metric").add(1);
+      late = turn().then(() => event("late"));
+    });
+    await t.flush(await late);
+    const ids = Object.groupBy(t.query().reverse(), ({ sessionId, runId }) => `${sessionId} ${runId}`);
+    assert.deepEqual(Object.fromEntries(Object.entries(ids).map(([key, records]) => [key, names(records)])), {
+      "a r": ["info", "usage", "nested", "by context", "library", "warn", "turn", "late"],
+      "b r": ["in other", "other"],
+      "null null": ["in afresh", "afresh", "metric"],
+    });
+    assert.deepEqual(names(t.query({ metadata: { own: 1 } })), ["turn"]);
+  });
+
   it("keeps what can be kept of any value", (test) => {
     const twice = { n: 1 };
     const cycle = { twice: [twice, twice] };
@@ -4885,6 +4913,20 @@ describe("the tracer for libraries", () => {
     assert.deepEqual([totals.calls, tools.map(({ calls }) => calls)], [2, [1, 1]]);
   });
 
+  it("takes a session that a library names on an outer span, or in its context", async () => {
+    const { root } = await script(`t.captureOpenTelemetry();
+      const { context } = globalThis[Symbol.for("opentelemetry.js.api.1")];
+      t.tracer().startActiveSpan("outer", (span) => span.end(span.setAttribute("session.id", "named") && t.log.info("a")));
+      context.with(context.active().setValue(Symbol.for("langfuse_session_id"), "in context"), () => {
+        t.log.warn("b");
+        t.tracer().startSpan("call").end();
+      });`);
+    assert.deepEqual(
+      onDisk(root).map(({ name, sessionId }) => `${name}: ${sessionId}`),
+      ["info: named", "outer: named", "warn: in context", "call: in context"],
+    );
+  });
+
   it("stays registered while switched off, so that a library's tracer comes to life", async () => {
     const { root } = await script(`const own = all.createTelemetry({ disabled: true }); own.captureOpenTelemetry();
       const tracer = globalThis[Symbol.for("opentelemetry.js.api.1")].trace.getTracer("library");
@@ -5507,7 +5549,10 @@ describe("forget", PARALLEL, () => {
     assert.equal(holders(root, "jane-doe").length, 4);
     assert.deepEqual(t.forget({ sessionId: "jane-doe" }), {
       records: 4,
-      untouched: ["spans that are still open, and whatever an endpoint has received"],
+      untouched: [
+        "other records of the same traces, which the filter does not match",
+        "spans that are still open, and whatever an endpoint has received",
+      ],
     });
     assert.deepEqual(
       [holders(root, "jane-doe"), names(t.query()), t.status().counters.brokenLines],

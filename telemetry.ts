@@ -184,7 +184,7 @@ export type TelemetryOptions = Optional<{
 }>;
 
 type Run = Optional<{ sessionId: string | null; runId: string | null }>;
-/** Metrics take only the metadata. */
+/** A span's session and run also go to all that is recorded under it. Metrics take only the metadata. */
 export type Scope = Run & Optional<{ source: string; metadata: Attributes | null }>;
 export type TelemetryEvent = { category: string; name: string } & Scope &
   Optional<{ route: string | null } & Record<"status" | "durationMs" | "count" | "value", number | null>>;
@@ -3088,6 +3088,14 @@ class Retention {
 // ── Records
 // A record's fields, its id and time, and what counts as failed.
 
+/** The seam for what Part 2 knows of other libraries. */
+interface Libraries {
+  /** Adds to a finished span or an agent event before it is emitted, so that each call counts once, with its price. */
+  revise(record: TelemetryRecord, span?: object): void;
+  /** The session that a library has named for the calling code. */
+  findSession(): string | null;
+}
+
 /** What the sections that make records need from the engine. */
 interface Core {
   readonly settings: Settings;
@@ -3096,8 +3104,7 @@ interface Core {
   readonly retention: Retention;
   /** Stamps a finished record, and hands it to the log and the outbox. */
   emit(record: TelemetryRecord, context?: TraceContext): void;
-  /** Lets whatever knows other libraries' calls add to a finished span, before it is emitted. */
-  revise(record: TelemetryRecord, span: object): void;
+  readonly libraries: Libraries;
   /** Says that something now waits in memory. False if the host is leaving, so that it cannot wait. */
   wake(): boolean;
 }
@@ -4297,12 +4304,16 @@ interface OpenSpan {
   sanitiser: Sanitiser;
   /** The monotonic clock at the span's start. */
   startedAt: number;
+  /** False if it has no session, or that of the span around it. */
+  hasOwnSession: boolean;
 }
 
 class LiveSpan implements Span {
   readonly context: TraceContext;
   readonly #trace: LocalTrace | undefined;
   readonly #startMicros: number;
+  /** It outlasts the span, as the work that this began may. */
+  #run: Run;
   #open: OpenSpan | undefined;
 
   /** With a context alone, the span records nothing and only passes that on. */
@@ -4311,10 +4322,23 @@ class LiveSpan implements Span {
     this.#trace = trace;
     this.#startMicros = startMicros;
     this.#open = open;
+    this.#run = { sessionId: open?.record.sessionId, runId: open?.record.runId };
   }
 
   get ended(): boolean {
     return !this.#open;
+  }
+
+  get run(): Run {
+    return this.#run;
+  }
+
+  /** Takes the session that a library names, unless the host has given the span one. */
+  nameSession(id: unknown): void {
+    this.change(({ record, sanitiser, hasOwnSession }) => {
+      if (!hasOwnSession) record.sessionId = sanitiser.id(id, LIMITS.sessionId) ?? record.sessionId;
+      this.#run = { ...this.#run, sessionId: record.sessionId };
+    });
   }
 
   /** What a child takes from its parent. */
@@ -4450,6 +4474,30 @@ function countDropped(
   addDropped(record, what, n);
 }
 
+/** Its parent and its start are still to be filled in. */
+function newSpanRecord(
+  name: string,
+  options: SpanOptions,
+  scope: Scope,
+  context: TraceContext,
+  sanitiser: Sanitiser,
+): TelemetryRecord {
+  const record = newRecord("span", "span", sanitiser.field(name, LIMITS.name) ?? "unnamed", scope);
+  record.traceId = context.traceId;
+  record.spanId = context.spanId;
+  record.parentSpanId = null;
+  record.kind = isOneOf(SPAN_KINDS, options.kind) ? options.kind : "internal";
+  record.outcome = "ok";
+  record.startTimeUnixNano = "";
+  record.flags = context.flags;
+  if (context.traceState) record.traceState = sanitiser.text(context.traceState);
+  sanitiser.add(scope.metadata);
+  // An event's word for them is an easy slip, and must not cost the data.
+  sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
+  if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
+  return record;
+}
+
 class Tracer {
   readonly failures: Failures;
   readonly redactor: Redactor;
@@ -4461,8 +4509,8 @@ class Tracer {
   /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
   #open: LiveSpan[] = [];
   readonly #holding = new Set<LocalTrace>();
-  /** By their contexts, so that a child of one is held with its trace. */
-  readonly #unsampled = new WeakMap<object, LiveSpan>();
+  /** The spans that a child must know, if it is given only their context: to be held with them, or for their session. */
+  readonly #byContext = new WeakMap<object, LiveSpan>();
   #heldChars = 0;
 
   constructor(core: Core) {
@@ -4488,6 +4536,13 @@ class Tracer {
   context(): TraceContext | undefined {
     const context = this.#active.getStore()?.context ?? this.inherited;
     return context === NO_CONTEXT ? undefined : context;
+  }
+
+  /** The scope, with the session and the run of the span around it in place of those that it lacks. */
+  complete(scope: Scope, span = this.#active.getStore()): Scope {
+    const sessionId = scope.sessionId ?? span?.run.sessionId ?? this.#core.libraries.findSession();
+    const runId = scope.runId ?? span?.run.runId;
+    return sessionId == null && runId == null ? scope : { ...scope, sessionId, runId };
   }
 
   within<T>(span: LiveSpan | undefined, fn: () => T): T {
@@ -4521,7 +4576,7 @@ class Tracer {
   /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
   finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
     const { trace } = span.lineage();
-    this.#core.revise(record, span);
+    this.#core.libraries.revise(record, span);
     while (this.#open.at(-1)?.ended) this.#open.pop();
     if (!trace || trace.verdict === "keep") {
       this.#core.emit(record, span.context);
@@ -4559,7 +4614,7 @@ class Tracer {
   /** The context that a new span stands under, and that span itself if it is one of ours. */
   #findParent(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
     if (named === null) return {};
-    const given = named === undefined ? this.#active.getStore() : (this.#unsampled.get(named) ?? named);
+    const given = named === undefined ? this.#active.getStore() : (this.#byContext.get(named) ?? named);
     if (given instanceof LiveSpan && given.context !== NO_CONTEXT) return { parent: given.context, local: given };
     return { parent: (given && checkContext(given)) || this.inherited };
   }
@@ -4596,22 +4651,19 @@ class Tracer {
     const startedAt = now - (nowMicros - startMicros) / 1000;
 
     const sanitiser = new Sanitiser(this.#core.redactor);
-    const record = newRecord("span", "span", sanitiser.field(name, LIMITS.name) ?? "unnamed", scope);
-    record.traceId = context.traceId;
-    record.spanId = context.spanId;
+    const isUnderActive = local !== undefined || options.parent === undefined;
+    const record = newSpanRecord(
+      name,
+      options,
+      isUnderActive ? this.complete(scope, local) : scope,
+      context,
+      sanitiser,
+    );
     record.parentSpanId = parent?.spanId ?? null;
-    record.kind = isOneOf(SPAN_KINDS, options.kind) ? options.kind : "internal";
-    record.outcome = "ok";
     record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
-    record.flags = context.flags;
-    if (context.traceState) record.traceState = sanitiser.text(context.traceState);
-    sanitiser.add(scope.metadata);
-    // An event's word for them is an easy slip, and must not cost the data.
-    sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
-    if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
-
-    const span = new LiveSpan(context, trace, startMicros, { tracer: this, record, sanitiser, startedAt });
-    if (!isSampled) this.#unsampled.set(context, span);
+    const open = { tracer: this, record, sanitiser, startedAt, hasOwnSession: scope.sessionId != null };
+    const span = new LiveSpan(context, trace, startMicros, open);
+    if (!isSampled || record.sessionId || record.runId) this.#byContext.set(context, span);
     this.#track(span);
     return span;
   }
@@ -7269,7 +7321,7 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
-  #reviser: Core["revise"] = noop;
+  libraries: Libraries = { revise: noop, findSession: () => null };
   readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
   #options: TelemetryOptions;
@@ -7313,7 +7365,7 @@ class Engine implements Core {
     if (this.settings.disabled || isOwnWork()) return;
     try {
       this.emit(
-        readGiven(() => eventRecord(event, scope, this.redactor)),
+        readGiven(() => eventRecord(event, this.tracer.complete(scope), this.redactor)),
         context ?? this.tracer.context(),
       );
     } catch (error) {
@@ -7324,7 +7376,7 @@ class Engine implements Core {
   log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
     if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel] || isOwnWork()) return;
     try {
-      const record = readGiven(() => logRecord(level, args, scope, this.redactor));
+      const record = readGiven(() => logRecord(level, args, this.tracer.complete(scope), this.redactor));
       const span = this.tracer.active();
       this.emit(record, context ?? this.tracer.context(), epochMs);
       if (span?.context.spanId === record.spanId) span?.addLog(record);
@@ -7355,13 +7407,8 @@ class Engine implements Core {
     return () => this.#switchListeners.delete(listener);
   }
 
-  /** The seam by which Part 2 sees to it that a call counts once. */
-  attachReviser(reviser: Core["revise"]): void {
-    this.#reviser = reviser;
-  }
-
-  revise(record: TelemetryRecord, span: object): void {
-    this.#reviser(record, span);
+  attach(libraries: Libraries): void {
+    this.libraries = libraries;
   }
 
   wake(): boolean {
@@ -7613,7 +7660,7 @@ function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
       if (core.settings.disabled) return;
       core.failures.guard("agent", () =>
         core.record(
-          readGiven(() => agentEvent(name, { ...firstEntries(given) }, scope, core)),
+          readGiven(() => agentEvent(name, { ...firstEntries(given) }, core.tracer.complete(scope), core)),
           scope,
         ),
       );
@@ -8665,6 +8712,7 @@ const DIALECTS: Dialect[] = [
       output: ["ai.usage.outputTokens", "ai.usage.completionTokens"],
       cacheRead: ["ai.usage.cachedInputTokens", "ai.usage.inputTokenDetails.cacheReadTokens"],
       cacheWrite: ["ai.usage.inputTokenDetails.cacheWriteTokens"],
+      session: ["ai.telemetry.metadata.sessionId"],
     },
   },
   {
@@ -8690,7 +8738,11 @@ const DIALECTS: Dialect[] = [
     keys: {},
     derive: (attributes) => ({ leavesOutCache: /^anthropic$/i.test(String(attributes["gen_ai.system"])) }),
   },
-  { kindKey: "traceloop.span.kind", toolCall: /^tool$/, keys: { tool: ["traceloop.entity.name"] } },
+  {
+    kindKey: "traceloop.span.kind",
+    toolCall: /^tool$/,
+    keys: { tool: ["traceloop.entity.name"], session: ["traceloop.association.properties.session_id"] },
+  },
   {
     kindKey: "langfuse.observation.type",
     modelCall: /^(generation|embedding)$/,
@@ -8711,6 +8763,17 @@ const DIALECTS: Dialect[] = [
     },
   },
 ];
+
+/** The keys under which Langfuse, OpenInference and OpenLLMetry put a session into the context of @opentelemetry/api. */
+const SESSION_CONTEXT_KEYS = [
+  "langfuse_session_id",
+  "OpenInference SDK Context Key session.id",
+  "conversation_id",
+  "association_properties",
+];
+
+/** All the attributes that may hold a fact. */
+const keysForFact = /* @__PURE__ */ cached((fact) => DIALECTS.flatMap(({ keys }) => keys[fact as CallFact] ?? []));
 
 /** The sum of the numbers whose keys match. Null if there is none. */
 function sumMatching(amounts: unknown, keys: RegExp): number | null {
@@ -8742,8 +8805,9 @@ function derivedFacts(attributes: JsonObject): DerivedFacts[] {
 function findFact(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
   if (!attributes) return null;
   const isThere = (value: Json | undefined): boolean => value != null;
-  const keys = DIALECTS.flatMap((dialect) => dialect.keys[fact] ?? []);
-  const given = keys.map((key) => attributes[key]).find(isThere);
+  const given = keysForFact(fact)
+    .map((key) => attributes[key])
+    .find(isThere);
   if (given !== undefined) return given;
   return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
 }
@@ -8895,11 +8959,12 @@ class Layer {
   }
 }
 
-/** Langfuse and OpenLLMetry name the session only on a span around the call. */
+/** A library may name the session on a span around the call, and only after the call has begun. */
 function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
-  if (findFact(record.metadata, "session") !== null) return;
-  const session = outer.map(({ attributes }) => findFact(attributes, "session")).find((named) => named !== null);
-  if (session) addAttributes(record, { [CONVERSATION]: session });
+  const sessions = [record.metadata, ...outer.map(({ attributes }) => attributes)].map((attributes) =>
+    findFact(attributes, "session"),
+  );
+  record.sessionId ??= storedText(sessions.find((session) => session !== null));
 }
 
 /** For each span that a library can see, its own layer and then those that were open around it when it began. */
@@ -8911,8 +8976,8 @@ function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
   layersBySpan.set(live, [new Layer(live), ...outer.slice(0, MAX_LAYERS)]);
 }
 
-function reviseSpan(record: TelemetryRecord, span: object): void {
-  const layers = layersBySpan.get(span);
+function reviseSpan(record: TelemetryRecord, span?: object): void {
+  const layers = span && layersBySpan.get(span);
   layers?.[0]?.end(record, layers.slice(1));
 }
 
@@ -9009,6 +9074,7 @@ function otelTime(time: unknown): Time | undefined {
   return types.isDate(time) || typeof time === "bigint" ? time : undefined;
 }
 
+const sessionSymbols = /* @__PURE__ */ once(() => SESSION_CONTEXT_KEYS.map((key) => Symbol.for(key)));
 const otelSpansByContext = /* @__PURE__ */ new WeakMap<object, OtelSpan>();
 
 /** One of our spans, as the API's. */
@@ -9060,6 +9126,15 @@ class OtelSpan {
 
   setAttributes(attributes: object): this {
     this.#live.setAttributes(attributes);
+    return this.noteAttributes(attributes);
+  }
+
+  /** Acts on what a library says through the attributes that it gives. */
+  noteAttributes(attributes: unknown): this {
+    for (const key of keysForFact("session")) {
+      const session = peek(() => fieldOf(attributes, key));
+      if (session) this.#live.nameSession(session);
+    }
     return this;
   }
 
@@ -9149,7 +9224,7 @@ class OtelBridge {
 
   constructor(engine: Engine) {
     this.#engine = engine;
-    engine.attachReviser(reviseSpan);
+    engine.attach({ revise: reviseSpan, findSession: () => this.#sessionIn(this.#contexts.getStore()?.context) });
   }
 
   active(): OtelContext {
@@ -9213,8 +9288,18 @@ class OtelBridge {
     const live = this.#engine.tracer.start(name, ours, scope);
     // With a context of its own, a library may still be within a span that was begun through this bridge.
     const around = outer ?? OtelSpan.of(this.#contexts.getStore()?.context.getValue(OTEL_SPAN));
-    const span = new OtelSpan(live, options.root ? undefined : around);
+    if (!live.run.sessionId && context !== OTEL_ROOT) live.nameSession(this.#sessionIn(context));
+    const span = new OtelSpan(live, options.root ? undefined : around).noteAttributes(options.attributes);
     return options.links ? span.addLinks(options.links) : span;
+  }
+
+  #sessionIn(context: OtelContext | undefined): string | null {
+    for (const key of context ? sessionSymbols() : []) {
+      const value = context?.getValue(key);
+      const session = isObject(value) ? fieldOf(value, "session_id") : value;
+      if (session) return new TextSanitiser(this.#engine.redactor).id(session, LIMITS.sessionId);
+    }
+    return null;
   }
 
   /** A library finds no span in the API's own context unless we are the global provider. Ours is then the parent. */
@@ -11502,6 +11587,8 @@ function oldCopyKey({ spanId }: TelemetryRecord, message: string): string {
 class Eraser {
   readonly all: boolean;
   count = 0;
+  /** True if a trace has lost some of its records, and kept others. */
+  hasSplitTrace = false;
   readonly #matches: Criteria["matches"];
   /** The texts of the filter, in lower case. */
   readonly #words: string[];
@@ -11512,6 +11599,7 @@ class Eraser {
    * takes about 40 bytes, a small share of its line in the log.
    */
   readonly #logs = new IdSet(Infinity);
+  readonly #traces = { forgotten: new IdSet(750_000), kept: new IdSet(750_000) };
 
   /** A field that is left undefined by mistake must not widen what is deleted. */
   constructor(given: unknown, zone: Zone) {
@@ -11531,7 +11619,9 @@ class Eraser {
 
   /** Nothing (null), the record without the copies of forgotten logs, or the very same record. */
   erase(record: TelemetryRecord): TelemetryRecord | null {
-    if (this.#matches(record)) {
+    const isForgotten = this.#matches(record);
+    if (record.traceId) this.#noteTrace(record.traceId, isForgotten);
+    if (isForgotten) {
       if (this.#ids.add(record.id)) this.count++;
       const hasCopy = record.type === "log" && record.spanId !== undefined && !this.all;
       if (hasCopy) {
@@ -11546,6 +11636,12 @@ class Eraser {
   /** What a crash left of a line is known by its words. */
   matchesTorn(line: string): boolean {
     return this.#words.length > 0 && this.#words.every((word) => line.toLowerCase().includes(word));
+  }
+
+  #noteTrace(traceId: string, isForgotten: boolean): void {
+    const { forgotten, kept } = this.#traces;
+    (isForgotten ? forgotten : kept).add(traceId);
+    this.hasSplitTrace ||= (isForgotten ? kept : forgotten).has(traceId);
   }
 
   #isForgottenLog(event: SpanEvent, span: TelemetryRecord): boolean {
@@ -11693,7 +11789,8 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
   if (eraser.all) {
     for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
   }
-  const untouched = [...faults, ...placesLeft(engine, index)];
+  const rest = eraser.hasSplitTrace ? ["other records of the same traces, which the filter does not match"] : [];
+  const untouched = [...faults, ...rest, ...placesLeft(engine, index)];
   return { forgotten: { records: eraser.count, untouched }, failed: faults.length > 0 };
 }
 
