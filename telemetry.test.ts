@@ -1442,7 +1442,12 @@ describe("a record", () => {
     const string = () => `a${text(["b", '"', "\\", "\n", "é", "😀", "\u2028", " "], int(4))}`;
     const field = () => one([undefined, null, "", string(), 0, -0, 1e21, 0.1, Number.NaN, "7", 7n, {}]);
     const fields = (names) => Object.fromEntries(names.split(" ").map((name) => [name, one([undefined, field()])]));
-    const t = createTelemetry({ stateRoot: newPath(), env: {}, serviceName: string() });
+    const t = createTelemetry({
+      stateRoot: newPath(),
+      env: {},
+      serviceName: string(),
+      resource: { "service.version": string() },
+    });
     test.after(t.shutdown);
     test.mock.method(globalThis, "fetch", async () => ({ status: field() }));
     for (const _ of range(400)) {
@@ -6262,6 +6267,27 @@ describe("the command line", PARALLEL, () => {
 
   it("starts when its name is typed in another letter case", WINDOWS, async () => {
     assert.match((await start([join(scratch, "Telemetry.mjs"), "--version"])).stdout, /^\d+\.\d+\.\d+\n$/);
+  });
+
+  it("says which build wrote a record: in its line, to a filter, in a trace and in a replay", async (test) => {
+    const seen = await collector(test);
+    const resource = { "service.version": "1.2.0", "deployment.environment.name": "production" };
+    const env = { OTEL_RESOURCE_ATTRIBUTES: "service.version=1.2.0,deployment.environment.name=production,team=a" };
+    const flags = ["--metadata", "commit=0012ab", "--session-id", "s", "--run-id", "r"];
+    const { root } = await cli(["run", "--name", "tests", ...flags, "--", process.execPath, "-e", "0"], { env });
+    await cli(["record", "a", "plain"], { root });
+    const [span, plain] = onDisk(root);
+    assert.deepEqual(
+      { ...pick(span, "resource", "sessionId", "runId"), commit: span.metadata.commit, hasKey: "resource" in plain },
+      { resource, sessionId: "s", runId: "r", commit: "0012ab", hasKey: false },
+    );
+    assert.deepEqual(names(instance(test, { stateRoot: root }).t.query({ metadata: resource })), ["tests"]);
+    assert.match((await cli(["trace"], { root })).stdout, /tests \[unknown_service:node 1\.2\.0 production\]/);
+    await cli(["send", "--since", "1h", "--type", "span"], {
+      root,
+      env: { ...seen.env, OTEL_RESOURCE_ATTRIBUTES: "service.version=9" },
+    });
+    assert.deepEqual(pick(seen.resources[0], ...Object.keys(resource)), resource);
   });
 
   it("creates nothing in an empty root by reading", async () => {

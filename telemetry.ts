@@ -305,6 +305,8 @@ export interface TelemetryRecord {
   /** A line without one is an event. Over OTLP, an event is a log record whose `eventName` is `category.name`. */
   type: "event" | "log" | "span" | "metric";
   service?: string | undefined;
+  /** The version, namespace and environment among the attributes of `resource`, if any is set. */
+  resource?: JsonObject | undefined;
   traceId?: string | undefined;
   spanId?: string | undefined;
   // A span's. A metric has a `kind` and a start too, and a log a `message`.
@@ -3133,6 +3135,7 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
     metadata: null,
     type,
     service: undefined,
+    resource: undefined,
     traceId: undefined,
     spanId: undefined,
   };
@@ -3298,9 +3301,8 @@ const afterMetadata = cached((service) =>
 /** The same text as JSON.stringify gives, in half its time for the commonest kinds of record. */
 function stringify(record: TelemetryRecord): string {
   const { type, traceId, parentSpanId, runId, route, status, count, value } = record;
-  const isPlainSpan =
-    type === "span" && !(record.message || record.events || record.links || record.dropped || record.traceState);
-  if (type === "metric" || (type === "span" && !isPlainSpan)) return JSON.stringify(record);
+  const hasRareKeys = record.message || record.events || record.links || record.dropped || record.traceState;
+  if (type === "metric" || (type === "span" && hasRareKeys)) return JSON.stringify(record);
   const before =
     (runId ?? route ?? status) === null
       ? ',"runId":null,"route":null,"status":null,"durationMs":'
@@ -3313,6 +3315,7 @@ function stringify(record: TelemetryRecord): string {
     `{"schemaVersion":1,"id":"${record.id}","ts":"${record.ts}${afterTime(record.source)(record.category)}` +
     `${FIELD.name(record.name)}${FIELD.sessionId(record.sessionId)}${before}${record.durationMs}${after}` +
     `${JSON.stringify(record.metadata)}${afterMetadata(record.service ?? "")[type]}`;
+  if (record.resource) line += `,"resource":${JSON.stringify(record.resource)}`;
   if (traceId) line += `,"traceId":"${traceId}","spanId":"${record.spanId}"`;
   if (type === "event") return `${line}}`;
   if (type === "log") return `${line},"message":${quote(record.message ?? "")}}`;
@@ -5370,8 +5373,18 @@ function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
   return `{${head},"sum":{${aggregated},"isMonotonic":${kind === "counter"}}}`;
 }
 
+/** The attributes of the resource that say which build of a service this is. Each line of the log has them too. */
+function readBuild({ settings, redactor }: Core): JsonObject | undefined {
+  const keys = ["service.version", "service.namespace", "deployment.environment.name", "deployment.environment"];
+  const given = keys.filter((key) => tidy(settings.resource[key]));
+  const sanitiser = new TextSanitiser(redactor);
+  return given.length > 0
+    ? mapValues(given, (key) => sanitiser.text(String(settings.resource[key]), LIMITS.name))
+    : undefined;
+}
+
 /** Nothing here names the user, the host or the command line. */
-function otlpResource({ settings, redactor }: Core, service: string): string {
+function otlpResource({ settings, redactor }: Core, service: string, build?: JsonObject): string {
   const runtime = ["bun", "deno"].find((name) => process.versions[name]);
   const sanitiser = new Sanitiser(redactor);
   sanitiser.add(settings.resource);
@@ -5383,6 +5396,7 @@ function otlpResource({ settings, redactor }: Core, service: string): string {
     "process.runtime.name": runtime ?? "nodejs",
     "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
     ...sanitiser.finish(),
+    ...build,
     "service.name": service,
   };
   return `{"attributes":[${keyValues(attributes)}]}`;
@@ -7124,14 +7138,15 @@ class Exporter {
   /** The outbox is trimmed once its channels have been given this many bytes. */
   #trimAt = 0;
 
-  constructor(core: Core, exit: Exit, service: string) {
+  /** A `build` is that of stored records, and counts before the settings. */
+  constructor(core: Core, exit: Exit, service: string, build?: JsonObject) {
     let resource = "";
     this.#core = core;
     this.#settings = core.settings;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
       if (typeof destination === "string") return destination;
-      resource ||= otlpResource(core, service);
+      resource ||= otlpResource(core, service, build);
       const channel = new Channel(signal, destination, resource, core, exit);
       this.channels.push(channel);
       return channel;
@@ -7236,6 +7251,7 @@ class Output {
   readonly #exit: Exit;
   readonly #inWorker = isWorker();
   readonly #pace = new Pace();
+  readonly #build: JsonObject | undefined;
   #immediate: ReturnType<typeof setImmediate> | undefined;
   /** How many of the writer's lost records a line of the log tells of. */
   #lossesTold = 0;
@@ -7243,6 +7259,7 @@ class Output {
   constructor(core: Core, writer: LogWriter, exit: Exit) {
     this.#core = core;
     this.#exit = exit;
+    this.#build = readBuild(core);
     this.writer = writer;
     this.exporter = new Exporter(core, exit, core.settings.general.serviceName);
   }
@@ -7252,6 +7269,7 @@ class Output {
     const { settings, redactor } = this.#core;
     stamp(record, now);
     record.service = settings.general.serviceName;
+    record.resource = this.#build;
     const { day } = lastStamp;
     const line = encodeLine(record, redactor);
     if (record.type !== "metric") this.exporter.add(record, context?.flags);
@@ -9755,6 +9773,7 @@ function mendOptionalKeys(stored: Stored): void {
   for (const key of ["service", "traceId", "spanId", "message"] as const) {
     if (stored[key] !== undefined && typeof stored[key] !== "string") Reflect.deleteProperty(stored, key);
   }
+  if (stored.resource !== undefined && !isObject(stored.resource)) stored.resource = undefined;
   for (const key of ["events", "links"] as const) {
     const list = stored[key];
     if (list !== undefined) stored[key] = isList(list) ? list.filter(isObject) : [];
@@ -11154,7 +11173,13 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
     const value = attributeAt(attributes, key);
     return value !== undefined && showValue(value) === text;
   };
-  if (holds(record.metadata) || ownEvents(record).some(({ attributes }) => holds(attributes))) return true;
+  if (
+    holds(record.metadata) ||
+    holds(record.resource) ||
+    ownEvents(record).some(({ attributes }) => holds(attributes))
+  ) {
+    return true;
+  }
   // A library's call also has its facts under our keys. One that it lacks is null there.
   return text !== "null" && holds(findAgentCall(record)?.metadata);
 }
@@ -11211,7 +11236,8 @@ function prepareTests(filter: Filter): Criteria["matches"][] {
   for (const [key, value] of Object.entries(metadata ?? {})) {
     const text = showValue(value);
     // The value undefined, and not its text, asks for the records without the attribute.
-    if (value === undefined) tests.push((record) => attributeAt(record.metadata, key) === undefined);
+    if (value === undefined)
+      tests.push((record) => attributeAt({ ...record.resource, ...record.metadata }, key) === undefined);
     else tests.push((record) => hasAttribute(record, key, text));
   }
   return tests;
@@ -12627,8 +12653,8 @@ function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
   const latest = new Map<string, TelemetryRecord>();
   const points = new Set<TelemetryRecord>();
   for (const line of lines.sort(oldestFirst)) {
-    const { service, name, kind, metadata, buckets } = line;
-    const key = JSON.stringify([service, name, kind, metadata, buckets?.bounds]);
+    const { service, resource, name, kind, metadata, buckets } = line;
+    const key = JSON.stringify([service, resource, name, kind, metadata, buckets?.bounds]);
     const before = latest.get(key);
     const point = before ? withTotals(line, before) : line;
     // Back ends take one point for a series and a time.
@@ -12673,7 +12699,7 @@ class Sending {
   /** How many records of each service were replayed. */
   readonly services = new Map<string, number>();
   readonly #engine: Engine;
-  /** Each service has its own, since its name goes into the resource. */
+  /** Each build of each service has its own, since those go into the resource. */
   readonly #exporters: Map<string, Exporter>;
   readonly #onProgress: (sent: number) => void;
   #broken = 0;
@@ -12715,8 +12741,9 @@ class Sending {
   #add(record: TelemetryRecord): void {
     const engine = this.#engine;
     const service = record.service ?? engine.settings.general.serviceName;
-    const exporter = this.#exporters.get(service) ?? new Exporter(engine, engine.exit, service);
-    this.#exporters.set(service, exporter);
+    const key = record.resource ? JSON.stringify([service, record.resource]) : service;
+    const exporter = this.#exporters.get(key) ?? new Exporter(engine, engine.exit, service, record.resource);
+    this.#exporters.set(key, exporter);
     this.services.set(service, (this.services.get(service) ?? 0) + 1);
     try {
       addStored(record, exporter, engine);
@@ -12814,6 +12841,11 @@ function showDetails({ message, status, count, value, route, metadata }: Telemet
   const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
   const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
   return (message === undefined ? pairs : [message, ...pairs]).join(" ");
+}
+
+/** Such as "shop 1.2.0 production". */
+function showService({ service, resource }: TelemetryRecord): string {
+  return [String(service), ...Object.values(resource ?? {}).map(showValue)].join(" ");
 }
 
 /** Empty for a record that went well. */
@@ -13293,7 +13325,7 @@ function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html 
     Object.entries(source ?? {}).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
   const facts = [
     ...attributes({ starts: `+${showMs(offsetMs)}`, service, kind, outcome, message, spanId, sessionId, runId }),
-    ...attributes({ route, status, count, value, ...record.metadata }),
+    ...attributes({ route, status, count, value, ...record.resource, ...record.metadata }),
     ...ownEvents(record).flatMap((event) => attributes({ event: event.name, ...event.attributes })),
     ...(record.links ?? []).flatMap((link) => attributes({ link: `${link.traceId} ${link.spanId}` })),
   ];
@@ -13301,7 +13333,7 @@ function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html 
   const tone = hasFailed(record) ? "bad" : usualTone;
   const label =
     type === "span"
-      ? html`<b>${record.name}</b> <small>${service}</small>`
+      ? html`<b>${record.name}</b> <small>${showService(record)}</small>`
       : html`<small>${titleOf(record)}</small> ${message ?? clip(showDetails(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
   return html`<details><summary>
@@ -13790,7 +13822,7 @@ function drawBar({ record, start, width }: WaterfallRow): string {
 function rowTitle({ record, parent }: WaterfallRow): string {
   const isSpan = record.type === "span";
   let title = titleOf(record);
-  if (isSpan && record.service !== parent?.service) title += ` [${record.service}]`;
+  if (isSpan && showService(record) !== (parent && showService(parent))) title += ` [${showService(record)}]`;
   if (record.outcome === "interrupted") title += " (interrupted)";
   return hasFailed(record) ? paint("red", printable(`✗ ${title}`)) : paint(isSpan ? "bold" : "dim", printable(title));
 }
@@ -14029,7 +14061,7 @@ function writeCopy(file: string, asked: string | undefined, force: boolean): str
 const HELP = `Usage: node telemetry.ts <command> [flags]
 
   record <category> <name> [key=value…]   Record an event
-  run [--name N] -- <command…>            Run a command in a span
+  run [--name N] -- <command…>            Run a command in a span; it also takes --metadata, --session-id and --run-id
   query [filter] [--follow]               List records, newest first
   trace [id or prefix] [--mermaid]        Show a trace, by default the latest, as a waterfall or a diagram
   summary [filter]                        Totals, percentiles, tokens and cost
@@ -14125,11 +14157,12 @@ function rootForChild({ env, prefix, general }: Settings, flags: Flags): Env {
 }
 
 /** The arguments are not recorded: they hold secrets more often than any pattern can know. */
-async function runCommand({ args: [command = "", ...args], flags, engine, t }: Invocation): Promise<number> {
+async function runCommand({ args: [command = "", ...args], flags, filter, engine, t }: Invocation): Promise<number> {
   const name = path.basename(command);
   const root = rootForChild(engine.settings, flags);
   const attributes = { "process.executable.name": name };
-  const end = await t.span(flags.name ?? name, { attributes }, async (span) => {
+  const { sessionId, runId, metadata } = filter;
+  const end = await t.child({ sessionId, runId, metadata }).span(flags.name ?? name, { attributes }, async (span) => {
     const launch = planLaunch(command, args);
     const result = isError(launch) ? launch : await runChild(launch, { ...t.injectEnv(), ...root }, span);
     noteChildEnd(span, result);
@@ -14265,7 +14298,7 @@ const COVERING_ALL = /* @__PURE__ */ FILTERING.filter((flag) => flag !== "limit"
 
 const COMMANDS: Record<string, Command> = {
   record: { arity: [2, Infinity], flags: [], run: recordCommand },
-  run: { arity: [1, Infinity], flags: ["name"], run: runCommand },
+  run: { arity: [1, Infinity], flags: ["name", "metadata", "session-id", "run-id"], run: runCommand },
   query: { arity: [0, 0], flags: /* @__PURE__ */ FILTERING.concat("follow"), run: queryCommand },
   trace: { arity: [0, 1], flags: ["file", "json", "mermaid"], run: traceCommand },
   summary: { arity: [0, 0], flags: COVERING_ALL, run: ({ t, filter, show }) => show(t.summary(filter), summaryLines) },
