@@ -423,7 +423,7 @@ describe("settings", () => {
     t.configure({ enabled: false });
     assert.deepEqual(errors, [
       "option servicename is unknown",
-      "configure failed: it takes disabled and logLevel, not enabled",
+      "configure failed: it takes disabled, logLevel and price, not enabled",
     ]);
   });
 
@@ -4930,6 +4930,85 @@ describe("the tracer for libraries", () => {
       onDisk(root).map(({ name, sessionId }) => `${name}: ${sessionId}`),
       ["info: named", "outer: named", "warn: in context", "call: in context"],
     );
+  });
+
+  const chat = (model, input, operation = "chat") => ({
+    "gen_ai.operation.name": operation,
+    "gen_ai.request.model": model,
+    "gen_ai.usage.input_tokens": input,
+    "gen_ai.usage.output_tokens": 2,
+  });
+  const spend = (t) => pick(t.summary().totals, "calls", "inputTokens", "cost", "unpricedCalls");
+
+  for (const order of ["span usage", "usage span"]) {
+    it(`counts a call once that agent.usage repeats, also in the index and at a back end: ${order}`, async (test) => {
+      const seen = await collector(test);
+      const { t } = instance(test, { endpoint: seen.url });
+      const report = {
+        span: () =>
+          t
+            .tracer("library")
+            .startSpan("call", { attributes: chat("m", 5500) })
+            .end(),
+        usage: () => t.agent.usage({ model: "m", inputTokens: 5500, outputTokens: 2, cost: 0.01 }),
+      };
+      for (const name of `${order} ${order}`.split(" ").sort((a, b) => order.indexOf(a) - order.indexOf(b)))
+        report[name]();
+      assert.deepEqual(spend(t), { calls: 2, inputTokens: 11_000, cost: 0.02, unpricedCalls: 0 });
+      assert.deepEqual(t.sql("SELECT count(*) AS calls, sum(cost) AS cost FROM trace_stats"), [
+        { calls: 2, cost: 0.02 },
+      ]);
+      await t.flush();
+      const sent = (key) => seen.spans.reduce((total, span) => total + Number(attributesOf(span)[key] ?? 0), 0);
+      assert.deepEqual(
+        { tokens: sent("gen_ai.usage.input_tokens"), cost: sent("gen_ai.usage.cost") },
+        { tokens: 11_000, cost: 0.02 },
+      );
+      report.usage();
+      assert.equal(spend(t).calls, 3);
+    });
+  }
+
+  it("counts an embedding, or another model's call by the same library, within a chat's span as a call of its own", (test) => {
+    const { t } = instance(test);
+    const tracer = t.tracer("ai");
+    tracer.startActiveSpan("chat", { attributes: chat("big", 5000) }, (span) => {
+      for (const attributes of [chat("vectors", 7, "embeddings"), chat("guard", 30)])
+        tracer.startSpan("s", { attributes }).end();
+      span.end();
+    });
+    assert.deepEqual(pick(spend(t), "calls", "inputTokens"), { calls: 3, inputTokens: 5037 });
+  });
+
+  it("asks for the price of each call without a cost, once, and reports a price that is none", (test) => {
+    const asked = [];
+    const { t, errors } = instance(test, { price: (usage) => asked.push(usage) && usage.inputTokens / 1000 });
+    const call = (input, fn) =>
+      t.tracer().startActiveSpan("s", { attributes: chat("m", input) }, (span) => span.end(fn?.()));
+    call(1000, () => call(1000));
+    t.span("own", { attributes: chat("m", 2000) }, () => {});
+    t.agent.usage({ ...USAGE, inputTokens: 4000 });
+    t.agent.usage({ ...USAGE, cost: 0 });
+    assert.deepEqual(spend(t), { calls: 4, inputTokens: 7010, cost: 7, unpricedCalls: 0 });
+    assert.deepEqual(
+      asked,
+      [1000, 2000, 4000].map((inputTokens) => ({ ...USAGE, inputTokens, cachedInputTokens: 0, cacheWriteTokens: 0 })),
+    );
+    for (const price of [
+      () => assert.fail("no table"),
+      () => -1,
+      async () => assert.fail(),
+      () => undefined,
+      undefined,
+    ]) {
+      t.configure({ price });
+      call(1);
+    }
+    assert.deepEqual({ unpriced: spend(t).unpricedCalls, errors: errors.length }, { unpriced: 5, errors: 3 });
+    const alone = createRecorder({ stateRoot: newPath(), env: {}, price: () => 0.5 });
+    test.after(alone.shutdown);
+    alone.agent.usage(USAGE);
+    assert.equal(onDisk(alone.status().settings.stateRoot)[0].metadata.cost, 0.5);
   });
 
   it("stays registered while switched off, so that a library's tracer comes to life", async () => {

@@ -108,7 +108,7 @@ export interface Recorder {
   agent: AgentRecorder;
 
   /** Changes settings at run time, also for children and instruments. An off switch in the environment still wins. */
-  configure(changes: Pick<TelemetryOptions, "disabled" | "logLevel">): void;
+  configure(changes: Changes): void;
   /** Files, counters, the state of each export, and the settings in force. */
   status(): RecorderStatus;
   /** Writes and sends. False if something waits or was just refused. Waits `exitTimeoutMs` an answer, 10 s in all. */
@@ -179,9 +179,13 @@ export type TelemetryOptions = Optional<{
   env: Env;
   /** Told of each failure. Default: one line on stderr for each kind, at most once a minute. */
   onError: (error: Error) => void;
+  /** Asked for each model call that has tokens and no cost. Undefined leaves it unpriced. Default: none. */
+  price: (usage: TokenUsage) => number | undefined;
   /** More keys and patterns to redact, and keys to leave alone. Default: the built-in rules alone. */
   redact: Optional<{ keys: (string | RegExp)[]; patterns: RegExp[]; allow: (string | RegExp)[] }>;
 }>;
+
+export type Changes = Pick<TelemetryOptions, "disabled" | "logLevel" | "price">;
 
 type Run = Optional<{ sessionId: string | null; runId: string | null }>;
 /** A span's session and run also go to all that is recorded under it. Metrics take only the metadata. */
@@ -269,6 +273,11 @@ export type Usage = { model: string; inputTokens: number; outputTokens: number }
     "cachedInputTokens" | "cacheWriteTokens" | "cost" | "turnCount" | "stepCount" | "durationMs",
     number
   >
+>;
+
+export type TokenUsage = { model: string } & Record<
+  "inputTokens" | "outputTokens" | "cachedInputTokens" | "cacheWriteTokens",
+  number
 >;
 
 /** Only the fields named here are stored: never prompts or tool arguments. */
@@ -693,6 +702,7 @@ const OTHER_OPTIONS = [
   "envPrefix",
   "env",
   "onError",
+  "price",
   "redact",
 ];
 
@@ -5122,6 +5132,8 @@ const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
 const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
 const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
 const NEW_CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens";
+const COST = "cost";
+const USAGE_COST = "gen_ai.usage.cost";
 
 type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
@@ -5194,21 +5206,75 @@ function agentEvent(
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
+/** Marks a record whose call another has reported. */
+const REPEATS_KEY = "telemetry.repeats_inner_call";
+
+/** On such a record, the call as it is known by then. */
+const WHOLE_CALL_KEY = "telemetry.whole_call";
+
+const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
+
+function amountOf(record: TelemetryRecord, key: string): number {
+  return toNumber(record.metadata?.[key]) ?? 0;
+}
+
+function hasTokens({ metadata }: TelemetryRecord): boolean {
+  return TOKEN_KEYS.some((key) => metadata?.[key] != null);
+}
+
+/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
+function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
+  const input = amountOf(call, INPUT_TOKENS);
+  const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
+  if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
+  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
+}
+
+/** Ours come first, so that they are never among the keys that a limit cuts off. */
+function addAttributes(record: TelemetryRecord, attributes: JsonObject): void {
+  record.metadata = { ...attributes, ...record.metadata };
+}
+
+function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: TelemetryRecord): number | undefined {
+  const whole = withCachedInput(call, false);
+  const [inputTokens = 0, outputTokens = 0, cachedInputTokens = 0, cacheWriteTokens = 0] = TOKEN_KEYS.map((key) =>
+    amountOf(whole, key),
+  );
+  const model = messageOf(call.metadata?.[MODEL] ?? "unknown");
+  const cost: unknown = readGiven(() =>
+    price({ model, inputTokens, outputTokens, cachedInputTokens, cacheWriteTokens }),
+  );
+  if (cost == null || (typeof cost === "number" && cost >= 0 && cost < Infinity)) return cost ?? undefined;
+  if (types.isPromise(cost)) cost.catch(noop);
+  throw new TypeError(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
+}
+
+/** The conventions have no name for a cost. These are Langfuse's and MLflow's. */
+function costAttributes(cost: Json | undefined): JsonObject {
+  return cost == null ? {} : { [USAGE_COST]: cost, "mlflow.llm.cost": JSON.stringify({ total_cost: cost }) };
+}
+
 function agentSpanAttributes(stored: JsonObject | null, operation: string): JsonObject {
-  const attributes: JsonObject = { ...stored, "gen_ai.operation.name": operation };
-  // These two become the span's status.
-  for (const key of ["ok", "error"]) Reflect.deleteProperty(attributes, key);
-  const { [CACHE_WRITE_TOKENS]: written, cost } = attributes;
-  // Back ends know one name or the other. For cost the conventions have none, but MLflow has.
+  const attributes: JsonObject = { ...costAttributes(stored?.[COST]), ...stored, "gen_ai.operation.name": operation };
+  // The first two become the span's status. The tokens of a repeated call have been sent already.
+  const unsent = ["ok", "error", WHOLE_CALL_KEY, ...(stored?.[REPEATS_KEY] ? TOKEN_KEYS : [])];
+  for (const key of unsent) Reflect.deleteProperty(attributes, key);
+  // Back ends know one name or the other.
+  const written = attributes[CACHE_WRITE_TOKENS];
   if (written !== undefined) attributes[NEW_CACHE_WRITE_TOKENS] = written;
-  if (cost !== undefined) attributes["mlflow.llm.cost"] = JSON.stringify({ total_cost: cost });
   return attributes;
+}
+
+function isSentAsSpan({ category, name, metadata }: TelemetryRecord): boolean {
+  // If a library's span has reported the call, only a cost that it lacked is worth another.
+  if (metadata?.[REPEATS_KEY] && metadata[USAGE_COST] === undefined) return false;
+  return category === "agent" && (name === "usage" || name === "tool_call");
 }
 
 /** A model or tool call as a gen_ai span, for back ends that take traces alone. It is not logged. */
 function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   const isChat = event.name === "usage";
-  if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
+  if (!isSentAsSpan(event)) return undefined;
   const operation = isChat ? "chat" : "execute_tool";
   const { error, [isChat ? MODEL : TOOL]: subject } = event.metadata ?? {};
   const endMs = Date.parse(event.ts);
@@ -7339,7 +7405,7 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
-  libraries: Libraries = { revise: noop, findSession: () => null };
+  libraries: Libraries = { revise: (record) => this.#priceEvent(record), findSession: () => null };
   readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
   #options: TelemetryOptions;
@@ -7409,6 +7475,7 @@ class Engine implements Core {
       record.traceId = context.traceId;
       record.spanId = context.spanId;
     }
+    if (record.category === "agent") this.libraries.revise(record);
     this.output.add(record, epochMs, context);
     const span = record.category === "agent" && this.exporter.outbox("traces") ? agentSpan(record) : undefined;
     if (span) this.tracer.follow(span.traceId ?? "", context, () => this.exporter.add(span));
@@ -7433,18 +7500,28 @@ class Engine implements Core {
     return !this.closed && !this.settings.disabled && this.exit.watch();
   }
 
-  configure({ disabled, logLevel, ...others }: Pick<TelemetryOptions, "disabled" | "logLevel">): void {
-    const { settings } = this;
+  /** What is valid is applied, even if the rest is not. A function is taken away by `undefined`. */
+  configure(changes: Changes): void {
+    const { disabled, logLevel, price, ...others } = changes;
     const level = parseLevel(String(logLevel));
-    if (level) {
-      settings.general.logLevel = level;
-      this.#options = { ...this.#options, logLevel: level };
-    }
-    if (disabled !== undefined) this.#options = { ...this.#options, disabled };
-    if (disabled !== undefined && !settings.lockedOff) this.#switch(Boolean(disabled));
+    if (level) this.settings.general.logLevel = level;
+    this.#options = {
+      ...this.#options,
+      ...(level && { logLevel: level }),
+      ...(disabled !== undefined && { disabled }),
+    };
+    if ("price" in changes) this.#options.price = price;
+    if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
     const [unknown] = Object.keys(others);
-    if (unknown !== undefined) throw new TypeError(`it takes disabled and logLevel, not ${unknown}`);
+    if (unknown !== undefined) throw new TypeError(`it takes disabled, logLevel and price, not ${unknown}`);
+  }
+
+  /** What the host's `price` says that a model call costs. */
+  price(call: TelemetryRecord): number | undefined {
+    const { price } = this.#options;
+    if (!price || call.name !== "usage" || call.metadata?.[COST] != null || !hasTokens(call)) return undefined;
+    return this.failures.guard("price", () => askPrice(price, call));
   }
 
   async flush(): Promise<boolean> {
@@ -7477,6 +7554,12 @@ class Engine implements Core {
       this.tracer.close();
     })();
     return this.#shutdown;
+  }
+
+  /** All that a recorder alone knows of calls. */
+  #priceEvent(record: TelemetryRecord): void {
+    const cost = record.type === "event" ? this.price(record) : undefined;
+    if (cost !== undefined) addAttributes(record, { cost });
   }
 
   #switch(disabled: boolean): void {
@@ -8680,7 +8763,7 @@ function captureHttp(view: View): () => void {
 // ── LLM dialects
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
-const USAGE_COST = "gen_ai.usage.cost";
+const SCOPE_NAME = "otel.scope.name";
 
 type CallKind = "usage" | "tool_call";
 type CallFact = "model" | "tool" | "input" | "output" | "cacheRead" | "cacheWrite" | "cost" | "session";
@@ -8715,7 +8798,7 @@ const DIALECTS: Dialect[] = [
     },
     // OpenLLMetry uses these keys, but passes Anthropic's own count on.
     derive: (attributes) => ({
-      leavesOutCache: attributes["otel.scope.name"] === "@traceloop/instrumentation-anthropic",
+      leavesOutCache: attributes[SCOPE_NAME] === "@traceloop/instrumentation-anthropic",
     }),
   },
   {
@@ -8790,6 +8873,9 @@ const SESSION_CONTEXT_KEYS = [
   "association_properties",
 ];
 
+/** The attributes from which back ends read tokens and cost. */
+const IS_USAGE_KEY = /^(?:gen_ai\.usage|ai\.usage|llm\.token_count|llm\.cost)\.|\.(?:usage|cost)_details$/;
+
 /** All the attributes that may hold a fact. */
 const keysForFact = /* @__PURE__ */ cached((fact) => DIALECTS.flatMap(({ keys }) => keys[fact as CallFact] ?? []));
 
@@ -8834,18 +8920,6 @@ function storedText(value: unknown): string | null {
   return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
 }
 
-function amountOf(record: TelemetryRecord, key: string): number {
-  return toNumber(record.metadata?.[key]) ?? 0;
-}
-
-/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
-function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
-  const input = amountOf(call, INPUT_TOKENS);
-  const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
-  if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
-  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
-}
-
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
   if (record.type !== "span") {
@@ -8878,57 +8952,93 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
 }
 
 // ── Repeated calls
-// Two libraries may report one call, each with a span. Each is written as it ends. The first counts, and a later one is
-// marked. If that knows what the first did not, it also gets the call as it is now known, to take the first one's place.
+// One call may be reported by the spans of two libraries, and by `agent.usage`. Each report is written at once. The first
+// counts, and a later one is marked. If that knows what the first did not, it also gets the call as it is now known, to take the first one's place.
 
-/** Marks a record whose call another has reported. */
-const REPEATS_KEY = "telemetry.repeats_inner_call";
-const WHOLE_CALL_KEY = "telemetry.whole_call";
-const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
 const MAX_LAYERS = 16;
 
-function hasTokens({ metadata }: TelemetryRecord): boolean {
-  return TOKEN_KEYS.some((key) => metadata?.[key] != null);
-}
+/** `agent.usage` repeats a library's call if their tokens are the same, and they are this close together. */
+const PAIRING = { ms: MINUTE, calls: 500 };
 
-/** Ours come first, so that they are never among the keys that a limit cuts off. */
-function addAttributes(record: TelemetryRecord, attributes: JsonObject): void {
-  record.metadata = { ...attributes, ...record.metadata };
+function haveSameTokens(a: TelemetryRecord, b: TelemetryRecord): boolean {
+  return hasTokens(a) && [INPUT_TOKENS, OUTPUT_TOKENS].every((key) => amountOf(a, key) === amountOf(b, key));
 }
 
 /** A call, as far as it has been reported. */
 class KnownCall {
   /** The agent event that stands for it, with the id of its first report. */
   event: TelemetryRecord;
+  /** The types of the records that have reported it, in their order. */
+  readonly reporters: string[];
+  readonly at = performance.now();
+  /** Of its first report. */
+  readonly #sort: { scope: unknown; isEmbedding: boolean };
+  /** True while its cost is only what `price` said. */
+  #isEstimate = false;
 
   constructor(record: TelemetryRecord, event: TelemetryRecord) {
     stamp(record, Date.now());
     this.event = { ...event, id: record.id, events: [], links: [] };
+    this.reporters = [record.type];
+    this.#sort = sortCall(record);
   }
 
-  /** Only a span that has held this call and no other `isAlone`, and speaks for its tokens and its failure. */
+  get cost(): Json | undefined {
+    return this.event.metadata?.[COST] ?? undefined;
+  }
+
+  /** Only a report of this call and no other `isAlone`, and speaks for its tokens and its failure. */
   takeReport(record: TelemetryRecord, later: TelemetryRecord, isAlone: boolean): void {
     const known = this.event;
-    const lacking = [MODEL, "cost"].filter((key) => known.metadata?.[key] == null);
+    const lacking = [MODEL, COST, "turnCount", "stepCount"].filter((key) => known.metadata?.[key] == null);
+    if (isAlone && this.#isEstimate) lacking.push(COST);
     if (isAlone && !hasTokens(known)) lacking.push(...TOKEN_KEYS);
     if (isAlone && hasFailed(later) && !hasFailed(known)) lacking.push("ok", "error");
     const brought = Object.entries(later.metadata ?? {}).filter(
       ([key, value]) => value != null && lacking.includes(key),
     );
     const sessionId = known.sessionId ?? later.sessionId;
-    addAttributes(record, { [REPEATS_KEY]: true });
-    if (brought.length === 0 && sessionId === known.sessionId) return;
-    this.event = { ...known, sessionId, metadata: { ...known.metadata, ...Object.fromEntries(brought) } };
-    const { id, runId, durationMs, metadata } = this.event;
-    // A filter for the session must find this record, or it would miss what that brings.
-    record.sessionId ??= sessionId;
-    addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
+    const isOtherKind = !this.reporters.includes(record.type);
+    if (isOtherKind) this.reporters.push(record.type);
+    // Either kind may be sampled out or filtered out, so one that follows the other always has the whole call.
+    if (brought.length === 0 && sessionId === known.sessionId && !isOtherKind) return;
+    if (brought.some(([key]) => key === COST)) this.#isEstimate = false;
+    const runId = record.runId ?? known.runId ?? later.runId;
+    const durationMs = known.durationMs ?? later.durationMs;
+    this.event = {
+      ...known,
+      sessionId,
+      runId,
+      durationMs,
+      metadata: { ...known.metadata, ...Object.fromEntries(brought) },
+    };
   }
 
-  mayBe(other: TelemetryRecord): boolean {
-    return other.name === this.event.name && other.metadata?.[TOOL] === this.event.metadata?.[TOOL];
+  estimate(cost: number | undefined): void {
+    if (cost === undefined) return;
+    this.#isEstimate = true;
+    this.event = { ...this.event, metadata: { ...this.event.metadata, cost } };
   }
+
+  /** For a span around this call or within it. Two libraries may differ in all, but one does not differ from itself. */
+  mayBe(record: TelemetryRecord, other: TelemetryRecord): boolean {
+    const { name, metadata } = this.event;
+    if (other.name !== name || other.metadata?.[TOOL] !== metadata?.[TOOL]) return false;
+    if (name !== "usage" || haveSameTokens(this.event, other)) return true;
+    const { scope, isEmbedding } = sortCall(record);
+    const models = [metadata?.[MODEL], other.metadata?.[MODEL]];
+    const isOtherModel = models.every(Boolean) && models[0] !== models[1];
+    if (isEmbedding !== this.#sort.isEmbedding) return !isOtherModel && !(hasTokens(this.event) && hasTokens(other));
+    return !(isOtherModel && scope !== undefined && scope === this.#sort.scope);
+  }
+}
+
+function sortCall({ metadata }: TelemetryRecord): { scope: unknown; isEmbedding: boolean } {
+  return {
+    scope: metadata?.[SCOPE_NAME],
+    isEmbedding: DIALECTS.some(({ kindKey }) => /embed/i.test(String(metadata?.[kindKey]))),
+  };
 }
 
 /** What the spans within a span need to know of it. It names no other layer, so no chain of them is held. */
@@ -8956,24 +9066,14 @@ class Layer {
     return kind === "tool_call" && DIALECTS.some(({ kindKey }) => attributes?.[kindKey]);
   }
 
-  /** `outer` are the layers that were open around it when it began, the nearest first. */
-  end(record: TelemetryRecord, outer: Layer[]): void {
-    this.#final = record.metadata;
-    if (!findCallKind(record.metadata)) return;
-    inheritSession(record, outer);
-    const event = readCall(record) ?? record;
-    const barrier = outer.findIndex((layer) => layer.separates(event.name));
-    const around = barrier < 0 ? outer : outer.slice(0, barrier);
-    const within = this.innerCalls.filter((call) => call.mayBe(event));
-    const earlier = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(event));
-    const call = earlier ?? new KnownCall(record, event);
-    if (earlier) earlier.takeReport(record, event, within.length <= 1);
-    else this.ownCall = call;
-    for (const layer of around) layer.#noteInner(call);
+  noteEnd({ metadata }: TelemetryRecord): void {
+    this.#final = metadata;
   }
 
-  #noteInner(call: KnownCall): void {
-    if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
+  /** A span of this layer, or one within it, has reported a call. */
+  noteCall(call: KnownCall, isOwn: boolean): void {
+    if (isOwn) this.ownCall = call;
+    else if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
   }
 }
 
@@ -8994,9 +9094,67 @@ function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
   layersBySpan.set(live, [new Layer(live), ...outer.slice(0, MAX_LAYERS)]);
 }
 
-function reviseSpan(record: TelemetryRecord, span?: object): void {
-  const layers = span && layersBySpan.get(span);
-  layers?.[0]?.end(record, layers.slice(1));
+/** True if one is `agent.usage`, and the other a span that it repeats or that repeats it. Each has one such at most. */
+function isPair({ event, reporters, at }: KnownCall, record: TelemetryRecord, other: TelemetryRecord): boolean {
+  if (reporters.includes(record.type) || performance.now() - at > PAIRING.ms) return false;
+  return haveSameTokens(event, other) && (event.sessionId ?? other.sessionId) === (other.sessionId ?? event.sessionId);
+}
+
+/** Sees each report of a call that an instance makes. */
+class CallBook {
+  readonly #engine: Engine;
+  /** The latest calls of models, newest first. */
+  readonly #recent: KnownCall[] = [];
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+  }
+
+  revise(record: TelemetryRecord, span?: object): void {
+    const layers = span && layersBySpan.get(span);
+    layers?.[0]?.noteEnd(record);
+    if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
+    const [own, ...outer] = layers ?? [];
+    if (span) inheritSession(record, outer);
+    const event = readCall(record) ?? record;
+    const barrier = outer.findIndex((layer) => layer.separates(event.name));
+    const around = barrier < 0 ? outer : outer.slice(0, barrier);
+    const within = own?.innerCalls.filter((call) => call.mayBe(record, event)) ?? [];
+    const nested = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(record, event));
+    const earlier = nested ?? this.#recent.find((call) => isPair(call, record, event));
+    const call = earlier ? this.#repeat(earlier, record, event, within.length <= 1) : this.#begin(record, event);
+    if (!nested) own?.noteCall(call, true);
+    for (const layer of around) layer.noteCall(call, false);
+  }
+
+  #begin(record: TelemetryRecord, event: TelemetryRecord): KnownCall {
+    const cost = this.#engine.price(event);
+    if (cost !== undefined) addAttributes(record, record.type === "span" ? costAttributes(cost) : { cost });
+    const call = new KnownCall(record, event);
+    call.estimate(cost);
+    if (event.name === "usage") this.#recent.unshift(call);
+    if (this.#recent.length > PAIRING.calls) this.#recent.pop();
+    return call;
+  }
+
+  #repeat(call: KnownCall, record: TelemetryRecord, event: TelemetryRecord, isAlone: boolean): KnownCall {
+    const { event: before, cost } = call;
+    call.takeReport(record, event, isAlone);
+    if (!hasTokens(before)) call.estimate(this.#engine.price(call.event));
+    // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
+    if (call.reporters[0] === "event") {
+      record.metadata = Object.fromEntries(
+        Object.entries(record.metadata ?? {}).filter(([key]) => !IS_USAGE_KEY.test(key)),
+      );
+    }
+    addAttributes(record, { [REPEATS_KEY]: true, ...(cost === undefined && costAttributes(call.cost)) });
+    if (call.event === before) return call;
+    const { id, sessionId, runId, durationMs, metadata } = call.event;
+    // A filter for the session must find this record, or it would miss what that brings.
+    record.sessionId ??= sessionId;
+    addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
+    return call;
+  }
 }
 
 // ── OpenTelemetry
@@ -9231,7 +9389,7 @@ function isHttpServer({ kind, attributes }: OtelOptions): boolean {
 
 /** One instance behind the API. Our tracer knows the active span; the rest of the API's context is kept here. */
 class OtelBridge {
-  readonly #engine: Engine;
+  readonly engine: Engine;
   readonly #contexts = new AsyncLocalStorage<{
     context: OtelContext;
     span: LiveSpan | undefined;
@@ -9241,13 +9399,17 @@ class OtelBridge {
   readonly #spans = new WeakMap<LiveSpan, OtelSpan>();
 
   constructor(engine: Engine) {
-    this.#engine = engine;
-    engine.attach({ revise: reviseSpan, findSession: () => this.#sessionIn(this.#contexts.getStore()?.context) });
+    this.engine = engine;
+    const calls = new CallBook(engine);
+    engine.attach({
+      revise: (record, span) => calls.revise(record, span),
+      findSession: () => this.#sessionIn(this.#contexts.getStore()?.context),
+    });
   }
 
   active(): OtelContext {
     const { context = OTEL_ROOT, span } = this.#contexts.getStore() ?? {};
-    const ours = this.#engine.tracer.active();
+    const ours = this.engine.tracer.active();
     let current = context;
     // A span of our own API has begun since this context was entered.
     if (ours !== span) {
@@ -9259,7 +9421,7 @@ class OtelBridge {
   with<T>(context: OtelContext, fn: (...args: unknown[]) => T, self?: unknown, ...args: unknown[]): T {
     const span = OtelSpan.liveOf(context.getValue(OTEL_SPAN));
     const store = { context, span, served: this.#served() };
-    return this.#contexts.run(store, () => this.#engine.tracer.within(span, () => fn.apply(self, args)));
+    return this.#contexts.run(store, () => this.engine.tracer.within(span, () => fn.apply(self, args)));
   }
 
   /** A function or an emitter that always runs in this context. */
@@ -9300,10 +9462,10 @@ class OtelBridge {
     const ours = {
       kind: SPAN_KINDS[options.kind ?? 0],
       parent: options.root ? null : this.#parentFor(outer),
-      attributes: { "otel.scope.name": library || undefined, ...options.attributes },
+      attributes: { [SCOPE_NAME]: library || undefined, ...options.attributes },
       startTime: otelTime(options.startTime),
     };
-    const live = this.#engine.tracer.start(name, ours, scope);
+    const live = this.engine.tracer.start(name, ours, scope);
     // With a context of its own, a library may still be within a span that was begun through this bridge.
     const around = outer ?? OtelSpan.of(this.#contexts.getStore()?.context.getValue(OTEL_SPAN));
     if (!live.run.sessionId && context !== OTEL_ROOT) live.nameSession(this.#sessionIn(context));
@@ -9315,7 +9477,7 @@ class OtelBridge {
     for (const key of context ? sessionSymbols() : []) {
       const value = context?.getValue(key);
       const session = isObject(value) ? fieldOf(value, "session_id") : value;
-      if (session) return new TextSanitiser(this.#engine.redactor).id(session, LIMITS.sessionId);
+      if (session) return new TextSanitiser(this.engine.redactor).id(session, LIMITS.sessionId);
     }
     return null;
   }
@@ -9324,14 +9486,14 @@ class OtelBridge {
   #parentFor(outer: unknown): SpanOptions["parent"] {
     const live = OtelSpan.liveOf(outer);
     if (live || otelGlobal()?.context !== this) return live;
-    return this.#engine.tracer.inherited ?? null;
+    return this.engine.tracer.inherited ?? null;
   }
 
   /** Takes the API's global, unless an SDK has it, and returns the undo. */
   register(scope: Scope): () => void {
     const before = otelGlobal();
     if (before?.trace || before?.context || before?.propagation) {
-      this.#engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
+      this.engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
       return noop;
     }
     const trace = { getTracer: (name?: string) => this.tracer(scope, name) };
@@ -9355,7 +9517,7 @@ class OtelBridge {
 
   /** The open request that this code runs for. It outlasts a change of context, such as Next.js makes after a proxy. */
   #served(): HttpSpan | undefined {
-    const active = this.#engine.tracer.active();
+    const active = this.engine.tracer.active();
     const served = (active && servedSpans.get(active)) ?? this.#contexts.getStore()?.served;
     return served?.span.ended ? undefined : served;
   }
@@ -9367,7 +9529,7 @@ class OtelBridge {
   }
 
   #propagator(): object {
-    const fields = this.#engine.settings.propagates ? ["traceparent", "tracestate"] : [];
+    const fields = this.engine.settings.propagates ? ["traceparent", "tracestate"] : [];
     return {
       fields: () => [...fields],
       inject(
@@ -9398,7 +9560,9 @@ const otelBridgeFor = /* @__PURE__ */ perEngine((engine) => new OtelBridge(engin
 // This part's methods, as closures over an engine and a scope.
 
 /** Puts an instance of Parts 1 and 2 together. */
-function assembleBridges(engine: () => Engine, scope: Scope): BridgedRecorder {
+function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
+  // The bridge must be there before the first record is made, since any span may report a call.
+  const engine = once(() => otelBridgeFor(given()).engine);
   const view = (): View => ({ engine: engine(), scope });
   const writeLog: WriteLog = (level, message, attributes, context, epochMs) => {
     // A line's text is no format.
