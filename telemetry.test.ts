@@ -5011,6 +5011,65 @@ describe("the tracer for libraries", () => {
     assert.equal(onDisk(alone.status().settings.stateRoot)[0].metadata.cost, 0.5);
   });
 
+  it("counts cached and thinking tokens once, as each version of a library reports them", (test) => {
+    const usage = (counts) => Object.fromEntries(Object.entries(counts).map(([key, n]) => [`gen_ai.usage.${key}`, n]));
+    const sdk5 = (provider, input, output, more) => ({
+      "ai.operationId": "ai.streamText.doStream",
+      "ai.model.provider": provider,
+      ...usage({ input_tokens: input, output_tokens: output }),
+      ...more,
+    });
+    const data = (value) => ({ "ai.response.providerMetadata": JSON.stringify(value) });
+    const anthropic = data({
+      anthropic: { usage: { input_tokens: 3000, cache_read_input_tokens: 2000, cache_creation_input_tokens: 500 } },
+    });
+    const llmetry = (input, total) => ({
+      ...chat("m"),
+      ...usage({ input_tokens: input, output_tokens: 30, "cache_read.input_tokens": 2500, total_tokens: total }),
+    });
+    const LLMETRY = "@traceloop/instrumentation-anthropic";
+    const cases = [
+      [["ai"], sdk5("anthropic.messages", 3000, 30, anthropic), "5500 30"],
+      [["ai"], sdk5("anthropic.messages", 5500, 30, anthropic), "5500 30"],
+      [
+        ["ai"],
+        sdk5("amazon-bedrock", 3000, 30, { "ai.usage.cachedInputTokens": 2500, "ai.usage.totalTokens": 3030 }),
+        "5500 30",
+      ],
+      [["ai"], sdk5("google.generative-ai", 100, 30, { "ai.usage.totalTokens": 830 }), "100 730"],
+      [
+        ["ai"],
+        sdk5(
+          "google.generative-ai",
+          100,
+          30,
+          data({ google: { usageMetadata: { candidatesTokenCount: 30, thoughtsTokenCount: 700 } } }),
+        ),
+        "100 730",
+      ],
+      [[LLMETRY, "0.27.0"], llmetry(3000, 3030), "5500 30"],
+      [[LLMETRY, "0.28.0"], llmetry(5500, 5530), "5500 30"],
+      [["other"], llmetry(3000, 5530), "5500 30"],
+      [["gen_ai"], chat("m", 9, "extract"), "9 2"],
+    ];
+    for (const [scope, attributes, expected] of cases) {
+      const { t } = instance(test);
+      t.tracer(...scope)
+        .startSpan("s", { attributes })
+        .end();
+      const { inputTokens, outputTokens } = t.summary().totals;
+      assert.equal(`${inputTokens} ${outputTokens}`, expected, JSON.stringify(attributes));
+    }
+  });
+
+  it("takes a Langfuse observation at level ERROR for failed", (test) => {
+    const { t } = instance(test);
+    t.tracer()
+      .startSpan("step", { attributes: { "langfuse.observation.level": "ERROR" } })
+      .end();
+    assert.deepEqual(names(t.query({ failed: true })), ["step"]);
+  });
+
   it("stays registered while switched off, so that a library's tracer comes to life", async () => {
     const { root } = await script(`const own = all.createTelemetry({ disabled: true }); own.captureOpenTelemetry();
       const tracer = globalThis[Symbol.for("opentelemetry.js.api.1")].trace.getTracer("library");

@@ -3205,7 +3205,10 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
 }
 
 function hasFailed(record: TelemetryRecord): boolean {
-  if (record.type === "span") return record.outcome === "error";
+  // Langfuse says by a level of its own that a span has failed.
+  if (record.type === "span") {
+    return record.outcome === "error" || record.metadata?.["langfuse.observation.level"] === "ERROR";
+  }
   if (record.type === "log") return record.name === "error" || record.name === "fatal";
   if (record.type === "metric") return false;
   const { ok, "error.type": errorType } = record.metadata ?? {};
@@ -4597,7 +4600,7 @@ class Tracer {
     }
     const isRoot = trace.rootId === span.context.spanId;
     const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.general.slowMs;
-    if (slow || record.outcome === "error") trace.verdict = "keep";
+    if (slow || hasFailed(record)) trace.verdict = "keep";
     else if (isRoot) trace.verdict = "drop";
     this.#submit(trace, chars + (record.events ? measureJson(record.events) : 0), () => this.#core.emit(record));
   }
@@ -5409,7 +5412,7 @@ function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
     span += `,"droppedAttributesCount":${dropped.attributes | 0},"droppedEventsCount":${dropped.events | 0}`;
     span += `,"droppedLinksCount":${dropped.links | 0}`;
   }
-  const status = record.outcome === "error" ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}";
+  const status = hasFailed(record) ? `{"code":2,"message":${quote(record.message ?? "")}}` : "{}";
   return `${span},"status":${status}}`;
 }
 
@@ -7830,7 +7833,7 @@ export interface Bridges {
   /** Records what libraries trace through @opentelemetry/api, and returns the undo. Call it before they load. */
   captureOpenTelemetry(): () => void;
   /** A Tracer of @opentelemetry/api, for a library that takes one. It touches no global. Default name: none. */
-  tracer(name?: string): OtelTracer;
+  tracer(name?: string, version?: string): OtelTracer;
   /** Records what `console` prints, and returns the undo. */
   captureConsole(): () => void;
   /** Records crashes and unhandled rejections, and returns the undo. */
@@ -8764,10 +8767,14 @@ function captureHttp(view: View): () => void {
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
 const SCOPE_NAME = "otel.scope.name";
+const TOTAL_TOKENS = "gen_ai.usage.total_tokens";
+/** Marks a span whose input is known to include the cached tokens, though other versions of its library leave them out. */
+const HAS_CACHE_KEY = "telemetry.input_has_cache";
+const OPENLLMETRY_ANTHROPIC = "@traceloop/instrumentation-anthropic";
 
 type CallKind = "usage" | "tool_call";
-type CallFact = "model" | "tool" | "input" | "output" | "cacheRead" | "cacheWrite" | "cost" | "session";
-type DerivedFacts = Optional<Record<CallFact, Json> & { leavesOutCache: boolean; failed: boolean }>;
+type CallFact = "model" | "tool" | "input" | "output" | "cacheRead" | "cacheWrite" | "total" | "cost" | "session";
+type DerivedFacts = Optional<Record<CallFact, Json> & { leavesOutCache: boolean }>;
 
 interface Dialect {
   /** The attribute that says what a span is, and its values for a model call and for a tool call. */
@@ -8784,7 +8791,7 @@ const DIALECTS: Dialect[] = [
   {
     // OpenTelemetry's conventions. An `invoke_agent` span is no call, since it repeats its calls' tokens.
     kindKey: "gen_ai.operation.name",
-    modelCall: /^(chat|text_completion|generate_content|embeddings)$/,
+    modelCall: /^(chat|text_completion|generate_content|embeddings|extract|decide)$/,
     toolCall: /^execute_tool$/,
     keys: {
       model: [MODEL, "gen_ai.response.model"],
@@ -8793,18 +8800,19 @@ const DIALECTS: Dialect[] = [
       output: [OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"],
       cacheRead: [CACHE_READ_TOKENS, "gen_ai.usage.cache_read_input_tokens"],
       cacheWrite: [NEW_CACHE_WRITE_TOKENS, CACHE_WRITE_TOKENS, "gen_ai.usage.cache_creation_input_tokens"],
-      cost: ["cost", USAGE_COST],
+      total: [TOTAL_TOKENS, "llm.usage.total_tokens"],
+      cost: [COST, USAGE_COST],
       session: [CONVERSATION],
     },
-    // OpenLLMetry uses these keys, but passes Anthropic's own count on.
+    // OpenLLMetry uses these keys, but up to 0.27 passes Anthropic's own count on.
     derive: (attributes) => ({
-      leavesOutCache: attributes[SCOPE_NAME] === "@traceloop/instrumentation-anthropic",
+      leavesOutCache: attributes[SCOPE_NAME] === OPENLLMETRY_ANTHROPIC,
     }),
   },
   {
     // The AI SDK before version 7
     kindKey: "ai.operationId",
-    modelCall: /^ai\.\w+\.do(Generate|Stream|Embed)$/,
+    modelCall: /^ai\.\w+\.do(Generate|Stream|Embed|Decide)$/,
     toolCall: /^ai\.toolCall$/,
     keys: {
       model: ["ai.model.id"],
@@ -8813,8 +8821,15 @@ const DIALECTS: Dialect[] = [
       output: ["ai.usage.outputTokens", "ai.usage.completionTokens"],
       cacheRead: ["ai.usage.cachedInputTokens", "ai.usage.inputTokenDetails.cacheReadTokens"],
       cacheWrite: ["ai.usage.inputTokenDetails.cacheWriteTokens"],
+      total: ["ai.usage.totalTokens"],
       session: ["ai.telemetry.metadata.sessionId"],
     },
+    // Version 5 passes Anthropic's and Bedrock's own count on. It has no details of the input yet.
+    derive: (attributes) => ({
+      leavesOutCache:
+        /anthropic|bedrock/.test(String(attributes["ai.model.provider"])) &&
+        !("ai.usage.inputTokenDetails.noCacheTokens" in attributes),
+    }),
   },
   {
     kindKey: OPENINFERENCE_KIND,
@@ -8827,6 +8842,7 @@ const DIALECTS: Dialect[] = [
       output: ["llm.token_count.completion"],
       cacheRead: ["llm.token_count.prompt_details.cache_read"],
       cacheWrite: ["llm.token_count.prompt_details.cache_write"],
+      total: ["llm.token_count.total"],
       cost: ["llm.cost.total"],
       session: ["session.id"],
     },
@@ -8859,7 +8875,6 @@ const DIALECTS: Dialect[] = [
         cacheRead: sumMatching(usage, /cached|cache_read/),
         cacheWrite: sumMatching(usage, /cache_(write|creation)/),
         cost: sumMatching(costs, /^total$/) ?? sumMatching(costs, /./),
-        failed: attributes["langfuse.observation.level"] === "ERROR",
       };
     },
   },
@@ -8920,6 +8935,33 @@ function storedText(value: unknown): string | null {
   return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
 }
 
+/** What a total has beyond the input and the output is the cached tokens, if it is as many. Else it is the thinking. */
+function withTotal(call: TelemetryRecord, total: number, leavesOutCache: boolean): TelemetryRecord {
+  const [input = 0, output = 0, read = 0, written = 0] = TOKEN_KEYS.map((key) => amountOf(call, key));
+  const whole = withCachedInput(call, leavesOutCache || total === input + output + read + written);
+  const rest = total - amountOf(whole, INPUT_TOKENS);
+  return input > 0 && rest > output ? { ...whole, metadata: { ...whole.metadata, [OUTPUT_TOKENS]: rest } } : whole;
+}
+
+/** AI SDK 5 has some counts only among the provider's own data, which is redacted. These are the conventions' for them. */
+function readProviderCounts(text: unknown): Dictionary {
+  const {
+    anthropic,
+    google,
+    vertex = google,
+  } = Object(parseJson(String(text))) as Record<string, Dictionary | undefined>;
+  const count = (usage: unknown, key: string): number => finite(fieldOf(usage, key)) ?? 0;
+  const gemini = fieldOf(vertex, "usageMetadata");
+  const thoughts = count(gemini, "thoughtsTokenCount");
+  if (thoughts > 0) return { [OUTPUT_TOKENS]: count(gemini, "candidatesTokenCount") + thoughts };
+  const usage = fieldOf(anthropic, "usage");
+  const read = count(usage, "cache_read_input_tokens");
+  const written = count(usage, "cache_creation_input_tokens");
+  if (read + written === 0) return {};
+  const input = count(usage, "input_tokens") + read + written;
+  return { [INPUT_TOKENS]: input, [CACHE_READ_TOKENS]: read, [CACHE_WRITE_TOKENS]: written, [HAS_CACHE_KEY]: true };
+}
+
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
   if (record.type !== "span") {
@@ -8939,16 +8981,14 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
     [CACHE_READ_TOKENS]: fact("cacheRead"),
     [CACHE_WRITE_TOKENS]: fact("cacheWrite"),
     cost: fact("cost"),
-    ok: !hasFailed(record) && !derived.some(({ failed }) => failed),
+    ok: !hasFailed(record),
     error: record.message ?? null,
   };
   const sessionId = record.sessionId ?? storedText(fact("session"));
   const runId = record.runId ?? record.traceId ?? null;
   const call: TelemetryRecord = { ...record, type: "event", category: "agent", name, sessionId, runId, metadata };
-  return withCachedInput(
-    call,
-    derived.some(({ leavesOutCache }) => leavesOutCache),
-  );
+  const leavesOutCache = !attributes[HAS_CACHE_KEY] && derived.some((facts) => facts.leavesOutCache);
+  return withTotal(call, toNumber(fact("total")) ?? 0, leavesOutCache);
 }
 
 // ── Repeated calls
@@ -9311,6 +9351,11 @@ class OtelSpan {
       const session = peek(() => fieldOf(attributes, key));
       if (session) this.#live.nameSession(session);
     }
+    const providerData = peek(() => fieldOf(attributes, "ai.response.providerMetadata"));
+    // The span around a call has the same data, but stands for all its calls.
+    if (providerData && findCallKind(this.#live.attributes())) {
+      this.#live.setAttributes(readProviderCounts(providerData));
+    }
     return this;
   }
 
@@ -9440,7 +9485,10 @@ class OtelBridge {
     return target;
   }
 
-  tracer(scope: Scope, library: string | undefined): OtelTracer {
+  tracer(scope: Scope, name?: string, version?: string): OtelTracer {
+    // Its total is the sum of input and output in either case, so only its version tells.
+    const hasCache = name === OPENLLMETRY_ANTHROPIC && !/^0\.(?:1?\d|2[0-7])\./.test(String(version));
+    const library = { [SCOPE_NAME]: name || undefined, ...(hasCache && { [HAS_CACHE_KEY]: true }) };
     const startSpan = (name: string, options?: OtelOptions, context?: OtelContext): OtelSpan => {
       return this.#start(name, options ?? {}, context ?? this.active(), scope, library);
     };
@@ -9454,7 +9502,7 @@ class OtelBridge {
     return { startSpan, startActiveSpan } as OtelTracer;
   }
 
-  #start(name: string, options: OtelOptions, context: OtelContext, scope: Scope, library?: string): OtelSpan {
+  #start(name: string, options: OtelOptions, context: OtelContext, scope: Scope, library: object): OtelSpan {
     if (isOwnWork() || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
     const served = isHttpServer(options) ? this.#served() : undefined;
     if (served) return new SharedServerSpan(served).setAttributes(options.attributes ?? {});
@@ -9462,7 +9510,7 @@ class OtelBridge {
     const ours = {
       kind: SPAN_KINDS[options.kind ?? 0],
       parent: options.root ? null : this.#parentFor(outer),
-      attributes: { [SCOPE_NAME]: library || undefined, ...options.attributes },
+      attributes: { ...library, ...options.attributes },
       startTime: otelTime(options.startTime),
     };
     const live = this.engine.tracer.start(name, ours, scope);
@@ -9496,7 +9544,7 @@ class OtelBridge {
       this.engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
       return noop;
     }
-    const trace = { getTracer: (name?: string) => this.tracer(scope, name) };
+    const trace = { getTracer: (name?: string, version?: string) => this.tracer(scope, name, version) };
     const ours = { ...before, version: OTEL_VERSION, trace, context: this, propagation: this.#propagator() };
     Reflect.set(globalThis, OTEL_GLOBAL, ours);
     return () => {
@@ -9578,7 +9626,7 @@ function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
     // A tracer that a library takes while nothing is registered stays dead.
     captureOpenTelemetry: () =>
       capture(engine(), "captureOpenTelemetry", () => otelBridgeFor(engine()).register(scope), true),
-    tracer: (name) => otelBridgeFor(engine()).tracer(scope, name),
+    tracer: (name, version) => otelBridgeFor(engine()).tracer(scope, name, version),
     captureConsole: () => capture(engine(), "captureConsole", () => captureConsole(writeLog, engine())),
     captureErrors: () => capture(engine(), "captureErrors", () => captureErrors(writeLog, engine())),
     logStream: () => logStream(writeLog, engine()),
