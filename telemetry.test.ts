@@ -6045,6 +6045,26 @@ describe("a summary", () => {
     assert.deepEqual(loop, { runs: 2, turnsPerRun: 3.5, stepsPerRun: 4.5, over10Minutes: 1, ...times });
   });
 
+  it("lets a run last from the start of its first record to the end of its last, with no turns that nobody gave", (test) => {
+    const { t } = instance(test);
+    const startTime = Date.now() - 900_000;
+    const call = () =>
+      t
+        .tracer()
+        .startSpan("call", { attributes: { "gen_ai.operation.name": "chat" } })
+        .end();
+    t.child({ runId: "r" }).span("run", { startTime }, () =>
+      range(2).map(() => t.agent.usage({ ...USAGE, durationMs: 100 })),
+    );
+    t.span("a trace for a run", { startTime }, call);
+    t.child({ runId: "without a model" }).record(EVENT);
+    const { p50, runs, over10Minutes, turnsPerRun, stepsPerRun } = t.summary().loop;
+    assert.deepEqual(
+      { minutes: Math.round(p50 / 60_000), runs, over10Minutes, turnsPerRun, stepsPerRun },
+      { minutes: 15, runs: 2, over10Minutes: 2, turnsPerRun: null, stepsPerRun: null },
+    );
+  });
+
   it("rests on agent events with gen_ai names, which hold no prompt and no argument", (test) => {
     const { t, last, errors } = instance(test);
     t.agent.usage({ ...USAGE, provider: "p", cost: "free", prompt: "private", text: "private" });

@@ -12050,6 +12050,10 @@ class Groups<T> {
     this.#limit = limit;
   }
 
+  find(key: string): T | undefined {
+    return this.#values.get(key);
+  }
+
   get(key: string): T {
     const known = this.#values.get(key) ?? (this.#values.size >= this.#limit ? this.#values.get("(other)") : undefined);
     if (known) return known;
@@ -12260,6 +12264,42 @@ class TopTraces {
   }
 }
 
+/** The records of one run, which counts only if a model was called in it. */
+class AgentRun {
+  calls = 0;
+  turns: number | null = null;
+  steps: number | null = null;
+  #callsMs = 0;
+  #start = Infinity;
+  #end = 0;
+
+  /** Calls may also overlap, or be reported only at the end. */
+  get durationMs(): number {
+    return roundSum(Math.max(this.#end - this.#start, this.#callsMs));
+  }
+
+  cover(record: TelemetryRecord): void {
+    const ms = record.durationMs ?? 0;
+    const start = Number(record.startTimeUnixNano) / 1e6 || Date.parse(record.ts) - ms;
+    this.#start = Math.min(this.#start, Math.round(start));
+    this.#end = Math.max(this.#end, Math.round(start) + Math.round(ms));
+  }
+
+  addCall(call: TelemetryRecord): void {
+    const { turnCount, stepCount } = call.metadata ?? {};
+    this.calls++;
+    this.#callsMs += call.durationMs ?? 0;
+    if (turnCount != null) this.turns = (this.turns ?? 0) + amountOf(call, "turnCount");
+    if (stepCount != null) this.steps = (this.steps ?? 0) + amountOf(call, "stepCount");
+  }
+}
+
+/** Of those that are known. */
+function average(values: (number | null)[]): number | null {
+  const known = values.filter((value) => value !== null);
+  return finite(sum(known) / known.length);
+}
+
 /** A later report of a call comes soon after the first. Within this many calls, it can still take that one's place. */
 const REPORT_WINDOW = 2000;
 
@@ -12302,7 +12342,7 @@ class AgentFigures {
   readonly #sessions = new Groups(() => new Spending(), MAX_RUNS);
   readonly #days = new Groups(() => new Spending());
   readonly #tools = new Groups(() => new Calls());
-  readonly #runs = new Groups(() => ({ turns: 0, steps: 0, ms: 0 }), MAX_RUNS);
+  readonly #runs = new Groups(() => new AgentRun(), MAX_RUNS);
   readonly #shares: number[] = [];
   readonly #compactions = { count: 0, tokensSaved: 0 };
   readonly #zone: Zone;
@@ -12317,10 +12357,7 @@ class AgentFigures {
         spending.add(record);
       }
       // Usage without a runId is a run of its own.
-      const run = this.#runs.get(record.runId ?? record.id);
-      run.turns += amountOf(record, "turnCount");
-      run.steps += amountOf(record, "stepCount");
-      run.ms += record.durationMs ?? 0;
+      this.#runs.get(record.runId ?? record.id).addCall(record);
     } else if (record.name === "tool_call") {
       this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(hasFailed(record), record.durationMs);
     } else if (record.name === "context") {
@@ -12332,6 +12369,13 @@ class AgentFigures {
     }
   }
 
+  /** Stretches the run that a record is of. A library's call without a runId has its trace for a run. */
+  cover(record: TelemetryRecord, call: TelemetryRecord | undefined): void {
+    const runId = call?.runId ?? record.runId;
+    const run = runId === null ? this.#runs.find(record.traceId ?? "") : this.#runs.get(runId);
+    run?.cover(record);
+  }
+
   /** All that a call counts towards. */
   #spendingsOf({ metadata, sessionId, ts }: TelemetryRecord): Spending[] {
     const byModel = this.#models.get(messageOf(metadata?.[MODEL] ?? "unknown"));
@@ -12341,8 +12385,8 @@ class AgentFigures {
 
   figures(): Pick<Summary, "models" | "sessions" | "days" | "tools" | "context" | "compactions" | "loop"> {
     const byCost = ({ spend }: Spending): number => spend.cost;
-    const runs = this.#runs.rows((_, run) => run);
-    const durations = runs.map(({ ms }) => roundSum(ms)).filter(Boolean);
+    const runs = this.#runs.rows((_, run) => run).filter(({ calls }) => calls > 0);
+    const durations = runs.map(({ durationMs }) => durationMs).filter(Boolean);
     return {
       models: this.#models.rows((model, { spend, timed }) => {
         const tokensPerSecond = finite((timed.outputTokens * 1000) / roundSum(timed.ms));
@@ -12361,8 +12405,8 @@ class AgentFigures {
       compactions: this.#compactions,
       loop: {
         runs: runs.length,
-        turnsPerRun: finite(sum(runs.map(({ turns }) => turns)) / runs.length),
-        stepsPerRun: finite(sum(runs.map(({ steps }) => steps)) / runs.length),
+        turnsPerRun: average(runs.map(({ turns }) => turns)),
+        stepsPerRun: average(runs.map(({ steps }) => steps)),
         over10Minutes: durations.filter((ms) => ms > 10 * MINUTE).length,
         ...percentiles(durations),
       },
@@ -12420,6 +12464,7 @@ class Figures {
     const failed = hasFailed(record);
     const call = findAgentCall(record);
     if (call) this.#reports.add(record, call);
+    this.#agents.cover(record, call);
     this.#all.add(failed);
     this.#minutes.get(record.ts.slice(0, 16)).add(failed);
     if (failed) this.#failedTraces.offer(record);
