@@ -6078,8 +6078,8 @@ describe("a summary", () => {
   it("estimates a histogram's percentiles from its buckets, also where their bounds have changed", async (test) => {
     const root = newPath();
     for (const buckets of [
-      [25, 50, 75],
-      [10, 90],
+      [25, 50, 75, 100],
+      [10, 90, 100],
     ]) {
       const { t } = instance(test, { stateRoot: root });
       for (const i of range(1001)) t.histogram("size", { buckets }).record(i / 10);
@@ -6091,6 +6091,21 @@ describe("a summary", () => {
       (await cli(["summary"], { root })).stdout,
       /estimated from their buckets\n.*p50.*\nsize +2,002 +50 +95 +99 +100/,
     );
+  });
+
+  it("has default buckets for sizes and for each unit of time, and gives no percentile past the last bound", async (test) => {
+    const { t, root } = instance(test);
+    for (const value of [...range(99).map(() => 2000), 5e6]) t.histogram("size", { unit: "By" }).record(value);
+    for (const value of [1, 1, 20, 5000]) t.histogram("slow", { unit: "s" }).record(value);
+    for (const unit of ["us", "ns"]) await t.histogram(unit, { unit }).time(() => sleep(10));
+    await t.flush();
+    const { size, slow, us, ns } = Object.fromEntries(t.summary().metrics.map((row) => [row.name, row]));
+    assert.deepEqual(
+      { size: size.p50, slow: pick(slow, "p50", "p95", "max") },
+      { size: 2000, slow: { p50: 1, p95: null, max: 5000 } },
+    );
+    assert.ok(us.p50 > 5e3 && ns.p50 > 5e6, `${us.p50} us, ${ns.p50} ns`);
+    assert.match((await cli(["summary"], { root })).stdout, /^slow +4 +1 s +past last bound/m);
   });
 
   it("reads token counts that are stored as text", (test) => {

@@ -244,7 +244,7 @@ export type MetricOptions = Optional<{
   unit: string;
   /** Default: none. */
   description: string;
-  /** A histogram's upper bounds. Default: from 5 ms to 10 s. */
+  /** A histogram's upper bounds. Default: from 5 ms to 10 s, or for a unit that is no time, from 0 to 50 billion. */
   buckets: number[];
 }>;
 
@@ -263,7 +263,7 @@ export interface Gauge {
 export interface Histogram {
   /** Counts a value in its bucket. */
   record(value: number, attributes?: Attributes): void;
-  /** Records how long `fn` takes, with its `outcome`: in seconds, or in milliseconds if the unit is `ms`. */
+  /** Records how long `fn` takes, with its `outcome`: in the histogram's unit of time, or else in seconds. */
   time<T>(fn: () => T, attributes?: Attributes): T;
 }
 
@@ -4824,12 +4824,21 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
 // ── Metrics
 // The one aggregator. Measurements add up in memory, and each collection turns them into records.
 
-const DEFAULT_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
+/** How many of each make a second. */
+const TIME_UNITS = new Map(Object.entries({ ns: 1e9, us: 1e6, µs: 1e6, ms: 1000, s: 1, min: 1 / 60, h: 1 / 3600 }));
+const SECONDS_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 const MAX_METRICS = 1000;
 const MAX_SERIES = 2000;
 const MAX_SHORTCUTS = 16_000;
 
 type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
+
+/** For a unit that is no time they are 0, 0.1, 0.2, 0.5, 1, 2, 5 and so on. */
+function defaultBuckets(unit: string): number[] {
+  const perSecond = TIME_UNITS.get(unit || "s");
+  const sizes = Array.from({ length: 12 }, (_, power) => [1, 2, 5].map((digit) => Number(`${digit}e${power - 1}`)));
+  return perSecond ? SECONDS_BUCKETS.map((bound) => Number((bound * perSecond).toPrecision(6))) : [0, ...sizes.flat()];
+}
 
 /** Past the last bound there is one more bucket. */
 function bucketOf(value: number, bounds: number[]): number {
@@ -4896,12 +4905,12 @@ class Metric {
     this.unit = sanitiser.field(options.unit, 63) ?? (kind === "histogram" && !options.buckets ? "s" : "");
     this.#description = sanitiser.field(options.description, 1000);
     if (kind !== "histogram") return;
-    const { buckets = DEFAULT_BUCKETS.map((bound) => (this.unit === "ms" ? bound * 1000 : bound)) } = options;
+    const { buckets = defaultBuckets(this.unit) } = options;
     const valid = Array.isArray(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
     if (!valid) {
       core.failures.report("metric", `buckets of ${name} must be under 128 finite numbers; using the default`);
     }
-    this.#bounds = [...new Set(valid ? buckets : DEFAULT_BUCKETS)].sort((a, b) => a - b);
+    this.#bounds = [...new Set(valid ? buckets : defaultBuckets(this.unit))].sort((a, b) => a - b);
   }
 
   measure(value: number, attributes: Attributes | undefined): void {
@@ -7693,7 +7702,7 @@ function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, 
     const done: Done = (outcome, _, end = performance.now()) => {
       if (isRecorded) return;
       isRecorded = true;
-      const elapsed = metric.unit === "ms" ? end - start : (end - start) / 1000;
+      const elapsed = ((end - start) / 1000) * (TIME_UNITS.get(metric.unit) ?? 1);
       record(
         elapsed,
         peek(() => ({ ...firstEntries(attributes), outcome })),
@@ -9723,7 +9732,7 @@ export interface Summary {
   context: { samples: number; over80Percent: number } & Percentiles;
   compactions: { count: number; tokensSaved: number };
   loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
-  /** `value` is the sum; for a gauge, that of each series' latest reading. A histogram's percentiles are estimates. */
+  /** `value` is the sum; for a gauge, that of each series' latest reading. A histogram's percentiles are estimates, and null past its last bound. */
   metrics: ({ name: string; kind: string; unit: string; count: number; value: number } & Partial<Percentiles>)[];
   extensions: { extensionId: string; count: number; errors: number }[];
 }
@@ -12121,6 +12130,8 @@ class MetricTotal {
   #sum = 0;
   #min = Infinity;
   #max = -Infinity;
+  /** The lowest last bound that values have passed. Nothing says how those are spread. */
+  #lastBound = Infinity;
   /** Of a gauge, for each series. */
   readonly #readings = new Groups(() => ({ order: "", value: 0 }), MAX_SERIES);
   /** Of a histogram, by their bounds, which may differ from one run to the next. */
@@ -12155,6 +12166,7 @@ class MetricTotal {
       bucket.low = low;
       bucket.high = high;
       bucket.count += toNumber(count) ?? 0;
+      if (high === Infinity && toNumber(count)) this.#lastBound = Math.min(this.#lastBound, low);
     }
   }
 
@@ -12179,7 +12191,8 @@ class MetricTotal {
       return sum(parts);
     };
     // The value is found by halving the range that it lies in.
-    const at = (share: number): number => {
+    const at = (share: number): number | null => {
+      if (this.#min < this.#max && countUpTo(this.#lastBound) < share * total) return null;
       let low = this.#min;
       let high = this.#max;
       for (let i = 0; i < 50; i++) {
@@ -13081,8 +13094,12 @@ function nameCell(text: string, link: Record<string, string>): Cell {
 
 function showAmount(value: number | null | undefined, unit: string): string {
   if (value == null) return "–";
-  if (unit === "s") return showMs(value * 1000);
-  return unit === "ms" ? showMs(value) : `${showNumber(value)} ${unit}`.trim();
+  const perSecond = TIME_UNITS.get(unit);
+  return perSecond ? showMs((value * 1000) / perSecond) : `${showNumber(value)} ${unit}`.trim();
+}
+
+function showEstimate(value: number | null | undefined, unit: string): string {
+  return value === null ? "past last bound" : showAmount(value, unit);
 }
 
 function clip(text: string, length: number): string {
@@ -13218,7 +13235,7 @@ function summaryTables(summary: Summary, zone: Zone): Record<TableName, Table> {
       `Name,>Count,${TIMES}`,
       summary.metrics.filter(({ max }) => max != null),
       (row) => {
-        const amounts = [row.p50, row.p95, row.p99, row.max].map((value) => showAmount(value, row.unit));
+        const amounts = [row.p50, row.p95, row.p99, row.max].map((value) => showEstimate(value, row.unit));
         return [nameCell(row.name, { metric: row.name }), showNumber(row.count), ...amounts];
       },
     ),
@@ -13521,17 +13538,18 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): S
   }
   const [{ kind = "", unit = "" } = {}] = series.rows((_, total) => total);
   if (!kind) return card(name, "This metric has no values in the range.");
-  const figureOf = (total: MetricTotal): number => total.estimates()?.p95 ?? total.value;
+  const figureOf = (total: MetricTotal): number | null => (total.estimates() ?? { p95: total.value }).p95;
   const bars = steps.rows((at, total) => ({
     at: Date.parse(at),
-    value: figureOf(total),
-    bad: 0,
-    label: `${zone.show(at)}: ${showAmount(figureOf(total), unit)}`,
+    // A p95 past the last bound is drawn up to the greatest value, in red.
+    value: figureOf(total) ?? total.estimates()?.max ?? 0,
+    bad: figureOf(total) === null ? (total.estimates()?.max ?? 0) : 0,
+    label: `${zone.show(at)}: ${showEstimate(figureOf(total), unit)}`,
   }));
   const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
   const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
   const rows = series.rows(
-    (attributes, total) => [attributes, showNumber(total.count), showAmount(figureOf(total), unit)],
+    (attributes, total) => [attributes, showNumber(total.count), showEstimate(figureOf(total), unit)],
     byCount,
   );
   return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, since, stepMs, peak, zone)])}
