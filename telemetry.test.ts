@@ -4614,6 +4614,37 @@ describe("HTTP", () => {
     );
   });
 
+  it("names a route by its mounts as Express hands them on, with each parameter in its place", async (test) => {
+    const { t } = instance(test);
+    const cases = {
+      "/users/:id": [["/users", {}]],
+      "/api/shops/:shop/items/:id": [["/api/shops/items/items", { shop: "items" }]],
+      "/v/shops/:shop/items/:id": [
+        ["/v/shops/items", { shop: "items" }],
+        ["/items", { shop: "items" }],
+      ],
+      "/shops/:shop/@:user/:id": [["/shops/shops/@7", { shop: "shops", user: "7" }]],
+    };
+    const express = (req, res) => {
+      for (const [path, params] of Object.values(cases)[req.url.slice(1)]) {
+        req.params = params;
+        req.baseUrl = (req.baseUrl ?? "") + path;
+      }
+      Object.assign(req, { route: { path: "/:id" }, params: { id: "7" }, baseUrl: "" });
+      res.end();
+    };
+    const url = await listen(test, http.createServer(express));
+    t.captureHttp();
+    for (const i of range(4)) await request(`${url}/${i}`);
+    const routes = () =>
+      t
+        .query({ type: "span" })
+        .flatMap(({ route }) => route ?? [])
+        .reverse();
+    await until(() => routes().length === 4);
+    assert.deepEqual(routes(), Object.keys(cases));
+  });
+
   it("serves HTTP/2 too", async (test) => {
     const { t } = instance(test);
     const handler = (req, res) => t.middleware()(req, res, () => res.end());

@@ -8264,42 +8264,61 @@ type HonoRoute = { method: string; path: string };
 type FastifyRequest = { raw: RoutedRequest; routeOptions?: { url?: string } };
 type Next = () => unknown;
 
+/** A mount's raw path with its parameters named again: /shops/:shop for /shops/7 and `{ shop: "7" }`. */
+function nameParameters(rawPath: string, params: [string, unknown][]): string {
+  const segments = rawPath.split("/").map(percentDecoded);
+  const named = rawPath.split("/");
+  for (const [name, given] of params) {
+    for (const value of [given ?? []].flat().map(String)) {
+      // A parameter may be a part of a segment, as in /@:user.
+      const holds = (text: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
+      const places = [...segments.keys()].filter((i) => value !== "" && holds(segments[i] ?? ""));
+      // Its value may equal a fixed segment. Then it is the one behind its own word, or at least not the first.
+      const isBehindItsWord = (i: number): unknown => segments[i - 1]?.startsWith(name.slice(0, 4));
+      const at = places.find(isBehindItsWord) ?? places.find((i) => i > 1) ?? places[0];
+      if (at === undefined) continue;
+      named[at] = `${segments[at]?.slice(0, -value.length)}:${name}`;
+      segments[at] = "";
+    }
+  }
+  return named.join("/");
+}
+
 /**
  * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
- * after an error. So the template is noted as the route matches, with the mount's parameters named again.
+ * after an error. But it sets `params` for each mount and route that matches, before it adds a mount to `baseUrl`.
  */
 function trackRoute(req: RoutedRequest): () => string | undefined {
-  const names = new Map<string, string>();
-  let { params, route } = req;
+  /** From the outermost router inwards. */
+  let mounts = [{ baseUrl: "", template: "" }];
+  let { params } = req;
+  let route: RoutedRequest["route"];
   let template: string | undefined;
-  const unmatch = (part: string): string => {
-    const text = percentDecoded(part);
-    // A parameter may be a part of a segment, as in /@:user.
-    const ends = (value: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
-    const [value] = [...names.keys()].filter(ends).sort((a, b) => b.length - a.length);
-    return value ? text.slice(0, -value.length) + names.get(value) : part;
-  };
-  const note = (): void => {
-    route = req.route;
-    const mount = (req.baseUrl ?? "").replace(/[^/]+/g, unmatch);
-    if (route?.path !== undefined) template = `${mount}${mount && route.path === "/" ? "" : route.path}`;
-  };
-  const set = (matched: Dictionary | undefined): void => {
-    params = matched;
-    if (req.route !== route) note();
-    for (const [name, value] of Object.entries(matched ?? {})) {
-      for (const part of [value].flat()) names.set(String(part), `:${name}`);
+  const follow = (): string | undefined => {
+    const { baseUrl = "" } = req;
+    mounts = mounts.filter((mount) => baseUrl.startsWith(mount.baseUrl));
+    const outer = mounts.at(-1) ?? { baseUrl: "", template: "" };
+    // A router may also hand down the parameters of those around it.
+    const own = Object.entries(params ?? {}).filter(([name]) => !outer.template.split(/[^\w:]/).includes(`:${name}`));
+    const mount = outer.template + nameParameters(baseUrl.slice(outer.baseUrl.length), own);
+    if (baseUrl !== outer.baseUrl) mounts.push({ baseUrl, template: mount });
+    if (req.route !== route && req.route?.path !== undefined) {
+      template = `${mount}${mount && req.route.path === "/" ? "" : req.route.path}`;
     }
-  };
-  set(params);
-  note();
-  if (req.originalUrl) {
-    Object.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable: true });
-  }
-  return () => {
-    if (req.route !== route) note();
+    route = req.route;
     return template;
   };
+  const watch = (enumerable: boolean): unknown =>
+    Reflect.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable });
+  function set(matched: Dictionary | undefined): void {
+    // Until a framework sets it, the request looks as it did.
+    if (params === undefined) watch(true);
+    follow();
+    params = matched;
+  }
+  if (req.baseUrl || req.route) follow();
+  watch(params !== undefined);
+  return () => (req.route === route ? template : follow());
 }
 
 /** Hono 4 has the matched routes as a property, and Hono 5 under a symbol. A middleware's wildcard is no route. */
@@ -8382,7 +8401,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
       return emitter.listenerCount(event as string) > 0 ? view.engine.tracer.within(served.span, call) : call();
     });
   }
-  served.route = () => req.route?.path;
+  served.route = trackRoute(req);
   spans.set(req, served);
   return served;
 }
@@ -8414,7 +8433,7 @@ function beginRouted(view: View, req: RoutedRequest, res: ServerResponse, route?
     // An app and an app within it may both have the middleware.
     if (served.isRouted) return served;
     served.isRouted = true;
-    served.route = route ?? trackRoute(req);
+    if (route) served.route = route;
     if (res.headersSent) return served;
     for (const [name, value] of answerHeaders(served, req.headers, view.engine)) {
       const earlier = name === "server-timing" ? res.getHeader(name) : undefined;
