@@ -4424,6 +4424,30 @@ describe("bridged logs", PARALLEL, () => {
     );
   });
 
+  it("take their level, time and message from the logger, and keep the user's fields of the same names", (test) => {
+    const { t, last } = instance(test);
+    const now = Date.now();
+    const pino = `{"level":50,"time":${now},"pid":1,"hostname":"h","level":3,"time":250,"pid":7,"v":2,"msg":"mine","msg":"tank"}`;
+    const winston = JSON.stringify({
+      level: "error",
+      message: "tank",
+      time: "2020-01-01T00:00:00Z",
+      timestamp: new Date(now + 1),
+    });
+    t.logStream().write(`${pino}\n`);
+    assert.deepEqual(pick(last(), "name", "ts", "message", "metadata"), {
+      name: "error",
+      ts: new Date(now).toISOString(),
+      message: "tank",
+      metadata: { level: 3, time: 250, pid: 7, v: 2, msg: "mine" },
+    });
+    t.logStream().write(`${winston}\n`);
+    assert.deepEqual(
+      { ts: Date.parse(last().ts), time: last().metadata.time },
+      { ts: now + 1, time: "2020-01-01T00:00:00Z" },
+    );
+  });
+
   it("keep a logger's own kind of trace id as an attribute", (test) => {
     const { t, last } = instance(test);
     t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');

@@ -8015,38 +8015,65 @@ const LATE = { lines: 256, ms: 100 };
 const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
 
 /** pino's milliseconds or seconds, or bunyan's and winston's text. Undefined if it cannot be a record's time. */
-function loggerTime(time: unknown, level: unknown): number | undefined {
+function loggerTime(time: unknown, least: number): number | undefined {
   let epochMs = Number.NaN;
-  // Unless the line is plainly pino's, a number too small for seconds since 2001 is rather a duration.
-  const isEpoch = typeof time === "number" && (time >= EPOCH_SECONDS.least || typeof level === "number");
-  if (isEpoch) epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
+  if (typeof time === "number" && time >= least) {
+    epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
+  }
   // Text without an offset is in local time, as the logger wrote it.
-  else if (typeof time === "string" && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
+  if (typeof time === "string" && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
   return epochMs >= 0 && epochMs <= Date.now() + MAX_SKEW_MS ? Math.floor(epochMs) : undefined;
+}
+
+/** How pino begins a line, as in `{"level":30,"time":1,"pid":2,"hostname":"h"`. */
+const PINO_HEAD = /^\{"level":(?:\d+|"\w+")(?:,"time":(?:\d+|"[^"]*"))?(?:,"pid":\d+,"hostname":"[^"]*")?(?=[,}])/;
+
+/**
+ * Parts a line into the logger's fields and the others. pino writes the user's beside its own, even under the same keys,
+ * and `JSON.parse` would keep only the last of each.
+ */
+function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
+  const [head = ""] = PINO_HEAD.exec(line) ?? [];
+  if (!head) return { head: {}, rest: parseJson(line) };
+  const fields = line.slice(head.length).replace(/^,/, "");
+  const at = fields.lastIndexOf(',"msg":');
+  const tail = fields.indexOf('"msg":') < at ? parseJson(`{${fields.slice(at + 1)}`) : undefined;
+  return {
+    head: { ...(parseJson(`${head}}`) as Dictionary), ...(tail as Dictionary) },
+    rest: parseJson(tail ? `{${fields.slice(0, at)}}` : `{${fields}`),
+  };
+}
+
+/** Past pino's head, a number too small for seconds since 2001 is a duration. winston has no `time`, and no `msg`. */
+function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): number | undefined {
+  if ("time" in head) return loggerTime(time, 0);
+  return hasMsg ? loggerTime(time, EPOCH_SECONDS.least) : undefined;
 }
 
 /** Records one line as pino, bunyan or winston writes it. Any other line is a plain message. */
 function writeLoggerLine(line: string, write: WriteLog): void {
-  const entry = parseJson(line);
-  if (!isObject(entry) || isList(entry)) {
+  const { head, rest } = splitLoggerLine(line);
+  if (!isObject(rest) || isList(rest)) {
     if (line.trim()) write("info", line.trimEnd());
     return;
   }
-  const { level, msg, message, trace_id, span_id, traceId = trace_id, spanId = span_id, ...own } = entry;
-  const { time, timestamp } = own;
-  const ownTime = loggerTime(time, level);
-  const epochMs = ownTime ?? loggerTime(timestamp, undefined);
-  for (const key of ["pid", "hostname", "v", "trace_flags"]) Reflect.deleteProperty(own, key);
+  const { trace_id, span_id, traceId = trace_id, spanId = span_id, ...own } = rest;
+  const { level, msg, message, time, timestamp, v } = { ...own, ...head } as Dictionary;
+  const ownTime = findLoggerTime(head, time, msg !== undefined);
+  const used = ["level", "pid", "hostname", "trace_flags", msg === undefined ? "message" : "msg"];
+  if (ownTime !== undefined) used.push("time");
+  // The version of bunyan's format.
+  if (v === 0) used.push("v");
+  for (const key of used) if (!(key in head)) Reflect.deleteProperty(own, key);
   const context = checkContext({ traceId, spanId });
+  // Ids that are no trace's are ordinary attributes.
   const attributes = {
+    time: ownTime === undefined ? time : undefined,
     ...own,
     ...loggerException(own),
-    time: ownTime === undefined ? time : undefined,
-    // Beside a `msg`, this is an ordinary attribute. So are ids that are no trace's.
-    ...(msg !== undefined && { message }),
     ...(!context && { traceId, spanId }),
   };
-  write(loggerLevel(level), msg ?? message, attributes, context, epochMs);
+  write(loggerLevel(level), msg ?? message, attributes, context, ownTime ?? loggerTime(timestamp, EPOCH_SECONDS.least));
 }
 
 function logStream(writeLog: WriteLog, { failures, retention, settings }: Core): Writable {
