@@ -3541,7 +3541,7 @@ describe("the outbox", PARALLEL, () => {
     const root = newPath();
     const code = `import { createTelemetry } from "${pathToFileURL(STRIPPED)}";
       const [tenant, message] = process.argv.slice(2);
-      createTelemetry({ endpoint: "${seen.url}", exitTimeoutMs: 300, headers: () => ({ tenant }) }).log.info(message);`;
+      createTelemetry({ endpoint: "${seen.url}", exitTimeoutMs: 1000, headers: () => ({ tenant }) }).log.info(message);`;
     const [first, second] = [put(newPath(".mjs"), code), put(newPath(".mjs"), code)];
     await start([first, "a", "of a"], { root });
     down = false;

@@ -6738,8 +6738,11 @@ const RETRY_STATUSES = [429, 502, 503, 504];
 const PASSING_FAULTS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
 const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
-/** How long exits do not wait for a silent endpoint. A process that lives for `afterMs` tries it all the same. */
-const PAUSE = { firstMs: 30_000, mostMs: 5 * MINUTE, afterMs: 5000 };
+/**
+ * How long exits do not wait for a silent endpoint. A process that lives for `afterMs` tries it all the same.
+ * A wait under `leastWaitMs` cannot tell a silent endpoint from a far one.
+ */
+const PAUSE = { firstMs: 30_000, mostMs: 5 * MINUTE, afterMs: 5000, leastWaitMs: 200 };
 /** Requests in a row keep the event loop turning. So unless a caller waits, they stop now and then, and it can run dry. */
 const UNAWAITED = { sendMs: 200, restMs: 50 };
 
@@ -7092,7 +7095,7 @@ class Channel {
   /** If this process has waited in vain, the next ones do not, for a while that doubles. */
   #noteSilence(): void {
     const waitedMs = performance.now() - (this.#silentSince ?? Infinity);
-    if (waitedMs < Math.max(this.#settings.general.exitTimeoutMs / 2, 100)) return;
+    if (waitedMs < Math.max(this.#settings.general.exitTimeoutMs * 0.8, PAUSE.leastWaitMs)) return;
     const { silences = 0 } = this.#notes.read();
     const pauseMs = Math.min(PAUSE.firstMs * 2 ** silences, PAUSE.mostMs);
     this.#notes.save({ silences: silences + 1, pausedUntil: Date.now() + pauseMs });
