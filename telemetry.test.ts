@@ -6015,8 +6015,18 @@ describe("a summary", () => {
     const counts = { records: 250, events: 200, spans: 3, logs: 47, errors: 20, errorRate: 0.08 };
     assert.deepEqual(pick(totals, ...Object.keys(counts)), counts);
     assert.deepEqual(operations, [
-      { name: "app.started", type: "event", count: 200, errors: 19, p50: 100, p95: 190, p99: 198, max: 200 },
-      { name: "load", type: "span", count: 3, errors: 1, p50: 20, p95: 30, p99: 30, max: 30 },
+      {
+        name: "app.started",
+        type: "event",
+        count: 200,
+        errors: 19,
+        interrupted: 0,
+        p50: 100,
+        p95: 190,
+        p99: 198,
+        max: 200,
+      },
+      { name: "load", type: "span", count: 3, errors: 1, interrupted: 0, p50: 20, p95: 30, p99: 30, max: 30 },
     ]);
     assert.deepEqual(extensions, [{ extensionId: "x", count: 200, errors: 19 }]);
     assert.deepEqual(
@@ -6040,13 +6050,38 @@ describe("a summary", () => {
     assert.equal(t.summary().metrics[0].value, 105);
   });
 
-  it("names a failed trace by its failed span, else by the record that failed", (test) => {
+  it("names a failed trace by its root, with the message of its failed span, else of the record that failed", (test) => {
     const { t } = instance(test);
     const fail = () => t.agent.toolCall({ tool: "bash", ok: false, error: "timed out" });
     t.span("turn", () => fail(t.startSpan("tool").setStatus("error", "no file").end()));
     t.span("turn", fail);
     const rows = t.summary().failedTraces.map(({ name, message }) => `${name}: ${message}`);
-    assert.deepEqual(rows, ["agent.tool_call: timed out", "tool: no file"]);
+    assert.deepEqual(rows, ["turn: timed out", "turn: no file"]);
+  });
+
+  it("counts, finds and lists the runs that did not finish, with their exit codes", async (test) => {
+    const root = newPath();
+    const endings = {
+      thrown: "t.captureErrors(); setTimeout(() => { throw new Error('boom'); })",
+      exited: "process.exit(3)",
+    };
+    for (const [name, code] of Object.entries(endings)) {
+      await script(`t.span("${name}", () => t.span("inner", () => new Promise(() => { ${code} })))`, { root });
+    }
+    const { t } = instance(test, { stateRoot: root });
+    t.span("fine", () => {});
+    const { totals, operations, failedTraces } = t.summary();
+    assert.deepEqual(
+      { total: totals.interrupted, inner: operations[0].interrupted, failed: names(failedTraces) },
+      { total: 4, inner: 2, failed: ["thrown"] },
+    );
+    const codes = t
+      .query({ interrupted: true })
+      .map(({ name, metadata }) => `${name} ${metadata["process.exit.code"]}`);
+    assert.deepEqual(codes, ["exited 3", "inner 3", "thrown 1", "inner 1"]);
+    const { stdout } = await cli(["summary"], { root });
+    assert.match(stdout, /^Interrupted +4$.* exited .* interrupted +exit code 3\n.* thrown .* failed +boom/ms);
+    assert.equal(parseLines((await cli(["query", "--interrupted", "--json"], { root })).stdout).length, 4);
   });
 
   it("gives tokens, cost, tool health, context pressure and loop health", (test) => {

@@ -4286,6 +4286,7 @@ const SPAN_KINDS: SpanKind[] = ["internal", "server", "client", "producer", "con
 const OUTCOMES: Outcome[] = ["ok", "error", "interrupted"];
 const MAX_OPEN_SPANS = 10_000;
 const MAX_HELD_CHARS = 8 * MIB;
+const EXIT_CODE = "process.exit.code";
 
 let clockOrigin = 0;
 
@@ -4613,11 +4614,12 @@ class Tracer {
     else if (this.#samples(traceId, parent)) send();
   }
 
-  /** Ends the open spans, children first. */
-  interrupt(): void {
+  /** Ends the open spans, children first, with the code that the process ends with if it does. */
+  interrupt(exitCode?: number): void {
     for (const span of this.#open.splice(0).reverse()) {
       span.change(({ record }) => {
         if (record.outcome === "ok") span.setStatus("interrupted");
+        if (exitCode !== undefined) span.setAttribute(EXIT_CODE, exitCode);
       });
       span.end();
     }
@@ -6370,7 +6372,7 @@ interface ExitSteps {
   /** Collects metrics, with `observe` also from the host's callbacks, and writes everything. */
   write(observe: boolean): void;
   send(limitMs: number): Promise<boolean>;
-  close(): void;
+  close(exitCode: number): void;
 }
 
 /** The instances that hold something. They share two listeners, so that many of them raise no warning. */
@@ -6391,9 +6393,9 @@ async function onBeforeExit(): Promise<void> {
   for (const exit of watching) void exit.sendLast();
 }
 
-function onExit(): void {
+function onExit(code: number): void {
   host.exited = true;
-  for (const exit of watching) exit.steps.close();
+  for (const exit of watching) exit.steps.close(Number(process.exitCode ?? code));
 }
 
 function isExiting(): boolean {
@@ -7591,10 +7593,10 @@ class Engine implements Core {
 
   #newExit(): Exit {
     return new Exit(this.settings.general.exitTimeoutMs, {
-      endSpans: () => this.tracer.interrupt(),
+      endSpans: () => this.tracer.interrupt(Number(process.exitCode ?? 0)),
       write: (observe) => this.#collectAndWrite(observe),
       send: (limitMs) => this.exporter.drain(limitMs, limitMs, true),
-      close: () => this.#close(),
+      close: (exitCode) => this.#close(exitCode),
     });
   }
 
@@ -7619,9 +7621,9 @@ class Engine implements Core {
   }
 
   /** Writes what is left, and lets go of everything. A later record is written at once and holds nothing open. */
-  #close(): void {
+  #close(exitCode?: number): void {
     if (this.closed) return;
-    this.tracer.interrupt();
+    this.tracer.interrupt(exitCode);
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
     // The disk may have room again.
     this.output.tellOfLosses();
@@ -9748,6 +9750,8 @@ export type Filter = Optional<
     type: TelemetryRecord["type"];
     /** True for the records that failed, false for the others. */
     failed: boolean;
+    /** True for the spans that were aborted or were open at the exit, false for the others. */
+    interrupted: boolean;
     /** Records that took this long or longer. */
     minDurationMs: number;
     /** Attributes, also of a span's events, compared as text. `user.id` also finds `{ user: { id } }`. */
@@ -9764,13 +9768,15 @@ export type Spend = Record<
   number
 >;
 
+/** It has the name and the duration of the trace's outermost span, where there is one. */
 export type TraceBrief = { traceId: string; ts: string; name: string; durationMs: number | null; message: string };
 
 /** Durations are in milliseconds, and rates run from 0 to 1. */
 export interface Summary {
-  totals: Record<"records" | "events" | "logs" | "spans" | "metrics" | "errors" | "errorRate", number> & Spend;
+  totals: Record<"records" | "events" | "logs" | "spans" | "metrics" | "errors" | "interrupted" | "errorRate", number> &
+    Spend;
   activity: { stepMs: number; steps: { start: string; count: number; errors: number }[] };
-  operations: ({ name: string; type: string; count: number; errors: number } & Percentiles)[];
+  operations: ({ name: string; type: string; count: number; errors: number; interrupted: number } & Percentiles)[];
   failedTraces: TraceBrief[];
   slowTraces: TraceBrief[];
   models: ({ model: string; cacheHitRate: number | null; tokensPerSecond: number | null } & Spend)[];
@@ -11355,6 +11361,7 @@ const FILTER_KEYS = /* @__PURE__ */ [
   "text",
   "level",
   "failed",
+  "interrupted",
   "minDurationMs",
   "metadata",
 ].concat(TEXT_FILTERS);
@@ -11464,10 +11471,10 @@ function checkFilter(filter: Filter): void {
   };
   const unknown = Object.keys(filter).find((key) => !FILTER_KEYS.includes(key));
   if (unknown) throw new TypeError(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
-  const { limit, type, failed, minDurationMs, metadata, level } = filter;
+  const { limit, type, minDurationMs, metadata, level } = filter;
   demand("limit", Math.floor(Number(limit)) === limit && limit >= 0, "a whole number");
   demand("type", isOneOf(RECORD_TYPES, type), `one of ${RECORD_TYPES.join(", ")}`);
-  demand("failed", typeof failed === "boolean", "true or false");
+  for (const key of ["failed", "interrupted"] as const) demand(key, typeof filter[key] === "boolean", "true or false");
   demand("minDurationMs", finite(minDurationMs) !== null, "a number");
   demand("metadata", isObject(metadata), "an object");
   for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, typeof filter[key] === "string", "text");
@@ -11491,7 +11498,7 @@ function isLogFrom(level: LogLevel, { type, name }: TelemetryRecord): boolean {
 
 /** A test for each field of a filter, but for its times and its limit. */
 function prepareTests(filter: Filter): Criteria["matches"][] {
-  const { failed, minDurationMs, metadata } = filter;
+  const { failed, interrupted, minDurationMs, metadata } = filter;
   const level = parseLevel(String(filter.level));
   const words = filter.text?.toLowerCase();
   const tests: Criteria["matches"][] = [];
@@ -11500,6 +11507,7 @@ function prepareTests(filter: Filter): Criteria["matches"][] {
     if (text != null) tests.push((record) => hasField(record, key, text));
   }
   if (failed != null) tests.push((record) => hasFailed(record) === failed);
+  if (interrupted != null) tests.push(({ outcome }) => (outcome === "interrupted") === interrupted);
   if (minDurationMs != null) tests.push(({ durationMs }) => durationMs !== null && durationMs >= minDurationMs);
   if (level) tests.push((record) => isLogFrom(level, record));
   if (words) tests.push((record) => holdsText(searchable(record), words));
@@ -11909,7 +11917,9 @@ class Eraser {
     if ("limit" in filter) throw new TypeError("forget takes no limit");
     const hasFilter = conditions.length > 0;
     if (this.all === hasFilter) throw new TypeError("forget needs either a filter, or all and no filter");
-    const texts = conditions.filter(([key]) => !["since", "until", "failed", "level", "minDurationMs"].includes(key));
+    const texts = conditions.filter(
+      ([key]) => !["since", "until", "failed", "interrupted", "level", "minDurationMs"].includes(key),
+    );
     this.#words = texts.map(([, value]) => showValue(value).toLowerCase());
   }
 
@@ -12096,6 +12106,11 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
 const MAX_GROUPS = 2000;
 const MAX_RUNS = 100_000;
 const TOP_TRACES = 10;
+/** A later report of a call comes soon after the first, and a trace's root soon after its other spans: within this many. */
+const RECENT = 2000;
+
+/** A summary, and what the page and the terminal show beside it. */
+type Report = Summary & { unfinishedTraces: TraceBrief[] };
 
 /** Values by key. Past the limit, new keys share the one called "(other)". */
 class Groups<T> {
@@ -12130,11 +12145,13 @@ class Groups<T> {
 class Calls {
   count = 0;
   errors = 0;
+  interrupted = 0;
   readonly durations: number[] = [];
 
-  add(failed: boolean, durationMs: number | null = null): void {
+  add(record: TelemetryRecord, durationMs: number | null = null): void {
     this.count++;
-    if (failed) this.errors++;
+    if (hasFailed(record)) this.errors++;
+    if (record.outcome === "interrupted") this.interrupted++;
     if (durationMs !== null) this.durations.push(durationMs);
   }
 }
@@ -12301,28 +12318,101 @@ function percentiles(values: number[]): Percentiles {
   };
 }
 
+/** The values that were added last: at least `RECENT` of them, and at most twice as many. */
+class Recent<T> {
+  #newer = new Map<string, T>();
+  #older = new Map<string, T>();
+  readonly #onLeave: (value: T) => void;
+
+  constructor(onLeave: (value: T) => void = noop) {
+    this.#onLeave = onLeave;
+  }
+
+  get(key: string): T | undefined {
+    return this.#newer.get(key) ?? this.#older.get(key);
+  }
+
+  add(key: string, value: T): T {
+    if (this.#newer.size >= RECENT) this.turnOver();
+    this.#newer.set(key, value);
+    return value;
+  }
+
+  turnOver(): void {
+    for (const value of this.#older.values()) this.#onLeave(value);
+    this.#older = this.#newer;
+    this.#newer = new Map();
+  }
+}
+
+/** The outermost span of a trace so far. */
+type TraceHead = { name?: string; durationMs?: number | null; start: number };
+
 /** Keeps the best few traces, each by its best record. */
 class TopTraces {
   /** Puts the better of two records first. */
   readonly #order: (a: TelemetryRecord, b: TelemetryRecord) => number;
-  #best: TelemetryRecord[] = [];
+  #best: { record: TelemetryRecord; head: TraceHead }[] = [];
 
-  constructor(order: (a: TelemetryRecord, b: TelemetryRecord) => number) {
+  constructor(order = (a: TelemetryRecord, b: TelemetryRecord): number => oldestFirst(b, a)) {
     this.#order = order;
   }
 
-  offer(record: TelemetryRecord): void {
-    if (!record.traceId) return;
-    const rival = this.#best.find(({ traceId }) => traceId === record.traceId) ?? this.#best[TOP_TRACES - 1];
-    if (rival && this.#order(record, rival) >= 0) return;
-    this.#best = [record, ...this.#best.filter((other) => other !== rival)].sort(this.#order);
+  find(traceId: string | undefined): { record: TelemetryRecord; head: TraceHead } | undefined {
+    return this.#best.find(({ record }) => record.traceId === traceId);
+  }
+
+  offer(record: TelemetryRecord, head: TraceHead): void {
+    const rival = this.find(record.traceId) ?? this.#best[TOP_TRACES - 1];
+    if (rival && this.#order(record, rival.record) >= 0) return;
+    this.#best = [{ record, head }, ...this.#best.filter((other) => other !== rival)].sort((a, b) =>
+      this.#order(a.record, b.record),
+    );
   }
 
   rows(): TraceBrief[] {
-    return this.#best.map((record) => {
-      const { traceId = "", ts, durationMs, message = fieldOf(record.metadata, "error") } = record;
-      return { traceId, ts, name: titleOf(record), durationMs, message: typeof message === "string" ? message : "" };
+    return this.#best.map(({ record, head: { name = titleOf(record), durationMs = record.durationMs } }) => {
+      const { error, [EXIT_CODE]: code } = record.metadata ?? {};
+      const { traceId = "", ts, message = code === undefined ? error : `exit code ${code}` } = record;
+      return { traceId, ts, name, durationMs, message: typeof message === "string" ? message : "" };
     });
+  }
+}
+
+/** The traces that a summary lists. */
+class TraceLists {
+  readonly #heads = new Recent<TraceHead>();
+  readonly #lists = {
+    failed: new TopTraces(),
+    failedSpans: new TopTraces(),
+    unfinished: new TopTraces(),
+    slow: new TopTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a)),
+  };
+
+  add(record: TelemetryRecord): void {
+    const { failed, failedSpans, unfinished, slow } = this.#lists;
+    const { traceId, type, name, durationMs, outcome, parentSpanId, metadata } = record;
+    if (!traceId || (type !== "span" && !hasFailed(record))) return;
+    const listed = failed.find(traceId) ?? unfinished.find(traceId) ?? slow.find(traceId);
+    const head = listed?.head ?? this.#heads.get(traceId) ?? this.#heads.add(traceId, { start: Infinity });
+    if (hasFailed(record)) failed.offer(record, head);
+    if (type !== "span") return;
+    const start = Number(record.startTimeUnixNano) || 0;
+    if (start <= head.start) Object.assign(head, { name, durationMs, start });
+    if (hasFailed(record)) failedSpans.offer(record, head);
+    // A request that was given up within a run is no run that did not finish.
+    if (outcome === "interrupted" && (!parentSpanId || metadata?.[EXIT_CODE] !== undefined)) {
+      unfinished.offer(record, head);
+    }
+    slow.offer(record, head);
+  }
+
+  rows(): Pick<Report, "failedTraces" | "slowTraces" | "unfinishedTraces"> {
+    const { failed, failedSpans, unfinished, slow } = this.#lists;
+    // A span says more of a failure than an event or a log after it does.
+    const bySpan = new Map(failedSpans.rows().map((row) => [row.traceId, row]));
+    const failedTraces = failed.rows().map((row) => bySpan.get(row.traceId) ?? row);
+    return { failedTraces, slowTraces: slow.rows(), unfinishedTraces: unfinished.rows() };
   }
 }
 
@@ -12362,38 +12452,24 @@ function average(values: (number | null)[]): number | null {
   return finite(sum(known) / known.length);
 }
 
-/** A later report of a call comes soon after the first. Within this many calls, it can still take that one's place. */
-const REPORT_WINDOW = 2000;
-
 /** Hands each call on once, as its latest report has it. */
 class LatestReports {
-  #newer = new Map<string, { order: string; call: TelemetryRecord }>();
-  #older = new Map<string, { order: string; call: TelemetryRecord }>();
-  readonly #handedOn = new IdSet(MAX_READ_IDS);
-  readonly #onCall: (call: TelemetryRecord) => void;
+  readonly #recent: Recent<{ order: string; call: TelemetryRecord }>;
 
   constructor(onCall: (call: TelemetryRecord) => void) {
-    this.#onCall = onCall;
+    const handedOn = new IdSet(MAX_READ_IDS);
+    this.#recent = new Recent(({ call }) => handedOn.add(call.id) && onCall(call));
   }
 
   add({ id, ts }: TelemetryRecord, call: TelemetryRecord): void {
-    const calls = this.#older.has(call.id) ? this.#older : this.#newer;
-    const order = ts + id;
-    if (order > (calls.get(call.id)?.order ?? "")) {
-      calls.set(call.id, { order, call: { ...call, events: [], links: [] } });
-    }
-    if (this.#newer.size >= REPORT_WINDOW) this.#turnOver();
+    const report = { order: ts + id, call: { ...call, events: [], links: [] } };
+    const known = this.#recent.get(call.id) ?? this.#recent.add(call.id, report);
+    if (report.order > known.order) Object.assign(known, report);
   }
 
   finish(): void {
-    this.#turnOver();
-    this.#turnOver();
-  }
-
-  #turnOver(): void {
-    for (const [id, { call }] of this.#older) if (this.#handedOn.add(id)) this.#onCall(call);
-    this.#older = this.#newer;
-    this.#newer = new Map();
+    this.#recent.turnOver();
+    this.#recent.turnOver();
   }
 }
 
@@ -12421,7 +12497,7 @@ class AgentFigures {
       // Usage without a runId is a run of its own.
       this.#runs.get(record.runId ?? record.id).addCall(record);
     } else if (record.name === "tool_call") {
-      this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(hasFailed(record), record.durationMs);
+      this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(record, record.durationMs);
     } else if (record.name === "context") {
       const share = contextShare(record);
       if (share !== null) this.#shares.push(share);
@@ -12508,9 +12584,7 @@ class Figures {
   readonly #agents: AgentFigures;
   readonly #reports = new LatestReports((call) => this.#agents.add(call));
   readonly #zone: Zone;
-  readonly #failedTraces = new TopTraces((a, b) => oldestFirst(b, a));
-  readonly #failedSpans = new TopTraces((a, b) => oldestFirst(b, a));
-  readonly #slowTraces = new TopTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a));
+  readonly #traces = new TraceLists();
 
   constructor(zone: Zone) {
     this.#zone = zone;
@@ -12523,40 +12597,37 @@ class Figures {
       this.#metrics.get(`${record.name}\n${record.kind}`).add(record);
       return;
     }
-    const failed = hasFailed(record);
     const call = findAgentCall(record);
     if (call) this.#reports.add(record, call);
     this.#agents.cover(record, call);
-    this.#all.add(failed);
-    this.#minutes.get(record.ts.slice(0, 16)).add(failed);
-    if (failed) this.#failedTraces.offer(record);
+    this.#all.add(record);
+    this.#minutes.get(record.ts.slice(0, 16)).add(record);
+    this.#traces.add(record);
     if (record.type === "log") this.#counts.logs++;
-    else if (record.type === "span") this.#addSpan(record, failed);
-    else this.#addEvent(record, failed);
+    else if (record.type === "span") this.#addSpan(record);
+    else this.#addEvent(record);
   }
 
   /** Percentiles take a while, so it pauses between them. */
-  *summary(since: string): Steps<Summary> {
-    const { count, errors } = this.#all;
+  *summary(since: string): Steps<Report> {
+    const { count, errors, interrupted } = this.#all;
     this.#reports.finish();
     const spans = this.#operationRows("span");
     yield;
     const events = this.#operationRows("event");
     yield;
-    // A span says more of a failure than an event or a log after it does.
-    const failedSpans = new Map(this.#failedSpans.rows().map((row) => [row.traceId, row]));
     return {
       totals: {
         records: count + this.#counts.metrics,
         ...this.#counts,
         errors,
+        interrupted,
         errorRate: errors / (count || 1),
         ...this.#agents.total.spend,
       },
       activity: groupActivity(this.#minutes, since, this.#zone),
       operations: [...spans, ...events].sort((a, b) => b.count - a.count),
-      failedTraces: this.#failedTraces.rows().map((row) => failedSpans.get(row.traceId) ?? row),
-      slowTraces: this.#slowTraces.rows(),
+      ...this.#traces.rows(),
       ...this.#agents.figures(),
       metrics: this.#metrics.rows((key, total) => {
         const { kind, unit, count, value } = total;
@@ -12566,42 +12637,44 @@ class Figures {
     };
   }
 
-  #addSpan(span: TelemetryRecord, failed: boolean): void {
+  #addSpan(span: TelemetryRecord): void {
     this.#counts.spans++;
-    this.#operations.span.get(span.name).add(failed, span.durationMs);
-    this.#slowTraces.offer(span);
-    if (failed) this.#failedSpans.offer(span);
+    this.#operations.span.get(span.name).add(span, span.durationMs);
   }
 
-  #addEvent(event: TelemetryRecord, failed: boolean): void {
+  #addEvent(event: TelemetryRecord): void {
     const extensionId = fieldOf(event.metadata, "extensionId");
     this.#counts.events++;
-    this.#operations.event.get(titleOf(event)).add(failed, event.durationMs);
-    if (typeof extensionId === "string") this.#extensions.get(extensionId).add(failed);
+    this.#operations.event.get(titleOf(event)).add(event, event.durationMs);
+    if (typeof extensionId === "string") this.#extensions.get(extensionId).add(event);
   }
 
   #operationRows(type: "span" | "event"): Summary["operations"] {
-    return this.#operations[type].rows((name, { count, errors, durations }) => {
-      return { name, type, count, errors, ...percentiles(durations) };
+    return this.#operations[type].rows((name, { count, errors, interrupted, durations }) => {
+      return { name, type, count, errors, interrupted, ...percentiles(durations) };
     });
   }
 }
 
-function* summarise(
+/** Only the records that `counts` are summed up, but it sees all that match the filter. */
+function* makeReport(
   reader: Reader,
-  filter: Filter | undefined,
-  onRecord: (record: TelemetryRecord) => void = noop,
-): Steps<Summary> {
+  filter?: Filter,
+  counts: (record: TelemetryRecord) => boolean = () => true,
+): Steps<Report> {
   const criteria = reader.criteria(filter);
   const figures = new Figures(reader.zone);
   for (const block of reader.scan(criteria)) {
-    for (const record of block) {
-      onRecord(record);
-      figures.add(record);
-    }
+    for (const record of block) if (counts(record)) figures.add(record);
     yield;
   }
   return yield* figures.summary(criteria.since);
+}
+
+function toSummary(report: Report): Summary {
+  const summary: Summary & Partial<Report> = { ...report };
+  delete summary.unfinishedTraces;
+  return summary;
 }
 
 // ── Store
@@ -12682,7 +12755,7 @@ function readingMethods(store: () => Store): Reading {
   return {
     query: (filter) => atOnce(store().reader.query(filter)),
     trace: (traceId) => atOnce(store().reader.trace(traceId)),
-    summary: (filter) => atOnce(summarise(store().reader, filter)),
+    summary: (filter) => toSummary(atOnce(makeReport(store().reader, filter))),
     sql: (text, ...params) => store().sql(text, params),
     status: () => store().status(),
     maintain: () => atOnce(store().maintain()),
@@ -13199,6 +13272,7 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
     ["Errors", showNumber(totals.errors)],
     ["Error rate", showShare(totals.errorRate)],
   ];
+  if (totals.interrupted > 0) all.push(["Interrupted", showNumber(totals.interrupted)]);
   if (totals.calls > 0) {
     all.push(["Tokens", showNumber(totals.inputTokens + totals.outputTokens)], ["Cost", showSpend(totals)]);
   }
@@ -13218,10 +13292,20 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
   return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
 }
 
+/** Newest first. A run that crashed is in both lists, and its failure says more. */
+function listTroubles({ failedTraces, unfinishedTraces }: Report): (TraceBrief & { outcome: string })[] {
+  const others = unfinishedTraces.filter(({ traceId }) => !failedTraces.some((failed) => failed.traceId === traceId));
+  const rows = [
+    ...failedTraces.map((row) => ({ ...row, outcome: "failed" })),
+    ...others.map((row) => ({ ...row, outcome: "interrupted" })),
+  ];
+  return rows.sort((a, b) => compare(b.ts, a.ts));
+}
+
 type TableName =
   "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "histograms" | "metrics" | "extensions";
 
-function summaryTables(summary: Summary, zone: Zone): Record<TableName, Table> {
+function summaryTables(summary: Report, zone: Zone): Record<TableName, Table> {
   const table = <T>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
     const cut = items.length > 30 ? ` (30 of ${showNumber(items.length)})` : "";
     return { title: title + cut, head: head.split(","), rows: items.slice(0, 30).map(cells) };
@@ -13241,19 +13325,22 @@ function summaryTables(summary: Summary, zone: Zone): Record<TableName, Table> {
   const SPEND = ">Calls,>Input,>Output,>Cost";
   const TRACE = `Trace,Name,Time (${zone.name}),>Duration`;
   return {
-    operations: table("Operations", `Name,Type,>Count,>Errors,${TIMES}`, summary.operations, (row) => {
+    operations: table("Operations", `Name,Type,>Count,>Errors,>Interrupted,${TIMES}`, summary.operations, (row) => {
       return [
         nameCell(row.name, { name: row.name, type: row.type }),
         row.type,
         showNumber(row.count),
         showNumber(row.errors),
+        showNumber(row.interrupted),
         ...times(row),
       ];
     }),
-    failed: table("Recent failed traces", `${TRACE},Details`, summary.failedTraces, (row) => [
-      ...trace(row),
-      clip(row.message, 100),
-    ]),
+    failed: table(
+      "Recent failed traces, and runs that did not finish",
+      `${TRACE},Outcome,Details`,
+      listTroubles(summary),
+      (row) => [...trace(row), row.outcome, clip(row.message, 100)],
+    ),
     slow: table("Slowest traces", TRACE, summary.slowTraces, trace),
     models: table("Models", `Model,${SPEND},>Cache hits,>Tokens/s`, summary.models, (row) => {
       return [
@@ -13523,7 +13610,7 @@ ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(
 <div class="axis"><span>${edge(start)}</span><span>${peak}</span><span>${edge(end)} ${zone.name}</span></div>`;
 }
 
-function summaryHtml(summary: Summary, lens: Lens, since: string, zone: Zone): Html {
+function summaryHtml(summary: Report, lens: Lens, since: string, zone: Zone): Html {
   const tables = summaryTables(summary, zone);
   const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
   const { all, agent } = headlines(summary);
@@ -13752,7 +13839,7 @@ function splitAssignment(pair: string): [key: string, text: string] {
 
 /** Text that is not of the field's type stays text, so that the error can quote it. */
 function filterValue(key: string, text: string): unknown {
-  if (key === "failed" && (text === "true" || text === "false")) return text === "true";
+  if ((key === "failed" || key === "interrupted") && (text === "true" || text === "false")) return text === "true";
   return key === "limit" || key === "minDurationMs" ? (toNumber(text) ?? text) : text;
 }
 
@@ -13831,10 +13918,10 @@ function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
   if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId), zone), lens, ranges);
   if (metric) return pageHtml(yield* metricHtml(reader, metric, lens, from), lens, ranges, [], { metric });
   const services = new Set<string>();
-  const noteService = ({ service }: TelemetryRecord): void => {
+  const summary = yield* makeReport(reader, { since }, ({ service }) => {
     if (service && services.size < 50) services.add(service);
-  };
-  const summary = yield* summarise(reader, { since, service: lens.service || undefined }, noteService);
+    return !lens.service || service === lens.service;
+  });
   const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
   const body = [
     query.has("done") && html`<section role="status">${query.get("done")}</section>`,
@@ -13860,7 +13947,7 @@ function makeApi(site: Site): Record<string, Handler> {
   const summary = (...keys: (keyof Summary)[]): Handler => {
     return async ({ query, run }) => {
       const service = query.get("service") || undefined;
-      const whole = await run(summarise(store.reader, { since: readRange(query, site).since, service }));
+      const whole = toSummary(await run(makeReport(store.reader, { since: readRange(query, site).since, service })));
       return keys.length > 0 ? mapValues(keys, (key) => whole[key]) : whole;
     };
   };
@@ -14126,7 +14213,7 @@ function factLines(facts: [string, string][]): string[] {
   return tableLines({ head: ["", ""], rows: facts }, false);
 }
 
-function summaryLines(summary: Summary, zone: Zone): string[] {
+function summaryLines(summary: Report, zone: Zone): string[] {
   const { all, agent } = headlines(summary);
   const tables = Object.values(summaryTables(summary, zone)).filter(({ rows }) => rows.length > 0);
   return [
@@ -14291,10 +14378,10 @@ function noteChildEnd(span: Span, end: ChildEnd): void {
   if (isError(end)) {
     span.setStatus("error", end.message).setAttribute("error.type", codeOf(end));
   } else if (typeof end === "number") {
-    span.setAttribute("process.exit.code", end);
+    span.setAttribute(EXIT_CODE, end);
     if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute("error.type", String(end));
   } else if (ENDING_SIGNALS.includes(end)) {
-    span.setStatus("interrupted", `ended by ${end}`);
+    span.setStatus("interrupted", `ended by ${end}`).setAttribute(EXIT_CODE, 128 + os().constants.signals[end]);
   } else {
     span.setAttribute("error.type", end).setStatus("error", `ended by ${end}`);
   }
@@ -14399,8 +14486,8 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   forget <filter or --all>                Delete records from the log and the index, for good
   copy <file> [--up-to P] [--force]       Write or upgrade a copy of this file; P is recorder, bridges or reader
 
-Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --level --failed --limit --type --source
-        --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
+Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --level --failed --interrupted --limit --type
+        --source --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
 Flags:  --root DIR (the state root)  --file BUNDLE (read this, or - for stdin)  --json  --help  --version
 
 A bundle may be plain or gzip, in UTF-8 or UTF-16. record and run take their service from OTEL_SERVICE_NAME. run passes on
@@ -14413,7 +14500,7 @@ Examples:
   node telemetry.ts trace 4bf92f35
   node telemetry.ts summary --file report.jsonl.gz`;
 
-const SWITCHES = ["json", "follow", "failed", "mermaid", "all", "force", "help", "version"];
+const SWITCHES = ["json", "follow", "failed", "interrupted", "mermaid", "all", "force", "help", "version"];
 
 /** The flags that are not a filter's. */
 type Flags = Optional<
@@ -14625,7 +14712,14 @@ const COMMANDS: Record<string, Command> = {
   run: { arity: [1, Infinity], flags: ["name", "metadata", "session-id", "run-id"], run: runCommand },
   query: { arity: [0, 0], flags: /* @__PURE__ */ FILTERING.concat("follow"), run: queryCommand },
   trace: { arity: [0, 1], flags: ["file", "json", "mermaid"], run: traceCommand },
-  summary: { arity: [0, 0], flags: COVERING_ALL, run: ({ t, filter, show }) => show(t.summary(filter), summaryLines) },
+  summary: {
+    arity: [0, 0],
+    flags: COVERING_ALL,
+    run({ store: { reader }, filter, show }: Invocation): void {
+      const report = atOnce(makeReport(reader, filter));
+      show(toSummary(report), (_, zone) => summaryLines(report, zone));
+    },
+  },
   sql: { arity: [1, Infinity], flags: READING, run: sqlCommand },
   lint: {
     arity: [0, 0],
