@@ -6318,6 +6318,61 @@ describe("the routes", () => {
     }
   });
 
+  const fail = (message, options) => {
+    throw new Error(message, options);
+  };
+  const survive = (work) => assert.throws(work);
+
+  it("show as a trace's cause what the run failed of, and never an error that it survived", async (test) => {
+    const { t, get } = await site(test);
+    const attempt = () => survive(() => t.span("retry", () => t.span("attempt", () => fail("harmless"))));
+    const wrapped = () => {
+      try {
+        t.span("save", () => fail("disk full"));
+      } catch (cause) {
+        fail("cannot finish", { cause });
+      }
+    };
+    const stories = [
+      [() => t.span("step", () => fail("fatal", attempt())), /✗ step<.*fatal/s],
+      [() => fail("the root's own", attempt()), /✗ run</],
+      [() => wrapped(attempt()), /✗ save<.*disk full/s],
+      [(span) => t.log.fatal("crash", attempt()) ?? span.setStatus("interrupted"), /✗ log\.fatal</],
+      [(span) => span.setStatus("interrupted", attempt()), /Did not finish: run</],
+      [attempt, /✗ attempt<.*The run went on/s],
+    ];
+    for (const [story, expected] of stories) {
+      await t.span("run", async (span) => story(span)).catch(() => {});
+      const { text } = await get(`/?trace=${t.query({ name: "run" })[0].traceId}`);
+      assert.match(/<section class="cause">.*?<\/section>/s.exec(text)[0], expected);
+    }
+  });
+
+  it("keep a long trace's failure and what led up to it, and say what they leave out", async (test) => {
+    const { t, get } = await site(test);
+    const work = () => {
+      for (const i of range(1200)) t.span(`item ${i}`, () => t.log[i === 1100 ? "warn" : "info"](`note ${i}`));
+      t.span("last", () => fail("no more"));
+    };
+    survive(() => t.span("import", work));
+    const { text } = await get(`/?trace=${t.query({ name: "last" })[0].traceId}`);
+    assert.match(text, /item 0<.* rows left out.*item 1100<.*note 1100.* rows left out.*item 1199<.*✗ <b>last/s);
+  });
+
+  it("head a trace with its start, and draw a log behind the quick span before it", async (test) => {
+    const { t, get } = await site(test);
+    t.span("run", { startTime: Date.parse("2026-01-02T03:04:05Z") }, () => {
+      for (const _ of range(50))
+        t.log.info(
+          "after",
+          t.span("quick", () => {}),
+        );
+    });
+    const [{ traceId }] = t.query();
+    assert.deepEqual(names(t.trace(traceId)), ["run", ...range(50).flatMap(() => ["quick", "info"])]);
+    assert.match((await get(`/?trace=${traceId}`)).text, /started 2026-01-02 03:04:05 UTC/);
+  });
+
   it("under serve, need the token, a loopback Host, and the same origin for a POST", async (test) => {
     const running = cli(["serve"]);
     test.after(() => running.child.kill() && running);
@@ -6714,7 +6769,7 @@ describe("the command line", PARALLEL, () => {
       [[], ["--mermaid"]].map((more) => cli(["trace", "4bf9", "--file", bundle, ...more])),
     );
     assert.deepEqual(tree.stdout.split("\n"), [
-      `Trace ${TRACE_ID}  2026-05-14 12:00:00 UTC  120 ms`,
+      `Trace ${TRACE_ID}  started 2026-05-14 12:00:00 UTC  120 ms`,
       "",
       "████████████████████████    120 ms  GET / [web]",
       "            ██████           30 ms  │ ✗ query é [db]  no; <table>",

@@ -11558,21 +11558,35 @@ function startNanos(record: TelemetryRecord): bigint {
   return start ?? BigInt(Date.parse(record.ts) || 0) * BigInt(1e6);
 }
 
-function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
+/**
+ * When each record of a trace began, in nanoseconds. Only a span's time is finer than a millisecond. So another record
+ * is put no earlier than the start of the span that it was made in, and the end of any that had just been written.
+ */
+function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
   const starts = new Map(records.filter(({ type }) => type === "span").map((span) => [span.spanId, startNanos(span)]));
-  const timed = records.map((record) => {
-    // A record's time is in whole milliseconds. It must not come before the span that it was made in.
+  const later = (a: bigint, b = a): bigint => (a > b ? a : b);
+  const places = new Map<TelemetryRecord, bigint>();
+  let latestEnd = BigInt(0);
+  // A process's ids rise in the order of writing.
+  for (const record of [...records].sort((a, b) => compare(a.id, b.id))) {
     const own = startNanos(record);
-    const spanStart = starts.get(record.spanId) ?? own;
-    return { record, at: compare(own, spanStart) > 0 ? own : spanStart, isSpan: record.type === "span" };
-  });
-  timed.sort((a, b) => {
-    if (a.at !== b.at) return compare(a.at, b.at);
-    if (a.isSpan !== b.isSpan) return a.isSpan ? -1 : 1;
+    if (record.type === "span") latestEnd = own + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
+    // A span's clock may differ from the wall's, by which other records go, and so these may seem to be a little apart.
+    const isJustAfter = record.type !== "span" && own - latestEnd > -6e6 && own - latestEnd < 2e6;
+    places.set(record, later(isJustAfter ? latestEnd : own, starts.get(record.spanId)));
+  }
+  return places;
+}
+
+function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
+  const places = placeInTime(records);
+  return records.sort((a, b) => {
+    const isSpan = a.type === "span";
+    const byPlace = compare(places.get(a) ?? 0, places.get(b) ?? 0);
+    if (byPlace !== 0 || isSpan !== (b.type === "span")) return byPlace || (isSpan ? -1 : 1);
     // Of two spans that start together, the parent ends last.
-    return a.isSpan ? oldestFirst(b.record, a.record) : oldestFirst(a.record, b.record);
+    return isSpan ? oldestFirst(b, a) : oldestFirst(a, b);
   });
-  return timed.map(({ record }) => record);
 }
 
 /** A read knows the copies of this many records, in 128 MiB at most. */
@@ -13230,13 +13244,15 @@ function clip(text: string, length: number): string {
 
 /** A record's message and values on one line. */
 function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
-  const fields = Object.entries({ route, status, count, value, ...metadata }).filter(([key, field]) => {
-    return field !== null && key !== "exception.stacktrace" && key !== "exception.message";
+  const { "exception.message": thrown, ...others } = metadata ?? {};
+  const fields = Object.entries({ route, status, count, value, ...others }).filter(([key, field]) => {
+    return field !== null && key !== "exception.stacktrace";
   });
   // The session's id goes last, or it would push the model or the tool out of sight.
   const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
   const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
-  return (message === undefined ? pairs : [message, ...pairs]).join(" ");
+  const said = typeof thrown === "string" && !message?.includes(thrown) ? [message, thrown] : [message];
+  return [said.filter(Boolean).join(": "), ...pairs].filter(Boolean).join(" ");
 }
 
 /** Such as "shop 1.2.0 production". */
@@ -13465,8 +13481,10 @@ interface WaterfallRow {
 
 /** Orders a trace's records as a tree. One whose parent is missing stands at the top. */
 function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs: number } {
+  const places = placeInTime(records);
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
-  const offsetOf = (record: TelemetryRecord): number => Math.max(0, Number(startNanos(record) - origin) / 1e6);
+  const offsetOf = (record: TelemetryRecord): number =>
+    Math.max(0, Number((places.get(record) ?? origin) - origin) / 1e6);
   const lengthOf = ({ type, durationMs }: TelemetryRecord): number => (type === "span" ? (durationMs ?? 0) : 0);
   const totalMs = records.reduce((end, record) => Math.max(end, offsetOf(record) + lengthOf(record)), 0);
   const spans = new Map<unknown, TelemetryRecord>(
@@ -13495,14 +13513,95 @@ function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs
   return { steps: [...steps.values()], totalMs };
 }
 
+function showStart(record: TelemetryRecord, zone: Zone): string {
+  // Another program's span may have a start that no date can hold.
+  return `started ${zone.show(attempt(() => iso(Number(startNanos(record)) / 1e6)) ?? record.ts)} ${zone.name}`;
+}
+
+/** The attributes that have a record's latest exception, if it has one. */
+function findException(record: TelemetryRecord): JsonObject | undefined {
+  const all = [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
+  return (
+    all.filter((attributes) => attributes?.["exception.type"] ?? attributes?.["exception.stacktrace"]).at(-1) ??
+    undefined
+  );
+}
+
+/** The span directly within a failed record whose failure that one only passed on. */
+function findSource(failed: TelemetryRecord, within: TelemetryRecord[]): TelemetryRecord | undefined {
+  const exception = findException(failed);
+  const told = `${failed.message} ${exception?.["exception.stacktrace"]}`;
+  const spans = within.filter(({ type }) => type === "span").sort((a, b) => oldestFirst(b, a));
+  // It is the same error or that error's cause. Else it came last, and one of the two has only a status, as over HTTP.
+  return spans.find(
+    (span, i) =>
+      hasFailed(span) && ((span.message && told.includes(span.message)) || (i === 0 && !(exception && span.message))),
+  );
+}
+
+/** What a trace failed of, followed down from its root. If the run itself did not fail, an error in it was survived. */
+function findCause(rows: WaterfallRow[]): { record: TelemetryRecord; wasSurvived: boolean } | undefined {
+  const children = new Groups<TelemetryRecord[]>(() => [], Infinity);
+  for (const { record, parent } of rows) children.get(parent?.id ?? "").push(record);
+  const latest = (records: TelemetryRecord[]): TelemetryRecord | undefined => records.sort(oldestFirst).at(-1);
+  const failed = rows.map(({ record }) => record).filter(hasFailed);
+  const root = latest(children.get("").filter((record) => record.type === "span" && showOutcome(record)));
+  const crash = latest(failed.filter(({ type, name }) => type === "log" && name === "fatal"));
+  const first = (root && findException(root) ? root : crash) ?? root;
+  let cause = first ?? latest(failed.filter(({ type }) => type === "span")) ?? latest(failed);
+  // A crash has no spans within it, but its error may have come out of one.
+  if (cause && cause === crash) {
+    cause = latest(failed.filter(({ type, message }) => type === "span" && message === crash.message)) ?? crash;
+  }
+  for (let depth = 0; cause && hasFailed(cause) && depth < rows.length; depth++) {
+    const source = findSource(cause, children.get(cause.id));
+    if (!source) break;
+    cause = source;
+  }
+  return cause && { record: cause, wasSurvived: !first };
+}
+
+/** How many of the rows before a failure show what led up to it. */
+const LEAD_ROWS = 20;
+
+/** At most about `limit` rows: the cause, other failures and warnings, each with its parents, and then the first ones. */
+function chooseRows(rows: WaterfallRow[], cause: TelemetryRecord | undefined, limit: number): Set<WaterfallRow> {
+  const byRecord = new Map(rows.map((row, at) => [row.record, { row, at }]));
+  const lead = ({ record }: WaterfallRow): WaterfallRow[] => {
+    const at = byRecord.get(record)?.at ?? 0;
+    return rows.slice(Math.max(0, at - LEAD_ROWS), at + 1).reverse();
+  };
+  const newestFirst = [...rows].reverse();
+  const failures = newestFirst.filter(({ record }) => showOutcome(record)).slice(0, limit / 2);
+  const warnings = newestFirst.filter(({ record }) => isLogFrom("warn", record)).slice(0, limit / 4);
+  const wanted = [
+    ...rows.filter(({ record }) => record === cause).flatMap(lead),
+    ...failures,
+    ...warnings,
+    ...failures.flatMap(lead),
+    ...rows,
+  ];
+  const chosen = new Set<WaterfallRow>();
+  for (const first of wanted) {
+    if (chosen.size >= limit) break;
+    for (
+      let row: WaterfallRow | undefined = first;
+      row && !chosen.has(row);
+      row = row.parent && byRecord.get(row.parent)?.row
+    )
+      chosen.add(row);
+  }
+  return chosen;
+}
+
 // ── Page
 // HTML and SVG, with no script. Every link is a bare query string, so the page works under any base path.
 
 const RANGES = ["1h", "6h", "24h", "7d", "30d"];
 const MAX_WATERFALL_ROWS = 2000;
 const STYLE = `
-:root{color-scheme:light dark;--bg:#f5f6f8;--card:#fff;--ink:#1a1f2b;--dim:#5b6477;--line:#e1e4ea;--main:#3b5bdb;--bad:#c92a2a}
-@media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:#2a303d;--main:#7c9aff;--bad:#ff7b7b}}
+:root{color-scheme:light dark;--bg:#f5f6f8;--card:#fff;--ink:#1a1f2b;--dim:#5b6477;--line:#e1e4ea;--main:#3b5bdb;--bad:#c92a2a;--warn:#9a5b00}
+@media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:#2a303d;--main:#7c9aff;--bad:#ff7b7b;--warn:#ffc069}}
 *{box-sizing:border-box}body{max-width:1200px;margin:auto;padding:0 16px 48px;background:var(--bg);color:var(--ink);font:14px/1.5 Inter,system-ui,sans-serif}
 header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{justify-content:space-between;padding:20px 0 4px}
 h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a{color:inherit}
@@ -13516,7 +13615,7 @@ section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin
 .scroll{max-height:480px;overflow:auto}table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}
 th,td{max-width:420px;padding:6px 8px;overflow:hidden;text-align:left;text-overflow:ellipsis;white-space:nowrap}td{border-top:1px solid var(--line)}
 th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:right}td a.id,pre,code{font:12.5px/1.5 ui-monospace,monospace}
-.bad{color:var(--bad)}svg{display:block;width:100%;fill:var(--main)}svg .bad,svg.bad{fill:var(--bad)}svg.note{fill:var(--dim)}
+.bad,.failed{color:var(--bad)}.interrupted{color:var(--warn)}svg.interrupted{fill:var(--warn)}svg{display:block;width:100%;fill:var(--main)}svg .bad,svg.failed{fill:var(--bad)}svg.note{fill:var(--dim)}
 .chart{height:130px;border-bottom:1px solid var(--line)}.axis{display:flex;justify-content:space-between;margin-top:4px;font-size:12px}
 .facts{display:grid;gap:4px 20px;grid-template-columns:fit-content(40%) 1fr;margin:0;overflow-wrap:anywhere;white-space:pre-wrap}
 details{border-top:1px solid var(--line)}details .facts{margin:4px 0 12px;padding:12px;border-radius:7px;background:var(--bg);font-size:13px}
@@ -13524,7 +13623,7 @@ summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,
 summary:hover{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
 @media(max-width:600px){summary{grid-template-columns:minmax(0,1fr) 64px;gap:2px}summary svg{grid-column:1/3;height:5px}
 details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6px 5px}.minor{display:none}}
-.cause{border-color:var(--bad);overflow-wrap:anywhere}.cause p{margin:0}.cause pre{max-height:118px;margin:10px 0 0}header+nav{margin-top:8px}nav a{overflow-wrap:anywhere}
+.cause{border-color:var(--bad);overflow-wrap:anywhere}.cause p{margin:0}.cause pre{margin:10px 0 0;white-space:pre-wrap}header+nav{margin-top:8px}nav a{overflow-wrap:anywhere}
 pre{padding:12px;overflow:auto;border-radius:7px;background:var(--bg)}[role=status]{border-color:var(--main);overflow-wrap:anywhere}`;
 
 /** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
@@ -13730,43 +13829,39 @@ function diagnosticsHtml(status: Status, range: string): Html {
   ]);
 }
 
-function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html {
-  const { type, spanId, service, kind, outcome, message, sessionId, runId, route, status, count, value } = record;
-  const attributes = (source: object | null): [string, string][] =>
-    Object.entries(source ?? {}).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
-  const facts = [
-    ...attributes({ starts: `+${showMs(offsetMs)}`, service, kind, outcome, message, spanId, sessionId, runId }),
-    ...attributes({ route, status, count, value, ...record.resource, ...record.metadata }),
+/** All that a record holds. */
+function recordFacts(record: TelemetryRecord, starts?: string): Html {
+  const { service, source, kind, outcome, message, spanId, metadata, resource, dropped } = record;
+  const attributes = (holder: object | null): [string, string][] =>
+    Object.entries(holder ?? {}).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
+  return factList([
+    ...attributes({ starts, service, ...resource, source, kind, outcome, message, spanId, dropped }),
+    ...attributes({ ...mapValues(VALUE_FIELDS, (field) => record[field]), ...metadata }),
     ...ownEvents(record).flatMap((event) => attributes({ event: event.name, ...event.attributes })),
     ...(record.links ?? []).flatMap((link) => attributes({ link: `${link.traceId} ${link.spanId}` })),
-  ];
-  const usualTone = type === "span" ? "" : "note";
-  const tone = hasFailed(record) ? "bad" : usualTone;
-  const label =
-    type === "span"
-      ? html`<b>${record.name}</b> <small>${showService(record)}</small>`
-      : html`<small>${titleOf(record)}</small> ${message ?? clip(showDetails(record), 160)}`;
-  const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
-  return html`<details><summary>
-<span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${tone === "bad" && "✗ "}${label}</span>
-<small class="n">${record.durationMs !== null && showMs(record.durationMs)}</small>
-<svg class="${tone}" aria-hidden="true">${bar}</svg></summary>${factList(facts)}</details>`;
+  ]);
 }
 
-/** An error passes up through the spans around it, so the deepest failure is the cause. Of several, the first. */
-function causeHtml(steps: WaterfallRow[]): Html | false {
-  const failed = steps.filter(({ record }) => hasFailed(record));
-  const spans = failed.filter(({ record }) => record.type === "span");
-  const [cause] = (spans.length > 0 ? spans : failed).sort((a, b) => b.depth - a.depth);
-  if (!cause) return false;
-  const { record } = cause;
-  const exception =
-    ownEvents(record)
-      .reverse()
-      .find(({ name }) => name === "exception")?.attributes ?? record.metadata;
-  const stack = exception?.["exception.stacktrace"];
-  const message = showValue(record.message ?? fieldOf(exception, "error") ?? showDetails(record));
-  return html`<section class="cause"><h2 class="bad">✗ ${titleOf(record)}</h2><p>${clip(message, 300)}</p>
+function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html {
+  const isSpan = record.type === "span";
+  const outcome = showOutcome(record);
+  const tone = outcome || (isSpan ? "" : "note");
+  const label = isSpan
+    ? html`<b>${record.name}</b> <small>${outcome === "interrupted" && "(interrupted) "}${showService(record)}</small>`
+    : html`<small>${titleOf(record)}</small> ${clip(showDetails(record), 160)}`;
+  const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
+  return html`<details><summary>
+<span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${outcome === "failed" && "✗ "}${label}</span>
+<small class="n">${record.durationMs !== null && showMs(record.durationMs)}</small>
+<svg class="${tone}" aria-hidden="true">${bar}</svg></summary>${recordFacts(record, `+${showMs(offsetMs)}`)}</details>`;
+}
+
+function causeHtml({ record, wasSurvived }: { record: TelemetryRecord; wasSurvived: boolean }): Html {
+  const stack = findException(record)?.["exception.stacktrace"];
+  const outcome = showOutcome(record);
+  const message = record.type === "span" && record.message ? record.message : showDetails(record);
+  return html`<section class="cause"><h2 class="${outcome}">${outcome === "failed" ? "✗" : "Did not finish:"} ${titleOf(record)}</h2>
+<p>${clip(message, 300)}${wasSurvived && html` <small>The run went on after this.</small>`}</p>
 ${typeof stack === "string" && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
@@ -13780,11 +13875,24 @@ function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
     ["Errors", showNumber(records.filter(hasFailed).length)],
     ["Services", showNumber(new Set(records.map(({ service }) => service)).size)],
   ];
-  const more = steps.length - MAX_WATERFALL_ROWS;
-  return html`${tiles(facts)}${causeHtml(steps)}${card(titleOf(first), [
-    html`<p><small>Trace <code>${first.traceId}</code>, ${zone.show(first.ts)} ${zone.name}. Open a row for its attributes.</small></p>`,
-    steps.slice(0, MAX_WATERFALL_ROWS).map(rowHtml),
-    more > 0 && html`<p>${more} more rows: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
+  const cause = findCause(steps);
+  const chosen = chooseRows(steps, cause?.record, MAX_WATERFALL_ROWS);
+  const rows: Html[] = [];
+  let skipped = 0;
+  for (const row of [...steps, undefined]) {
+    if (row && !chosen.has(row)) {
+      skipped++;
+      continue;
+    }
+    if (skipped > 0) rows.push(html`<p><small>${showNumber(skipped)} rows left out</small></p>`);
+    if (row) rows.push(rowHtml(row));
+    skipped = 0;
+  }
+  return html`${tiles(facts)}${cause && causeHtml(cause)}${card(titleOf(first), [
+    html`<p><small>Trace <code>${first.traceId}</code>, ${showStart(first, zone)}. Open a row for its attributes.</small></p>`,
+    chosen.size < steps.length &&
+      html`<p>Of ${showNumber(steps.length)} rows, these are the failures, what led up to them, and the first ones. For all: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
+    rows,
   ])}`;
 }
 
@@ -14260,7 +14368,7 @@ function rowLines(step: WaterfallRow): string[] {
 
 function waterfallLines(records: TelemetryRecord[], zone: Zone): string[] {
   const { steps, totalMs } = waterfall(records);
-  const heading = `Trace ${records[0]?.traceId}  ${zone.show(records[0]?.ts ?? "")} ${zone.name}  ${showMs(totalMs)}`;
+  const heading = `Trace ${records[0]?.traceId}  ${records[0] && showStart(records[0], zone)}  ${showMs(totalMs)}`;
   return [printable(heading), "", ...steps.flatMap(rowLines)];
 }
 
