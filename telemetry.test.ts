@@ -6198,6 +6198,28 @@ describe("a summary", () => {
     assert.match((await cli(["summary"], { root })).stdout, /^slow +4 +1 s +past last bound/m);
   });
 
+  it("keeps the failing, the slow and the heavy among a table's rows, and all days, with a part of one marked", async (test) => {
+    const { t, root } = instance(test, { retentionDays: 60 });
+    for (const i of range(3000)) t.agent.toolCall({ tool: "busy", ok: i > 0 });
+    for (const i of range(80)) {
+      t.agent.toolCall({ tool: `tool-${i % 40}`, ok: true });
+      t.record({ category: "route", name: `r${i % 40}`, durationMs: 1 });
+      t.agent.usage({ ...USAGE, sessionId: `s${i % 40}`, cost: 1 });
+    }
+    t.agent.toolCall({ tool: "failing", ok: false });
+    t.record({ category: "route", name: "slowest", durationMs: 9000 });
+    t.agent.usage({ ...USAGE, sessionId: "unpriced", inputTokens: 1e7 });
+    const usages = range(40).map((i) =>
+      stored({ category: "agent", name: "usage", ts: `${ago((i + 1) * DAY).slice(0, 10)}T23:00:00.000Z` }),
+    );
+    for (const usage of usages) put(logFile(root, usage.ts), jsonLines([usage]));
+    const firstDay = usages.at(-1).ts.slice(0, 10);
+    const { stdout } = await cli(["summary", "--since", `${firstDay} 12:30`], { root });
+    for (const row of [/^failing +1 +1 +0%/m, /^busy +3,000 +1 +99\.96%/m, /^route\.slowest /m, /^unpriced /m])
+      assert.match(stdout, row);
+    assert.match(stdout, new RegExp(`^${firstDay} \\(only from 12:30\\) +1 `, "m"));
+  });
+
   it("reads token counts that are stored as text", (test) => {
     const { t, root } = instance(test);
     put(

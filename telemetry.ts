@@ -11558,22 +11558,35 @@ function startNanos(record: TelemetryRecord): bigint {
   return start ?? BigInt(Date.parse(record.ts) || 0) * BigInt(1e6);
 }
 
+/** A span's clock is closer than this to the wall's, by which other records go. In nanoseconds. */
+const CLOCKS_APART = 6e6;
+
 /**
  * When each record of a trace began, in nanoseconds. Only a span's time is finer than a millisecond. So another record
- * is put no earlier than the start of the span that it was made in, and the end of any that had just been written.
+ * is put within the span that it was made in, after one that was written just before it, and before the next one.
  */
 function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
   const starts = new Map(records.filter(({ type }) => type === "span").map((span) => [span.spanId, startNanos(span)]));
-  const later = (a: bigint, b = a): bigint => (a > b ? a : b);
-  const places = new Map<TelemetryRecord, bigint>();
+  const places = new Map(records.map((record) => [record, startNanos(record)]));
+  const move = (record: TelemetryRecord, way: 1 | -1, to: bigint | undefined, atMost = CLOCKS_APART): void => {
+    const nanos = to === undefined ? 0 : way * Number(to - (places.get(record) ?? to));
+    if (to !== undefined && nanos > 0 && nanos < atMost) places.set(record, to);
+  };
   let latestEnd = BigInt(0);
+  let between: TelemetryRecord[] = [];
   // A process's ids rise in the order of writing.
   for (const record of [...records].sort((a, b) => compare(a.id, b.id))) {
-    const own = startNanos(record);
-    if (record.type === "span") latestEnd = own + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
-    // A span's clock may differ from the wall's, by which other records go, and so these may seem to be a little apart.
-    const isJustAfter = record.type !== "span" && own - latestEnd > -6e6 && own - latestEnd < 2e6;
-    places.set(record, later(isJustAfter ? latestEnd : own, starts.get(record.spanId)));
+    if (record.type !== "span") {
+      move(record, 1, latestEnd);
+      move(record, 1, starts.get(record.spanId), Infinity);
+      between.push(record);
+      continue;
+    }
+    const start = startNanos(record);
+    const before = start > latestEnd ? between.filter(({ spanId }) => spanId !== record.spanId) : [];
+    for (const earlier of before) move(earlier, -1, start - BigInt(1));
+    latestEnd = start + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
+    between = [];
   }
   return places;
 }
@@ -13186,6 +13199,8 @@ interface Table {
   title: string;
   head: string[];
   rows: Cell[][];
+  /** How many rows were left out. */
+  more?: number;
 }
 
 function showNumber(value: number | null): string {
@@ -13200,8 +13215,10 @@ function showMs(ms: number | null): string {
   return ms < 2 * MINUTE ? `${showNumber(ms / 1000)} s` : `${showNumber(ms / MINUTE)} min`;
 }
 
+/** What is not all is never shown as 100%. */
 function showShare(share: number | null): string {
-  return share === null ? "–" : `${showNumber(share * 100)}%`;
+  if (share === null) return "–";
+  return `${share < 1 && share > 0.999 ? Math.floor(share * 10_000) / 100 : showNumber(share * 100)}%`;
 }
 
 /** However small a cost is, it does not look like 0. */
@@ -13321,10 +13338,47 @@ function listTroubles({ failedTraces, unfinishedTraces }: Report): (TraceBrief &
 type TableName =
   "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "histograms" | "metrics" | "extensions";
 
-function summaryTables(summary: Report, zone: Zone): Record<TableName, Table> {
-  const table = <T>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
-    const cut = items.length > 30 ? ` (30 of ${showNumber(items.length)})` : "";
-    return { title: title + cut, head: head.split(","), rows: items.slice(0, 30).map(cells) };
+const TABLE_ROWS = 30;
+
+/** What makes a row of any table worth keeping: failures, time, tokens, cost, and how often it came. */
+function weighRow(row: object): number[] {
+  const [errors = 0, interrupted = 0, max = 0, p50 = 0, input = 0, output = 0, cost = 0, count = 0, calls = 0] = words(
+    "errors interrupted max p50 inputTokens outputTokens cost count calls",
+  ).map((key) => finite(fieldOf(row, key)) ?? 0);
+  return [errors, interrupted, max, p50 * (count + calls), input + output, cost, count + calls];
+}
+
+/** Takes the heaviest rows by each weight in turn, and leaves them in their order. */
+function chooseHeaviest<T extends object>(items: T[]): T[] {
+  if (items.length <= TABLE_ROWS) return items;
+  const weighed = items.map((item) => ({ item, weights: weighRow(item) }));
+  const rankings = weighRow({}).map((_, i) =>
+    weighed.filter(({ weights }) => weights[i]).sort((a, b) => (b.weights[i] ?? 0) - (a.weights[i] ?? 0)),
+  );
+  const inTurn = Array.from({ length: TABLE_ROWS }, (_, rank) =>
+    rankings.flatMap((ranking) => ranking[rank]?.item ?? []),
+  );
+  const chosen = new Set([...new Set(inTurn.flat())].slice(0, TABLE_ROWS));
+  return items.filter((item) => chosen.has(item));
+}
+
+/** A day, and the part of it that the range covers, unless that is all. */
+function showDay(day: string, { since, until }: Range, zone: Zone): string {
+  const [fromDay, from] = zone.show(since).split(" ");
+  const [toDay, to = ""] = zone.show(until).split(" ");
+  const parts = [
+    fromDay === day && from !== "00:00:00" && `from ${from?.slice(0, 5)}`,
+    toDay === day && to < "23:59" && `to ${to.slice(0, 5)}`,
+  ];
+  return parts.some(Boolean) ? `${day} (only ${parts.filter(Boolean).join(" ")})` : day;
+}
+
+/** The table with the title `whole` is not cut, nor are the days. */
+function summaryTables(summary: Report, range: Range, zone: Zone, whole?: string | null): Record<TableName, Table> {
+  const table = <T extends object>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
+    const shown = title === whole || head.startsWith("Day") ? items : chooseHeaviest(items);
+    const cut = shown.length < items.length ? ` (${shown.length} of ${showNumber(items.length)})` : "";
+    return { title: title + cut, head: head.split(","), rows: shown.map(cells), more: items.length - shown.length };
   };
   const times = ({ p50, p95, p99, max }: Percentiles): string[] => [p50, p95, p99, max].map(showMs);
   const spend = (row: Spend): string[] => [
@@ -13366,16 +13420,17 @@ function summaryTables(summary: Report, zone: Zone): Record<TableName, Table> {
         showNumber(row.tokensPerSecond),
       ];
     }),
-    tools: table("Tools", `Tool,>Calls,>Success,${TIMES}`, summary.tools, (row) => {
+    tools: table("Tools", `Tool,>Calls,>Errors,>Success,${TIMES}`, summary.tools, (row) => {
       return [
         nameCell(row.tool, { metadata: `${TOOL}=${row.tool}` }),
         showNumber(row.calls),
+        showNumber(row.errors),
         showShare(row.successRate),
         ...times(row),
       ];
     }),
     days: table("Cost by day", `Day (${zone.name}),${SPEND}`, [...summary.days].reverse(), (row) => [
-      row.day,
+      showDay(row.day, range, zone),
       ...spend(row),
     ]),
     sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [
@@ -13710,7 +13765,7 @@ ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(
 }
 
 function summaryHtml(summary: Report, lens: Lens, since: string, zone: Zone): Html {
-  const tables = summaryTables(summary, zone);
+  const tables = summaryTables(summary, { since, until: "~", needle: "" }, zone);
   const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
   const { all, agent } = headlines(summary);
   const { steps, stepMs } = summary.activity;
@@ -14321,12 +14376,17 @@ function factLines(facts: [string, string][]): string[] {
   return tableLines({ head: ["", ""], rows: facts }, false);
 }
 
-function summaryLines(summary: Report, zone: Zone): string[] {
+function summaryLines(summary: Report, range: Range, zone: Zone): string[] {
   const { all, agent } = headlines(summary);
-  const tables = Object.values(summaryTables(summary, zone)).filter(({ rows }) => rows.length > 0);
+  const tables = Object.values(summaryTables(summary, range, zone)).filter(({ rows }) => rows.length > 0);
   return [
     ...factLines([...all, ...agent]),
-    ...tables.flatMap((table) => ["", paint("bold", table.title), ...tableLines(table)]),
+    ...tables.flatMap((table) => [
+      "",
+      paint("bold", table.title),
+      ...tableLines(table),
+      ...(table.more ? [paint("dim", "--json has all rows.")] : []),
+    ]),
   ];
 }
 
@@ -14825,7 +14885,7 @@ const COMMANDS: Record<string, Command> = {
     flags: COVERING_ALL,
     run({ store: { reader }, filter, show }: Invocation): void {
       const report = atOnce(makeReport(reader, filter));
-      show(toSummary(report), (_, zone) => summaryLines(report, zone));
+      show(toSummary(report), (_, zone) => summaryLines(report, reader.criteria(filter), zone));
     },
   },
   sql: { arity: [1, Infinity], flags: READING, run: sqlCommand },
