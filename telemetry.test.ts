@@ -6395,6 +6395,59 @@ describe("the routes", () => {
     assert.match((await get(`/?trace=${traceId}`)).text, /started 2026-01-02 03:04:05 UTC/);
   });
 
+  /** The address that a link or a button with this text leads to. */
+  const target = ({ text }, label) => {
+    const [, address] = new RegExp(`(?:href|formaction)="([^"]*)"[^>]*>${label}`).exec(text);
+    return `/${address.replaceAll("&#38;", "&").replace(/#records$/, "")}`;
+  };
+
+  it("keep the rest of the view at each control, and export what is in it", async (test) => {
+    const { t, root, get, post } = await site(test);
+    const lines = [
+      { service: "a", name: "found" },
+      { service: "a" },
+      { service: "b", name: "found" },
+      { service: "a", name: "found", ts: ago(DAY / 2) },
+    ];
+    put(logFile(root, ago(0)), jsonLines(lines.map(stored)));
+    const byService = await get(target(await get("/?text=+found+"), "a<"));
+    const narrow = await get(target(byService, "1h<"));
+    assert.deepEqual(Object.fromEntries(new URLSearchParams(target(narrow, "b<").slice(2))), {
+      text: "found",
+      range: "1h",
+      service: "b",
+    });
+    await post(target(narrow, "Export the matching records of a in the last 1h"));
+    assert.equal(parseLines(fs.readFileSync(filesUnder(join(root, "exports"))[0], "utf8")).length, 1);
+    t.configure({ disabled: true });
+    assert.match((await get("/")).text, /Telemetry is off/);
+  });
+
+  it("reach every record of a time, page by page and each in full, and a trace by its id", async (test) => {
+    const { t, root, get } = await site(test);
+    const ts = `${ago(3 * DAY).slice(0, 10)}T23:00:00.000Z`;
+    put(logFile(root, ts), jsonLines(range(150).map(() => stored({ ts }))));
+    const first = await get(`/?since=${ts.slice(0, 10)}+22:00&until=${ts.slice(0, 10)}+23:30`);
+    const second = await get(target(first, "Older records"));
+    const ids = [first, second].flatMap(({ text }) => text.match(/record=[^"]+/g));
+    assert.deepEqual(
+      { rows: ids.length, distinct: new Set(ids).size, hasMore: second.text.includes(">Older records</a") },
+      { rows: 150, distinct: 150, hasMore: false },
+    );
+    t.log.error("cannot save", new Error(`${"long ".repeat(50)}end`));
+    const recent = await get("/?since=5m");
+    assert.match(recent.text, /cannot save: long long/);
+    assert.match((await get(target(recent, "log.error"))).text, /long end.*telemetry\.test\.ts/s);
+    const traceId = t.span("sought", ({ context }) => context.traceId);
+    assert.match((await get(`/?text=${traceId.slice(0, 12)}`)).text, /Open a row for its attributes/);
+  });
+
+  it("show a bad filter beside its field", async (test) => {
+    const { status, text } = await (await site(test)).get("/?since=soon&name=kept");
+    assert.equal(status, 400);
+    assert.match(text, /name="since" value="soon"[^>]*><small[^>]*>since must be.*name="name" value="kept"/s);
+  });
+
   it("under serve, need the token, a loopback Host, and the same origin for a POST", async (test) => {
     const running = cli(["serve"]);
     test.after(() => running.child.kill() && running);

@@ -11686,8 +11686,11 @@ class Reader {
     return prepareCriteria(this.zone, filter);
   }
 
-  *query(filter?: Filter): Steps<TelemetryRecord[]> {
-    const criteria = this.criteria(filter);
+  *query(filter?: Filter, also?: Criteria["matches"]): Steps<TelemetryRecord[]> {
+    const asked = this.criteria(filter);
+    const criteria = also
+      ? { ...asked, matches: (record: TelemetryRecord) => asked.matches(record) && also(record) }
+      : asked;
     if (criteria.limit === 0) return [];
     const newest = new Newest(criteria.limit ?? 200);
     for (const source of this.#begin(criteria).reverse()) {
@@ -13288,7 +13291,8 @@ function recordTable(records: TelemetryRecord[], zone: Zone): Table {
     const outcome = showOutcome(record);
     const duration = record.durationMs === null ? "" : showMs(record.durationMs);
     const details = clip(showDetails(record), 160);
-    return [zone.show(record.ts), record.type, titleOf(record), duration, outcome, traceCell(record.traceId), details];
+    const name = { text: titleOf(record), link: { record: `${record.ts} ${record.id}` } };
+    return [zone.show(record.ts), record.type, name, duration, outcome, traceCell(record.traceId), details];
   });
   return {
     title: "Records",
@@ -13662,9 +13666,9 @@ header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{ju
 h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a{color:inherit}
 :focus-visible{outline:2px solid var(--main);outline-offset:2px}
 nav a,button,input,select{padding:6px 11px;border:1px solid var(--line);border-radius:7px;background:var(--card);color:inherit;font:inherit}
-nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form [size],select{flex:1 1 120px;min-width:0}
+nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form>span,select{flex:1 1 130px;min-width:0}form span input{width:100%}footer{margin-top:14px}
 section,.tiles div{min-width:0;padding:14px 16px;border:1px solid var(--line);border-radius:10px;background:var(--card)}section,.tiles{margin:14px 0 0}
-.tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}
+.tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}dd small{display:block;font-size:12px;font-weight:400}
 section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin:0}dt,th,small,.axis,footer{color:var(--dim)}
 .pair{display:grid;gap:0 14px;grid-template-columns:repeat(auto-fit,minmax(min(100%,480px),1fr))}
 .scroll{max-height:480px;overflow:auto}table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}
@@ -13701,27 +13705,45 @@ function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
   return new Html(parts.map((part, i) => part + render(values[i])).join(""));
 }
 
-/** What every link of the page carries along. `service` is empty for all. */
-type Lens = { range: string; service: string };
+/** The parts of the page's address that say what is in view. Every link carries them along. */
+type Lens = URLSearchParams;
 
-function linkTo({ range, service }: Lens, more: Record<string, string> = {}): string {
-  const isFilter = Object.keys(more).some((key) => FILTER_KEYS.includes(key));
-  return `?${new URLSearchParams({ ...more, range, ...(service && { service }) })}${isFilter ? "#records" : ""}`;
+const PLACE_KEYS = ["range", "since", "until", "service"];
+const SEARCH_KEYS = /* @__PURE__ */ FILTER_KEYS.filter((key) => key !== "limit" && !PLACE_KEYS.includes(key));
+
+/** A change to empty text takes that part away. */
+function linkTo(lens: Lens, changes: Record<string, string> = {}): string {
+  const query = new URLSearchParams(lens);
+  for (const [key, value] of Object.entries(changes)) {
+    if (value) query.set(key, value);
+    else query.delete(key);
+  }
+  return `?${query}`;
+}
+
+/** A new search takes the place of the last. */
+function searchFor(lens: Lens, search: Record<string, string>): string {
+  return `${linkTo(lens, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
 }
 
 function card(title: string, body: unknown): Html {
   return html`<section><h2>${title}</h2>${body}</section>`;
 }
 
+/** What follows a plus, as in a cost with unpriced calls, is set small. */
 function tiles(facts: [string, string][]): Html {
-  return html`<dl class="tiles">${facts.map(([label, value]) => html`<div><dt>${label}</dt><dd>${value}</dd></div>`)}</dl>`;
+  const tile = ([label, value]: [string, string]): Html => {
+    const [figure, more] = value.split(" + ");
+    return html`<div><dt>${label}</dt><dd>${figure}${more && html` <small>+ ${more}</small>`}</dd></div>`;
+  };
+  return html`<dl class="tiles">${facts.map(tile)}</dl>`;
 }
 
 function factList(facts: [string, unknown][]): Html {
   return html`<dl class="facts">${facts.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
 }
 
-function tableHtml({ title, head, rows }: Table, lens: Lens): Html {
+function tableHtml({ title, head, rows, more }: Table, lens: Lens): Html {
   const classOf = (column: number): string => {
     const heading = head[column] ?? "";
     if (heading.startsWith(">")) return "n";
@@ -13730,22 +13752,26 @@ function tableHtml({ title, head, rows }: Table, lens: Lens): Html {
   };
   const cell = (value: Cell, column: number): Html => {
     if (typeof value !== "string") {
-      return html`<td><a${"trace" in value.link && html` class="id"`} href="${linkTo(lens, value.link)}">${value.text}</a></td>`;
+      const href = SEARCH_KEYS.some((key) => key in value.link)
+        ? searchFor(lens, value.link)
+        : linkTo(lens, value.link);
+      return html`<td><a${"trace" in value.link && html` class="id"`} href="${href}">${value.text}</a></td>`;
     }
-    const bad = (head[column] === "Outcome" && value === "failed") || (head[column] === ">Errors" && value !== "0");
-    return html`<td class="${classOf(column)}${bad && " bad"}" title="${value.length > 50 && value}">${value}</td>`;
+    const counted = value !== "0" && { ">Errors": "failed", ">Interrupted": "interrupted" }[head[column] ?? ""];
+    return html`<td class="${classOf(column)} ${head[column] === "Outcome" ? value : counted}" title="${value.length > 50 && value}">${value}</td>`;
   };
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
 <tr>${head.map((name, column) => html`<th class="${classOf(column)}">${name.replace(">", "")}</th>`)}</tr>
-${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>`;
+${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
+${more ? html`<p><a href="${linkTo(lens, { all: title.replace(/ \(.*/, "") })}">Show the other ${showNumber(more)}</a></p>` : ""}`;
 }
 
 /** `at` is when its step begins. The `bad` part of its value is drawn in red. */
 type Bar = { at: number; value: number; bad: number; label: string };
 
-/** Bars over time, from `since` until now. */
-function chart(bars: Bar[], since: string, stepMs: number, peak: string, zone: Zone): Html {
-  const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.now(), stepMs) : 0);
+/** Bars over a range of time. */
+function chart(bars: Bar[], { since, until }: Range, stepMs: number, peak: string, zone: Zone): Html {
+  const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.parse(until) || Date.now(), stepMs) : 0);
   const wanted = since ? Date.parse(since) : (bars[0]?.at ?? end);
   // A short stretch is drawn with some steps before it, so that its bars are not too wide.
   const start = zone.floor(Math.min(wanted, end - 5.5 * stepMs), stepMs);
@@ -13764,9 +13790,12 @@ ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(
 <div class="axis"><span>${edge(start)}</span><span>${peak}</span><span>${edge(end)} ${zone.name}</span></div>`;
 }
 
-function summaryHtml(summary: Report, lens: Lens, since: string, zone: Zone): Html {
-  const tables = summaryTables(summary, { since, until: "~", needle: "" }, zone);
+function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whole: string | null): Html {
+  const tables = summaryTables(summary, range, zone, whole);
   const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
+  // A table that was asked for whole is shown alone.
+  const asked = Object.values(tables).find(({ title }) => title === whole);
+  if (asked) return card(asked.title, tableHtml(asked, lens));
   const { all, agent } = headlines(summary);
   const { steps, stepMs } = summary.activity;
   const activity = steps.map(({ start, count, errors }) => {
@@ -13782,16 +13811,16 @@ function summaryHtml(summary: Report, lens: Lens, since: string, zone: Zone): Ht
       at: parseFilterTime(row.day, zone),
       value: row.cost,
       bad: 0,
-      label: `${row.day}: ${showSpend(row)}`,
+      label: `${showDay(row.day, range, zone)}: ${showSpend(row)}`,
     }))
     .filter(({ at }) => !Number.isNaN(at));
   const hasPrices = summary.totals.unpricedCalls < summary.totals.calls;
   const busiest = `peak ${showNumber(Math.max(...steps.map(({ count }) => count)))} in ${showMs(stepMs)}`;
   const dearest = `peak ${showCost(Math.max(0, ...costs.map(({ value }) => value)))}`;
   return html`${tiles(all)}
-${steps.length > 0 && card("Activity, with errors in red", chart(activity, since, stepMs, busiest, zone))}
+${steps.length > 0 && card("Activity, with errors in red", chart(activity, range, stepMs, busiest, zone))}
 ${section(tables.failed)}${section(tables.operations)}${section(tables.slow)}${section(tables.models)}
-<div class="pair">${costs.length > 0 && card("Cost by day", [hasPrices && chart(costs, since, DAY, dearest, zone), tableHtml(tables.days, lens)])}
+<div class="pair">${costs.length > 0 && card("Cost by day", [hasPrices && chart(costs, range, DAY, dearest, zone), tableHtml(tables.days, lens)])}
 ${section(tables.sessions)}</div>${section(tables.tools)}${agent.length > 0 && card("Agent loop and context", tiles(agent))}
 ${section(tables.histograms)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
 }
@@ -13808,19 +13837,17 @@ function timeCovered(blocks: Iterable<TelemetryRecord[]>): number {
 }
 
 /** One metric over time, and its series. */
-function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): Steps<Html> {
+function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, counts: Criteria["matches"]): Steps<Html> {
   const { zone } = reader;
-  const criteria = reader.criteria({
-    type: "metric",
-    name,
-    since: since || undefined,
-    service: lens.service || undefined,
-  });
-  const stepMs = stepLength(since ? Date.now() - Date.parse(since) : timeCovered(reader.scan(criteria)));
+  const criteria = reader.criteria({ ...time, type: "metric", name });
+  const { since, until } = criteria;
+  const stepMs = stepLength(
+    since ? (Date.parse(until) || Date.now()) - Date.parse(since) : timeCovered(reader.scan(criteria)),
+  );
   const steps = new Groups(() => new MetricTotal());
   const series = new Groups(() => new MetricTotal());
   for (const block of reader.scan(criteria)) {
-    for (const record of block) {
+    for (const record of block.filter(counts)) {
       steps.get(iso(zone.floor(Date.parse(record.ts), stepMs))).add(record);
       series.get(showDetails({ ...record, count: null, value: null }) || "(no attributes)").add(record);
     }
@@ -13842,45 +13869,70 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, since: string): S
     (attributes, total) => [attributes, showNumber(total.count), showEstimate(figureOf(total), unit)],
     byCount,
   );
-  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, since, stepMs, peak, zone)])}
+  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, criteria, stepMs, peak, zone)])}
 ${card("Series", tableHtml({ title: "Series", head: ["Attributes", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens))}`;
 }
 
-function emptyHtml(range: string): Html {
+function emptyHtml(time: string): Html {
   const script = `import { telemetry } from "./telemetry.ts";\ntelemetry.record({ category: "app", name: "started" });`;
   return card(
-    `Nothing recorded in the last ${range}`,
+    `Nothing recorded ${time}`,
     html`<p>Choose a longer range, or record something and reload:</p><pre>${script}</pre>
 <p>Or from a shell:</p><pre>node telemetry.ts run -- npm test</pre>`,
   );
 }
 
-function recordsHtml(records: TelemetryRecord[], query: URLSearchParams, lens: Lens, zone: Zone): Html {
+/** `problems` says, by its key, what is wrong with a field. */
+function formHtml(lens: Lens, problems: Map<string, string>): Html {
+  const problem = (name: string): Html | false =>
+    problems.has(name) && html`<small class="bad" role="alert">${problems.get(name)}</small>`;
   const field = (name: string, label: string): Html => {
-    return html`<input name="${name}" value="${query.get(name)}" placeholder="${label}" aria-label="${label}" size="14">`;
+    return html`<span><input name="${name}" value="${lens.get(name)}" placeholder="${label}" aria-label="${label}">${problem(name)}</span>`;
   };
   const choice = (name: string, label: string, values: string[]): Html => {
-    const options = values.map((value) => html`<option${query.get(name) === value && " selected"}>${value}</option>`);
-    return html`<select name="${name}" aria-label="${label}"><option value="">any ${name}</option>${options}</select>`;
+    const options = values.map((value) => html`<option${lens.get(name) === value && " selected"}>${value}</option>`);
+    return html`<select name="${name}" aria-label="${label}"><option value="">any ${name}</option>${options}</select>${problem(name)}`;
   };
-  const hidden = Object.entries(lens).map(
-    ([name, value]) => html`<input type="hidden" name="${name}" value="${value}">`,
+  const box = (name: string, label: string): Html => {
+    return html`<label><input type="checkbox" name="${name}" value="true"${lens.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
+  };
+  const unseen = [...lens].filter(([name]) => words("range service source runId traceId minDurationMs").includes(name));
+  // A browser asks nothing for the address that it shows already, if that has a fragment. So each form has another.
+  const hidden = [...unseen, ["asked", randomHex(4)]].map(
+    ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
   );
-  const isFiltered = FILTER_KEYS.some((key) => key !== "service" && query.get(key));
-  return html`<section id="records"><h2>Newest records</h2><form action="#records">${hidden}
-${field("text", "Search for words")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
+  return html`<form action="#records">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
+${field("until", "To: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
-<label><input type="checkbox" name="failed" value="true"${query.has("failed") && " checked"}> Failed</label><button>Filter</button>
-${isFiltered && html`<a href="${linkTo(lens)}#records">Clear</a>`}</form>
-${records.length > 0 ? tableHtml(recordTable(records, zone), lens) : html`<p>No record matches.</p>`}</section>`;
+${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
+${SEARCH_KEYS.some((key) => lens.has(key)) && html`<a href="${searchFor(lens, {})}">Clear</a>`}</form>`;
 }
 
-function diagnosticsHtml(status: Status, range: string): Html {
+const PAGE_RECORDS = 100;
+
+/** One record more than a page holds shows that there are older ones. */
+function recordsHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
+  const last = records.length > PAGE_RECORDS ? records[PAGE_RECORDS - 1] : undefined;
+  if (records.length === 0) return html`<p>No record matches.</p>`;
+  return html`${tableHtml(recordTable(records.slice(0, PAGE_RECORDS), zone), lens)}
+${last && html`<p><a href="${linkTo(lens, { before: `${last.ts} ${last.id}` })}#records">Older records</a></p>`}`;
+}
+
+function describeTime(lens: Lens): string {
+  const [range, since, until] = PLACE_KEYS.map((key) => lens.get(key));
+  if (since) return `from ${since} to ${until ?? "now"}`;
+  if (range === "all") return until ? `up to ${until}` : "at any time";
+  return until ? `in the ${range} up to ${until}` : `in the last ${range}`;
+}
+
+function diagnosticsHtml(status: Status, lens: Lens): Html {
   const button = (action: string, label: string): Html =>
-    html`<button formaction="?range=${range}&amp;action=${action}">${label}</button>`;
+    html`<button formaction="${linkTo(lens, { action })}">${label}</button>`;
+  const which = SEARCH_KEYS.some((key) => lens.has(key)) ? "the matching records" : "the records";
+  const label = `Export ${which} of ${lens.get("service") ?? "all services"} ${describeTime(lens)}`;
   return card("Diagnostics", [
     factList(statusFacts(status)),
-    html`<form method="post">${button("export", "Export a bundle")}${button("maintain", "Prune and vacuum")}</form>`,
+    html`<form method="post">${button("export", label)}${button("maintain", "Prune and vacuum")}</form>`,
   ]);
 }
 
@@ -13951,7 +14003,7 @@ function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
   ])}`;
 }
 
-/** `place` is what a change of range or service keeps, such as the metric being shown. */
+/** `place` is what a change of range or service also keeps, such as the metric being shown. */
 function pageHtml(
   body: unknown,
   lens: Lens,
@@ -13959,15 +14011,15 @@ function pageHtml(
   services: string[] = [],
   place: Record<string, string> = {},
 ): string {
-  const link = (text: string, change: Partial<Lens>): Html => {
-    const isCurrent = Object.entries(change).every(([key, value]) => lens[key as keyof Lens] === value);
-    return html`<a href="${linkTo({ ...lens, ...change }, place)}"${isCurrent && " aria-current=page"}>${text}</a>`;
+  const link = (text: string, change: Record<string, string>): Html => {
+    const isCurrent = Object.entries(change).every(([key, value]) => (lens.get(key) ?? "") === value);
+    return html`<a href="${linkTo(lens, { ...place, ...change })}"${isCurrent && " aria-current=page"}>${text}</a>`;
   };
-  const isShared = services.length > 1 || Boolean(lens.service);
-  const choices = ["", ...new Set([...services, lens.service].filter(Boolean).sort())];
+  const isShared = services.length > 1 || lens.has("service");
+  const choices = ["", ...new Set([...services, ...lens.getAll("service")].sort())];
   return html`<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Telemetry</title><link rel="icon" href="data:,"><style>${new Html(STYLE)}</style>
-<header><h1><a href="${linkTo(lens)}">Telemetry</a></h1><nav aria-label="Range">${ranges.map((range) => link(range, { range }))}</nav></header>
+<header><h1><a href="${linkTo(lens)}">Telemetry</a></h1><nav aria-label="Range">${ranges.map((range) => link(range, { range, since: "", until: "" }))}</nav></header>
 ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(service || "All services", { service }))}</nav>`}<main>${body}</main></html>`
     .markup;
 }
@@ -14070,30 +14122,115 @@ function readRange(query: URLSearchParams, site: Site): { range: string; ranges:
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
-function* renderPage(site: Site, query: URLSearchParams): Steps<string> {
-  const { reader, status } = site.store;
+/** What an address asks the page for. `filter` has the fields that are valid, and `time` those of them that are times. */
+interface PageView {
+  lens: Lens;
+  ranges: string[];
+  filter: Filter;
+  time: Filter;
+  problems: Map<string, string>;
+}
+
+function readView(query: URLSearchParams, site: Site): PageView {
+  const { reader } = site.store;
   const { range, ranges, since } = readRange(query, site);
-  const lens = { range, service: query.get("service") ?? "" };
+  const given = [...query].map(([key, value]): [string, string] => [key, value.trim()]);
+  const lens = new URLSearchParams(
+    given.filter(([key, value]) => value && [...PLACE_KEYS, ...SEARCH_KEYS].includes(key)),
+  );
+  lens.set("range", range);
+  const filter: Filter = {};
+  const problems = new Map<string, string>();
+  for (const key of FILTER_KEYS.filter((name) => lens.has(name))) {
+    try {
+      const field = filterFrom((name) => (name === key ? lens.getAll(key) : []));
+      reader.criteria(field);
+      Object.assign(filter, field);
+    } catch (error) {
+      problems.set(key, messageOf(error));
+    }
+  }
+  // Without a start, the range counts back from the end.
+  const end = filter.until ? parseFilterTime(filter.until, reader.zone) : Date.now();
+  if (since) filter.since ??= new Date(end - Date.now() + parseFilterTime(since, reader.zone));
+  return { lens, ranges, filter, time: { since: filter.since, until: filter.until }, problems };
+}
+
+/** A record's place in the order of all, as a link has it. */
+function readCursor(text: string | null): Pick<TelemetryRecord, "ts" | "id"> | undefined {
+  const [, ts, id = ""] = /^(\S+) (.*)$/s.exec(text ?? "") ?? [];
+  return ts ? { ts, id } : undefined;
+}
+
+/** The trace or the record that an address names, if it names one. */
+function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }: PageView): Steps<Html | undefined> {
   const { zone } = reader;
-  const from = since ? timeBound("range", since, zone) : "";
   const traceId = query.get("trace");
-  const metric = query.get("metric");
-  if (traceId) return pageHtml(traceHtml(yield* reader.trace(traceId), zone), lens, ranges);
-  if (metric) return pageHtml(yield* metricHtml(reader, metric, lens, from), lens, ranges, [], { metric });
+  const wanted = readCursor(query.get("record"));
+  if (traceId) return traceHtml(yield* reader.trace(traceId), zone);
+  if (wanted) {
+    const [record] = yield* reader.query({ since: wanted.ts, until: wanted.ts }, ({ id }) => id === wanted.id);
+    if (!record) return card("No such record", "It may have been deleted.");
+    const link = record.traceId && html` <a href="${linkTo(lens, { trace: record.traceId })}">Its trace</a>`;
+    return card(titleOf(record), [
+      html`<p><small>${zone.show(record.ts)} ${zone.name}</small>${link}</p>`,
+      recordFacts(record),
+    ]);
+  }
+  // A table shows twelve digits of an id.
+  const text = filter.text?.toLowerCase() ?? "";
+  const [found] = /^[\da-f]{12,32}$/.test(text) ? yield* reader.query({ traceId: text, limit: 1 }) : [];
+  if (found) lens.delete("text");
+  return found && traceHtml(yield* reader.trace(found.traceId ?? text), zone);
+}
+
+function* renderRecords(reader: Reader, query: URLSearchParams, { lens, filter, problems }: PageView): Steps<Html> {
+  const before = readCursor(query.get("before"));
+  const isOlder = ({ ts, id }: TelemetryRecord): boolean => !before || ts < before.ts || id < before.id;
+  const records =
+    problems.size > 0
+      ? undefined
+      : yield* reader.query({ ...filter, until: before?.ts ?? filter.until, limit: PAGE_RECORDS + 1 }, isOlder);
+  return html`<section id="records"><h2>${before ? "Older" : "Newest"} records</h2>${formHtml(lens, problems)}
+${records && recordsHtml(records, lens, reader.zone)}</section>`;
+}
+
+function* renderPage(site: Site, query: URLSearchParams, view: PageView): Steps<string> {
+  const { reader, status, engine } = site.store;
+  const { lens, ranges, filter, time } = view;
+  const { zone } = reader;
+  const place = mapValues(["metric", "all"], (key) => query.get(key) ?? "");
   const services = new Set<string>();
-  const summary = yield* makeReport(reader, { since }, ({ service }) => {
+  const counts = ({ service }: TelemetryRecord): boolean => {
     if (service && services.size < 50) services.add(service);
-    return !lens.service || service === lens.service;
-  });
-  const filter = { ...filterFrom((key) => query.getAll(key)), since, limit: 100 };
-  const body = [
-    query.has("done") && html`<section role="status">${query.get("done")}</section>`,
-    summary.totals.records
-      ? [summaryHtml(summary, lens, from, zone), recordsHtml(yield* reader.query(filter), query, lens, zone)]
-      : emptyHtml(range),
-    site.record && diagnosticsHtml(status(), range),
-  ];
-  return pageHtml(body, lens, ranges, [...services]);
+    return !filter.service || service === filter.service;
+  };
+  const page = (...body: unknown[]): string => {
+    const footer = html`<footer>Read at ${zone.show(iso(Date.now()))} ${zone.name}</footer>`;
+    return pageHtml([body, footer], lens, ranges, [...services], place);
+  };
+  if (site.record && engine.settings.disabled)
+    return page(
+      card(
+        "Telemetry is off",
+        "Nothing is recorded or read while it is switched off. What the root holds is still there.",
+      ),
+    );
+  const detail = yield* renderDetail(reader, query, view);
+  if (detail) return page(detail);
+  if (place.metric) return page(yield* metricHtml(reader, place.metric, lens, time, counts));
+  const report = yield* makeReport(reader, time, counts);
+  const figures = report.totals.records
+    ? summaryHtml(report, lens, reader.criteria(time), zone, place.all)
+    : emptyHtml(describeTime(lens));
+  if (place.all) return page(figures);
+  const notice = query.has("done") && html`<section role="status">${query.get("done")}</section>`;
+  return page(
+    notice,
+    figures,
+    yield* renderRecords(reader, query, view),
+    site.record && diagnosticsHtml(status(), lens),
+  );
 }
 
 /** `run` takes steps in turns, for as long as the client waits. */
@@ -14222,7 +14359,7 @@ class Routes {
       this.#servePage(req, res, query).catch((error: unknown) => {
         req.resume();
         const body = card("That did not work", messageOf(error));
-        respondWithError(res, error, pageHtml(body, { range: "24h", service: "" }, RANGES));
+        respondWithError(res, error, pageHtml(body, new URLSearchParams(), RANGES));
       });
     } else if (next) {
       next();
@@ -14233,19 +14370,21 @@ class Routes {
 
   async #servePage(req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> {
     const site = this.#site;
+    const view = readView(query, site);
     if (req.method === "GET" || req.method === "HEAD") {
       if (query.has("done") && this.#notice) query.set("done", this.#notice);
       else query.delete("done");
-      respond(res, 200, await runFor(req, renderPage(site, query)));
+      respond(res, view.problems.size > 0 ? 400 : 200, await runFor(req, renderPage(site, query, view)));
       return;
     }
     const action = req.method === "POST" && site.record ? query.get("action") : null;
     if (action !== "export" && action !== "maintain") throw refusal(405, "the page takes GET");
     refuseForgery(req);
-    const { range } = readRange(query, site);
-    if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle()));
+    // Leaving a bad field out would export more than was asked for.
+    if (action === "export" && view.problems.size > 0) throw refusal(400, [...view.problems.values()].join("; "));
+    if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle(view.filter)));
     else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(true)));
-    respond(res, 303, "", { location: `?range=${range}&done` });
+    respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
   }
 
   async #serveApi(
