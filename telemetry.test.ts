@@ -423,7 +423,7 @@ describe("settings", () => {
     t.configure({ enabled: false });
     assert.deepEqual(errors, [
       "option servicename is unknown",
-      "configure failed: it takes disabled, logLevel and price, not enabled",
+      "configure failed: it takes disabled, logLevel, price and onRecord, not enabled",
     ]);
   });
 
@@ -550,7 +550,7 @@ describe("settings", () => {
     };
     const { logs, traces } = createTelemetry({ stateRoot: newPath(), ...options }).status().export;
     assert.deepEqual([traces.off, [logs.off]], [null, errors]);
-    assert.match(logs.off, /^OTEL_LOGS_EXPORTER must be otlp or none/);
+    assert.match(logs.off, /^OTEL_LOGS_EXPORTER must be otlp, console or none/);
   });
 
   it("send any header list as it was meant", async (test) => {
@@ -4290,6 +4290,51 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
 });
 
 // ── Engine
+
+describe("a record is shown at once", PARALLEL, () => {
+  it("on stderr, redacted and on one line, for each signal whose exporters include console", async (test) => {
+    const seen = await collector(test);
+    const code = `t.captureConsole(); t.span("job", () => console.log("two\\nlines", { password: "hunter2" })); t.counter("c").add(2)`;
+    const env = { OTEL_LOGS_EXPORTER: "console", OTEL_TRACES_EXPORTER: "otlp, console" };
+    for (const { stderr } of await Promise.all([
+      script(code, { env }),
+      script(code, { env: { ...env, ...seen.env } }),
+    ])) {
+      assert.match(
+        stderr,
+        /^[\d:.]+Z log log\.info two\\u000alines .*REDACTED.*\n[\d:.]+Z span job durationMs=[\d.]+ outcome=ok\n$/,
+      );
+    }
+    assert.deepEqual({ spans: names(seen.spans), logs: seen.logRecords }, { spans: ["job"], logs: [] });
+  });
+
+  it("to onRecord, which can change nothing that is stored, and cannot loop", async () => {
+    const { stdout, stderr, root } = await script(`t.captureConsole();
+      const onRecord = async (record) => {
+        console.log(record.name, record.metadata.password);
+        record.metadata.password = "changed";
+        t.log.info("at once");
+        await new Promise(setImmediate);
+        t.log.info("later");
+        throw new Error("no");
+      };
+      t.configure({ onRecord });
+      t.span("job", { attributes: { password: "hunter2" } }, () => {});
+      setTimeout(() => t.record(EVENT, t.configure({ onRecord: undefined })), 50);`);
+    assert.deepEqual(
+      {
+        stdout,
+        stderr,
+        stored: onDisk(root).map(({ name, message, metadata }) => metadata?.password ?? message ?? name),
+      },
+      {
+        stdout: `job ${REDACTED}\n`,
+        stderr: "telemetry: onRecord failed: no\n",
+        stored: [REDACTED, "at once", "later", "started"],
+      },
+    );
+  });
+});
 
 describe("configure", PARALLEL, () => {
   it("switches children, instruments and captures that were made earlier on and off", async (test) => {

@@ -181,11 +181,13 @@ export type TelemetryOptions = Optional<{
   onError: (error: Error) => void;
   /** Asked for each model call that has tokens and no cost. Undefined leaves it unpriced. Default: none. */
   price: (usage: TokenUsage) => number | undefined;
+  /** Told of each record as it is stored, with a copy. It is not told of what it records itself. Default: none. */
+  onRecord: (record: TelemetryRecord) => void;
   /** More keys and patterns to redact, and keys to leave alone. Default: the built-in rules alone. */
   redact: Optional<{ keys: (string | RegExp)[]; patterns: RegExp[]; allow: (string | RegExp)[] }>;
 }>;
 
-export type Changes = Pick<TelemetryOptions, "disabled" | "logLevel" | "price">;
+export type Changes = Pick<TelemetryOptions, "disabled" | "logLevel" | "price" | "onRecord">;
 
 type Run = Optional<{ sessionId: string | null; runId: string | null }>;
 /** A span's session and run also go to all that is recorded under it. Metrics take only the metadata. */
@@ -703,6 +705,7 @@ const OTHER_OPTIONS = [
   "env",
   "onError",
   "price",
+  "onRecord",
   "redact",
 ];
 
@@ -842,6 +845,8 @@ interface Settings {
   propagates: boolean;
   /** True under OTEL_LOGS_EXPORTER=none, which also covers the copies of logs on spans. */
   keepsLogsLocal: boolean;
+  /** The signals whose exporters include `console`. */
+  printed: Signal[];
   env: Env;
   /** Empty, or such as "ACME_". */
   prefix: string;
@@ -989,10 +994,11 @@ interface SignalSettings {
 /** The URL that a signal is posted to, or why there is none. A base URL has got `/v1/<signal>` added. */
 function readUrl(inCode: string, { signal, values, sourceOf }: SignalSettings, environment: Environment): URL | string {
   const address = inCode || values.signalUrl || values.baseUrl;
-  if (values.exporter.toLowerCase() === "none") return `${sourceOf("exporter")} is none`;
+  const exporter = values.exporter.toLowerCase();
+  if (exporter === "none" || exporter === "console") return `${sourceOf("exporter")} is ${exporter}`;
   if (!address) return `no endpoint: set ${sourceOf("baseUrl")}`;
   if (!lists(values.exporter, "otlp")) {
-    return environment.complain(sourceOf("exporter"), `must be otlp or none; no ${signal} are sent`);
+    return environment.complain(sourceOf("exporter"), `must be otlp, console or none; no ${signal} are sent`);
   }
   const variable = values.signalUrl ? "signalUrl" : "baseUrl";
   const url = /^https?:\/\//i.test(address) ? parseUrl(address) : undefined;
@@ -1110,13 +1116,17 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
     offBy ? `${offBy} is set` : readDestination(signal, general.serviceName, options, environment),
   );
   const propagates = !lists(general.propagators, "none");
-  const keepsLogsLocal = !lists(environment.text(environment.nameOf("OTEL_LOGS_EXPORTER")) || "otlp", "otlp");
+  const exporters = mapValues(
+    SIGNALS,
+    (signal) => environment.text(environment.nameOf("OTEL_*_EXPORTER", signal)) || "otlp",
+  );
   return {
     ...inherited,
     disabled,
     lockedOff,
     propagates,
-    keepsLogsLocal,
+    keepsLogsLocal: !lists(exporters.logs, "otlp"),
+    printed: SIGNALS.filter((signal) => lists(exporters[signal], "console")),
     general,
     limits,
     env,
@@ -3117,6 +3127,7 @@ interface Core {
   /** Stamps a finished record, and hands it to the log and the outbox. */
   emit(record: TelemetryRecord, context?: TraceContext): void;
   readonly libraries: Libraries;
+  readonly onRecord: TelemetryOptions["onRecord"];
   /** Says that something now waits in memory. False if the host is leaving, so that it cannot wait. */
   wake(): boolean;
 }
@@ -7305,6 +7316,53 @@ class Exporter {
   }
 }
 
+// ── Echo
+// Shows each record as it is stored: as a line on stderr, and to the host's `onRecord`.
+
+function showValue(value: unknown): string {
+  return isObject(value) ? JSON.stringify(value) : String(value);
+}
+
+/** A record's message and values on one line. */
+function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
+  const { "exception.message": thrown, ...others } = metadata ?? {};
+  const fields = Object.entries({ route, status, count, value, ...others }).filter(([key, field]) => {
+    return field !== null && key !== "exception.stacktrace";
+  });
+  // The session's id goes last, or it would push the model or the tool out of sight.
+  const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
+  const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
+  const said = typeof thrown === "string" && !message?.includes(thrown) ? [message, thrown] : [message];
+  return [said.filter(Boolean).join(": "), ...pairs].filter(Boolean).join(" ");
+}
+
+const SIGNAL_BY_TYPE: Record<TelemetryRecord["type"], Signal> = {
+  event: "logs",
+  log: "logs",
+  span: "traces",
+  metric: "metrics",
+};
+
+/** Not through the console or process.stderr, which a host may have captured. */
+function printRecord(record: TelemetryRecord): void {
+  const { ts, type, durationMs, outcome, sessionId, runId } = record;
+  const more = { durationMs, outcome: outcome ?? null, sessionId, runId };
+  const details = showDetails({ ...record, metadata: { ...more, ...record.metadata } });
+  succeeds(() => fs.writeFileSync(2, `${printable(`${ts.slice(11)} ${type} ${titleOf(record)} ${details}`.trim())}\n`));
+}
+
+/** Set in all that `onRecord` sets off, also later. If it were told of those records, it would never come to an end. */
+let withinEcho: InstanceType<typeof AsyncLocalStorage<true>> | undefined;
+
+function tellHost(onRecord: (record: TelemetryRecord) => unknown, line: string, failures: Failures): void {
+  withinEcho ??= new AsyncLocalStorage();
+  if (withinEcho.getStore()) return;
+  const report = (error: unknown): void => failures.report("onRecord", `onRecord failed: ${messageOf(error)}`);
+  void withinEcho
+    .run(true, async () => onRecord(JSON.parse(line) as TelemetryRecord))
+    .catch((error: unknown) => withinEcho?.run(true, report, error));
+}
+
 // ── Output
 // Takes finished records to the log and the outbox, and decides when those are written: at once, or as the turn ends.
 
@@ -7349,7 +7407,7 @@ class Output {
 
   /** Metric lines go to the log alone: their points are exported apart, as totals. */
   add(record: TelemetryRecord, now: number, context?: TraceContext): void {
-    const { settings, redactor } = this.#core;
+    const { settings, redactor, failures, onRecord } = this.#core;
     stamp(record, now);
     record.service = settings.general.serviceName;
     record.resource = this.#build;
@@ -7358,6 +7416,8 @@ class Output {
     if (record.type !== "metric") this.exporter.add(record, context?.flags);
     this.writer.add(line, day);
     this.recorded++;
+    if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) printRecord(record);
+    if (onRecord) tellHost(onRecord, line, failures);
   }
 
   writeSoon(): void {
@@ -7458,6 +7518,10 @@ class Engine implements Core {
     return this.output.exporter;
   }
 
+  get onRecord(): TelemetryOptions["onRecord"] {
+    return this.#options.onRecord;
+  }
+
   get isShutDown(): boolean {
     return this.#shutdown !== undefined;
   }
@@ -7519,7 +7583,7 @@ class Engine implements Core {
 
   /** What is valid is applied, even if the rest is not. A function is taken away by `undefined`. */
   configure(changes: Changes): void {
-    const { disabled, logLevel, price, ...others } = changes;
+    const { disabled, logLevel, price, onRecord, ...others } = changes;
     const level = parseLevel(String(logLevel));
     if (level) this.settings.general.logLevel = level;
     this.#options = {
@@ -7528,10 +7592,11 @@ class Engine implements Core {
       ...(disabled !== undefined && { disabled }),
     };
     if ("price" in changes) this.#options.price = price;
+    if ("onRecord" in changes) this.#options.onRecord = onRecord;
     if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
     if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
     const [unknown] = Object.keys(others);
-    if (unknown !== undefined) throw new TypeError(`it takes disabled, logLevel and price, not ${unknown}`);
+    if (unknown !== undefined) throw new TypeError(`it takes disabled, logLevel, price and onRecord, not ${unknown}`);
   }
 
   /** What the host's `price` says that a model call costs. */
@@ -7940,7 +8005,7 @@ function captureConsole(write: WriteLog, { failures, redactor }: Core): () => vo
   const undos = ["log", "trace", "debug", "info", "warn", "error"].map((method) => {
     const level = parseLevel(method) ?? "info";
     return wrapMethod(console, method, (args, call) => {
-      if (busy || failures.reporting) return call();
+      if (busy || failures.reporting || withinEcho?.getStore()) return call();
       busy = true;
       try {
         failures.guard("log", () => record(level, args));
@@ -11413,10 +11478,6 @@ function holdsText(value: unknown, words: string): boolean {
   return value != null && String(value).toLowerCase().includes(words);
 }
 
-function showValue(value: unknown): string {
-  return isObject(value) ? JSON.stringify(value) : String(value);
-}
-
 function searchable(record: TelemetryRecord): unknown[] {
   const { message, route, sessionId, runId, metadata, events = [] } = record;
   return [
@@ -13260,19 +13321,6 @@ function showEstimate(value: number | null | undefined, unit: string): string {
 
 function clip(text: string, length: number): string {
   return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, "")}…` : text;
-}
-
-/** A record's message and values on one line. */
-function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
-  const { "exception.message": thrown, ...others } = metadata ?? {};
-  const fields = Object.entries({ route, status, count, value, ...others }).filter(([key, field]) => {
-    return field !== null && key !== "exception.stacktrace";
-  });
-  // The session's id goes last, or it would push the model or the tool out of sight.
-  const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
-  const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
-  const said = typeof thrown === "string" && !message?.includes(thrown) ? [message, thrown] : [message];
-  return [said.filter(Boolean).join(": "), ...pairs].filter(Boolean).join(" ");
 }
 
 /** Such as "shop 1.2.0 production". */
