@@ -3315,6 +3315,37 @@ describe("metrics", PARALLEL, () => {
 
 // ── OTLP
 
+describe("a back end", () => {
+  it("gets like events with times of their own, in order, and the same in a replay", async (test) => {
+    const seen = await collector(test);
+    const { t, root } = instance(test, { env: seen.env });
+    for (const _ of range(1000)) t.record(EVENT);
+    await t.flush();
+    const times = () => seen.logRecords.splice(0).map(({ timeUnixNano }) => timeUnixNano);
+    const live = times();
+    assert.deepEqual(live, [...new Set(live)].sort());
+    assert.deepEqual(
+      live.map((time) => Number(time.slice(0, -6))),
+      onDisk(root).map(({ ts }) => Date.parse(ts)),
+    );
+    await cli(["send", "--since", "1h"], { root, env: seen.env });
+    assert.deepEqual(times(), live);
+  });
+
+  it("gets a library's spans under that library's scope", async (test) => {
+    const seen = await collector(test);
+    const { t } = instance(test, { env: seen.env });
+    for (const name of ["ai", undefined, 'a"b', "ai"]) t.tracer(name).startSpan("s").end();
+    await t.flush();
+    const groups = JSON.parse(seen.requests[0].raw).resourceSpans.flatMap(({ scopeSpans }) => scopeSpans);
+    assert.deepEqual(Object.fromEntries(groups.map(({ scope, spans }) => [scope.name, spans.length])), {
+      ai: 2,
+      "telemetry.ts": 1,
+      'a"b': 1,
+    });
+  });
+});
+
 describe("OTLP", () => {
   it("carries each kind of value as its JSON encoding says", async (test) => {
     const seen = await collector(test);
@@ -3345,7 +3376,7 @@ describe("OTLP", () => {
       source: { stringValue: "server" },
       status: { intValue: "503" },
     });
-    assert.deepEqual([timeUnixNano, severityNumber], [`${Date.parse(last().ts)}000000`, 17]);
+    assert.deepEqual([timeUnixNano.slice(0, -6), severityNumber], [`${Date.parse(last().ts)}`, 17]);
   });
 
   it("keeps every digit of a span's nanoseconds", async (test) => {
@@ -3397,11 +3428,11 @@ describe("OTLP", () => {
     const [chat, tool] = seen.spans;
     assert.deepEqual(pick(chat, "traceId", "parentSpanId", "kind"), { traceId, parentSpanId: spanId, kind: 3 });
     assert.equal(BigInt(chat.endTimeUnixNano) - BigInt(chat.startTimeUnixNano), 1_500_000_000n);
-    assert.equal(chat.endTimeUnixNano, seen.logRecords[0].timeUnixNano);
+    assert.equal(chat.endTimeUnixNano.slice(0, -6), seen.logRecords[0].timeUnixNano.slice(0, -6));
     const keys = [
       "gen_ai.operation.name",
       "gen_ai.usage.input_tokens",
-      "gen_ai.usage.cache_write.input_tokens",
+      "gen_ai.usage.cache_creation.input_tokens",
       "mlflow.llm.cost",
     ];
     assert.deepEqual(Object.values(pick(attributesOf(chat), ...keys)), ["chat", "10", "4", '{"total_cost":0.5}']);

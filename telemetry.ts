@@ -5155,8 +5155,8 @@ const CONVERSATION = "gen_ai.conversation.id";
 const INPUT_TOKENS = "gen_ai.usage.input_tokens";
 const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
 const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
+/** The conventions' newer name is not sent too: Phoenix reads only this one, and Langfuse would add the two. */
 const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
-const NEW_CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens";
 const COST = "cost";
 const USAGE_COST = "gen_ai.usage.cost";
 
@@ -5284,9 +5284,6 @@ function agentSpanAttributes(stored: JsonObject | null, operation: string): Json
   // The first two become the span's status. The tokens of a repeated call have been sent already.
   const unsent = ["ok", "error", WHOLE_CALL_KEY, ...(stored?.[REPEATS_KEY] ? TOKEN_KEYS : [])];
   for (const key of unsent) Reflect.deleteProperty(attributes, key);
-  // Back ends know one name or the other.
-  const written = attributes[CACHE_WRITE_TOKENS];
-  if (written !== undefined) attributes[NEW_CACHE_WRITE_TOKENS] = written;
   return attributes;
 }
 
@@ -5392,8 +5389,16 @@ function encodeIds({ traceId, spanId, flags, traceState }: Optional<TraceContext
   return traceState ? `${ids},"traceState":${quote(traceState)}` : ids;
 }
 
-function encodeTime(record: TelemetryRecord): string {
-  return `${record.ts === lastStamp.ts ? lastStamp.epochMs : Date.parse(record.ts)}000000`;
+function encodeTime(record: TelemetryRecord, nanosInMs = 0): string {
+  return `${record.ts === lastStamp.ts ? lastStamp.epochMs : Date.parse(record.ts)}${String(nanosInMs).padStart(6, "0")}`;
+}
+
+/**
+ * Loki drops a line with the time and the text of another. An id ends in a count, which gives a record a place of its
+ * own within its millisecond, in order and the same in a replay. Its first digit parts one process from most others.
+ */
+function placeInMs({ id }: TelemetryRecord): number {
+  return Math.abs(Number.parseInt(id[0] + id.slice(-4), 16) % (15 * 0x10000)) || 0;
 }
 
 function otlpLog(record: TelemetryRecord, flags?: number): string {
@@ -5402,7 +5407,7 @@ function otlpLog(record: TelemetryRecord, flags?: number): string {
   const level = own ?? (hasFailed(record) ? "error" : "info");
   const eventName = own ? "" : `"eventName":${quote(titleOf(record))},`;
   const ids = traceId ? `,${encodeIds({ traceId, spanId, flags })}` : "";
-  const time = encodeTime(record);
+  const time = encodeTime(record, placeInMs(record));
   return (
     `{"timeUnixNano":"${time}","observedTimeUnixNano":"${time}","severityNumber":${SEVERITY[level]},` +
     `"severityText":"${level.toUpperCase()}",${eventName}` +
@@ -5507,16 +5512,36 @@ function splitByResource(lines: Buffer): { resource: string; items: Buffer }[] {
   return parts;
 }
 
+/** The attribute that names the library which made a span. */
+const SCOPE_NAME = "otel.scope.name";
+const SCOPE_IN_ITEM = /\{"key":"otel\.scope\.name","value":\{"stringValue":("(?:[^"\\]|\\.)*")/;
+const OWN_SCOPE = `{"name":"telemetry.ts","version":"${VERSION}"}`;
+
+/** Back ends read some attributes only under the scope of the library that wrote them. */
+function splitByScope(signal: Signal, items: Buffer): { scope: string; items: Buffer }[] {
+  if (signal !== "traces" || !items.includes(SCOPE_NAME)) return [{ scope: OWN_SCOPE, items }];
+  const scopes = new Map<string | undefined, string>();
+  for (const item of splitLines(items).filter(Boolean)) {
+    const name = SCOPE_IN_ITEM.exec(item)?.[1];
+    scopes.set(name, `${scopes.get(name) ?? ""}${item}\n`);
+  }
+  return [...scopes].map(([name, lines]) => ({
+    scope: name ? `{"name":${name}}` : OWN_SCOPE,
+    items: Buffer.from(lines),
+  }));
+}
+
 /** The body of a request for these whole lines. */
 function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
   const { resources, scopes, list } = ENVELOPES[signal];
-  const scope = `{"name":"telemetry.ts","version":"${VERSION}"}`;
-  const parts = lines.flatMap(splitByResource).filter(({ items }) => items.length > 0);
-  const pieces = parts.flatMap(({ resource, items }, i) => {
+  const parts = lines.flatMap(splitByResource).flatMap(({ resource, items: all }) => {
+    const head = (scope: string): string => `{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+    return all.length > 0 ? splitByScope(signal, all).map(({ scope, items }) => ({ head: head(scope), items })) : [];
+  });
+  const pieces = parts.flatMap(({ head, items }, i) => {
     const opening = i === 0 ? `{"${resources}":[` : "]}]},";
-    const head = `${opening}{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
-    // Parts with the same resource share one list.
-    return [Buffer.from(resource === parts[i - 1]?.resource ? "," : head), items.subarray(0, -1)];
+    // Parts with the same resource and scope share one list.
+    return [Buffer.from(head === parts[i - 1]?.head ? "," : opening + head), items.subarray(0, -1)];
   });
   const body = Buffer.concat([...pieces, Buffer.from("]}]}]}")]);
   for (let at = body.indexOf(NEWLINE); at >= 0; at = body.indexOf(NEWLINE, at)) body[at] = ",".charCodeAt(0);
@@ -8891,7 +8916,6 @@ function captureHttp(view: View): () => void {
 // ── LLM dialects
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
-const SCOPE_NAME = "otel.scope.name";
 const TOTAL_TOKENS = "gen_ai.usage.total_tokens";
 /** Marks a span whose input is known to include the cached tokens, though other versions of its library leave them out. */
 const HAS_CACHE_KEY = "telemetry.input_has_cache";
@@ -8924,7 +8948,11 @@ const DIALECTS: Dialect[] = [
       input: [INPUT_TOKENS, "gen_ai.usage.prompt_tokens"],
       output: [OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"],
       cacheRead: [CACHE_READ_TOKENS, "gen_ai.usage.cache_read_input_tokens"],
-      cacheWrite: [NEW_CACHE_WRITE_TOKENS, CACHE_WRITE_TOKENS, "gen_ai.usage.cache_creation_input_tokens"],
+      cacheWrite: [
+        "gen_ai.usage.cache_write.input_tokens",
+        CACHE_WRITE_TOKENS,
+        "gen_ai.usage.cache_creation_input_tokens",
+      ],
       total: [TOTAL_TOKENS, "llm.usage.total_tokens"],
       cost: [COST, USAGE_COST],
       session: [CONVERSATION],
