@@ -4036,7 +4036,7 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     });
   }
 
-  for (const status of [400, 401, 500]) {
+  for (const status of [401, 500]) {
     it(`reports ${status} with the server's words but no credential, and offers the batch again after a success`, async (test) => {
       const answer = (res, _, n) => n === 1 && refuse(status, {}, '{"message":"no such key: hush-hush"}')(res);
       const { t, errors, traces } = await sender(test, answer, 1100, { OTEL_EXPORTER_OTLP_HEADERS: "x-k=hush-hush" });
@@ -4047,6 +4047,27 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
       assert.deepEqual(errors, [`${traces().endpoint} ${what}: ${expected.lastError}`]);
     });
   }
+
+  it("sends a batch that gets a 400 once, in this process and the next, until the command send offers it", async (test) => {
+    const seen = await collector(test, (res, _, n) => n === 2 && refuse(400, {}, "too old")(res));
+    const { root } = await script(`t.span("first", () => {})`, { env: seen.env });
+    const code = `t.span("refused", () => {}); await t.flush(); t.span("third", () => {})`;
+    await script(code, { root, env: seen.env });
+    await script(`t.span("fourth", () => {})`, { root, env: seen.env });
+    const requested = () => seen.requests.flatMap(({ items }) => names(items));
+    assert.deepEqual(requested(), ["first", "refused", "third", "fourth"]);
+    await cli(["send"], { root, env: seen.env });
+    assert.deepEqual(requested().slice(4), ["refused"]);
+  });
+
+  it("finds the other encoding when a receiver that takes no JSON has come in the place of one that did", async (test) => {
+    const answer = (res, { protobuf }, n) =>
+      n > 1 && refuse(protobuf ? 200 : 400, {}, protobuf ? "" : "use protobuf")(res);
+    const { t, traces } = await sender(test, answer);
+    await t.flush();
+    await t.flush(t.span("later", () => {}));
+    assert.deepEqual(pick(traces(), "sent", "refused"), { sent: 11, refused: 0 });
+  });
 
   it("splits a batch after 413", async (test) => {
     const { t, seen, root } = await sender(test, (res, { items }) => items.length > 10 && refuse(413)(res), 100);
@@ -4066,10 +4087,12 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     );
   });
 
-  it("stops reading an endless answer", async (test) => {
+  it("stops reading an endless answer, and takes it for no success", async (test) => {
     const flood = (res) => res.write("x".repeat(100_000), (error) => error || flood(res)) || true;
     const { t, traces } = await sender(test, flood);
-    assert.deepEqual([await t.flush(), traces().sent], [true, 10]);
+    assert.equal(await t.flush(), false);
+    const expected = { sent: 0, refused: 10, lastError: "HTTP 200 with over 4 MiB" };
+    assert.deepEqual(pick(traces(), ...Object.keys(expected)), expected);
   });
 
   it("follows a redirect within the origin, and no other", async (test) => {

@@ -5653,8 +5653,9 @@ function readProtobuf(data: Buffer | number | undefined): (Buffer | number | und
 //
 //   <destination>.<signal>.<created>-<serial><marks>.<count, 0 if unknown>.<owner>.<end of lease>.<v1 or refused>
 //
-// The marks are a "t" for each time that it timed out, and an "r" if it was offered again after a refusal. One that was
-// joined from several has further resources among its lines. It ends in v2 or refused2, which earlier releases leave alone.
+// The marks are a "t" for each time that it timed out, and an "r" if after a refusal only `send` may offer it again.
+// One that was joined from several has further resources among its lines. It ends in v2 or refused2, which earlier
+// releases leave alone.
 
 const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+?)([rt]*)\.(\d+)\.([\da-f-]+)\.(\d+)\.(v[12]|refused2?)$/;
 const BATCH_ITEMS = 1024;
@@ -6139,11 +6140,6 @@ function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<str
   return { dropped, freeBytes };
 }
 
-/** Sets a refused segment aside, with no owner's lease on it. */
-function markRefused(files: SegmentFiles, segment: Segment, count: number): void {
-  files.rename(segment, { count, refused: true, leaseEnd: 0 });
-}
-
 /** Puts refused segments in line again: with `once`, only those that have not had that chance. True if there were any. */
 function offerRefused(files: SegmentFiles, once: boolean): boolean {
   const refused = files.list().filter((segment) => segment.refused && !(once && segment.marks.includes("r")));
@@ -6241,13 +6237,14 @@ class Outbox {
     else this.#claims.putFirst(segment);
   }
 
-  /** Sets a refused batch aside. False if it is not kept: it is in memory alone, or is a replay. */
-  setAside(batch: Batch): boolean {
-    if (!batch.segment || (this.#replays && !batch.segment.joined && batch.lines.indexOf(this.#resource) === 0)) {
+  /** Sets a refused batch aside, with no lease on it. False if it is not kept: it is in memory alone, or is a replay. */
+  setAside(batch: Batch, isFinal: boolean): boolean {
+    const { segment, count, lines } = batch;
+    if (!segment || (this.#replays && !segment.joined && lines.indexOf(this.#resource) === 0)) {
       this.finish(batch);
       return false;
     }
-    markRefused(this.#files, batch.segment, batch.count);
+    this.#files.rename(segment, { count, refused: true, leaseEnd: 0, marks: isFinal ? "r" : segment.marks });
     return true;
   }
 
@@ -6558,8 +6555,17 @@ function forgetProcess(): void {
 
 const MAX_RESPONSE_BYTES = 4 * MIB;
 
-/** `said` is the receiver's own words, and `rejected` the items of a partial success. */
-type Answer = { status: number; headers: IncomingHttpHeaders; taken: boolean; said: string; rejected: number };
+interface Answer {
+  status: number;
+  headers: IncomingHttpHeaders;
+  taken: boolean;
+  /** True if OTLP forbids another try. The receiver may have kept a part, as Loki does with a 400. */
+  isFinal: boolean;
+  /** The receiver's own words. */
+  said: string;
+  /** The items of a partial success. */
+  rejected: number;
+}
 
 /** The code of the error for a request that was sent, and got no answer. */
 const UNANSWERED = "TELEMETRY_UNANSWERED";
@@ -6596,7 +6602,8 @@ function readAnswer(status: number, headers: IncomingHttpHeaders, body: Buffer):
   const text = body.toString().trim();
   const contentType = headers["content-type"] ?? "";
   const taken = status >= 200 && status < 300;
-  const answer = { status, headers, taken, said: "", rejected: 0 };
+  const answer = { status, headers, taken, isFinal: status === 400, said: "", rejected: 0 };
+  if (body.length > MAX_RESPONSE_BYTES) return { ...answer, taken: false, isFinal: true, said: "with over 4 MiB" };
   if (headers.location && !taken) return { ...answer, said: `redirect to ${headers.location}` };
   // Such as a proxy's login page, which has taken nothing whatever its status.
   if (isHtml(text, contentType)) {
@@ -6670,7 +6677,7 @@ class Transport {
     const plain = protobuf
       ? attempt(() => Buffer.from(protobufMessage("Request", JSON.parse(json.toString())), "latin1"))
       : json;
-    if (!plain) return { status: 0, headers: {}, taken: false, said: "an item is no valid OTLP", rejected: 0 };
+    if (!plain) return readAnswer(0, {}, Buffer.from("an item is no valid OTLP"));
     const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
     const timer = setTimeout(() => this.#abort(unanswered(`in ${timeoutMs} ms`)), timeoutMs).unref();
     try {
@@ -6756,8 +6763,8 @@ class Transport {
         response.on("end", done).on("error", fail);
         response.on("data", (chunk: Buffer) => {
           size += chunk.length;
+          chunks.push(chunk);
           if (size > MAX_RESPONSE_BYTES) done();
-          else chunks.push(chunk);
         });
       });
       request.end(body);
@@ -6768,7 +6775,7 @@ class Transport {
 // ── Delivery
 // Moves batches from the outbox to the endpoint, and acts on each answer. A network fault, or one of `RETRY_STATUSES`,
 // is tried again with backoff, and Retry-After holds for all processes. A 413 halves the request. Any other failure is
-// a refusal: the batch is set aside, and offered once more after the next success.
+// a refusal: the batch is set aside and, unless the answer was final, offered once more after the next success.
 
 const RETRY_STATUSES = [429, 502, 503, 504];
 
@@ -6796,6 +6803,7 @@ type Note = Optional<{
   /** How many exits in a row have waited for an answer in vain, and until when no further one does. */
   silences: number;
   pausedUntil: number;
+  /** The encoding that the endpoint has taken, once it has. */
   protobuf: boolean;
 }>;
 
@@ -6907,6 +6915,10 @@ class NoteKeeper {
   }
 }
 
+function blamesEncoding({ status, said }: Answer): boolean {
+  return status === 415 || (status === 400 && /protobuf/i.test(said));
+}
+
 /** Posts a request in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
 class Negotiator {
   readonly #transport: Transport;
@@ -6923,24 +6935,29 @@ class Negotiator {
 
   async post(body: Buffer): Promise<Answer> {
     if (this.#protocol) return this.#transport.post(body, this.#protocol === "http/protobuf");
-    const protobuf = this.#notes.note.protobuf === true;
+    const { protobuf } = this.#notes.note;
+    const first = await this.#postAs(body, protobuf ?? false);
+    // Once an encoding has been taken, a plain 400 is about the items, and they must not be sent again.
+    const mayBeEncoding = blamesEncoding(first) || (first.status === 400 && protobuf === undefined);
+    return mayBeEncoding && performance.now() >= this.#probeAt ? this.#probe(body, !protobuf, first) : first;
+  }
+
+  async #postAs(body: Buffer, protobuf: boolean): Promise<Answer> {
     const answer = await this.#transport.post(body, protobuf);
-    const isWorthProbing = [400, 415].includes(answer.status) && performance.now() >= this.#probeAt;
-    return isWorthProbing ? this.#probe(body, !protobuf, answer) : answer;
+    if (answer.taken && protobuf !== this.#notes.note.protobuf) this.#notes.save({ protobuf });
+    return answer;
   }
 
   /** Tries the other encoding, and returns the answer that tells more. */
   async #probe(body: Buffer, protobuf: boolean, first: Answer): Promise<Answer> {
-    const blamesEncoding = first.status === 415 || /protobuf/i.test(first.said);
-    const second = await this.#transport
-      .post(body, protobuf)
-      .catch((error: unknown) => (blamesEncoding ? Promise.reject(error) : first));
-    if (second.taken) this.#notes.save({ protobuf });
+    const second = await this.#postAs(body, protobuf).catch((error: unknown) =>
+      blamesEncoding(first) ? Promise.reject(error) : first,
+    );
     // This encoding works, or may yet in a smaller request or a later one.
     if (second.taken || [413, ...RETRY_STATUSES].includes(second.status)) return second;
     this.#probeAt = performance.now() + MINUTE;
     // The first answer was only about its encoding, so the second says what is wrong with the items.
-    return blamesEncoding && second.status !== 415 ? second : first;
+    return blamesEncoding(first) && second.status !== 415 ? second : first;
   }
 }
 
@@ -7230,11 +7247,11 @@ class Channel {
     this.outbox.offerOnceMore();
   }
 
-  #setAside(batches: Batch[], { status, said }: Answer, why: string): void {
+  #setAside(batches: Batch[], { status, said, isFinal }: Answer, why: string): void {
     const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
     const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
     this.#notes.save({ refusal: this.#reporter.presentable(why) + advice, offered: false });
-    const kept = batches.filter((batch) => this.outbox.setAside(batch));
+    const kept = batches.filter((batch) => this.outbox.setAside(batch, isFinal));
     this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
@@ -7295,6 +7312,7 @@ class Exporter {
 
   /** Applies the outbox's limits, and counts what goes for the channel that it was to leave by. */
   trim(): void {
+    const { failures } = this.#core;
     const { dropped, freeBytes } = trimOutbox(this.#core);
     // Far from the limit, the next look can wait.
     this.#trimAt = this.#addedBytes() + Math.max(OUTBOX.trimEveryBytes, freeBytes / 8);
@@ -7303,10 +7321,7 @@ class Exporter {
       const channel = this.channels.find(({ outbox }) => outbox.queues.includes(queue));
       if (channel) channel.noteDropped(count, why);
       else
-        this.#core.failures.report(
-          "export dropped",
-          `dropped ${count} of another destination's ${queue.split(".")[1]}: ${why}`,
-        );
+        failures.report("export dropped", `dropped ${count} of another destination's ${queue.split(".")[1]}: ${why}`);
     }
   }
 
@@ -11342,16 +11357,12 @@ function indexStatus(index: Index): Status["index"] {
 // ── Maintenance
 // What `maintain` does: it applies every limit now, deletes what has been taken over, and compacts the index.
 
-/** Deletes the notes of services that no longer count, and old ones of destinations that have nothing waiting. */
+/** Deletes the notes of services that no longer count, and those of destinations that have nothing waiting. */
 function pruneNotes({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings.general;
   const directory = path.dirname(notePath(stateRoot, ""));
   const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
-  const cutoff = retention.cutoff(OUTBOX.days);
-  for (const file of filesIn(directory)) {
-    const isOld = (statFile(file)?.mtimeMs ?? Infinity) < cutoff;
-    if (isOld && !wanted.includes(file)) remove(file, failures);
-  }
+  for (const file of filesIn(directory)) if (!wanted.includes(file)) remove(file, failures);
   for (const name of retention.services().filter((service) => !retention.isActive(service))) {
     failures.guard("delete", () => fs.rmSync(path.join(retention.directory, name), { recursive: true, force: true }));
   }
