@@ -486,7 +486,10 @@ describe("settings", () => {
       'OTEL_PROPAGATORS must be none, or a list with tracecontext in it, not "b3"; using tracecontext',
       'OTEL_EXPORTER_OTLP_PROTOCOL must be http/json or http/protobuf, not "protobuf"; it is ignored',
     ]);
-    for (const list of ["baggage, TraceContext", "none"]) assert.deepEqual(read({ OTEL_PROPAGATORS: list }).errors, []);
+    for (const list of ["TraceContext", "none"]) assert.deepEqual(read({ OTEL_PROPAGATORS: list }).errors, []);
+    assert.deepEqual(read({ OTEL_PROPAGATORS: "tracecontext, Baggage" }).errors, [
+      "OTEL_PROPAGATORS names baggage, but only trace context is passed on",
+    ]);
   });
 
   it("let an off switch win, also one that cannot be read", () => {
@@ -4803,6 +4806,27 @@ describe("HTTP", () => {
     const { t } = instance(test, { endpoint: seen.url });
     await t.span("s", () => t.flush(t.record(EVENT)));
     assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
+  });
+
+  it("is not traced by captureHttp where another exporter suppresses tracing", async (test) => {
+    const url = await listen(
+      test,
+      http.createServer((_, res) => res.end()),
+    );
+    const { root } = await script(`import http from "node:http";
+      t.captureHttp(); t.captureOpenTelemetry();
+      const { context } = globalThis[Symbol.for("opentelemetry.js.api.1")];
+      const suppressed = context.active().setValue(Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING"), true);
+      const post = { method: "POST", body: "{}" };
+      await context.with(suppressed, () => fetch("${url}/hidden", post));
+      const request = context.with(suppressed, () => http.request("${url}/hidden", post));
+      await new Promise((resolve) => request.end("{}").on("response", (res) => res.resume().on("end", resolve)));
+      await (await fetch("${url}/seen", post)).text();`);
+    const spans = onDisk(root).filter(({ type }) => type === "span");
+    assert.deepEqual(
+      spans.map(({ metadata }) => metadata["url.full"]),
+      [`${url}/seen`],
+    );
   });
 
   it("is traced in and out by captureHttp, with one span a side, and not for the exporter", async (test) => {

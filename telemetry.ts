@@ -1116,6 +1116,9 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
     offBy ? `${offBy} is set` : readDestination(signal, general.serviceName, options, environment),
   );
   const propagates = !lists(general.propagators, "none");
+  if (lists(general.propagators, "baggage")) {
+    environment.complain(environment.nameOf("OTEL_PROPAGATORS"), "names baggage, but only trace context is passed on");
+  }
   const exporters = mapValues(
     SIGNALS,
     (signal) => environment.text(environment.nameOf("OTEL_*_EXPORTER", signal)) || "otlp",
@@ -8802,6 +8805,17 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   }
 }
 
+const OTEL_GLOBAL = /* @__PURE__ */ Symbol.for("opentelemetry.js.api.1");
+const OTEL_SUPPRESSED = /* @__PURE__ */ Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING");
+
+/** What all copies of @opentelemetry/api in a process share. */
+function otelGlobal():
+  | Optional<{ trace: unknown; context: { active(): OtelContext }; propagation: unknown }>
+  | undefined {
+  const shared: unknown = Reflect.get(globalThis, OTEL_GLOBAL);
+  return isObject(shared) ? shared : undefined;
+}
+
 function isOwnRequest(): boolean {
   return isOwnWork() || ownWork.tasks?.getStore()?.state === "answered";
 }
@@ -8811,11 +8825,16 @@ function isExport(agent: unknown): boolean {
   return isOwnRequest() || String(agent).startsWith("telemetry.ts/");
 }
 
+/** True within `suppressTracing`, which is where an SDK's exporter makes its requests. */
+function isSuppressed(): boolean {
+  return Boolean(otelGlobal()?.context?.active().getValue(OTEL_SUPPRESSED));
+}
+
 /** A traceparent that a request has already is left, here and below: it may be part of a signature. */
 function captureFetches(view: View): () => void {
   return followUndici(view.engine, (request, ofFetch) => {
     // A call of our own `fetch()` has its span.
-    if (ofFetch || isOwnRequest()) return undefined;
+    if (ofFetch || isOwnRequest() || isSuppressed()) return undefined;
     const call = new HttpSpan(view, "client", request.method, parseUrl(`${request.origin}${request.path}`));
     if (!/(^|[,\n])traceparent[,:]/i.test(String(request.headers))) {
       for (const [name, value] of Object.entries(call.headers())) request.addHeader(name, value);
@@ -8858,8 +8877,11 @@ function captureNodeClients(view: View): () => void {
   type Message = NodeMessage<ClientRequest, IncomingMessage>;
   const calls = httpSpansFor(view.engine);
   const answered = new WeakSet<object>();
+  const untraced = new WeakSet<object>();
   const begin = ({ request }: Message): void => {
-    if (calls.has(request) || isExport(request.getHeader("user-agent"))) return;
+    // Node tells of a request twice, and the second time may be outside its caller's context.
+    if (isExport(request.getHeader("user-agent")) || isSuppressed()) untraced.add(request);
+    if (calls.has(request) || untraced.has(request)) return;
     const call = new HttpSpan(view, "client", request.method, readRequestUrl(request));
     calls.set(request, call);
     // With `Expect: 100-continue`, the headers have gone by now.
@@ -9407,17 +9429,9 @@ type OtelOptions = Optional<{
   root: boolean;
 }>;
 
-const OTEL_GLOBAL = /* @__PURE__ */ Symbol.for("opentelemetry.js.api.1");
 const OTEL_SPAN = /* @__PURE__ */ Symbol.for("OpenTelemetry Context Key SPAN");
-const OTEL_SUPPRESSED = /* @__PURE__ */ Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING");
 /** Each copy of the API uses the global only if that is of its own minor version or a later one. */
 const OTEL_VERSION = "1.999.0";
-
-/** What all copies of the API in a process share. */
-function otelGlobal(): Partial<Record<"trace" | "context" | "propagation", unknown>> | undefined {
-  const shared: unknown = Reflect.get(globalThis, OTEL_GLOBAL);
-  return isObject(shared) ? shared : undefined;
-}
 
 function otelContext(values = new Map<symbol, unknown>()): OtelContext {
   return {
@@ -9705,15 +9719,21 @@ class OtelBridge {
     return this.engine.tracer.inherited ?? null;
   }
 
-  /** Takes the API's global, unless an SDK has it, and returns the undo. */
+  /** Takes the API's global, unless an SDK has it, and returns the undo. A host's own propagator stays. */
   register(scope: Scope): () => void {
     const before = otelGlobal();
-    if (before?.trace || before?.context || before?.propagation) {
+    if (before?.trace || before?.context) {
       this.engine.failures.report("opentelemetry", "an OpenTelemetry SDK is registered already, and is left alone");
       return noop;
     }
     const trace = { getTracer: (name?: string, version?: string) => this.tracer(scope, name, version) };
-    const ours = { ...before, version: OTEL_VERSION, trace, context: this, propagation: this.#propagator() };
+    const ours = {
+      ...before,
+      version: OTEL_VERSION,
+      trace,
+      context: this,
+      propagation: before?.propagation ?? this.#propagator(),
+    };
     Reflect.set(globalThis, OTEL_GLOBAL, ours);
     return () => {
       if (otelGlobal() !== ours) return;

@@ -3,10 +3,17 @@ import assert from "node:assert/strict";
 import { afterEach, it } from "node:test";
 import { setImmediate as turn } from "node:timers/promises";
 import * as api from "@opentelemetry/api";
-import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from "@opentelemetry/sdk-trace-node";
+import { OTLPTraceExporter } from "@opentelemetry/exporter-trace-otlp-http";
+import { core } from "@opentelemetry/sdk-node";
+import {
+  BatchSpanProcessor,
+  InMemorySpanExporter,
+  NodeTracerProvider,
+  SimpleSpanProcessor,
+} from "@opentelemetry/sdk-trace-node";
 import * as newest from "opentelemetry-api-new";
 import old from "opentelemetry-api-old";
-import { instance, SPAN_ID, spansOf, TRACE_ID, TRACEPARENT } from "./support.ts";
+import { instance, receiver, SPAN_ID, spansOf, TRACE_ID, TRACEPARENT } from "./support.ts";
 
 const GLOBAL = Symbol.for("opentelemetry.js.api.1");
 const VERSIONS = { "1.4": old, "1.9": api, "1.10": newest };
@@ -148,6 +155,41 @@ it("leaves an SDK that was registered first alone, and says so once", (test) => 
   for (const [key, value] of Object.entries(before)) assert.equal(globalThis[GLOBAL][key], value);
   assert.deepEqual([exporter.getFinishedSpans().length, t.query({ type: "span" }).length, errors.length], [1, 0, 1]);
   assert.match(errors[0], /already/i);
+});
+
+it("keeps a host's own propagator, and records", async (test) => {
+  const propagator = new core.W3CBaggagePropagator();
+  api.propagation.setGlobalPropagator(propagator);
+  const t = instance(test, { onError: assert.ifError });
+  const undo = t.captureOpenTelemetry();
+  const headers = {};
+  api.context.with(api.propagation.extract(api.ROOT_CONTEXT, { baggage: "user=7" }), () => {
+    api.trace.getTracer("library").startActiveSpan("theirs", (span) => {
+      t.span("ours", () => api.propagation.inject(api.context.active(), headers));
+      span.end();
+    });
+  });
+  undo();
+  assert.deepEqual(headers, { baggage: "user=7" });
+  assert.deepEqual(family(await spansOf(t, 2)), { theirs: null, ours: "theirs" });
+  assert.equal(globalThis[GLOBAL].propagation, propagator);
+});
+
+it("records none of the requests of an SDK's exporter", async (test) => {
+  const { endpoint, bodies } = await receiver(test);
+  const exporter = new OTLPTraceExporter({ url: `${endpoint}/v1/traces` });
+  const provider = new NodeTracerProvider({ spanProcessors: [new BatchSpanProcessor(exporter)] });
+  provider.register();
+  const t = instance(test);
+  test.after(t.captureHttp());
+  api.trace.getTracer("library").startSpan("theirs").end();
+  await provider.shutdown();
+  await (await fetch(endpoint)).text();
+  const clients = t.query({ type: "span" }).filter(({ kind }) => kind === "client");
+  assert.deepEqual(
+    { requests: bodies.length, traced: clients.map(({ name }) => name) },
+    { requests: 2, traced: ["GET"] },
+  );
 });
 
 it("takes over from a library that has only set a diagnostic logger", async (test) => {
