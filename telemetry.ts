@@ -501,6 +501,10 @@ function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
+function words(text: string): string[] {
+  return text.split(/\s+/);
+}
+
 function mapValues<K extends string, V>(keys: readonly K[], make: (key: K) => V): Record<K, V> {
   return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<K, V>;
 }
@@ -695,19 +699,8 @@ const LIMIT_NAMES: LimitName[] = [
 const NO_LIMIT = Number.MAX_SAFE_INTEGER;
 const UNNAMED = "unknown_service:node";
 /** The options that `SETTINGS.general` does not have. */
-const OTHER_OPTIONS = [
-  "disabled",
-  "endpoint",
-  "headers",
-  "protocol",
-  "resource",
-  "envPrefix",
-  "env",
-  "onError",
-  "price",
-  "onRecord",
-  "redact",
-];
+const OTHER_OPTIONS = words(`disabled endpoint headers protocol resource envPrefix env onError price onRecord
+  redact`);
 
 interface Setting<T> {
   /** The first one set wins. `*` stands for a signal. */
@@ -1148,14 +1141,10 @@ function anyOf(...choices: string[]): string {
   return `(?:${choices.join("|")})`;
 }
 
-function words(text: string): string[] {
-  return text.split(/\s+/);
-}
-
 /** As `api_key` for apiKey, API-KEY and api.key. */
 function snakeCase(text: string): string {
-  const words = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
-  return words.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
+  const parted = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
+  return parted.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
 }
 
 /** A key in snake_case holds content if it ends in one of these. */
@@ -1200,26 +1189,12 @@ const LLM_NAMESPACES = [
 ];
 /** OpenInference also has ordinary words as its namespaces. They count only beside this key. */
 const OPENINFERENCE_KIND = "openinference.span.kind";
-const OPENINFERENCE_WORDS = [
-  "input",
-  "output",
-  "tool",
-  "metadata",
-  "prompt",
-  "embedding",
-  "retrieval",
-  "reranker",
-  "decision",
-  "annotations",
-  "evaluations",
-  "trace",
-];
+const OPENINFERENCE_WORDS = words(`input output tool metadata prompt embedding retrieval reranker decision
+  annotations evaluations trace`);
 /** The keys whose text is harmless in a model's data, by their last words in snake_case. */
 const HARMLESS_ENDING = anyOf(
-  ...words("ids? model provider vendor (?:ai|llm)_system kind type role version level status status_message timestamp"),
-  ...words(
-    "(?:finish|stop|block|completion)_reasons? (?:usage|cost)_details start_time service_tier environment release",
-  ),
+  ...words(`ids? model provider vendor (?:ai|llm)_system kind type role version level status status_message timestamp
+    (?:finish|stop|block|completion)_reasons? (?:usage|cost)_details start_time service_tier environment release`),
 );
 const IS_HARMLESS_IN_NAMESPACE = new RegExp(`(?:^|_)(?:${HARMLESS_ENDING}|name)$`);
 const IS_HARMLESS_IN_OBJECT = new RegExp(
@@ -1278,6 +1253,7 @@ const MODEL_SHAPES: { holds: string; beside: string; type?: RegExp }[] = [
   { holds: "transcript delta audio session b64_json", beside: "type", type: /^(?:session|input_audio|image_\w+)\w*\./ },
 ];
 const ROLES = words("system developer user assistant tool function model");
+const MESSAGE_KEYS = words("content parts tool_calls refusal reasoning");
 
 function hasText(value: unknown): boolean {
   return typeof value === "string" || isObject(value);
@@ -1290,12 +1266,7 @@ function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
   const signs: [string, (object: Dictionary) => unknown][] = [
     ["type", ({ type, call_id }) => isType(type) || String(call_id).startsWith("call_")],
     ["object", ({ object }) => isType(object)],
-    [
-      "role",
-      (it) =>
-        isOneOf(ROLES, fieldOf(it, "role")) &&
-        words("content parts tool_calls refusal reasoning").some((key) => key in it),
-    ],
+    ["role", (object) => isOneOf(ROLES, fieldOf(object, "role")) && MESSAGE_KEYS.some((key) => key in object)],
     ["parts", ({ parts }) => isList(parts) && fieldOf(parts[0], "text")],
     ["arguments", ({ name, arguments: given }) => name && !isList(given)],
     ["function", (it) => fieldOf(fieldOf(it, "function"), "arguments")],
@@ -1306,13 +1277,8 @@ function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
   for (const { holds, beside, type = /(?:)/ } of MODEL_SHAPES) {
     const others = words(beside);
     for (const key of words(holds)) {
-      signs.push([
-        key,
-        (it) =>
-          others.some((other) => other !== key && other in it) &&
-          hasText(it[key]) &&
-          type.test(String(fieldOf(it, "type"))),
-      ]);
+      const isBeside = (it: Dictionary): boolean => others.some((other) => other !== key && other in it);
+      signs.push([key, (it) => isBeside(it) && hasText(it[key]) && type.test(String(fieldOf(it, "type")))]);
     }
   }
   return new Map(signs.map(([key]) => [key, signs.flatMap(([other, test]) => (other === key ? test : []))]));
@@ -1358,10 +1324,10 @@ function judgeModelKey(holder: Dictionary, key: string): Realm {
   // A message's name is a person's, and a document's is a file's.
   if (key === "name") return "role" in holder || "source" in holder || "uri" in holder ? "model" : "harmless";
   // OpenAI names a kind of object there, and the AI SDK has the whole answer.
-  if (key === "object")
-    return peek(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder))
-      ? "harmless"
-      : "payload";
+  if (key === "object") {
+    const isKind = peek(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder));
+    return isKind ? "harmless" : "payload";
+  }
   const isToolsResponse = key === "response" && ("name" in holder || "id" in holder);
   if (isToolsResponse || [...USERS_LABELS, ...USERS_DATA, "input", "output", "result", "data"].includes(last)) {
     return "payload";
@@ -1378,23 +1344,8 @@ const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 50
 
 const PROVIDERS = ["openai", "anthropic", "gemini", "groq", "mistral", "stripe"];
 /** Before "key", these make a secret of it. */
-const KEY_KINDS = [
-  "api",
-  "access",
-  "account",
-  "admin",
-  "auth",
-  "deploy",
-  "private",
-  "secret",
-  "signing",
-  "encryption",
-  "license",
-  "master",
-  "ssh",
-  "subscription",
-  ...PROVIDERS,
-];
+const KEY_KINDS = words(`api access account admin auth deploy private secret signing encryption license master
+  ssh subscription`).concat(PROVIDERS);
 /** The words that name a secret. */
 const SECRET_WORD = anyOf(
   "passw(?:or)?d",
@@ -1409,120 +1360,22 @@ const SECRET_WORD = anyOf(
 /** Every secret word has one of these in it. */
 const WORD_HINT = "pass|pwd|secret|token|credential|key";
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
-const SECRET_SUFFIXES = [
-  "value",
-  "hash",
-  "header",
-  "string",
-  "text",
-  "plain",
-  "raw",
-  "pem",
-  "base",
-  "confirm",
-  "confirmation",
-  "old",
-  "new",
-  "dev",
-  "test",
-  "staging",
-  "prod",
-  "production",
-  "live",
-  "read_?only",
-  ...PROVIDERS,
-  "\\d{1,14}(?!\\d)",
-];
+const SECRET_SUFFIXES = words(`value hash header string text plain raw pem base confirm confirmation old new dev
+  test staging prod production live read_?only`).concat(PROVIDERS, "\\d{1,14}(?!\\d)");
 /** A plural, except in "tokens", and then two suffixes at most. */
 const SECRET_ENDING = `(?:(?<!token)s)?(?:[_-]?${anyOf(...SECRET_SUFFIXES)}){0,2}`;
 
 /** Before _KEY, these name a key that is no secret. */
-const HARMLESS_KEY_KINDS = [
-  "CACHE",
-  "PRIMARY",
-  "FOREIGN",
-  "SORT",
-  "PARTITION",
-  "PUBLIC",
-  "PUBLISHABLE",
-  "IDEMPOTENCY",
-  "ROUTING",
-  "OBJECT",
-  "S3",
-  "DUP",
-];
+const HARMLESS_KEY_KINDS = words(`CACHE PRIMARY FOREIGN SORT PARTITION PUBLIC PUBLISHABLE IDEMPOTENCY ROUTING
+  OBJECT S3 DUP`);
 /** A variable that ends in one of these says something about a secret, and holds none. */
-const HARMLESS_ENDINGS = [
-  "FILE",
-  "PATH",
-  "DIR",
-  "URL",
-  "URI",
-  "ENDPOINT",
-  "ID",
-  "NAME",
-  "ARN",
-  "TYPE",
-  "COUNT",
-  "LIMIT",
-  "BUDGET",
-  "LENGTH",
-  "SIZE",
-  "MIN",
-  "MAX",
-  "TTL",
-  "SECONDS",
-  "MS",
-  "DAYS",
-  "EXPIRY",
-  "IN",
-  "[A-Z]{1,9}ED",
-  "INVALID",
-  "MISSING",
-  "ERROR",
-];
+const HARMLESS_ENDINGS = words(`FILE PATH DIR URL URI ENDPOINT ID NAME ARN TYPE COUNT LIMIT BUDGET LENGTH SIZE
+  MIN MAX TTL SECONDS MS DAYS EXPIRY IN [A-Z]{1,9}ED INVALID MISSING ERROR`);
 /** So does one that begins with the secret's word and ends in one of these. */
-const SETTING_ENDINGS = [
-  "FOUND",
-  "EOF",
-  "USAGE",
-  "TOTAL",
-  "COST",
-  "PRICE",
-  "RATE",
-  "THRESHOLD",
-  "WINDOW",
-  "TIMEOUT",
-  "INTERVAL",
-  "LIFETIME",
-  "EXPIRATION",
-  "AT",
-  "MINUTES?",
-  "HOURS?",
-  "DAY",
-  "PREFIX",
-  "ISSUER",
-  "AUDIENCE",
-  "SCOPES?",
-  "ALGORITHM",
-  "PROVIDER",
-  "MANAGER",
-  "BACKEND",
-  "STORE",
-  "REGION",
-  "VERSION",
-  "MODE",
-];
-const LEADING_WORDS = [
-  "SECRETS?",
-  "TOKEN",
-  "CREDENTIALS?",
-  "PASSWD",
-  "PASSPHRASE",
-  "APIKEY",
-  "PRIVATE_KEY",
-  "ACCESS_KEY",
-];
+const SETTING_ENDINGS = words(`FOUND EOF USAGE TOTAL COST PRICE RATE THRESHOLD WINDOW TIMEOUT INTERVAL LIFETIME
+  EXPIRATION AT MINUTES? HOURS? DAY PREFIX ISSUER AUDIENCE SCOPES? ALGORITHM PROVIDER MANAGER BACKEND STORE
+  REGION VERSION MODE`);
+const LEADING_WORDS = words("SECRETS? TOKEN CREDENTIALS? PASSWD PASSPHRASE APIKEY PRIVATE_KEY ACCESS_KEY");
 const MORE_WORDS = "(?:_[A-Z\\d]{1,20}){1,3}";
 
 const SECRET_VARIABLE = anyOf(
@@ -1558,35 +1411,9 @@ const PROVIDER_PREFIX = anyOf(
   "hooks\\.slack\\.com/services/(?:\\w{1,20}/){0,2}",
 );
 /** After a secret's name and a colon, these give a cause and not a value, as in "cannot read secret: EACCES". */
-const CAUSES = [
-  "[1-5]?\\d\\d?",
-  "E[A-Z]{4,15}",
-  "permission",
-  "not",
-  "no",
-  "invalid",
-  "missing",
-  "expired",
-  "required",
-];
+const CAUSES = words("E[A-Z]{4,15} permission not no invalid missing expired required").concat("[1-5]?\\d\\d?");
 /** After a secret's flag, these go on with a sentence, as in "--token is required". */
-const PROSE_WORDS = [
-  "is",
-  "was",
-  "must",
-  "needs",
-  "requires",
-  "cannot",
-  "not",
-  "or",
-  "and",
-  "to",
-  "flag",
-  "option",
-  "argument",
-  "required",
-  "missing",
-];
+const PROSE_WORDS = words("is was must needs requires cannot not or and to flag option argument required missing");
 /** The start of a word, also after a colour code, an escaped newline or a percent escape. */
 const WORD_START = "(?:(?<![A-Za-z\\d])|(?<=\\[[\\d;]{0,20}m|\\\\[nrt]|%[\\dA-F]{2}))";
 /** The value that follows a name, as the first group. */
@@ -1678,21 +1505,8 @@ function passesLuhn(text: string): boolean {
 }
 
 /** A key that ends in one of these names a number that is no card's, unless it also speaks of cards. */
-const ID_ENDINGS = [
-  "ids?",
-  "refs?",
-  "reference",
-  "sku",
-  "serial",
-  "imei",
-  "barcode",
-  "nonce",
-  "seq",
-  "ts",
-  "time",
-  "timestamp",
-  "(?:order|invoice|tracking|serial|ticket|transaction)s?(?:_(?:number|num|no))?",
-];
+const ID_ENDINGS = words(`ids? refs? reference sku serial imei barcode nonce seq ts time timestamp
+  (?:order|invoice|tracking|serial|ticket|transaction)s?(?:_(?:number|num|no))?`);
 const IS_ID_KEY = new RegExp(`^(?!.*card).*(?<![a-z])${anyOf(...ID_ENDINGS)}$`);
 
 /** A tenth of all long ids pass the check. In `order_id=4111…`, the name before it decides. */
@@ -1707,29 +1521,8 @@ function isShortCode(secret: string, match: string): boolean {
 }
 
 /** Endings of files that are no top-level domain. */
-const FILE_ENDINGS = [
-  "vsix",
-  "tgz",
-  "gz",
-  "tar",
-  "whl",
-  "jar",
-  "deb",
-  "rpm",
-  "dmg",
-  "msi",
-  "exe",
-  "dll",
-  "node",
-  "wasm",
-  "js",
-  "json",
-  "txt",
-  "log",
-  "png",
-  "jpg",
-  "svg",
-];
+const FILE_ENDINGS = words(`vsix tgz gz tar whl jar deb rpm dmg msi exe dll node wasm js json txt log png jpg
+  svg`);
 
 /** As acme@linux-x64.vsix, but not jane@example.com.json. Since .zip is a domain too, it takes a version beside it. */
 function isFileName(address: string): boolean {
@@ -2000,12 +1793,9 @@ function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]
 
 /** Where a rule has found a secret. */
 type Find = { id: string; start: number; end: number };
+type Finder = Pick<ValueRule, "id" | "pattern" | "confirm">;
 
-function findSecrets(
-  text: string,
-  { id, pattern, confirm }: Pick<ValueRule, "id" | "pattern" | "confirm">,
-  finds: Find[],
-): void {
+function findSecrets(text: string, { id, pattern, confirm }: Finder, finds: Find[]): void {
   pattern.lastIndex = 0;
   for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
     // The groups of a user's pattern mean nothing to us.
@@ -2083,13 +1873,8 @@ class Redactor {
   /** For names and other text that comes again and again: the text if no rule suspects it, else null. */
   readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
   readonly judge = cached((key): KeyVerdict => {
-    return {
-      kind: this.#judgeKind(
-        key.slice(-200),
-        LLM_NAMESPACES.some((start) => key.startsWith(start)),
-      ),
-      clean: key.length <= 200 && !this.suspects(key),
-    };
+    const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
+    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean: key.length <= 200 && !this.suspects(key) };
   });
   readonly #patterns: RegExp[];
   readonly #keys: (string | RegExp)[];
@@ -2523,13 +2308,8 @@ class Sanitiser extends TextSanitiser {
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
       const { kind, clean } = this.redactor.judge(key);
-      const value = this.#read(
-        source,
-        key,
-        this.#kindIn(source, key, kind, isFailure),
-        depth,
-        realmUnder(source, key, realm),
-      );
+      const actual = this.#kindIn(source, key, kind, isFailure);
+      const value = this.#read(source, key, actual, depth, realmUnder(source, key, realm));
       if (value === undefined) continue;
       this.#put(target, key, clean, value, total);
       if (isNew) total++;
@@ -3248,19 +3028,8 @@ function titleOf(record: TelemetryRecord): string {
 // A record as one line of JSON that fits in 64 KiB.
 
 /** The fields that give a record its place among others. A value in their usual form is not even searched. */
-const STRUCTURE_FIELDS = [
-  "id",
-  "ts",
-  "type",
-  "kind",
-  "outcome",
-  "traceId",
-  "spanId",
-  "parentSpanId",
-  "startTimeUnixNano",
-  "timeUnixNano",
-  "logId",
-];
+const STRUCTURE_FIELDS = words(`id ts type kind outcome traceId spanId parentSpanId startTimeUnixNano
+  timeUnixNano logId`);
 /** An id, a time or one word. */
 const STRUCTURE_VALUE = /^([\da-fTZ:.-]{1,36}|[a-zA-Z]{1,13})$/;
 /** A record's other fields. No rule about keys applies to them. */
@@ -11478,17 +11247,8 @@ function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
 const RECORD_TYPES = ["event", "log", "span", "metric"];
 /** Most selective first. */
 const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "service", "source", "type"] as const;
-const FILTER_KEYS = /* @__PURE__ */ [
-  "since",
-  "until",
-  "limit",
-  "text",
-  "level",
-  "failed",
-  "interrupted",
-  "minDurationMs",
-  "metadata",
-].concat(TEXT_FILTERS);
+const OTHER_FILTERS = ["since", "until", "limit", "text", "level", "failed", "interrupted", "minDurationMs"];
+const FILTER_KEYS = /* @__PURE__ */ OTHER_FILTERS.concat("metadata", TEXT_FILTERS);
 const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 
 interface Criteria extends Range {
@@ -11570,13 +11330,8 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
     const value = attributeAt(attributes, key);
     return value !== undefined && showValue(value) === text;
   };
-  if (
-    holds(record.metadata) ||
-    holds(record.resource) ||
-    ownEvents(record).some(({ attributes }) => holds(attributes))
-  ) {
-    return true;
-  }
+  const places = [record.metadata, record.resource, ...ownEvents(record).map(({ attributes }) => attributes)];
+  if (places.some(holds)) return true;
   // A library's call also has its facts under our keys. One that it lacks is null there.
   return text !== "null" && holds(findAgentCall(record)?.metadata);
 }
@@ -11634,9 +11389,8 @@ function prepareTests(filter: Filter): Criteria["matches"][] {
   for (const [key, value] of Object.entries(metadata ?? {})) {
     const text = showValue(value);
     // The value undefined, and not its text, asks for the records without the attribute.
-    if (value === undefined)
-      tests.push((record) => attributeAt({ ...record.resource, ...record.metadata }, key) === undefined);
-    else tests.push((record) => hasAttribute(record, key, text));
+    if (value !== undefined) tests.push((record) => hasAttribute(record, key, text));
+    else tests.push((record) => attributeAt({ ...record.resource, ...record.metadata }, key) === undefined);
   }
   return tests;
 }
