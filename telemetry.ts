@@ -3014,6 +3014,11 @@ function isLogCopy(event: SpanEvent): boolean {
   return Boolean(event.logId ?? event.attributes?.["log.level"]);
 }
 
+/** A span's events, but for the copies of its logs, which are records of their own. */
+function ownEvents(record: TelemetryRecord): SpanEvent[] {
+  return (record.events ?? []).filter((event) => !isLogCopy(event));
+}
+
 function addDropped(record: TelemetryRecord, what: "attributes" | "events" | "links", count: number): void {
   record.dropped = { attributes: 0, events: 0, links: 0, ...record.dropped };
   record.dropped[what] += count;
@@ -3148,7 +3153,7 @@ function cutDown(record: TelemetryRecord, redactor: Redactor): void {
   const limit = MAX_LINE_BYTES - 100;
   const core = shrink({ ...record, metadata, events: exception, links: [] }, redactor, limit);
   let room = limit - measureJson(core);
-  const own = { events: events.filter((event) => !isLogCopy(event) && event !== exception[0]), links };
+  const own = { events: ownEvents(record).filter((event) => event !== exception[0]), links };
   const shorter = measureJson(own) > room ? resanitise({ ...core, ...own }, redactor, room / 2) : own;
   const fits = (part: unknown): boolean => {
     room -= measureJson(part) + 1;
@@ -3924,6 +3929,10 @@ const THENABLE_METHODS = ["then", "catch", "finally", "exec", "asResponse", "wit
 /** Linters warn of an object with a plain key of this name, since it is seldom meant to be a thenable. This one is. */
 const THEN = "then";
 
+function passOnValue(value: unknown): unknown {
+  return value;
+}
+
 /** Stands for an error callback that the host did not give. It rejects only if the thenable passes its result on. */
 function passOnError(error: unknown): object {
   return { [THEN]: (_: unknown, reject: Method) => reject(error) };
@@ -3980,11 +3989,7 @@ class ThenableWatch {
       derive(answer, this.#watcher).then(onValue, onError);
       return this.#claim(call);
     }
-    args[0] = wrapCallback(
-      onValue,
-      () => this.#finish("ok"),
-      (value) => value,
-    );
+    args[0] = wrapCallback(onValue, () => this.#finish("ok"), passOnValue);
     args[1] = wrapCallback(onError, (error) => this.#finish(judgeOutcome(error), error), passOnError);
     return this.#claim(call);
   }
@@ -4108,6 +4113,8 @@ interface OpenSpan {
   hasOwnSession: boolean;
 }
 
+type SpanParts = Pick<OpenSpan, "record" | "sanitiser">;
+
 class LiveSpan implements Span {
   readonly context: TraceContext;
   readonly #trace: LocalTrace | undefined;
@@ -4203,7 +4210,7 @@ class LiveSpan implements Span {
     record.events ??= [];
     const { events } = record;
     if (events.length < LIMITS.items) return events;
-    countDropped(record, sanitiser, "events", 1);
+    countDropped({ record, sanitiser }, "events", 1);
     if (kind === "copy") return undefined;
     const givingWay = events.filter(isLogCopy).at(-1) ?? (kind === "exception" ? events.at(-1) : undefined);
     if (!givingWay) return undefined;
@@ -4245,7 +4252,7 @@ class LiveSpan implements Span {
         end === undefined
           ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
-      countDropped(record, sanitiser, "attributes", sanitiser.droppedKeys);
+      countDropped({ record, sanitiser }, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
       tracer.finish(this, record, sanitiser.size);
     });
@@ -4263,15 +4270,10 @@ class LiveSpan implements Span {
   }
 }
 
-function countDropped(
-  record: TelemetryRecord,
-  sanitiser: Sanitiser,
-  what: "attributes" | "events" | "links",
-  n: number,
-): void {
-  if (n <= 0) return;
+function countDropped({ record, sanitiser }: SpanParts, what: "attributes" | "events" | "links", count: number): void {
+  if (count <= 0) return;
   sanitiser.markTruncated();
-  addDropped(record, what, n);
+  addDropped(record, what, count);
 }
 
 /** Its parent and its start are still to be filled in. */
@@ -4294,7 +4296,7 @@ function newSpanRecord(
   sanitiser.add(scope.metadata);
   // An event's word for them is an easy slip, and must not cost the data.
   sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
-  if (Array.isArray(options.links)) addLinks(record, sanitiser, options.links);
+  if (Array.isArray(options.links)) addLinks({ record, sanitiser }, options.links);
   return record;
 }
 
@@ -4453,13 +4455,8 @@ class Tracer {
 
     const sanitiser = new Sanitiser(this.#core.redactor);
     const isUnderActive = local !== undefined || options.parent === undefined;
-    const record = newSpanRecord(
-      name,
-      options,
-      isUnderActive ? this.complete(scope, local) : scope,
-      context,
-      sanitiser,
-    );
+    const fullScope = isUnderActive ? this.complete(scope, local) : scope;
+    const record = newSpanRecord(name, options, fullScope, context, sanitiser);
     record.parentSpanId = parent?.spanId ?? null;
     record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
     const open = { tracer: this, record, sanitiser, startedAt, hasOwnSession: scope.sessionId != null };
@@ -4516,14 +4513,14 @@ class Tracer {
   }
 }
 
-function addLinks(record: TelemetryRecord, sanitiser: Sanitiser, links: NonNullable<SpanOptions["links"]>): void {
+function addLinks({ record, sanitiser }: SpanParts, links: NonNullable<SpanOptions["links"]>): void {
   const kept = links.slice(0, LIMITS.items - (record.links?.length ?? 0)).flatMap((link) => {
     const context = checkContext(link);
     if (context?.traceState) context.traceState = sanitiser.text(context.traceState);
     return context ? { ...context, attributes: sanitiser.apart("attributes" in link ? link.attributes : null) } : [];
   });
   if (kept.length > 0) record.links = [...(record.links ?? []), ...kept];
-  countDropped(record, sanitiser, "links", links.length - kept.length);
+  countDropped({ record, sanitiser }, "links", links.length - kept.length);
 }
 
 // ── Logs
@@ -5189,7 +5186,7 @@ function otlpLog(record: TelemetryRecord, flags?: number): string {
 
 function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
   const { startTimeUnixNano: start = "", parentSpanId, links, dropped } = record;
-  const events = withLogs ? record.events : record.events?.filter((event) => !isLogCopy(event));
+  const events = withLogs ? record.events : record.events && ownEvents(record);
   const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
   let span =
     `{${encodeIds(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
@@ -6777,11 +6774,8 @@ class ExportReporter {
 
   noteDropped(count: number, why: string): void {
     this.state.dropped += count;
-    this.#tell(
-      "export dropped",
-      this.presentable(why),
-      `dropped ${count} of the ${this.#signal} for ${this.state.endpoint}`,
-    );
+    const what = `dropped ${count} of the ${this.#signal} for ${this.state.endpoint}`;
+    this.#tell("export dropped", this.presentable(why), what);
   }
 
   /** Those that are not `kept` are lost. */
@@ -6987,12 +6981,8 @@ class Channel {
     }
     const start = performance.now();
     this.#silentSince ??= start;
-    const answer = await this.#negotiator.post(
-      otlpRequest(
-        this.#signal,
-        this.#inFlight.map(({ lines }) => lines),
-      ),
-    );
+    const lines = this.#inFlight.map((batch) => batch.lines);
+    const answer = await this.#negotiator.post(otlpRequest(this.#signal, lines));
     this.#silentSince = undefined;
     if (this.#notes.note.silences) this.#notes.save({ silences: 0, pausedUntil: 0 });
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
@@ -7341,10 +7331,8 @@ class Engine implements Core {
   record(event: TelemetryEvent, scope: Scope, context?: TraceContext): void {
     if (this.settings.disabled || isOwnWork()) return;
     try {
-      this.emit(
-        readGiven(() => eventRecord(event, this.tracer.complete(scope), this.redactor)),
-        context ?? this.tracer.context(),
-      );
+      const record = readGiven(() => eventRecord(event, this.tracer.complete(scope), this.redactor));
+      this.emit(record, context ?? this.tracer.context());
     } catch (error) {
       this.failures.drop("event", `dropped an event: ${messageOf(error)}`);
     }
@@ -7585,10 +7573,8 @@ function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, 
       if (isRecorded) return;
       isRecorded = true;
       const elapsed = ((end - start) / 1000) * (TIME_UNITS.get(metric.unit) ?? 1);
-      record(
-        elapsed,
-        peek(() => ({ ...firstEntries(attributes), outcome })),
-      );
+      const withOutcome = peek(() => ({ ...firstEntries(attributes), outcome }));
+      record(elapsed, withOutcome);
     };
     return watch(fn, isAsync(fn), { done, resume: (part) => part() });
   };
@@ -7653,12 +7639,9 @@ function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
     return (given) => {
       const core = engine();
       if (core.settings.disabled) return;
-      core.failures.guard("agent", () =>
-        core.record(
-          readGiven(() => agentEvent(name, { ...firstEntries(given) }, core.tracer.complete(scope), core)),
-          scope,
-        ),
-      );
+      const read = (): TelemetryEvent =>
+        agentEvent(name, { ...firstEntries(given) }, core.tracer.complete(scope), core);
+      core.failures.guard("agent", () => core.record(readGiven(read), scope));
     };
   };
   return {
@@ -8422,12 +8405,8 @@ function middleware(view: View): Middleware {
   const serveContext = (context: KoaContext | HonoContext, next: Next): Promise<void> => {
     if (context.req.raw) return serveHono(view, context as HonoContext, next);
     const koa = context as KoaContext;
-    return runApp(
-      view,
-      beginRouted(view, koa.req, koa.res, () => koa._matchedRoute?.toString()),
-      koa.res,
-      next,
-    );
+    const served = beginRouted(view, koa.req, koa.res, () => koa._matchedRoute?.toString());
+    return runApp(view, served, koa.res, next);
   };
   const serveFastify = (request: FastifyRequest, res: ServerResponse, next?: Next): void => {
     const served = beginRouted(view, request.raw, res, () => request.routeOptions?.url);
@@ -8578,9 +8557,9 @@ const OTEL_GLOBAL = /* @__PURE__ */ Symbol.for("opentelemetry.js.api.1");
 const OTEL_SUPPRESSED = /* @__PURE__ */ Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING");
 
 /** What all copies of @opentelemetry/api in a process share. */
-function otelGlobal():
-  | Optional<{ trace: unknown; context: { active(): OtelContext }; propagation: unknown }>
-  | undefined {
+type OtelGlobal = Optional<{ trace: unknown; context: { active(): OtelContext }; propagation: unknown }>;
+
+function otelGlobal(): OtelGlobal | undefined {
   const shared: unknown = Reflect.get(globalThis, OTEL_GLOBAL);
   return isObject(shared) ? shared : undefined;
 }
@@ -8952,7 +8931,8 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
 
 // ── Repeated calls
 // One call may be reported by the spans of two libraries, and by `agent.usage`. Each report is written at once. The first
-// counts, and a later one is marked. If that knows what the first did not, it also gets the call as it is now known, to take the first one's place.
+// counts, and a later one is marked. If that knows what the first did not, it also gets the call as it is now known,
+// to take the first one's place.
 
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
 const MAX_LAYERS = 16;
@@ -9323,12 +9303,9 @@ class OtelSpan {
   }
 
   addLinks(links: OtelLink[]): this {
-    this.#live.change(({ record, sanitiser }) => {
-      addLinks(
-        record,
-        sanitiser,
-        links.map(({ context, attributes }) => ({ context: fromOtel(context) ?? NO_CONTEXT, attributes })),
-      );
+    this.#live.change((open) => {
+      const ours = links.map(({ context, attributes }) => ({ context: fromOtel(context) ?? NO_CONTEXT, attributes }));
+      addLinks(open, ours);
     });
     return this;
   }
@@ -9881,6 +9858,7 @@ class IdSet {
 const DISORDER_LINES = 512;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
+
 function filesIn(directory: string): string[] {
   return listDirectory(directory).map((name) => path.join(directory, name));
 }
@@ -9972,11 +9950,8 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
 
 /** Undefined for a line that is no record. */
 function parseLine(line: string): TelemetryRecord | undefined {
-  try {
-    return toRecord(JSON.parse(line.trim()));
-  } catch {
-    return undefined; // It is not JSON, or is nested too deeply to be written again.
-  }
+  // It may also be nested too deeply to be written again.
+  return attempt(() => toRecord(JSON.parse(line.trim())));
 }
 
 // ── Stored calls
@@ -11186,42 +11161,30 @@ function pruneLegacy(db: Database, { engine, file }: Index): void {
   }
 }
 
-/** VACUUM is one long step, so a host that serves requests leaves it to a thread. False if that did not work. */
-function vacuumInThread(file: string): Promise<boolean> {
-  const code = `const { workerData } = process.getBuiltinModule("node:worker_threads");
-    const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
-    db.exec("PRAGMA busy_timeout = ${PATIENTLY.waitMs}; VACUUM");
-    db.close();`;
-  const { Worker } = process.getBuiltinModule("node:worker_threads");
-  return new Promise<boolean>((resolve) => {
-    const worker = new Worker(code, { eval: true, workerData: file, execArgv: ["--no-warnings"], env: {} });
-    worker.on("error", noop).on("exit", (exitCode) => resolve(exitCode === 0));
-  }).catch(() => false);
-}
+/** Compacts the index file elsewhere than on this thread. False if that did not work. */
+type Vacuum = (file: string) => Promise<boolean>;
 
-function* vacuum(db: Database, file: string, inThread: boolean): Steps {
+function* vacuum(db: Database, file: string, elsewhere: Vacuum | undefined): Steps {
   let isDone = false;
-  if (inThread) {
-    yield vacuumInThread(file).then((done) => {
-      isDone = done;
-    });
-  }
+  yield elsewhere?.(file).then((done) => {
+    isDone = done;
+  });
   if (!isDone) db.exec("PRAGMA synchronous = FULL; VACUUM");
 }
 
 /** Applies the index's own limits, and gives their room back. */
-function* compact(db: Database, index: Index, inThread: boolean): Steps<true> {
+function* compact(db: Database, index: Index, elsewhere?: Vacuum): Steps<true> {
   for (const table of Object.keys(TABLES)) {
     index.indexer.trim(db, table);
     yield;
   }
   pruneLegacy(db, index);
   yield;
-  yield* vacuum(db, index.file.path, inThread);
+  yield* vacuum(db, index.file.path, elsewhere);
   return true;
 }
 
-function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
+function* maintain(index: Index, elsewhere?: Vacuum): Steps<Maintenance> {
   const { engine, file, indexer } = index;
   const { totals } = indexer;
   const before = { ...totals };
@@ -11231,7 +11194,7 @@ function* maintain(index: Index, inThread: boolean): Steps<Maintenance> {
   pruneNotes(engine);
   const isUpToDate = loadSqlite() !== undefined && hasSources(index) && (yield* index.followAll(access.ifLocked));
   yield* engine.writer.pruner.pruneAll(pruned);
-  const vacuumed = isUpToDate && (yield* file.tryUse(access, (db) => compact(db, index, inThread))) === true;
+  const vacuumed = isUpToDate && (yield* file.tryUse(access, (db) => compact(db, index, elsewhere))) === true;
   pruneLateDays(index);
   return {
     ...pruned,
@@ -11318,11 +11281,6 @@ function attributeAt(attributes: unknown, key: string): unknown {
   return outer
     .map((start) => attributeAt(attributes[start], key.slice(start.length + 1)))
     .find((it) => it !== undefined);
-}
-
-/** A span's events, but for the copies of its logs, which are records of their own. */
-function ownEvents(record: TelemetryRecord): SpanEvent[] {
-  return (record.events ?? []).filter((event) => !isLogCopy(event));
 }
 
 function hasAttribute(record: TelemetryRecord, key: string, text: string): boolean {
@@ -12395,9 +12353,7 @@ class AgentFigures {
 
   add(record: TelemetryRecord): void {
     if (record.name === "usage") {
-      for (const spending of this.#spendingsOf(record)) {
-        spending.add(record);
-      }
+      for (const spending of this.#spendingsOf(record)) spending.add(record);
       // Usage without a runId is a run of its own.
       this.#runs.get(record.runId ?? record.id).addCall(record);
     } else if (record.name === "tool_call") {
@@ -12608,7 +12564,7 @@ interface Store {
   status(): Status;
   sql(text: string, params: SqlValue[]): Row[];
   exportBundle(filter?: Filter): Steps<Bundle>;
-  maintain(inThread?: boolean): Steps<Maintenance>;
+  maintain(elsewhere?: Vacuum): Steps<Maintenance>;
 }
 
 /** With a `bundle`, that is read in place of the root. */
@@ -12646,9 +12602,9 @@ function newStore(engine: Engine, bundle?: Origin): Store {
       return yield* writeBundle(reader, filter, engine);
     },
     sql: (text, params) => (isReady() ? selectFromIndex(index, text, params) : []),
-    *maintain(inThread = false): Steps<Maintenance> {
+    *maintain(elsewhere?: Vacuum): Steps<Maintenance> {
       if (!isReady()) return { deletedFiles: 0, freedBytes: 0, indexedRecords: 0, deletedRows: 0, vacuumed: false };
-      return yield* maintain(index, inThread);
+      return yield* maintain(index, elsewhere);
     },
   };
 }
@@ -13888,6 +13844,19 @@ ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(ser
 // ── Routes
 // Requests for the page and the JSON API. No route takes a file path or SQL.
 
+/** VACUUM is one long step, so a host that serves requests leaves it to a thread. */
+function vacuumInThread(file: string): Promise<boolean> {
+  const code = `const { workerData } = process.getBuiltinModule("node:worker_threads");
+    const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
+    db.exec("PRAGMA busy_timeout = ${PATIENTLY.waitMs}; VACUUM");
+    db.close();`;
+  const { Worker } = process.getBuiltinModule("node:worker_threads");
+  return new Promise<boolean>((resolve) => {
+    const worker = new Worker(code, { eval: true, workerData: file, execArgv: ["--no-warnings"], env: {} });
+    worker.on("error", noop).on("exit", (exitCode) => resolve(exitCode === 0));
+  }).catch(() => false);
+}
+
 const MAX_BODY_BYTES = MIB;
 const MAX_PAGE_RECORDS = 10_000;
 
@@ -14141,7 +14110,7 @@ function makeApi(site: Site): Record<string, Handler> {
     },
     ...(record && {
       "POST telemetry/logs/export": ({ query, run }) => run(store.exportBundle(readFilter(query))),
-      "POST telemetry/db/maintenance": ({ run }) => run(store.maintain(true)),
+      "POST telemetry/db/maintenance": ({ run }) => run(store.maintain(vacuumInThread)),
       "POST telemetry/event": async ({ req }) => {
         const events = checkEvents(await readJson(req));
         const context = readContext(req.headers);
@@ -14244,7 +14213,7 @@ class Routes {
     // Leaving a bad field out would export more than was asked for.
     if (action === "export" && view.problems.size > 0) throw refusal(400, [...view.problems.values()].join("; "));
     if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle(view.filter)));
-    else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(true)));
+    else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(vacuumInThread)));
     respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
   }
 
