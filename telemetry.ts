@@ -94,7 +94,9 @@ export interface Recorder {
   /** Sets `traceparent` and `tracestate` on `headers` (default: a new object) and returns them. */
   inject<T extends object = Record<string, string>>(headers?: T): T;
   /** The same for a child process, by default on a copy of the environment: `spawn(cmd, { env: injectEnv() })`. */
-  injectEnv(env?: Env): Env;
+  injectEnv(): Record<string, string>;
+  /** The same on `env`. */
+  injectEnv(env: Env | undefined): Env;
 
   /** A sum that only grows: `counter("searches").add(1)`. */
   counter(name: string, options?: MetricOptions): Counter;
@@ -7614,9 +7616,9 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
       return peek(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
     },
     inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
-    injectEnv(given?: Env): Env {
+    injectEnv(given?: Env): Record<string, string> {
       const { prefix, env } = engine().settings;
-      const target = given && given !== process.env ? given : { ...(given ?? env) };
+      const target = (given && given !== process.env ? given : { ...(given ?? env) }) as Record<string, string>;
       // Under both names, since the child may be another program, which knows no prefix.
       return inject(target, ...[prefix, ""].map((start) => (name: string) => start + name.toUpperCase()));
     },
