@@ -210,9 +210,17 @@ describe("the OpenTelemetry Collector", { skip }, () => {
       },
     ]);
 
-    const common = (name) => ({
-      timeUnixNano: timeOf(name),
-      observedTimeUnixNano: timeOf(name),
+    const [{ logRecords }] = otel.decoded("resourceLogs")[0].scopeLogs;
+    const [paidAt, warnedAt] = logRecords.map(({ timeUnixNano }) => timeUnixNano);
+    // Each has a time of its own, within the millisecond of its line.
+    assert.deepEqual(
+      [paidAt, warnedAt].map((nanos) => `${nanos.slice(0, -6)}000000`),
+      ["paid", "warn"].map(timeOf),
+    );
+    assert.ok(paidAt < warnedAt);
+    const common = (nanos) => ({
+      timeUnixNano: nanos,
+      observedTimeUnixNano: nanos,
       traceId: TRACE_ID,
       spanId: SPAN_ID,
       flags: 1,
@@ -223,16 +231,16 @@ describe("the OpenTelemetry Collector", { skip }, () => {
       source: text("server"),
       duration_ms: { doubleValue: 1.5 },
     });
-    assert.deepEqual(otel.decoded("resourceLogs")[0].scopeLogs[0].logRecords, [
+    assert.deepEqual(logRecords, [
       {
-        ...common("paid"),
+        ...common(paidAt),
         severityNumber: 9,
         severityText: "INFO",
         eventName: "cart.paid",
         body: text("cart.paid"),
         attributes,
       },
-      { ...common("warn"), severityNumber: 13, severityText: "WARN", body: text("careful") },
+      { ...common(warnedAt), severityNumber: 13, severityText: "WARN", body: text("careful") },
     ]);
 
     const points = (name, fields) => ({
