@@ -1624,7 +1624,7 @@ const VALUE_RULES: ValueRule[] = [
       `<[\\w:.-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?: [^<>]{0,300})?(?<!/)>((?:<!\\[CDATA\\[.{0,400}?\\]\\]>|[^<])+)(?=</)`,
       "gi",
     ),
-    confirm: (secret) => secret.trim() !== "" && secret !== "true" && secret !== "false",
+    confirm: (secret) => !["", "true", "false"].includes(secret.trim()),
   },
   {
     id: "header",
@@ -1911,9 +1911,8 @@ class Redactor {
     const label = peek(() =>
       ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null),
     );
-    return key.toLowerCase() === "value" && typeof label === "string" && this.judge(label).kind === "secret"
-      ? "secret"
-      : "plain";
+    const labelKind = key.toLowerCase() === "value" && typeof label === "string" && this.judge(label).kind;
+    return labelKind === "secret" ? labelKind : "plain";
   }
 
   /** The keys that hold content among the attributes of an OpenInference span. */
