@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { it } from "node:test";
 import { chromium } from "playwright-core";
 import { ROOT } from "../tools.mjs";
-import { folder, instance, onPath } from "./support.ts";
+import { folder, instance, onPath, project, run } from "./support.ts";
 
 const MARKUP = `<img src=x onerror="document.title='ran'"><script>document.title='ran'</script>`;
 
@@ -59,7 +59,7 @@ it("leads from names to their records and charts, within one service, and draws 
   await page.getByRole("navigation", { name: "Service" }).getByRole("link", { name: "web" }).click();
   await page.waitForURL(/service=web/);
   assert.deepEqual(await records(), ["wait", "log.warn", "GET /"]);
-  await page.getByLabel("Search for words").fill("slow DISK");
+  await page.getByLabel("Phrase or trace id").fill("slow DISK");
   await page.getByLabel("Least level").selectOption("warn");
   await page.getByRole("button", { name: "Filter" }).click();
   await page.waitForURL(/service=web.*text=/);
@@ -101,7 +101,7 @@ it("leads from a failed trace to its waterfall, exports a bundle, and shows mark
   assert.match(await page.locator("details").last().innerText(), /order\s+42.*RangeError: card declined/s);
 
   await page.getByRole("link", { name: "Telemetry" }).click();
-  await page.getByRole("button", { name: "Export a bundle" }).click();
+  await page.getByRole("button", { name: "Export the records of all services in the last 24h" }).click();
   const [, file] = /^Exported 2 records .* to (.*)$/.exec(await page.getByRole("status").innerText());
   assert.match(readFileSync(file, "utf8"), /"name":"checkout"/);
   await page.getByRole("button", { name: "Prune and vacuum" }).click();
@@ -110,4 +110,124 @@ it("leads from a failed trace to its waterfall, exports a bundle, and shows mark
   await page.keyboard.press("Enter");
   await page.waitForURL(/name=checkout/);
   assert.equal(await page.locator("#records tr").count(), 2);
+});
+
+/** Clicks, and waits for the page that this loads. */
+async function click(page, role, name) {
+  await Promise.all([page.waitForEvent("load"), page.getByRole(role, { name, exact: true }).first().click()]);
+}
+
+async function search(page, fields) {
+  for (const [label, text] of Object.entries(fields)) await page.getByLabel(label).fill(text);
+  await click(page, "button", "Filter");
+}
+
+function column(page, table, number) {
+  return page.getByRole("region", { name: table }).locator(`tr td:nth-child(${number})`).allInnerTexts();
+}
+
+it("shows what ended a run, a run that did not finish, and a record outside a trace", async (test) => {
+  const cwd = project({
+    "package.json": '{ "type": "module" }',
+    "nightly.ts": `import { telemetry as t } from "./telemetry.ts";
+      t.captureErrors();
+      await t.span("nightly", async () => {
+        await t.span("fetch", async () => {
+          await t.span("attempt", async () => { throw new Error("harmless"); }).catch(() => {});
+          await t.span("attempt", async () => {});
+        });
+        for (let i = 0; i < 1200; i++) t.span("item", () => t.log.info("copied"));
+        t.log.warn("disk nearly full");
+        await t.span("save", async () => { throw new Error("cannot save", { cause: new Error("no space") }); });
+      });`,
+    "exits.ts": `import { telemetry as t } from "./telemetry.ts";
+      t.log.error("payment failed", new RangeError("${"x".repeat(200)} the end"));
+      t.span("deploy", () => process.exit(3));`,
+  });
+  for (const script of ["nightly.ts", "exits.ts"]) await assert.rejects(run(process.execPath, [script], cwd));
+  const { url, page } = await open(test, ["--root", join(cwd, "state")], 1200);
+  await page.goto(url);
+  const TROUBLES = "Recent failed traces";
+  assert.deepEqual(await column(page, TROUBLES, 2), ["deploy", "nightly"]);
+  assert.deepEqual(await column(page, TROUBLES, 5), ["interrupted", "failed"]);
+  const [unfinished, failed] = await column(page, TROUBLES, 1);
+
+  await click(page, "link", failed);
+  assert.match(await page.locator(".cause").innerText(), /^✗ save\s+cannot save.*Caused by.*no space/s);
+  assert.ok(await page.locator(".cause pre").evaluate((box) => box.scrollHeight <= box.clientHeight));
+  assert.match(await page.locator("main").innerText(), /started \d{4}-.*rows left out.*disk nearly full.*✗ save/s);
+
+  await click(page, "link", "Telemetry");
+  await search(page, { "Phrase or trace id": ` ${unfinished} ` });
+  assert.match(await page.locator(".cause").innerText(), /^Did not finish: deploy\s+process.exit.code=3/);
+
+  await page.goto(url);
+  await page.getByLabel("Interrupted").check();
+  await click(page, "button", "Filter");
+  assert.deepEqual(await column(page, "Records", 3), ["deploy"]);
+  await click(page, "link", "Clear");
+  await click(page, "link", "log.error");
+  assert.match(await page.locator("main").innerText(), /RangeError: x{200} the end\n\s+at .*exits\.ts/);
+});
+
+it("changes one part of the view with each control, and exports what is in view", async (test) => {
+  const stateRoot = folder();
+  const [api, web] = ["api", "web"].map((serviceName) => instance(test, { stateRoot, serviceName }));
+  test.mock.timers.enable({ apis: ["Date"], now: Date.now() - 3 * 3_600_000 });
+  web.log.warn("slow disk at night");
+  test.mock.timers.reset();
+  for (let i = 0; i < 130; i++) web.log.info(`line ${i}`);
+  for (const t of [api, web]) t.log.warn("slow disk");
+  await Promise.all([api.flush(), web.flush()]);
+  const { url, page } = await open(test, ["--root", stateRoot], 1200);
+  const details = () => column(page, "Records", 7);
+  await page.goto(url);
+  assert.equal((await details()).length, 100);
+  await click(page, "link", "Older records");
+  assert.deepEqual([(await details()).length, (await details()).at(-1)], [33, "slow disk at night"]);
+
+  await search(page, { "Phrase or trace id": " slow disk " });
+  await click(page, "link", "web");
+  assert.deepEqual(await details(), ["slow disk", "slow disk at night"]);
+  const services = page.getByRole("navigation", { name: "Service" }).getByRole("link");
+  assert.deepEqual(await services.allInnerTexts(), ["All services", "api", "web"]);
+  await search(page, { "From:": "4h", "To:": "2h" });
+  await click(page, "button", "Filter");
+  assert.deepEqual(await details(), ["slow disk at night"]);
+  await click(page, "link", "1h");
+  assert.deepEqual(await details(), ["slow disk"]);
+
+  await click(page, "button", "Export the matching records of web in the last 1h");
+  const [, file] = /^Exported 1 records .* to (.*)$/.exec(await page.getByRole("status").innerText());
+  assert.doesNotMatch(readFileSync(file, "utf8"), /"api"|at night|line 1/);
+
+  await search(page, { "From:": "last night" });
+  assert.match(await page.locator("span:has([name=since])").getByRole("alert").innerText(), /last night/);
+  assert.equal(await page.getByLabel("Phrase or trace id").inputValue(), "slow disk");
+
+  await search(page, { "From:": "", "Phrase or trace id": "arrived" });
+  assert.match(await page.locator("#records").innerText(), /No record matches\./);
+  web.log.info("arrived");
+  await web.flush();
+  await click(page, "button", "Filter");
+  assert.deepEqual(await details(), ["arrived"]);
+});
+
+it("keeps the only failing tool in a table that is cut, and leads to the rest", async (test) => {
+  const stateRoot = folder();
+  const t = instance(test, { stateRoot });
+  for (let i = 0; i < 105; i++) t.agent.toolCall({ tool: `tool-${i % 35}`, ok: true });
+  t.agent.toolCall({ tool: "rare", ok: false });
+  t.agent.usage({ model: "m", inputTokens: 1, outputTokens: 1, cost: 1234.5 });
+  for (let i = 0; i < 1000; i++) t.agent.usage({ model: "m", inputTokens: 1, outputTokens: 1 });
+  await t.flush();
+  const { url, page } = await open(test, ["--root", stateRoot], 1200);
+  await page.goto(url);
+  const tools = await column(page, "Tools", 1);
+  assert.deepEqual([tools.length, tools.includes("rare")], [30, true]);
+  const cost = page.locator(".tiles div", { hasText: "Cost" }).locator("dd");
+  assert.equal(await cost.innerText(), "1234.50\n+ 1,000 unpriced");
+  assert.ok((await cost.boundingBox()).height < 60);
+  await click(page, "link", "Show the other 6");
+  assert.equal((await column(page, "Tools", 1)).length, 36);
 });
