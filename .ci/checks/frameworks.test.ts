@@ -123,3 +123,22 @@ for (const [framework, make] of Object.entries(APPS)) {
     assert.equal((await get("/shops/7/fail")).status, 500);
   });
 }
+
+for (const way of ["middleware", "captureHttp"]) {
+  it(`keeps apart the routers that Express has mounted at different paths, under ${way}()`, async (test) => {
+    const t = instance(test);
+    const app = express();
+    if (way === "middleware") app.use(t.middleware());
+    const router = (path) => express.Router().get(path, (_, res) => res.end());
+    app.use("/users", router("/:id")).use("/orders", router("/:id"));
+    app.use("/api", express.Router().use("/shops/:shop", router("/items/:itemId")));
+    const get = await serve(test, app);
+    if (way === "captureHttp") test.after(t.captureHttp());
+    for (const path of ["/users/1", "/orders/2", "/api/shops/items/items/7"]) await (await get(path)).text();
+    const spans = await spansOf(t, way === "captureHttp" ? 6 : 3);
+    assert.deepEqual(
+      spans.filter(({ kind }) => kind === "server").map(({ name }) => name),
+      ["GET /users/:id", "GET /orders/:id", "GET /api/shops/:shop/items/:itemId"],
+    );
+  });
+}

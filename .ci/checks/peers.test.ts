@@ -112,6 +112,25 @@ it("takes pino's output, with its levels, errors and the active trace", (test) =
   assert.equal(t.query()[0].metadata["exception.type"], "TypeError");
 });
 
+it("takes pino's own level, time and message, and keeps a user's fields of those names", (test) => {
+  const t = instance(test);
+  const logger = pino(t.logStream());
+  logger.error({ level: 3 }, "tank nearly empty");
+  logger.info({ time: 250 }, "done");
+  logger.warn({ msg: "theirs" }, "ours");
+  assert.deepEqual(
+    t
+      .query({ since: "1m" })
+      .reverse()
+      .map(({ name, message, metadata }) => [name, message, metadata]),
+    [
+      ["error", "tank nearly empty", { level: 3 }],
+      ["info", "done", { time: 250 }],
+      ["warn", "ours", { msg: "theirs" }],
+    ],
+  );
+});
+
 it("uses the names of OpenTelemetry's semantic conventions", async (test) => {
   const t = instance(test);
   const url = await listen(
