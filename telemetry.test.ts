@@ -3431,7 +3431,7 @@ describe("OTLP", () => {
     const [chat, tool] = seen.spans;
     assert.deepEqual(pick(chat, "traceId", "parentSpanId", "kind"), { traceId, parentSpanId: spanId, kind: 3 });
     assert.equal(BigInt(chat.endTimeUnixNano) - BigInt(chat.startTimeUnixNano), 1_500_000_000n);
-    assert.equal(chat.endTimeUnixNano.slice(0, -6), seen.logRecords[0].timeUnixNano.slice(0, -6));
+    assert.equal(chat.endTimeUnixNano, seen.logRecords[0].timeUnixNano);
     const keys = [
       "gen_ai.operation.name",
       "gen_ai.usage.input_tokens",

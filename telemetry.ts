@@ -5071,6 +5071,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   const { error, [isChat ? MODEL : TOOL]: subject } = event.metadata ?? {};
   const endMs = Date.parse(event.ts);
   const durationMs = clamp(event.durationMs ?? 0, 0, endMs);
+  const startMicros = Math.round((endMs - durationMs) * 1000);
   // The ids come from the event's, so that a replay makes the same span.
   const ids = digest(event.id, 48);
   return {
@@ -5083,7 +5084,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
     kind: isChat ? "client" : "internal",
     outcome: hasFailed(event) ? "error" : "ok",
     message: typeof error === "string" ? error : "",
-    startTimeUnixNano: `${BigInt(Math.round((endMs - durationMs) * 1000))}000`,
+    startTimeUnixNano: `${BigInt(startMicros) * BigInt(1000) + BigInt(placeInMs(event))}`,
     flags: SAMPLED,
     durationMs,
     metadata: agentSpanAttributes(event.metadata, operation),
