@@ -7084,8 +7084,9 @@ class Exporter {
       const why = "the outbox keeps 256 MiB for 7 days";
       const channel = this.channels.find(({ outbox }) => outbox.queues.includes(queue));
       if (channel) channel.noteDropped(count, why);
-      else
+      else {
         failures.report("export dropped", `dropped ${count} of another destination's ${queue.split(".")[1]}: ${why}`);
+      }
     }
   }
 
@@ -10597,7 +10598,7 @@ class IndexFile {
   *use<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T> {
     for (let isRepaired = false; ; isRepaired = true) {
       try {
-        for (const _ of this.#finishRepairs(access)) yield;
+        for (const repairs = this.#finishRepairs(access); !repairs.next().done; ) yield;
         return yield* this.#connected(access, work);
       } catch (error) {
         if (isRepaired || !isSqliteError(error, SQLITE.corrupt)) throw error;
@@ -13466,8 +13467,9 @@ function chooseRows(rows: WaterfallRow[], cause: TelemetryRecord | undefined, li
       let row: WaterfallRow | undefined = first;
       row && !chosen.has(row);
       row = row.parent && byRecord.get(row.parent)?.row
-    )
+    ) {
       chosen.add(row);
+    }
   }
   return chosen;
 }
@@ -14041,13 +14043,14 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView): Steps<
     const footer = html`<footer>Read at ${zone.show(iso(Date.now()))} ${zone.name}</footer>`;
     return pageHtml([body, footer], lens, ranges, [...services], place);
   };
-  if (site.record && engine.settings.disabled)
+  if (site.record && engine.settings.disabled) {
     return page(
       card(
         "Telemetry is off",
         "Nothing is recorded or read while it is switched off. What the root holds is still there.",
       ),
     );
+  }
   const detail = yield* renderDetail(reader, query, view);
   if (detail) return page(detail);
   if (place.metric) return page(yield* metricHtml(reader, place.metric, lens, time, counts));
