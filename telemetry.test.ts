@@ -1039,6 +1039,10 @@ describe("redaction", () => {
         { modelVersion: "g", candidates: [{ finishReason: "STOP", groundingMetadata: { webSearchQueries: [D] } }] },
         { finishReason: "STOP" },
       ],
+      [{ candidates: [{ content: { parts: [] }, groundingMetadata: { webSearchQueries: [D] } }] }],
+      [{ model: "gpt-4o", prompt: D, novel: D, "http.route": "/chat" }, { "http.route": "/chat" }],
+      [{ model: "Civic", instructions: D, owner: "kim" }, { owner: "kim" }],
+      [{ model: "User", input: { name: D }, action: "create" }, { action: "create" }],
       [{ functionResponse: { name: "f", response: data } }, { name: "f" }],
       [{ executableCode: { code: D } }],
       [

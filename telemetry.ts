@@ -1230,10 +1230,18 @@ const IS_MODEL_TYPE = new RegExp(
   )}$`,
 );
 
+/** The `model` of a car or of a database, such as "Civic", "Model 3" or "User". A provider's ids are not written so. */
+const PROPER_NAME = /^[A-Z][a-z]+(?:[A-Z][a-z]+)*(?: \w+)*$/;
+
+function isRequest({ model, input, instructions, prompt, messages, contents }: Dictionary): boolean {
+  if (typeof model === "string" && PROPER_NAME.test(model.slice(0, 80))) return false;
+  return [input, instructions, prompt, messages, contents].some(hasText);
+}
+
 /** An object is a model's if it has text or objects under a key of `holds`, and `beside` that one of the other keys. */
 const MODEL_SHAPES: { holds: string; beside: string; type?: RegExp }[] = [
   // Requests
-  { holds: "input instructions prompt messages contents", beside: "model modelId generationConfig inferenceConfig" },
+  { holds: "input instructions prompt messages contents", beside: "modelId generationConfig inferenceConfig" },
   { holds: "input instructions system", beside: "messages prompt" },
   { holds: "system prompt messages", beside: "max_tokens max_gen_len" },
   { holds: "instructions", beside: "input" },
@@ -1268,6 +1276,8 @@ function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
   const signs: [string, (object: Dictionary) => unknown][] = [
     ["type", ({ type, call_id }) => isType(type) || String(call_id).startsWith("call_")],
     ["object", ({ object }) => isType(object)],
+    ["model", isRequest],
+    ["candidates", ({ candidates }) => isList(candidates) && fieldOf(fieldOf(candidates[0], "content"), "parts")],
     ["role", (object) => isOneOf(ROLES, fieldOf(object, "role")) && MESSAGE_KEYS.some((key) => key in object)],
     ["parts", ({ parts }) => isList(parts) && fieldOf(parts[0], "text")],
     ["arguments", ({ name, arguments: given }) => name && !isList(given)],
@@ -1316,13 +1326,18 @@ function enterRealm(object: Dictionary, keys: string[], around: Realm): Realm {
 /** The realm of what an object holds under a key. */
 function realmUnder(holder: Dictionary, key: string, within: Realm): Realm {
   if (within === "model") return judgeModelKey(holder, key);
-  return within === "ordinary" && MODEL_PART_KEYS.has(key) ? "model" : within;
+  if (within !== "ordinary") return within;
+  // What is no request for its model's name may still hold a prompt, beside a label such as "Claude".
+  if ((key === "input" || key === "instructions") && "model" in holder) return "payload";
+  return MODEL_PART_KEYS.has(key) ? "model" : within;
 }
 
 function judgeModelKey(holder: Dictionary, key: string): Realm {
   const name = snakeCase(key.slice(-200));
   const last = name.slice(name.lastIndexOf("_") + 1);
   if (/(?:^|_)(?:errors?|exception)(?:_|$)|usage|^incomplete_details$/.test(name)) return "ordinary";
+  // No provider has a key such as `http.route`. It is an attribute that the user has put beside a request.
+  if (/^\w+\.\w[\w.]*$/.test(key)) return "ordinary";
   // A message's name is a person's, and a document's is a file's.
   if (key === "name") return "role" in holder || "source" in holder || "uri" in holder ? "model" : "harmless";
   // OpenAI names a kind of object there, and the AI SDK has the whole answer.
