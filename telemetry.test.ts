@@ -1106,6 +1106,8 @@ describe("redaction", () => {
     const sentences = [
       "Failed to reset password: user not found",
       "Failed to load secret: AccessDeniedException",
+      "Failed to reset the user's password: can't find user",
+      'Failed to reset password: User "bob" not found',
       "Failed to verify token: TokenExpiredError: jwt expired",
       "could not rotate the API key: quota exceeded",
       "Error refreshing credentials: connection timed out",
@@ -1118,6 +1120,8 @@ describe("redaction", () => {
       "password: § is mine",
       "Failed to reset password: §",
       "Failed to log in with password: § and user bob",
+      "Failed to set password: § for user bob",
+      "Failed to verify password: § user=bob",
     ];
     for (const text of values) {
       for (const secret of ["hunter2", "swordfish", "123"]) {

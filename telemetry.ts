@@ -1495,9 +1495,9 @@ function isWord(text: string): boolean {
 
 /** A clause that says what could not be done to a secret, as in "Failed to reset the ". "With" would introduce a value. */
 const FAILED_TO =
-  /(?:(?:failed|unable) to|cannot|can't|(?:could|can) not|couldn't|error) (?:(?!with |using )[a-z]+ ){1,3}$/i;
-/** Two plain words or more. */
-const PHRASE = /^[A-Za-z][a-z]{0,15} [a-z]{1,16}(?![\w-])/;
+  /(?:(?:failed|unable) to|cannot|can't|(?:could|can) not|couldn't|error) (?:(?!with |using )[a-z']+ ){1,3}$/i;
+/** Two plain words or more, as in `user "bob" not found`. A word before "for bob" or "user=bob" stands alone. */
+const PHRASE = /^[A-Za-z][a-z']{0,15} (?!(?:for|from|to|on|in|at|as|of|by|with|and) )"?[a-z]{1,16}(?![\w=:-])/;
 const ERROR_NAME = /^(?:[A-Z][a-z]+)+(?:Error|Exception)\W?$/;
 
 /** True if what follows a secret's name and a colon is a cause, as in "cannot read secret: EACCES", and no value. */
