@@ -6655,6 +6655,8 @@ describe("a copy", PARALLEL, () => {
       /^Upgraded .* from 0\.0\.1 to [\d.]+, up to the bridges\.\n.*prettierignore/,
     );
     assert.equal(read(file), written);
+    put(file, written.replace(/[\d.]{5,}/, "0.100.0"));
+    assert.match((await copy(file)).stdout, /^Downgraded .* from 0\.100\.0 to/);
   });
 
   it("of a copy is the same as one of the source", async () => {

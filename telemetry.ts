@@ -14618,9 +14618,9 @@ function writeCopy(file: string, asked: string | undefined, force: boolean): str
   fs.mkdirSync(path.dirname(file), { recursive: true });
   const stamped = `// telemetry.ts ${VERSION}, ${parts}. SHA-256 of the rest is ${digest(rest, 64)}\n${rest}`;
   replaceFile(old ? fs.realpathSync(file) : file, stamped, 0o666);
-  return old?.version
-    ? `Upgraded ${file} from ${old.version} to ${VERSION}, ${parts}.`
-    : `Wrote ${file}: ${VERSION}, ${parts}.`;
+  if (!old?.version || old.version === VERSION) return `Wrote ${file}: ${VERSION}, ${parts}.`;
+  const isNewer = VERSION.localeCompare(old.version, "en", { numeric: true }) > 0;
+  return `${isNewer ? "Upgraded" : "Downgraded"} ${file} from ${old.version} to ${VERSION}, ${parts}.`;
 }
 
 // ── Command line
