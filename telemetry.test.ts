@@ -1602,6 +1602,17 @@ describe("retention", PARALLEL, () => {
     assert.equal(onDisk(root).length, 1001);
   });
 
+  it("keeps it also if neither has a file, as under node -e", async () => {
+    const root = newPath();
+    const evaluate = (code, env) => {
+      const head = `const { telemetry: t } = await import("${pathToFileURL(STRIPPED)}");`;
+      return start(["--input-type=module", "-e", `${head} ${code}`], { root, env });
+    };
+    await evaluate("for (let i = 0; i < 1000; i++) t.log.info('a')", { TELEMETRY_MAX_FILE_BYTES: "20000" });
+    await evaluate("t.log.info('b'); t.maintain()", { TELEMETRY_MAX_TOTAL_BYTES: "30000" });
+    assert.equal(onDisk(root).length, 1001);
+  });
+
   it("passes over a file with a stranger's line, says so, and holds its other files to its size", async (test) => {
     const { t, root, errors } = instance(test, { serviceName: "a", maxFileBytes: 2000, maxTotalBytes: 10_000 });
     const shared = put(logFile(root, ago(DAY)), jsonLines([stored()]));

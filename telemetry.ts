@@ -2869,11 +2869,17 @@ class Retention {
     });
   }
 
-  /** Programs with no service name are told apart by their script, so that none lowers another's limits. */
+  /**
+   * Programs with no service name are told apart by their script, so that none lowers another's limits. Under `node -e`
+   * there is no script, and only the limits themselves tell them apart.
+   */
   #ownName(): string {
-    const { serviceName } = this.#settings.general;
+    const { general, limits } = this.#settings;
+    if (general.serviceName !== UNNAMED) return folderName(general.serviceName);
     const script = process.argv[1] ?? "";
-    return folderName(serviceName === UNNAMED && path.isAbsolute(script) ? `${UNNAMED} in ${script}` : serviceName);
+    return folderName(
+      `${UNNAMED} in ${path.isAbsolute(script) ? script : `eval ${digest(JSON.stringify(limits), 8)}`}`,
+    );
   }
 
   #remembered(name: string): Settings["limits"] {
