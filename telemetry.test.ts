@@ -1142,12 +1142,28 @@ describe("redaction", () => {
       "ALTER USER app WITH PASSWORD '§' VALID UNTIL 'infinity'": "it''s mine",
       "CREATE USER 'a'@'%' IDENTIFIED WITH caching_sha2_password BY '§';": "hunter2",
       "create user scott identified by §;": "tiger",
+      "ALTER USER a WITH PASSWORD\n  '§'": "hunter2",
+      "CREATE USER a\nIDENTIFIED BY\n'§'": "hunter2",
+      "SET PASSWORD FOR 'a'@'h' = '§'": "hunter2",
+      "ALTER USER a IDENTIFIED BY '§' REPLACE '§'": "hunter2",
+      '<property name="db.password">§</property>': "hunter2",
+      '<add key="SmtpPassword" value="§"/>': "hunter2",
+      "<password>\n  <value>§</value></password>": "hunter2",
+      '{"hook":"§"}': String.raw`https:\/\/hooks.slack.com\/triggers\/T01\/123\/${RANDOM}`,
       "<user>bob</user><password>§</password>": "two words",
       '<wsse:Password Type="text">§</wsse:Password>': "<![CDATA[a<b]]>",
     };
     for (const [text, secret] of Object.entries(cases)) {
-      t.log.info(text.replace("§", secret));
-      assert.equal(last().message, text.replace("§", REDACTED));
+      t.log.info(text.replaceAll("§", secret));
+      assert.equal(last().message, text.replaceAll("§", REDACTED));
+    }
+    for (const text of [
+      "Each user is identified by a UUID",
+      "no password for 'bob' is set",
+      "run login <token> again",
+    ]) {
+      t.log.info(text);
+      assert.equal(last().message, text);
     }
   });
 

@@ -1476,6 +1476,26 @@ const SECRET_PATHS = words(String.raw`hooks\.slack(?:-gov)?\.com/(?:services|wor
   ifttt\.com/(?:use|trigger/[\w/-]{1,80}/key)/ hook\.\w{2,4}\.make\.com/ /bot/v2/hook/ /v1/webhooks/incoming/
   pagerduty\.com/integration/ hc-ping\.com/ infura\.io/(?:ws/)?v3/ alchemy\.com/(?:nft/)?v\d/ quiknode\.pro/`);
 
+/** What comes before a password in SQL. */
+const SQL_LEAD = anyOf(
+  String.raw`password(?: for \S{1,99}(?= ?=))?\s{0,20}(?:=\s{0,20})?\(?`,
+  String.raw`identified\s{1,20}(?:with \w{1,40} )?(?:by|as)\s{1,20}`,
+  // The old one, in MySQL
+  "replace (?<=identified by '[^']{1,99}' replace )",
+);
+const SQL_VALUE = `(?:[EN]?'|\\$\\$|(?<=by )"|(?<=(?:create|alter) user \\S{1,99} identified by )(?!random |password ))(${anyOf(
+  String.raw`(?<=')(?:[^'\\]|\\.|'')+`,
+  String.raw`(?<=\$)[^$]+`,
+  '(?<=")[^"]+',
+  // Oracle's needs no quotes.
+  String.raw`(?<= )[^\s;]+`,
+)})`;
+
+const XML_NAME = `[\\w:.-]{0,40}${SECRET_WORD}${SECRET_ENDING}`;
+/** An element that names a secret in an attribute, as in `<property name="db.password"`. */
+const XML_LABEL = `<[\\w:.-]{1,40} (?:name|key)="${XML_NAME}"`;
+const XML_LEAD = `(?:<${XML_NAME}|${XML_LABEL})(?: [^<>]{0,300})?(?<!/)>(?:\\s{0,40}<value>)?`;
+
 interface ValueRule {
   id: string;
   /** A short pattern, in any letter case, that is in all that the rule finds. It spares running the long one. */
@@ -1623,23 +1643,26 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "sql",
-    hint: "pass|identified ",
+    hint: "pass|identified",
     takes: "ALTER ROLE app WITH PASSWORD 'abc'",
-    leaves: "the person identified by name",
-    pattern:
-      /(?:password ?=? ?\(?|identified (?:with \w{1,40} )?(?:by|as) )[EN]?(?:'|\$\$|(?<=by )"|(?<=user \S{1,99} identified by )(?!random |password ))((?<=')(?:[^'\\]|\\.|'')+|(?<=\$)[^$]+|(?<=")[^"]+|(?<= )[^\s;]+)/gi,
-    confirm: (_, [match]) => /^[a-z]+[ =(]/i.test(match),
+    leaves: "the user was identified by name",
+    pattern: new RegExp(`${SQL_LEAD}${SQL_VALUE}`, "gi"),
+    confirm: (_, [match]) => /^[a-z]+[\s=(]/i.test(match),
   },
   {
     id: "xml",
     hint: "</",
     takes: "<wsse:Password>abc</wsse:Password>",
     leaves: "<passwordFile>/run/p</passwordFile>",
-    pattern: new RegExp(
-      `<[\\w:.-]{0,40}${SECRET_WORD}${SECRET_ENDING}(?: [^<>]{0,300})?(?<!/)>((?:<!\\[CDATA\\[.{0,400}?\\]\\]>|[^<])+)(?=</)`,
-      "gi",
-    ),
+    pattern: new RegExp(`${XML_LEAD}((?:<!\\[CDATA\\[.{0,400}?\\]\\]>|[^<])+)(?=</)`, "gi"),
     confirm: (secret) => !["", "true", "false"].includes(secret.trim()),
+  },
+  {
+    id: "xml",
+    hint: '" value="',
+    takes: '<add key="Auth.Token" value="abc"/>',
+    leaves: '<add key="PasswordFile" value="/run/p"/>',
+    pattern: new RegExp(`${XML_LABEL} value="(?!true"|false")([^"]+)`, "gi"),
   },
   {
     id: "header",
@@ -1825,6 +1848,12 @@ function findSecrets(text: string, { id, pattern, confirm }: Finder, finds: Find
   }
 }
 
+function findByRules(text: string): Find[] {
+  const finds: Find[] = [];
+  for (const rule of rulesFor(text)) findSecrets(text, rule, finds);
+  return finds;
+}
+
 /** An object or a list in JSON text. `key` is what its `outer` one holds it under. */
 type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; realm?: Realm };
 /** A string in it, as it is written between its quotes. */
@@ -1978,8 +2007,7 @@ class Redactor {
 
   /** The first `keep` characters without their secrets. The rest is read to know a secret that starts among them. */
   redact(text: string, keep: number, onRule: (id: string) => void): string {
-    const finds: Find[] = [];
-    for (const rule of rulesFor(text)) findSecrets(text, rule, finds);
+    const finds = findByRules(text);
     for (const pattern of this.#patterns) findSecrets(text, { id: "custom", pattern }, finds);
     finds.push(...this.#findInJson(text));
     let result = "";
@@ -1999,19 +2027,25 @@ class Redactor {
   /** Judges the strings of JSON text by the rules for objects. */
   #findInJson(text: string): Find[] {
     if (!/" ?:/.test(text)) return [];
-    return scanJson(text).flatMap(({ text: inside, start, isCut, holder, key }) => {
-      if (inside === "" || inside === REDACTED) return [];
-      const place = { start, end: start + inside.length };
-      const { value, outer } = holder;
-      const kind = this.kindIn(value as Dictionary, key, this.judge(key).kind, outer?.value);
-      if (kind === "secret") return isHidden(key, inside, kind) ? { id: "secret_key", ...place } : [];
-      // Behind a value this long, the key that tells what it is may be out of sight.
-      const mayBeContent = isCut && inside.length > LIMITS.text && modelSigns().has(key);
-      // The text may be JSON in turn, as in a stringified axios error, and may have lost its first quote.
-      const inner = `${text[start - 2] === "\\" ? '"' : ""}${inside.replace(/\\(.)/g, "$1")}`;
-      const isContent = mayBeContent || isContentIn(this.#realmInJson(holder, key));
-      return isContent || this.#findInJson(inner).some(({ id }) => id === "content") ? { id: "content", ...place } : [];
+    return scanJson(text).flatMap((found) => {
+      const id = this.#judgeJsonString(found, text[found.start - 2] === "\\");
+      return id ? { id, start: found.start, end: found.start + found.text.length } : [];
     });
+  }
+
+  /** The rule by which a whole string must go, if there is one. */
+  #judgeJsonString({ text, isCut, holder, key }: JsonString, hasLostQuote: boolean): string | undefined {
+    if (text === "" || text === REDACTED) return undefined;
+    const kind = this.kindIn(holder.value as Dictionary, key, this.judge(key).kind, holder.outer?.value);
+    if (kind === "secret") return isHidden(key, text, kind) ? "secret_key" : undefined;
+    // Behind a value this long, the key that tells what it is may be out of sight.
+    const mayBeContent = isCut && text.length > LIMITS.text && modelSigns().has(key);
+    if (mayBeContent || isContentIn(this.#realmInJson(holder, key))) return "content";
+    // The text may be JSON in turn, as in a stringified axios error, and may have lost its first quote.
+    const inner = `${hasLostQuote ? '"' : ""}${text.replace(/\\(.)/g, "$1")}`;
+    if (this.#findInJson(inner).some(({ id }) => id === "content")) return "content";
+    // PHP escapes slashes, which hides an address from the rules.
+    return text.includes("\\/") ? findByRules(inner)[0]?.id : undefined;
   }
 
   /** The realm of what a node holds under a key. */
