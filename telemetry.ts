@@ -5094,7 +5094,8 @@ function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: Telemetry
   const cost: unknown = readGiven(() =>
     price({ model, inputTokens, outputTokens, cachedInputTokens, cacheWriteTokens }),
   );
-  if (cost == null || (typeof cost === "number" && cost >= 0 && cost < Infinity)) return cost ?? undefined;
+  if (cost == null) return undefined;
+  if (typeof cost === "number" && cost >= 0 && cost < Infinity) return cost;
   if (types.isPromise(cost)) cost.catch(noop);
   throw new TypeError(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
 }
@@ -14047,7 +14048,7 @@ function readView(query: URLSearchParams, site: Site): PageView {
 
 /** A record's place in the order of all, as a link has it. */
 function readCursor(text: string | null): Pick<TelemetryRecord, "ts" | "id"> | undefined {
-  const [, ts, id = ""] = /^(\S+) (.*)$/s.exec(text ?? "") ?? [];
+  const [, ts, id = ""] = /^(\S+) ([\s\S]*)$/.exec(text ?? "") ?? [];
   return ts ? { ts, id } : undefined;
 }
 
