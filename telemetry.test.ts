@@ -5320,7 +5320,7 @@ describe("the index", PARALLEL, () => {
   it("follows the log in the background, never while recording, in a file without WAL", async (test) => {
     const { t, root } = instance(test);
     t.record(EVENT);
-    await turn();
+    // No turn is awaited first: the tests beside this one may block until the index is due.
     assert.equal(fs.existsSync(indexFile(root)), false);
     await until(() => fs.existsSync(indexFile(root)));
     assert.deepEqual(peek(root, "SELECT name FROM app_telemetry_events"), [["started"]]);
