@@ -5193,6 +5193,17 @@ describe("the tracer for libraries", () => {
     assert.deepEqual(pick(spend(t), "calls", "inputTokens"), { calls: 3, inputTokens: 5037 });
   });
 
+  it("counts a call of the same model within a chat's span, if it has got another answer", (test) => {
+    const { t } = instance(test);
+    const tracer = t.tracer("ai");
+    const answered = (id, input) => ({ attributes: { ...chat("big", input), "gen_ai.response.id": id } });
+    tracer.startActiveSpan("chat", answered("a", 5000), (span) => {
+      tracer.startSpan("guard", answered("b", 80)).end();
+      span.end();
+    });
+    assert.deepEqual(pick(spend(t), "calls", "inputTokens"), { calls: 2, inputTokens: 5080 });
+  });
+
   it("asks for the price of each call without a cost, once, and reports a price that is none", (test) => {
     const asked = [];
     const { t, errors } = instance(test, { price: (usage) => asked.push(usage) && usage.inputTokens / 1000 });

@@ -9003,6 +9003,9 @@ function haveSameTokens(a: TelemetryRecord, b: TelemetryRecord): boolean {
   return hasTokens(a) && [INPUT_TOKENS, OUTPUT_TOKENS].every((key) => amountOf(a, key) === amountOf(b, key));
 }
 
+/** What tells two calls apart, beside their models. */
+type CallSort = { scope: unknown; responseId: unknown; isEmbedding: boolean };
+
 /** A call, as far as it has been reported. */
 class KnownCall {
   /** The agent event that stands for it, with the id of its first report. */
@@ -9011,7 +9014,7 @@ class KnownCall {
   readonly reporters: string[];
   readonly at = performance.now();
   /** Of its first report. */
-  readonly #sort: { scope: unknown; isEmbedding: boolean };
+  readonly #sort: CallSort;
   /** True while its cost is only what `price` said. */
   #isEstimate = false;
 
@@ -9063,18 +9066,22 @@ class KnownCall {
   mayBe(record: TelemetryRecord, other: TelemetryRecord): boolean {
     const { name, metadata } = this.event;
     if (other.name !== name || other.metadata?.[TOOL] !== metadata?.[TOOL]) return false;
-    if (name !== "usage" || haveSameTokens(this.event, other)) return true;
-    const { scope, isEmbedding } = sortCall(record);
-    const models = [metadata?.[MODEL], other.metadata?.[MODEL]];
-    const isOtherModel = models.every(Boolean) && models[0] !== models[1];
+    if (name !== "usage") return true;
+    const { scope, responseId, isEmbedding } = sortCall(record);
+    const differ = (a: unknown, b: unknown): boolean => Boolean(a && b) && a !== b;
+    const isSameLibrary = scope !== undefined && scope === this.#sort.scope;
+    if (isSameLibrary && differ(responseId, this.#sort.responseId)) return false;
+    if (haveSameTokens(this.event, other)) return true;
+    const isOtherModel = differ(metadata?.[MODEL], other.metadata?.[MODEL]);
     if (isEmbedding !== this.#sort.isEmbedding) return !isOtherModel && !(hasTokens(this.event) && hasTokens(other));
-    return !(isOtherModel && scope !== undefined && scope === this.#sort.scope);
+    return !(isOtherModel && isSameLibrary);
   }
 }
 
-function sortCall({ metadata }: TelemetryRecord): { scope: unknown; isEmbedding: boolean } {
+function sortCall({ metadata }: TelemetryRecord): CallSort {
   return {
     scope: metadata?.[SCOPE_NAME],
+    responseId: metadata?.["gen_ai.response.id"] ?? metadata?.["ai.response.id"],
     isEmbedding: DIALECTS.some(({ kindKey }) => /embed/i.test(String(metadata?.[kindKey]))),
   };
 }
