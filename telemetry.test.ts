@@ -6253,6 +6253,22 @@ describe("a summary", () => {
     assert.equal(parseLines((await cli(["query", "--interrupted", "--json"], { root })).stdout).length, 4);
   });
 
+  it("lists a run by what ended it, and not by an error that it survived", async (test) => {
+    const root = newPath();
+    const survived = "try { t.span('attempt', () => { throw new Error('harmless'); }); } catch {}";
+    for (const end of ["t.captureErrors(); setTimeout(() => { throw new Error('boom'); })", "process.exit(3)"]) {
+      await script(`t.span("job", () => new Promise(() => { ${survived} ${end} }))`, { root });
+    }
+    const { t } = instance(test, { stateRoot: root });
+    const attributes = { "langfuse.observation.level": "ERROR", "langfuse.observation.status_message": "rate limit" };
+    t.span("observed", { attributes }, () => {});
+    assert.deepEqual(
+      t.summary().failedTraces.map(({ message }) => message),
+      ["rate limit", "exit code 3", "boom"],
+    );
+    assert.match((await cli(["summary"], { root })).stdout, / job .* interrupted +exit code 3\n.* job .* failed +boom/);
+  });
+
   it("gives tokens, cost, tool health, context pressure and loop health", (test) => {
     const { t } = instance(test);
     const usage = (

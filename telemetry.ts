@@ -12300,7 +12300,7 @@ class TopTraces {
 
   rows(): TraceBrief[] {
     return this.#best.map(({ record, head: { name = titleOf(record), durationMs = record.durationMs } }) => {
-      const { error, [EXIT_CODE]: code } = record.metadata ?? {};
+      const { "langfuse.observation.status_message": told, error = told, [EXIT_CODE]: code } = record.metadata ?? {};
       const { traceId = "", ts, message = code === undefined ? error : `exit code ${code}` } = record;
       return { traceId, ts, name, durationMs, message: typeof message === "string" ? message : "" };
     });
@@ -12337,10 +12337,14 @@ class TraceLists {
 
   rows(): Pick<Report, "failedTraces" | "slowTraces" | "unfinishedTraces"> {
     const { failed, failedSpans, unfinished, slow } = this.#lists;
-    // A span says more of a failure than an event or a log after it does.
-    const bySpan = new Map(failedSpans.rows().map((row) => [row.traceId, row]));
-    const failedTraces = failed.rows().map((row) => bySpan.get(row.traceId) ?? row);
-    return { failedTraces, slowTraces: slow.rows(), unfinishedTraces: unfinished.rows() };
+    const hasCrashed = ({ traceId }: TraceBrief): boolean => failed.find(traceId)?.record.name === "fatal";
+    const unfinishedTraces = unfinished.rows().filter((row) => !hasCrashed(row));
+    // A span says more of a failure than an event or a log after it does. But a run that did not finish has survived
+    // its failed spans, and ended of a crash or an exit.
+    const spans = failedSpans.rows().filter(({ traceId }) => !unfinished.find(traceId));
+    const better = new Map([...spans, ...unfinishedTraces].map((row) => [row.traceId, row]));
+    const failedTraces = failed.rows().map((row) => better.get(row.traceId) ?? row);
+    return { failedTraces, slowTraces: slow.rows(), unfinishedTraces };
   }
 }
 
@@ -13212,12 +13216,12 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
   return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
 }
 
-/** Newest first. A run that crashed is in both lists, and its failure says more. */
+/** Newest first. A run that survived an error and then did not finish is in both lists, and its end says more. */
 function listTroubles({ failedTraces, unfinishedTraces }: Report): (TraceBrief & { outcome: string })[] {
-  const others = unfinishedTraces.filter(({ traceId }) => !failedTraces.some((failed) => failed.traceId === traceId));
+  const others = failedTraces.filter(({ traceId }) => !unfinishedTraces.some((row) => row.traceId === traceId));
   const rows = [
-    ...failedTraces.map((row) => ({ ...row, outcome: "failed" })),
-    ...others.map((row) => ({ ...row, outcome: "interrupted" })),
+    ...others.map((row) => ({ ...row, outcome: "failed" })),
+    ...unfinishedTraces.map((row) => ({ ...row, outcome: "interrupted" })),
   ];
   return rows.sort((a, b) => compare(b.ts, a.ts));
 }
