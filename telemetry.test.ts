@@ -2212,7 +2212,6 @@ describe("the log", () => {
     const { t, root } = instance(test);
     await t.flush(t.record(EVENT));
     fs.renameSync(logFolder(root), newPath());
-    await until(() => ago(0) > t.query()[0].ts);
     await t.flush(t.log.info("later"));
     assert.deepEqual(names(onDisk(root)), ["info"]);
   });
