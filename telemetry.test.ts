@@ -5016,6 +5016,15 @@ describe("the tracer for libraries", () => {
     },
   };
 
+  it("lets the total of an older OpenLLMetry span say whether its input has the cached tokens", (test) => {
+    for (const total of [10, 14]) {
+      const { t } = instance(test);
+      const attributes = { ...CALLS.openLlmetry, "llm.usage.total_tokens": total };
+      t.tracer().startSpan("call", { attributes }).end();
+      assert.equal(t.summary().totals.inputTokens, total);
+    }
+  });
+
   it("counts the calls of each dialect, in the summary and in the index", (test) => {
     const { t } = instance(test);
     for (const attributes of Object.values(CALLS)) t.tracer().startSpan("call", { attributes }).end();

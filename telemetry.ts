@@ -8850,7 +8850,9 @@ const DIALECTS: Dialect[] = [
     kindKey: "llm.request.type",
     modelCall: /^(chat|completion|embedding)$/,
     keys: {},
-    derive: (attributes) => ({ leavesOutCache: /^anthropic$/i.test(String(attributes["gen_ai.system"])) }),
+    derive: ({ "gen_ai.system": system, "llm.usage.total_tokens": total }) => ({
+      leavesOutCache: total === undefined && /^anthropic$/i.test(String(system)),
+    }),
   },
   {
     kindKey: "traceloop.span.kind",
