@@ -6391,6 +6391,18 @@ describe("a summary", () => {
     assert.match((await cli(["summary"], { root })).stdout, /^slow +4 +1 s +past last bound/m);
   });
 
+  it("has buckets for times that are as short as their unit", async (test) => {
+    const { t } = instance(test);
+    for (const unit of ["ns", "us"]) {
+      for (const i of range(100)) t.histogram(unit, { unit }).record(i ? 2000 : 5_000_000);
+    }
+    await t.flush();
+    assert.deepEqual(
+      t.summary().metrics.map(({ p50 }) => p50),
+      [2000, 2000],
+    );
+  });
+
   it("keeps the failing, the slow and the heavy among a table's rows, and all days, with a part of one marked", async (test) => {
     const { t, root } = instance(test, { retentionDays: 60 });
     for (const i of range(3000)) t.agent.toolCall({ tool: "busy", ok: i > 0 });

@@ -4671,11 +4671,12 @@ const MAX_SHORTCUTS = 16_000;
 
 type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
 
-/** For a unit that is no time they are 0, 0.1, 0.2, 0.5, 1, 2, 5 and so on. */
+/** For a unit that is no time, or is meant for less than a millisecond, they are 0, 0.1, 0.2, 0.5, 1, 2, 5 and so on. */
 function defaultBuckets(unit: string): number[] {
-  const perSecond = TIME_UNITS.get(unit || "s");
+  const perSecond = TIME_UNITS.get(unit || "s") ?? Infinity;
+  if (perSecond <= 1000) return SECONDS_BUCKETS.map((bound) => Number((bound * perSecond).toPrecision(6)));
   const sizes = Array.from({ length: 12 }, (_, power) => [1, 2, 5].map((digit) => Number(`${digit}e${power - 1}`)));
-  return perSecond ? SECONDS_BUCKETS.map((bound) => Number((bound * perSecond).toPrecision(6))) : [0, ...sizes.flat()];
+  return [0, ...sizes.flat()];
 }
 
 /** Past the last bound there is one more bucket. */
