@@ -6644,7 +6644,7 @@ describe("the routes", () => {
     assert.match(recent.text, /cannot save: long long/);
     assert.match((await get(target(recent, "log.error"))).text, /long end.*telemetry\.test\.ts/s);
     const traceId = t.span("sought", ({ context }) => context.traceId);
-    assert.match((await get(`/?text=${traceId.slice(0, 12)}`)).text, /Open a row for its attributes/);
+    assert.match((await get(`/?text=${traceId.slice(0, 8)}`)).text, /Open a row for its attributes/);
   });
 
   it("show a bad filter beside its field", async (test) => {

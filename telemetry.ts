@@ -14081,9 +14081,9 @@ function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }:
       recordFacts(record),
     ]);
   }
-  // A table shows twelve digits of an id.
+  // The start of an id is enough, as for the `trace` command.
   const text = filter.text?.toLowerCase() ?? "";
-  const [found] = /^[\da-f]{12,32}$/.test(text) ? yield* reader.query({ traceId: text, limit: 1 }) : [];
+  const [found] = /^[\da-f]{8,32}$/.test(text) ? yield* reader.query({ traceId: text, limit: 1 }) : [];
   if (found) lens.delete("text");
   return found && traceHtml(yield* reader.trace(found.traceId ?? text), zone);
 }
