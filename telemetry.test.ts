@@ -4584,6 +4584,21 @@ describe("bridged logs", PARALLEL, () => {
     );
   });
 
+  it("know the logger's level and message under their other usual names", (test) => {
+    const { t, last } = instance(test);
+    const time = Date.now();
+    const lines = [
+      [{ severity: "ERROR", time, level: 3, msg: "real" }, { level: 3 }],
+      [{ level: 50, time, msg: "user", message: "real" }, { msg: "user" }],
+      [{ level: 50, time, message: "user", msg: "real" }, { message: "user" }],
+      [{ level: "error", message: "real", msg: "user" }, { msg: "user" }],
+    ];
+    for (const [line, metadata] of lines) {
+      t.logStream().write(`${JSON.stringify(line)}\n`);
+      assert.deepEqual(pick(last(), "name", "message", "metadata"), { name: "error", message: "real", metadata });
+    }
+  });
+
   it("keep a logger's own kind of trace id as an attribute", (test) => {
     const { t, last } = instance(test);
     t.logStream().write('{"msg":"hi","traceId":"req-77"}\n');

@@ -7950,8 +7950,9 @@ function loggerTime(time: unknown, least: number): number | undefined {
   return epochMs >= 0 && epochMs <= Date.now() + MAX_SKEW_MS ? Math.floor(epochMs) : undefined;
 }
 
-/** How pino begins a line, as in `{"level":30,"time":1,"pid":2,"hostname":"h"`. */
-const PINO_HEAD = /^\{"level":(?:\d+|"\w+")(?:,"time":(?:\d+|"[^"]*"))?(?:,"pid":\d+,"hostname":"[^"]*")?(?=[,}])/;
+/** How pino begins a line, as in `{"level":30,"time":1,"pid":2,"hostname":"h"`. Google Cloud has it say "severity". */
+const PINO_HEAD =
+  /^\{"(?:level|severity)":(?:\d+|"\w+")(?:,"time":(?:\d+|"[^"]*"))?(?:,"pid":\d+,"hostname":"[^"]*")?(?=[,}])/;
 
 /**
  * Parts a line into the logger's fields and the others. pino writes the user's beside its own, even under the same keys,
@@ -7964,7 +7965,7 @@ function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
   const at = fields.lastIndexOf(',"msg":');
   const tail = fields.indexOf('"msg":') < at ? parseJson(`{${fields.slice(at + 1)}`) : undefined;
   return {
-    head: { ...(parseJson(`${head}}`) as Dictionary), ...(tail as Dictionary) },
+    head: { ...(parseJson(`${head.replace("severity", "level")}}`) as Dictionary), ...(tail as Dictionary) },
     rest: parseJson(tail ? `{${fields.slice(0, at)}}` : `{${fields}`),
   };
 }
@@ -7975,6 +7976,13 @@ function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): numbe
   return hasMsg ? loggerTime(time, EPOCH_SECONDS.least) : undefined;
 }
 
+/** If a line has both, one is the user's. pino and bunyan write their own last, and winston, which has no time, first. */
+function findMessageKey({ level, time, ...fields }: Dictionary): string {
+  const keys = Object.keys(fields).filter((key) => key === "msg" || key === "message");
+  const isWinstons = typeof level === "string" && time === undefined;
+  return keys.at(isWinstons ? 0 : -1) ?? "message";
+}
+
 /** Records one line as pino, bunyan or winston writes it. Any other line is a plain message. */
 function writeLoggerLine(line: string, write: WriteLog): void {
   const { head, rest } = splitLoggerLine(line);
@@ -7983,9 +7991,11 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     return;
   }
   const { trace_id, span_id, traceId = trace_id, spanId = span_id, ...own } = rest;
-  const { level, msg, message, time, timestamp, v } = { ...own, ...head } as Dictionary;
-  const ownTime = findLoggerTime(head, time, msg !== undefined);
-  const used = ["level", "pid", "hostname", "trace_flags", msg === undefined ? "message" : "msg"];
+  const fields: Dictionary = { ...own, ...head };
+  const { level, time, timestamp, v } = fields;
+  const messageKey = findMessageKey(fields);
+  const ownTime = findLoggerTime(head, time, messageKey === "msg");
+  const used = ["level", "pid", "hostname", "trace_flags", messageKey];
   if (ownTime !== undefined) used.push("time");
   // The version of bunyan's format.
   if (v === 0) used.push("v");
@@ -7998,7 +8008,8 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     ...loggerException(own),
     ...(!context && { traceId, spanId }),
   };
-  write(loggerLevel(level), msg ?? message, attributes, context, ownTime ?? loggerTime(timestamp, EPOCH_SECONDS.least));
+  const epochMs = ownTime ?? loggerTime(timestamp, EPOCH_SECONDS.least);
+  write(loggerLevel(level), fields[messageKey], attributes, context, epochMs);
 }
 
 function logStream(writeLog: WriteLog, { failures, retention, settings }: Core): Writable {
