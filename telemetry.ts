@@ -2576,7 +2576,8 @@ function isInGitWorkTree(directory: string): boolean {
 
 /** A root that we make in a repository is kept out of it. A folder that was there already is the user's. */
 function makeStateRoot(root: string): void {
-  if (!makePrivateDirectory(root) || !isInGitWorkTree(fs.realpathSync(root))) return;
+  // On Windows, the plain `realpathSync` makes a second V8 context, which no start-up snapshot can hold.
+  if (!makePrivateDirectory(root) || !isInGitWorkTree(fs.realpathSync.native(root))) return;
   replaceFile(path.join(root, ".gitignore"), "*\n");
 }
 
