@@ -3418,7 +3418,7 @@ class Pruner {
   /** Most often this finishes too. Else the rest is done beside the host's work. */
   begin(): void {
     // A host that writes without a pause lets no timer run, so its writing must move the work on.
-    this.#bytesLeft = MIB;
+    this.#bytesLeft = Math.min(MIB, this.#core.settings.general.maxTotalBytes / 1000);
     this.chore.request(0);
     this.chore.work(CHORE.briefMs);
   }
