@@ -11053,7 +11053,10 @@ class Index implements LogFollower {
     if (!this.#chore.isPending) return;
     const start = performance.now();
     if (leaving ? this.#hasBegun || !this.#isWellBehind() : start < this.#restedAt) return;
+    const { added } = this.indexer.totals;
     this.#chore.work(CHORE.briefMs);
+    // On a slow machine, opening the file may have taken all that time. Its short processes would never index a row.
+    if (leaving && this.indexer.totals.added === added) this.#chore.work(3 * CHORE.briefMs);
     this.#restedAt = start + (performance.now() - start) / INDEXING.busyShare;
   }
 
