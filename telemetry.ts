@@ -10739,6 +10739,8 @@ class IndexFile {
     // SQLite would make the file readable by all.
     if (!fs.existsSync(this.path)) fs.closeSync(openPrivate(this.path, "a"));
     const db = new sqlite(this.path, { readOnly: mode === "readOnly" });
+    // If it is locked still, the first statement says so.
+    if (this.trouble === "locked") this.trouble = undefined;
     try {
       db.exec(`PRAGMA busy_timeout = ${waitMs}`);
       if (mode === "write") {
@@ -10748,7 +10750,7 @@ class IndexFile {
         this.synced = false;
       }
       const result = yield* work(db);
-      if (mode === "write" || this.trouble === "locked") this.trouble = undefined;
+      if (mode === "write") this.trouble = undefined;
       return result;
     } finally {
       // A connection to a damaged file may not even close.
