@@ -4863,6 +4863,7 @@ describe("HTTP", () => {
       http.createServer((_, res) => res.end()),
     );
     const { root } = await script(`import http from "node:http";
+      if (${IS_WINE}) (${withoutKeepAlive})();
       t.captureHttp(); t.captureOpenTelemetry();
       const { context } = globalThis[Symbol.for("opentelemetry.js.api.1")];
       const suppressed = context.active().setValue(Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING"), true);
