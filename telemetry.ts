@@ -2953,7 +2953,7 @@ class Retention {
 /** The seam for what Part 2 knows of other libraries. */
 interface Libraries {
   /** Adds to a finished span or an agent event before it is emitted, so that each call counts once, with its price. */
-  revise(record: TelemetryRecord, span?: object): void;
+  revise(record: TelemetryRecord, span?: LiveSpan): void;
   /** The session that a library has named for the calling code. */
   findSession(): string | null;
 }
@@ -4179,6 +4179,7 @@ class LiveSpan implements Span {
   /** It outlasts the span, as the work that this began may. */
   #run: Run;
   #open: OpenSpan | undefined;
+  #note: unknown;
 
   /** With a context alone, the span records nothing and only passes that on. */
   constructor(context: TraceContext, trace?: LocalTrace, startMicros = 0, open?: OpenSpan) {
@@ -4203,6 +4204,12 @@ class LiveSpan implements Span {
       if (!hasOwnSession) record.sessionId = sanitiser.id(id, LIMITS.sessionId) ?? record.sessionId;
       this.#run = { ...this.#run, sessionId: record.sessionId };
     });
+  }
+
+  /** What Part 2 keeps with this span, made once. In a WeakMap, it would add half to the cost of a library's span. */
+  note<T>(make?: () => T): T | undefined {
+    this.#note ??= make?.();
+    return this.#note as T | undefined;
   }
 
   /** What a child takes from its parent. */
@@ -9145,13 +9152,12 @@ function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
   record.sessionId ??= storedText(sessions.find((session) => session !== null));
 }
 
-/** For each span that a library can see, its own layer and then those that were open around it when it began. */
-const layersBySpan = /* @__PURE__ */ new WeakMap<object, Layer[]>();
-
+/** A span that a library can see notes its own layer, and then those that were open around it when it began. */
 function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
-  if (layersBySpan.has(live)) return;
-  const outer = (parent && layersBySpan.get(parent))?.filter((layer) => !layer.live.ended) ?? [];
-  layersBySpan.set(live, [new Layer(live), ...outer.slice(0, MAX_LAYERS)]);
+  live.note((): Layer[] => {
+    const outer = parent?.note<Layer[]>()?.filter((layer) => !layer.live.ended) ?? [];
+    return [new Layer(live), ...outer.slice(0, MAX_LAYERS)];
+  });
 }
 
 /** True if one is `agent.usage`, and the other a span that it repeats or that repeats it. Each has one such at most. */
@@ -9170,8 +9176,8 @@ class CallBook {
     this.#engine = engine;
   }
 
-  revise(record: TelemetryRecord, span?: object): void {
-    const layers = span && layersBySpan.get(span);
+  revise(record: TelemetryRecord, span?: LiveSpan): void {
+    const layers = span?.note<Layer[]>();
     layers?.[0]?.noteEnd(record);
     if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
     const [own, ...outer] = layers ?? [];
