@@ -1317,9 +1317,11 @@ function isContentIn(realm: Realm): boolean {
 /** The realm within an object that has these keys. */
 function enterRealm(object: Dictionary, keys: string[], around: Realm): Realm {
   if (around === "model" || around === "harmless") return "model";
+  if (around === "content") return around;
   const signs = modelSigns();
-  const isModels = keys.some((key) => signs.get(key)?.some((test) => peek(() => test(object))));
-  if (isModels && around !== "content") return "model";
+  for (const key of keys) {
+    if (signs.get(key)?.some((test) => peek(() => test(object)))) return "model";
+  }
   return around === "ordinary" ? around : "content";
 }
 
@@ -1571,6 +1573,9 @@ function isFileName(address: string): boolean {
   return endings.every((ending) => FILE_ENDINGS.includes(ending) || (ending === "zip" && hasVersion));
 }
 
+/** Rules share their hints where they can, since all text is tested for each hint that differs. */
+const HINTS = { name: `${WORD_HINT}|_auth|identified`, flag: "-(?<![^\\s\"']-)", at: "@|%40" };
+
 const VALUE_RULES: ValueRule[] = [
   {
     id: "private_key",
@@ -1614,7 +1619,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "url_userinfo",
-    hint: "@",
+    hint: HINTS.at,
     takes: "postgres://me@db/app",
     leaves: "ssh://git@host/app",
     pattern:
@@ -1643,7 +1648,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "sql",
-    hint: "pass|identified",
+    hint: HINTS.name,
     takes: "ALTER ROLE app WITH PASSWORD 'abc'",
     leaves: "the user was identified by name",
     pattern: new RegExp(`${SQL_LEAD}${SQL_VALUE}`, "gi"),
@@ -1651,7 +1656,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "xml",
-    hint: "</",
+    hint: HINTS.name,
     takes: "<wsse:Password>abc</wsse:Password>",
     leaves: "<passwordFile>/run/p</passwordFile>",
     pattern: new RegExp(`${XML_LEAD}((?:<!\\[CDATA\\[.{0,400}?\\]\\]>|[^<])+)(?=</)`, "gi"),
@@ -1659,7 +1664,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "xml",
-    hint: '" value="',
+    hint: HINTS.name,
     takes: '<add key="Auth.Token" value="abc"/>',
     leaves: '<add key="PasswordFile" value="/run/p"/>',
     pattern: new RegExp(`${XML_LABEL} value="(?!true"|false")([^"]+)`, "gi"),
@@ -1680,7 +1685,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "assignment",
-    hint: `${WORD_HINT}|_auth`,
+    hint: HINTS.name,
     takes: "DB_PASSWORD=abc",
     leaves: "PASSWORD_FILE=/run/p",
     pattern: new RegExp(
@@ -1694,7 +1699,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "assignment",
-    hint: "_key|pass|secret|token|credential|apikey",
+    hint: HINTS.name,
     takes: "AZURE_STORAGE_KEY=abc",
     leaves: "CACHE_KEY=abc",
     pattern: new RegExp(`${SECRET_VARIABLE}(?:\\\\?["'])?(?:=|: ?)(?!${NO_VALUE})${ASSIGNED}`, "g"),
@@ -1706,10 +1711,10 @@ const VALUE_RULES: ValueRule[] = [
     leaves: "OTEL_EXPORTER_OTLP_HEADERS is not set",
     pattern: /OTLP_\w{0,8}HEADERS\\?["']?[=:] ?\\?["']?([^\s"']+(?: [^\s"'=]*\d[^\s"']*)?)/g,
   },
-  { id: "flag", hint: " -[pa]", takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
+  { id: "flag", hint: HINTS.flag, takes: "mysql -u me -pabc", leaves: "mysql -p app", pattern: PASSWORD_FLAG },
   {
     id: "flag",
-    hint: "-(?<![^\\s\"']-)",
+    hint: HINTS.flag,
     takes: "login --token abc",
     leaves: "login --token --verbose",
     pattern: new RegExp(
@@ -1720,7 +1725,7 @@ const VALUE_RULES: ValueRule[] = [
   },
   {
     id: "flag",
-    hint: "-u[ =s]",
+    hint: HINTS.flag,
     takes: "curl -u me:pw",
     leaves: "docker run -u 1000:1000",
     pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g,
@@ -1728,7 +1733,7 @@ const VALUE_RULES: ValueRule[] = [
   {
     // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png, user@1000.service or the stack frame run@app.js:1:2.
     id: "email",
-    hint: "@|%40",
+    hint: HINTS.at,
     takes: "jane@example.com",
     leaves: "pkg@1.2.3-rc.x",
     pattern: new RegExp(
