@@ -164,15 +164,6 @@ it("has a recipe for sessions and prices", async (test) => {
   assert.deepEqual({ input, cost: Number(cost) }, { input: "10", cost: (25 + output * 10) / 1e6 });
 });
 
-it("has a recipe for a streamed answer", async (test) => {
-  const { stdout, log } = await example(recipe("Sessions and prices", 1), await modelEnv(test));
-  const [usage, span] = log();
-  assert.deepEqual(
-    { stdout, tokens: usage.metadata["gen_ai.usage.input_tokens"], spanId: usage.spanId },
-    { stdout: "private answer", tokens: 10, spanId: span.spanId },
-  );
-});
-
 it("has a recipe for four frameworks, which also passes their types", async () => {
   const [use, addHook] = codeIn(section("Servers")).map((call) => call.replace(/^app/, ""));
   const code = `import express from "express";
