@@ -3609,14 +3609,16 @@ describe("the outbox", PARALLEL, () => {
     const root = newPath();
     const code = `import { createTelemetry } from "${pathToFileURL(STRIPPED)}";
       const [tenant, message] = process.argv.slice(2);
-      createTelemetry({ endpoint: "${seen.url}", exitTimeoutMs: 1000, headers: () => ({ tenant }) }).log.info(message);`;
+      createTelemetry({ endpoint: "${seen.url}", headers: () => ({ tenant }) }).log.info(message);`;
     const [first, second] = [put(newPath(".mjs"), code), put(newPath(".mjs"), code)];
-    await start([first, "a", "of a"], { root });
+    await start([first, "a", "of a"], { root, env: { TELEMETRY_EXIT_TIMEOUT_MS: "0" } });
+    // The tests beside this one may keep the collector from answering for a second or more.
+    const env = { TELEMETRY_EXIT_TIMEOUT_MS: "30000" };
     down = false;
     seen.requests.length = 0;
-    await start([second, "b", "of b"], { root });
+    await start([second, "b", "of b"], { root, env });
     await cli(["send"], { root, env: seen.env });
-    await start([first, "a", "of a again"], { root });
+    await start([first, "a", "of a again"], { root, env });
     assert.deepEqual(
       seen.requests
         .flatMap(({ headers, items }) => items.map(({ body }) => `${headers.tenant}: ${body.stringValue}`))
