@@ -3433,7 +3433,7 @@ class Pruner {
    * With 30 days and 25 MB, of five files of 10 MB that are 40, 3, 2, 1 and 0 days old, the last two stay.
    */
   *pruneAll(result: Pruned): Steps<boolean> {
-    const { retention, failures, settings } = this.#core;
+    const { retention, settings } = this.#core;
     const files = this.#filesByAge();
     const now = retention.cutoff(0);
     const sizes = { all: sum(files.map((file) => file.size)), shared: 0 };
@@ -3457,11 +3457,7 @@ class Pruner {
       // At twice its size, the log's limit counts for more than what the follower loses.
       isFinished = (yield* this.#save(file)) || sizes.all - sizes.shared > 2 * limits.maxTotalBytes;
       if (!isFinished) break;
-      if (!remove(file.path, failures)) continue;
-      sizes.all -= file.size;
-      result.deletedFiles++;
-      result.freedBytes += file.size;
-      yield;
+      if (yield* this.#delete(file, result)) sizes.all -= file.size;
     }
     const freeBytes = limits.maxTotalBytes - sizes.all + sizes.shared;
     // What could not be freed must not make every write try again.
@@ -3483,6 +3479,15 @@ class Pruner {
   *#save(file: LogFile): Steps<boolean> {
     const { follower } = this.#writer;
     return follower ? yield* follower.save(file) : true;
+  }
+
+  *#delete(file: LogFile & { size: number }, result: Pruned): Steps<boolean> {
+    if (!remove(file.path, this.#core.failures)) return false;
+    result.deletedFiles++;
+    result.freedBytes += file.size;
+    // A few small files are not worth a pause, and so go at once however slow the machine is.
+    if (file.size > MIB || result.deletedFiles % 16 === 0) yield;
+    return true;
   }
 
   /** Oldest first. Each has the `day` from which its age counts. */
