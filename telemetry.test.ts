@@ -4061,6 +4061,14 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     assert.equal(errors.length, 1);
   });
 
+  it("backs off from a try that was made while a flush was pausing", async (test) => {
+    const { t, seen, errors } = await sender(test, (res, _, n) => n <= 2 && refuse(503)(res));
+    const pausing = t.flush();
+    await until(() => errors.length === 1);
+    assert.deepEqual(await Promise.all([pausing, t.flush()]), [true, true]);
+    assert.ok(seen.requests[2].at - seen.requests[1].at >= 245);
+  });
+
   for (const form of ["seconds", "a date"]) {
     it(`waits as long as Retry-After says in ${form}`, async (test) => {
       let notBefore = Infinity;

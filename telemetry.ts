@@ -6943,8 +6943,10 @@ class Channel {
     for (let due = this.#backoff.notBefore; ; due = this.#backoff.retryAt) {
       const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
       if (pauseMs >= left() || isTooLate(pauseMs)) return false;
+      const { retryAt } = this.#backoff;
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
-      await waitFor(this.#send(deadline), left());
+      // If the alarm or another flush has tried in vain meanwhile, the next pause comes first.
+      if (this.#backoff.retryAt <= retryAt) await waitFor(this.#send(deadline), left());
       if (!this.#isWorthWaiting()) return this.outbox.isDrained && this.#reporter.refused === refused;
     }
   }
