@@ -3189,6 +3189,16 @@ describe("logs", PARALLEL, () => {
     assert.match(last().metadata["exception.stacktrace"], /outer.*Caused by: 42\nCaused by: RangeError: inner/s);
   });
 
+  it("keep their whole message beside attributes that fill the line", (test) => {
+    const { t, last } = instance(test);
+    const message = "a long reason ".repeat(20);
+    t.log.info(message, Object.fromEntries(range(20).map((i) => [`page${i}`, "x ".repeat(2000)])));
+    assert.deepEqual(
+      { message: last().message, truncated: last().metadata["telemetry.truncated"] },
+      { message, truncated: true },
+    );
+  });
+
   it("inside a span are a line of their own, and an event on the span", (test) => {
     const { t } = instance(test);
     t.span("s", () => t.log.warn("careful", { n: 1 }));

@@ -486,6 +486,10 @@ function messageOf(error: unknown): string {
   return peek(() => String(isError(error) ? error.message || codeOf(error) || error.name : error)) ?? "unknown";
 }
 
+function showValue(value: unknown): string {
+  return isObject(value) ? JSON.stringify(value) : String(value);
+}
+
 function isMissing(error: unknown): boolean {
   return hasCode(error, "ENOENT", "ENOTDIR");
 }
@@ -4671,8 +4675,9 @@ function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Red
   const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
-  const body = isAboutError ? messageOf(error) : sanitiser.value(message);
-  record.message = sanitiser.text(isObject(body) ? JSON.stringify(body) : String(body ?? ""));
+  const said = isAboutError ? messageOf(error) : message;
+  const body = typeof said === "string" ? said : sanitiser.value(said);
+  record.message = sanitiser.text(showValue(body ?? ""));
   record.metadata = sanitiser.finish();
   return record;
 }
@@ -7200,10 +7205,6 @@ class Exporter {
 
 // ── Echo
 // Shows each record as it is stored: as a line on stderr, and to the host's `onRecord`.
-
-function showValue(value: unknown): string {
-  return isObject(value) ? JSON.stringify(value) : String(value);
-}
 
 /** A record's message and values on one line. */
 function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
