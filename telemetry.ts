@@ -1929,7 +1929,9 @@ class Redactor {
   readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
   readonly judge = cached((key): KeyVerdict => {
     const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
-    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean: key.length <= 200 && !this.suspects(key) };
+    // A path may begin with the home directory.
+    const clean = key.length <= 200 && !/[/\\]/.test(key) && !this.suspects(key);
+    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean };
   });
   readonly #patterns: RegExp[];
   readonly #keys: (string | RegExp)[];
@@ -2392,7 +2394,7 @@ class Sanitiser extends TextSanitiser {
 
   /** A key is cut and redacted like any text. Two that become the same are told apart by a `serial` number. */
   #put(target: JsonObject, key: string, isClean: boolean, value: Json, serial: number): void {
-    let name = isClean && !(this.hidesHome && /[/\\]/.test(key)) ? key : this.#textValue(key);
+    let name = isClean ? key : this.#textValue(key);
     if (name !== key && Object.hasOwn(target, name)) name = `${name.slice(0, LIMITS.text - 4)}#${serial}`;
     setOwn(target, name, value);
     this.#size += name.length;
