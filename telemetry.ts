@@ -2269,7 +2269,7 @@ class Sanitiser extends TextSanitiser {
       setOwn(this.#metadata, "value", this.#unreadable(error));
     }
     // An open span must not keep the host's objects alive.
-    this.#ancestors.length = 0;
+    this.#ancestors = [];
   }
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
@@ -4167,6 +4167,11 @@ function toNanos(time: Time | undefined): bigint | undefined {
   return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
 }
 
+/** A number this large becomes text several times faster as a bigint. */
+function toNanosText(micros: number): string {
+  return `${BigInt(micros)}000`;
+}
+
 /** The part of a trace under one local root. While `verdict` is "hold", the emitting of its spans waits in `held`. */
 interface LocalTrace {
   rootId: string;
@@ -4282,7 +4287,7 @@ class LiveSpan implements Span {
   }
 
   #nanosNow({ startedAt }: OpenSpan): string {
-    return `${this.#startMicros + Math.round((performance.now() - startedAt) * 1000)}000`;
+    return toNanosText(this.#startMicros + Math.round((performance.now() - startedAt) * 1000));
   }
 
   /** Undefined if they are full. A log's copy gives way to an event, and any event to why the span failed. */
@@ -4538,7 +4543,7 @@ class Tracer {
     const fullScope = isUnderActive ? this.complete(scope, local) : scope;
     const record = newSpanRecord(name, options, fullScope, context, sanitiser);
     record.parentSpanId = parent?.spanId ?? null;
-    record.startTimeUnixNano = startNanos?.toString() ?? `${BigInt(startMicros)}000`;
+    record.startTimeUnixNano = startNanos?.toString() ?? toNanosText(startMicros);
     const open = { tracer: this, record, sanitiser, startedAt, hasOwnSession: scope.sessionId != null };
     const span = new LiveSpan(context, trace, startMicros, open);
     if (!isSampled || record.sessionId || record.runId) this.#byContext.set(context, span);
