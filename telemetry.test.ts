@@ -1045,6 +1045,7 @@ describe("redaction", () => {
       [{ model: "User", input: { name: D }, action: "create" }, { action: "create" }],
       [{ functionResponse: { name: "f", response: data } }, { name: "f" }],
       [{ executableCode: { code: D } }],
+      [{ text: D, usage: { type: "tokens", input_tokens: 3 } }, { type: "tokens" }],
       [
         { output: { message: { content: [{ text: D }] } }, stopReason: "end_turn", trace: { guardrail: [D] } },
         { stopReason: "end_turn" },
@@ -1061,6 +1062,7 @@ describe("redaction", () => {
     const own = [
       { model: "Corolla", type: "sedan", color: "dark blue", system: "hybrid" },
       { type: "phone_call", call_id: "c_18", status: "completed", result: "left a voicemail" },
+      { text: "Copies files", usage: "cp <from> <to>" },
       { type: "text", name: "city", label: "Your city", value: "Lyon" },
       { role: "user", plan: "Team yearly" },
       { model: "gpt-4o", finishReason: "stop", route: "/chat" },

@@ -1283,6 +1283,8 @@ function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
     ["model", isRequest],
     ["candidates", ({ candidates }) => isList(candidates) && fieldOf(fieldOf(candidates[0], "content"), "parts")],
     ["role", (object) => isOneOf(ROLES, fieldOf(object, "role")) && MESSAGE_KEYS.some((key) => key in object)],
+    // OpenAI's transcriptions, and what is usually taken from an answer of the AI SDK
+    ["text", ({ usage }) => isObject(usage)],
     ["parts", ({ parts }) => isList(parts) && fieldOf(parts[0], "text")],
     ["arguments", ({ name, arguments: given }) => name && !isList(given)],
     ["function", (it) => fieldOf(fieldOf(it, "function"), "arguments")],
