@@ -4980,6 +4980,16 @@ describe("the tracer for libraries", () => {
     );
   });
 
+  it("throws nothing at a library whose attributes cannot be read", (test) => {
+    const { t, last } = instance(test);
+    const attributes = Object.defineProperty({ n: 1 }, "bad", { enumerable: true, get: () => assert.fail("no") });
+    t.child({ metadata: { plan: "free" } })
+      .tracer("library")
+      .startSpan("s", { attributes })
+      .end();
+    assert.deepEqual(last().metadata, { plan: "free", "otel.scope.name": "library", n: 1, bad: "[Unreadable: no]" });
+  });
+
   it("holds no earlier round of a loop that begins each within the last", async () => {
     const code = `const tracer = t.tracer(); const heap = () => gc() ?? process.memoryUsage().heapUsed; let before;
       const poll = (round) => tracer.startActiveSpan("poll", (span) => {

@@ -9522,12 +9522,13 @@ class OtelBridge {
     return target;
   }
 
-  tracer(scope: Scope, name?: string, version?: string): OtelTracer {
+  tracer(outer: Scope, name?: string, version?: string): OtelTracer {
     // Its total is the sum of input and output in either case, so only its version tells.
     const hasCache = name === OPENLLMETRY_ANTHROPIC && !/^0\.(?:1?\d|2[0-7])\./.test(String(version));
     const library = { [SCOPE_NAME]: name || undefined, ...(hasCache && { [HAS_CACHE_KEY]: true }) };
+    const scope = { ...outer, metadata: { ...outer.metadata, ...library } };
     const startSpan = (name: string, options?: OtelOptions, context?: OtelContext): OtelSpan => {
-      return this.#start(name, options ?? {}, context ?? this.active(), scope, library);
+      return this.#start(name, options ?? {}, context ?? this.active(), scope);
     };
     const startActiveSpan = (name: string, ...rest: unknown[]): unknown => {
       if (!isFunction(rest.at(-1))) return undefined;
@@ -9539,7 +9540,7 @@ class OtelBridge {
     return { startSpan, startActiveSpan } as OtelTracer;
   }
 
-  #start(name: string, options: OtelOptions, context: OtelContext, scope: Scope, library: object): OtelSpan {
+  #start(name: string, options: OtelOptions, context: OtelContext, scope: Scope): OtelSpan {
     if (isOwnWork() || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
     const served = isHttpServer(options) ? this.#served() : undefined;
     if (served) return new SharedServerSpan(served).setAttributes(options.attributes ?? {});
@@ -9547,7 +9548,7 @@ class OtelBridge {
     const ours = {
       kind: SPAN_KINDS[options.kind ?? 0],
       parent: options.root ? null : this.#parentFor(outer),
-      attributes: { ...library, ...options.attributes },
+      attributes: options.attributes,
       startTime: otelTime(options.startTime),
     };
     const live = this.engine.tracer.start(name, ours, scope);
