@@ -8108,11 +8108,9 @@ const servedSpans = /* @__PURE__ */ new WeakMap<LiveSpan, HttpSpan>();
 class HttpSpan {
   readonly span: LiveSpan;
   /** The route's template, which a framework knows only later. */
-  route: () => unknown = noop;
-  /** What a handler threw. It counts if the answer is a 5xx, or is never finished. */
-  thrown: unknown;
-  /** True once a middleware has taken it up. */
-  isRouted = false;
+  #route: () => unknown = noop;
+  #thrown: unknown;
+  #isTakenUp = false;
   #status: number | null = null;
   /** How many spans of a framework stand for this one and are still open, and the ending that waits for them. */
   #holders = 0;
@@ -8156,11 +8154,28 @@ class HttpSpan {
     if (kind === "server") servedSpans.set(this.span, this);
   }
 
+  followRoute(route: () => unknown): void {
+    this.#route = route;
+  }
+
+  /** A middleware has the request. False if one had it already, as when an app within an app has it too. */
+  takeUp(route = this.#route): boolean {
+    if (this.#isTakenUp) return false;
+    this.#isTakenUp = true;
+    this.#route = route;
+    return true;
+  }
+
+  /** What a handler threw. It counts if the answer is a 5xx, or is never finished. */
+  noteThrown(error: unknown): void {
+    this.#thrown ??= error;
+  }
+
   /** Stays open for a framework's own span of this request, which may know the route only as it ends. */
   hold(): (route: unknown) => void {
     this.#holders++;
     return (route) => {
-      if (route && !this.isRouted) this.route = () => route;
+      if (route && !this.#isTakenUp) this.#route = () => route;
       this.#holders--;
       if (this.#holders === 0) this.#heldEnd?.();
     };
@@ -8194,7 +8209,7 @@ class HttpSpan {
     const { engine, scope } = this.#view;
     const series = this.#series;
     span.change(({ record, sanitiser }) => {
-      record.route = sanitiser.field(this.route(), LIMITS.route);
+      record.route = sanitiser.field(this.#route(), LIMITS.route);
       if (record.route) {
         series["http.route"] = record.route;
         span.setName(`${this.#name} ${record.route}`).setAttributes({ "http.route": record.route });
@@ -8215,7 +8230,7 @@ class HttpSpan {
   #judge(outcome: Outcome, error: unknown): unknown {
     const isBad = (this.#status ?? 0) >= (this.#kind === "client" ? 400 : 500);
     let cause = outcome === "error" ? error : undefined;
-    if (this.thrown !== undefined && (isBad || outcome !== "ok")) cause = this.thrown;
+    if (this.#thrown !== undefined && (isBad || outcome !== "ok")) cause = this.#thrown;
     if (cause !== undefined) this.span.fail("error", cause);
     else if (isBad) this.span.setStatus("error");
     else if (outcome !== "ok") this.span.fail(outcome, error);
@@ -8394,7 +8409,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
       return emitter.listenerCount(event as string) > 0 ? view.engine.tracer.within(served.span, call) : call();
     });
   }
-  served.route = trackRoute(req);
+  served.followRoute(trackRoute(req));
   spans.set(req, served);
   return served;
 }
@@ -8423,11 +8438,7 @@ function keepAnswerHeaders(res: ServerResponse): void {
 function beginRouted(view: View, req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined {
   return view.engine.failures.guard("middleware", () => {
     const served = serverSpan(view, req, res);
-    // An app and an app within it may both have the middleware.
-    if (served.isRouted) return served;
-    served.isRouted = true;
-    if (route) served.route = route;
-    if (res.headersSent) return served;
+    if (!served.takeUp(route) || res.headersSent) return served;
     for (const [name, value] of answerHeaders(served, req.headers, view.engine)) {
       const earlier = name === "server-timing" ? res.getHeader(name) : undefined;
       res.setHeader(name, earlier ? [earlier, value].flat().join(", ") : value);
@@ -8442,7 +8453,7 @@ async function runApp(view: View, served: HttpSpan | undefined, res: ServerRespo
   try {
     await tracer.within(served?.span ?? tracer.active(), next);
   } catch (error) {
-    if (served) served.thrown ??= error;
+    served?.noteThrown(error);
     failures.guard("middleware", () => keepAnswerHeaders(res));
     throw error;
   }
@@ -8454,7 +8465,7 @@ async function serveHono(view: View, context: HonoContext, next: Next): Promise<
   if (!incoming || !outgoing) return serveWeb(view, context, route, next);
   const served = beginRouted(view, incoming, outgoing, route);
   await runApp(view, served, outgoing, next);
-  if (served) served.thrown ??= context.error;
+  served?.noteThrown(context.error);
 }
 
 /** Hono on another runtime. With no response to watch, the span ends with the handler. */
@@ -8469,15 +8480,15 @@ async function serveWeb(view: View, context: HonoContext, route: () => unknown, 
     await next();
     return;
   }
-  served.route = route;
+  served.followRoute(route);
   try {
     await engine.tracer.within(served.span, next);
   } catch (error) {
-    served.thrown = error;
+    served.noteThrown(error);
     served.end("error", error);
     throw error;
   }
-  served.thrown = context.error;
+  served.noteThrown(context.error);
   for (const [name, value] of answerHeaders(served, headers, engine)) {
     // The headers of a response that came from fetch cannot be changed.
     succeeds(() => context.res.headers.append(name, value));
@@ -8491,7 +8502,7 @@ function followHandlerErrors(engine: Engine): () => void {
   type Failure = { req?: object; request?: { raw: object }; error: unknown };
   const noteError = ({ req, request, error }: Failure): void => {
     const served = httpSpansFor(engine).get(req ?? request?.raw ?? {});
-    if (served) served.thrown ??= error;
+    served?.noteThrown(error);
   };
   return subscribe(engine.failures, {
     "tracing:express.router.request:error": noteError,
