@@ -13614,7 +13614,7 @@ header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{ju
 h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a{color:inherit}
 :focus-visible{outline:2px solid var(--main);outline-offset:2px}
 nav a,button,input,select{padding:6px 11px;border:1px solid var(--line);border-radius:7px;background:var(--card);color:inherit;font:inherit}
-nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form>span,select{flex:1 1 130px;min-width:0}form span input{width:100%}footer{margin-top:14px}
+nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form>span,select{flex:1 1 190px;min-width:0}form span input{width:100%}footer{margin-top:14px}
 section,.tiles div{min-width:0;padding:14px 16px;border:1px solid var(--line);border-radius:10px;background:var(--card)}section,.tiles{margin:14px 0 0}
 .tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}dd small{display:block;font-size:12px;font-weight:400}
 section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin:0}dt,th,small,.axis,footer{color:var(--dim)}
