@@ -10640,9 +10640,11 @@ function* carveAgentRecords(bytes: Bytes, from: number): Generator<[TelemetryRec
   for (let at = data.indexOf(START); at >= 0 && at < READ_BLOCK_BYTES; at = data.indexOf(START, at + 1)) {
     const text = data.toString("utf8", at, at + 4096);
     if (!AGENT_LINE.test(text)) continue;
-    for (let end = text.indexOf("}") + 1; end > 0; end = text.indexOf("}", end) + 1) {
-      const record = parseLine(text.slice(0, end));
-      if (record && findAgentCall(record)) yield [record, text.slice(0, end)];
+    // Nothing marks a line's end. Any brace may be it, unless a key follows.
+    for (const { index } of text.matchAll(/\}(?!,")/g)) {
+      const line = text.slice(0, index + 1);
+      const record = parseLine(line);
+      if (record && findAgentCall(record)) yield [record, line];
       if (record) break;
     }
   }
