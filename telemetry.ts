@@ -8292,41 +8292,69 @@ function nameParameters(rawPath: string, params: [string, unknown][]): string {
   return named.join("/");
 }
 
+const ROUTE_TRACKER = /* @__PURE__ */ Symbol("route");
+type TrackedRequest = RoutedRequest & { [ROUTE_TRACKER]: RouteTracker };
+
+/** All requests share these two. With functions of its own, V8 would make every use of a request slower. */
+const PARAMS_ACCESSORS = {
+  get(this: TrackedRequest): Dictionary | undefined {
+    return this[ROUTE_TRACKER].params;
+  },
+  set(this: TrackedRequest, matched: Dictionary | undefined): void {
+    this[ROUTE_TRACKER].noteMatch(matched);
+  },
+};
+
 /**
- * Returns a reader of the route's template. Express knows a router's mount point only as the raw path, and forgets it
- * after an error. But it sets `params` for each mount and route that matches, before it adds a mount to `baseUrl`.
+ * Follows a route's template. Express knows a router's mount point only as the raw path, and forgets it after an error.
+ * But it sets `params` for each mount and route that matches, before it adds a mount to `baseUrl`.
  */
-function trackRoute(req: RoutedRequest): () => string | undefined {
+class RouteTracker {
+  params: Dictionary | undefined;
+  readonly #req: RoutedRequest;
   /** From the outermost router inwards. */
-  let mounts = [{ baseUrl: "", template: "" }];
-  let { params } = req;
-  let route: RoutedRequest["route"];
-  let template: string | undefined;
-  const follow = (): string | undefined => {
-    const { baseUrl = "" } = req;
-    mounts = mounts.filter((mount) => baseUrl.startsWith(mount.baseUrl));
-    const outer = mounts.at(-1) ?? { baseUrl: "", template: "" };
-    // A router may also hand down the parameters of those around it.
-    const own = Object.entries(params ?? {}).filter(([name]) => !outer.template.split(/[^\w:]/).includes(`:${name}`));
-    const mount = outer.template + nameParameters(baseUrl.slice(outer.baseUrl.length), own);
-    if (baseUrl !== outer.baseUrl) mounts.push({ baseUrl, template: mount });
-    if (req.route !== route && req.route?.path !== undefined) {
-      template = `${mount}${mount && req.route.path === "/" ? "" : req.route.path}`;
-    }
-    route = req.route;
-    return template;
-  };
-  const watch = (enumerable: boolean): unknown =>
-    Reflect.defineProperty(req, "params", { get: () => params, set, configurable: true, enumerable });
-  function set(matched: Dictionary | undefined): void {
-    // Until a framework sets it, the request looks as it did.
-    if (params === undefined) watch(true);
-    follow();
-    params = matched;
+  #mounts = [{ baseUrl: "", template: "" }];
+  #route: RoutedRequest["route"];
+  #template: string | undefined;
+
+  constructor(req: RoutedRequest) {
+    this.#req = req;
+    this.params = req.params;
+    if (req.baseUrl || req.route) this.#follow();
+    Reflect.defineProperty(req, ROUTE_TRACKER, { value: this });
+    this.#watch(this.params !== undefined);
   }
-  if (req.baseUrl || req.route) follow();
-  watch(params !== undefined);
-  return () => (req.route === route ? template : follow());
+
+  noteMatch(matched: Dictionary | undefined): void {
+    // Until a framework sets it, the request looks as it did.
+    if (this.params === undefined) this.#watch(true);
+    this.#follow();
+    this.params = matched;
+  }
+
+  readTemplate(): string | undefined {
+    if (this.#req.route !== this.#route) this.#follow();
+    return this.#template;
+  }
+
+  #watch(enumerable: boolean): void {
+    Reflect.defineProperty(this.#req, "params", { ...PARAMS_ACCESSORS, configurable: true, enumerable });
+  }
+
+  #follow(): void {
+    const { baseUrl = "", route } = this.#req;
+    this.#mounts = this.#mounts.filter((mount) => baseUrl.startsWith(mount.baseUrl));
+    const outer = this.#mounts.at(-1) ?? { baseUrl: "", template: "" };
+    // A router may also hand down the parameters of those around it.
+    const outerParts = outer.template.split(/[^\w:]/);
+    const own = Object.entries(this.params ?? {}).filter(([name]) => !outerParts.includes(`:${name}`));
+    const mount = outer.template + nameParameters(baseUrl.slice(outer.baseUrl.length), own);
+    if (baseUrl !== outer.baseUrl) this.#mounts.push({ baseUrl, template: mount });
+    if (route !== this.#route && route?.path !== undefined) {
+      this.#template = `${mount}${mount && route.path === "/" ? "" : route.path}`;
+    }
+    this.#route = route;
+  }
 }
 
 /** Hono 4 has the matched routes as a property, and Hono 5 under a symbol. A middleware's wildcard is no route. */
@@ -8409,7 +8437,9 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
       return emitter.listenerCount(event as string) > 0 ? view.engine.tracer.within(served.span, call) : call();
     });
   }
-  served.followRoute(trackRoute(req));
+  // Another instance may have seen the request first.
+  const tracker = (req as Partial<TrackedRequest>)[ROUTE_TRACKER] ?? new RouteTracker(req);
+  served.followRoute(() => tracker.readTemplate());
   spans.set(req, served);
   return served;
 }

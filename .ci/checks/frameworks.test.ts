@@ -142,3 +142,15 @@ for (const way of ["middleware", "captureHttp"]) {
     );
   });
 }
+
+it("names a mounted route for each of two instances that see its request", async (test) => {
+  const [first, second] = [instance(test), instance(test)];
+  const app = express().use(first.middleware(), second.middleware());
+  app.use(
+    "/shops/:shop",
+    express.Router().get("/items/:id", (_, res) => res.end()),
+  );
+  const get = await serve(test, app);
+  await (await get("/shops/7/items/8")).text();
+  for (const t of [first, second]) assert.equal((await spansOf(t, 1))[0].name, "GET /shops/:shop/items/:id");
+});
