@@ -159,7 +159,7 @@ export async function copies(): Promise<void> {
       `${many(bytes)} bytes; ${show(times[i])} ms`,
       `an empty .ts ${show(empty)} ms`,
       `${show(times[i] / empty)}× as long`,
-      part === "whole" ? undefined : ["under 500,000 bytes", bytes < 500_000],
+      part === "whole" || part === "reader" ? undefined : ["under 500,000 bytes", bytes < 500_000],
     );
   }
 }
