@@ -22,7 +22,7 @@ const NAMES = ["load", "save", "query", "format", "render"];
 const PLANS = ["free", "team", "business"];
 
 async function ours(): Promise<{ t: Telemetry; end(): Promise<void> }> {
-  const { createTelemetry } = await import("./telemetry.js");
+  const { createTelemetry } = await import(side === "earlier" ? "./earlier.js" : "./telemetry.js");
   const t: Telemetry = createTelemetry({ stateRoot: directory, serviceName: "bench", env: {}, endpoint });
   return { t, end: () => flushAll(t) };
 }
@@ -49,13 +49,36 @@ async function pinoLogger(): Promise<{ logger: Logger; end: Work["end"] }> {
   return { logger, end: () => new Promise((resolve) => file.once("close", resolve).end()) };
 }
 
-async function logging(level: "info" | "error", fieldsOf: (i: number) => object): Promise<Work> {
-  if (side === "ours") {
+/** With `shared` fields, both sides log through a child that adds them. */
+async function logging(level: "info" | "error", fieldsOf: (i: number) => object, shared?: object): Promise<Work> {
+  if (side !== "pino") {
     const { t, end } = await ours();
-    return { run: () => repeat((i) => t.log[level]("done", fieldsOf(i))), end };
+    const { log } = shared ? t.child({ metadata: shared }) : t;
+    return { run: () => repeat((i) => log[level]("done", fieldsOf(i))), end };
   }
-  const { logger, end } = await pinoLogger();
+  const { logger: root, end } = await pinoLogger();
+  const logger = shared ? root.child(shared) : root;
   return { run: () => repeat((i) => logger[level]({ id: randomUUID(), ...fieldsOf(i) }, "done")), end };
+}
+
+const TEN_FIELDS = {
+  requestId: "7d1c0c52-5a0e-4d0b-9c41-3f6f0a8e2b17",
+  method: "GET",
+  path: "/api/orders",
+  tenant: "acme",
+  userId: 4711,
+  region: "eu-west-1",
+  build: "1.4.0",
+  worker: 3,
+  component: "orders",
+  canary: false,
+};
+
+async function usage(): Promise<Work> {
+  const { t, end } = await ours();
+  const step = (i: number): void =>
+    t.agent.usage({ model: "gpt-4o", inputTokens: 1000 + i, outputTokens: i % 997, cost: 0.01, sessionId: "chat-7" });
+  return { run: () => repeat(step), end };
 }
 
 function lineFields(i: number): object {
@@ -76,7 +99,7 @@ function oneError(): Promise<Work> {
 /** pino writes the same six lines, with ids of a trace and a span on each. It keeps no active span. */
 async function spanWithLogs(): Promise<Work> {
   const attributesOf = (i: number): Record<string, string | number> => ({ "order.id": i, plan: PLANS[i % 3] });
-  if (side === "ours") {
+  if (side !== "pino") {
     const { t, end } = await ours();
     const step = (i: number): void =>
       t.span(NAMES[i % 5], { attributes: attributesOf(i) }, () => {
@@ -165,6 +188,8 @@ async function requests(): Promise<Work> {
 const WORK: Record<string, () => Promise<Work>> = {
   line: () => logging("info", lineFields),
   error: () => logging("error", errorFields),
+  child: () => logging("info", lineFields, TEN_FIELDS),
+  usage,
   oneError,
   spanWithLogs,
   awaited: () => spans(false),

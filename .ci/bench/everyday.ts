@@ -1,5 +1,6 @@
 // Rows on what people write all day, as CPU time beside the peer's: log lines, errors, awaited spans and requests.
 import {
+  buildRelease,
   execute,
   expect,
   expectLines,
@@ -50,12 +51,39 @@ export async function logs(): Promise<void> {
   const rows = [
     { work: "line", title: "A log line with a URL", count: scaled(300_000), most: 1 },
     { work: "line", title: "The same in a short process", count: scaled(60_000), most: 1 },
+    { work: "child", title: "A log line from a child with ten fields", count: scaled(300_000), most: 1.1 },
     { work: "error", title: "A logged error, with making a new Error each time", count: scaled(100_000), most: 1.2 },
     { work: "oneError", title: "A logged error, one Error made beforehand", count: scaled(60_000), most: 1.2 },
   ];
   for (const { work, title, count, most } of rows) {
     const [ours, pino] = await medians(["ours", "pino"], rounds(5), (side) => logged(work, side, count));
     reportCpu(`${title} (${many(count)} ${TO_DISK})`, ours.cpuUs, pino.cpuUs, "pino", most);
+  }
+}
+
+/** Release 0.3.0 sets the pace. Each side's least time counts, since the differences are within the noise. */
+export async function earlier(): Promise<void> {
+  if (!buildRelease("15b1db4", "earlier.js")) {
+    return report("Beside 0.3.0", "not measured: this clone lacks its commit", "", "");
+  }
+  const rows = [
+    { work: "line", title: "A log line with a URL", count: scaled(300_000) },
+    { work: "error", title: "A logged error", count: scaled(100_000) },
+    { work: "usage", title: "agent.usage", count: scaled(100_000) },
+  ];
+  for (const { work, title, count } of rows) {
+    const least = { ours: Infinity, earlier: Infinity };
+    for (let round = 0; round < rounds(5); round++) {
+      for (const side of ["ours", "earlier"])
+        least[side] = Math.min(least[side], (await logged(work, side, count)).cpuUs);
+    }
+    reportCpu(
+      `${title} (${many(count)} ${TO_DISK}; the least of ${rounds(5)})`,
+      least.ours,
+      least.earlier,
+      "0.3.0",
+      1.05,
+    );
   }
 }
 

@@ -1,11 +1,22 @@
 // Rows on what it costs to have the library at all: the time to start, and the size of a bundle.
-import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { gzipSync } from "node:zlib";
 import { buildSync, transformSync } from "esbuild";
 import { CI } from "../tools.mjs";
-import { BUILT, execute, expectLines, type Figures, medians, newDirectory, rounds, SCALE, SOURCE } from "./harness.ts";
+import {
+  BUILT,
+  execute,
+  expectLines,
+  type Figures,
+  filledRoot,
+  medians,
+  newDirectory,
+  rounds,
+  SCALE,
+  SOURCE,
+} from "./harness.ts";
 import { many, report, show } from "./report.ts";
 
 const STARTS = rounds(3) * (SCALE === 1 ? 5 : 1);
@@ -86,6 +97,29 @@ export async function startup(): Promise<void> {
   ]);
   report(`The .ts file (${INCLUDES})`, `${show(source)} ms`, `an empty .ts ${show(empty)} ms`, "");
   report(`The .ts file with a filled NODE_COMPILE_CACHE (${INCLUDES})`, `${show(cached)} ms`, "", "");
+}
+
+/** The index is made two minutes old before each run, since a younger one is never looked at. */
+export async function hook(): Promise<void> {
+  const roots = { large: await filledRoot(6000), empty: newDirectory() };
+  const tell = 'process.on("exit", () => console.log(process.moduleLoadList.includes("NativeModule sqlite")));';
+  const file = writeFile(BUILT, "hook.mjs", `${telemetryScript(join(BUILT, "telemetry.js"))} ${tell}`);
+  let loads = 0;
+  const [large, empty] = await medians(Object.keys(roots), STARTS, async (side) => {
+    const earlier = new Date(Date.now() - 120_000);
+    utimesSync(join(roots.large, "observability", "observability.db"), earlier, earlier);
+    const start = performance.now();
+    const printed = await execute(process.execPath, [file], { TELEMETRY_STATE_ROOT: roots[side] });
+    if (printed.trim() === "true") loads++;
+    return { ms: performance.now() - start };
+  });
+  report(
+    `A hook on a root of over 1 MiB whose index is complete (${INCLUDES})`,
+    `${show(large.ms)} ms; ${loads} runs loaded SQLite`,
+    `on an empty root ${show(empty.ms)} ms`,
+    `${show(large.ms / empty.ms)}× as long`,
+    ["no SQLite", loads === 0],
+  );
 }
 
 function bundle(contents: string, ignoreAnnotations = false): string {

@@ -1,5 +1,5 @@
 // What every row of the benchmark shares: compiled code, child processes, a receiver, rounds and medians.
-import { execFile } from "node:child_process";
+import { execFile, spawnSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
@@ -27,6 +27,13 @@ buildSync({ entryPoints: [SOURCE], outfile: join(BUILT, "telemetry.js"), format:
 for (const name of ["workloads", "routes-host", "everyday-host", "cliffs-host", "redaction-host", "exporting"])
   buildSync({ entryPoints: [join(CI, "bench", `${name}.ts`)], outfile: join(BUILT, `${name}.mjs`), format: "esm" });
 writeFileSync(join(BUILT, "package.json"), '{ "type": "module" }');
+
+/** Compiles the file of an earlier commit, beside today's. False if the clone does not have that commit. */
+export function buildRelease(commit: string, name: string): boolean {
+  const { status, stdout } = spawnSync("git", ["show", `${commit}:telemetry.ts`], { cwd: ROOT, encoding: "utf8" });
+  if (status === 0) buildSync({ stdin: { contents: stdout, loader: "ts" }, outfile: join(BUILT, name), format: "esm" });
+  return status === 0;
+}
 
 /** A smaller count is a multiple of 300, so that the workloads' cycles come out even. */
 export function scaled(count: number): number {

@@ -3,8 +3,8 @@
 // For another file, such as an earlier release: `MEASURE=../old/telemetry.ts npm run bench logs`.
 import { cpus } from "node:os";
 import { CLIFFS, cliffs } from "./cliffs.ts";
-import { awaited, logs, requests, spanLogs } from "./everyday.ts";
-import { copies, size, startup } from "./footprint.ts";
+import { awaited, earlier, logs, requests, spanLogs } from "./everyday.ts";
+import { copies, hook, size, startup } from "./footprint.ts";
 import { SCALE, SOURCE } from "./harness.ts";
 import { reading } from "./reading.ts";
 import { cold, disabled, events, metrics, spans, turns } from "./recording.ts";
@@ -15,6 +15,7 @@ import { mixed, soak, steady } from "./running.ts";
 
 const ROWS: Record<string, () => Promise<void>> = {
   logs,
+  earlier,
   spanLogs,
   awaited,
   requests,
@@ -24,6 +25,7 @@ const ROWS: Record<string, () => Promise<void>> = {
   spans,
   metrics,
   startup,
+  hook,
   disabled,
   reading,
   routes,
