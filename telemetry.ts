@@ -5638,7 +5638,8 @@ const MANY_SEGMENTS = 100;
 
 /**
  * The latest large listing of an outbox. If each of many instances listed the others' files, their work would grow
- * with the square of their number. What this thread does is entered in it, and other threads' work is seen a moment late.
+ * with the square of their number, and 500 of them would hold the exit for twice `exitTimeoutMs`. This thread enters
+ * its own changes in the listing, and sees those of other threads a moment late.
  */
 let sharedListing: { directory: string; until: number; segments: Map<string, Segment>; freeBytes?: number } | undefined;
 
@@ -12283,45 +12284,10 @@ function roundSum(total: number): number {
   return Number.isInteger(total) ? total : Number(total.toPrecision(12));
 }
 
-/** Swaps values until none up to `lastLow` is above a random pivot, and none from `firstHigh` on is below it. */
-function partition(values: number[], left: number, right: number): { lastLow: number; firstHigh: number } {
-  const pivot = values[left + Math.floor(Math.random() * (right - left))] ?? 0;
-  let up = left;
-  let down = right;
-  while (up <= down) {
-    while ((values[up] ?? pivot) < pivot) up++;
-    while ((values[down] ?? pivot) > pivot) down--;
-    if (up > down) break;
-    const moved = values[up] ?? 0;
-    values[up++] = values[down] ?? 0;
-    values[down--] = moved;
-  }
-  return { lastLow: down, firstHigh: up };
-}
-
-/** Hoare's selection: the value that sorting would put at `rank`. It reorders from `low` on, in linear time. */
-function valueAtRank(values: number[], rank: number, low: number): number | null {
-  let left = low;
-  let right = values.length - 1;
-  while (left < right && rank >= low) {
-    const { lastLow, firstHigh } = partition(values, left, right);
-    if (lastLow < rank) left = firstHigh;
-    if (rank < firstHigh) right = lastLow;
-  }
-  return values[rank] ?? null;
-}
-
-/** Sorting half a million durations would stop the host for too long. */
 function percentiles(values: number[]): Percentiles {
-  const [p50 = 0, p95 = 0, p99 = 0, max = 0] = [50, 95, 99, 100].map(
-    (percent) => Math.ceil((percent * values.length) / 100) - 1,
-  );
-  return {
-    p50: valueAtRank(values, p50, 0),
-    p95: valueAtRank(values, p95, p50 + 1),
-    p99: valueAtRank(values, p99, p95 + 1),
-    max: valueAtRank(values, max, p99 + 1),
-  };
+  const sorted = new Float64Array(values).sort();
+  const at = (percent: number): number | null => sorted[Math.ceil((percent * sorted.length) / 100) - 1] ?? null;
+  return { p50: at(50), p95: at(95), p99: at(99), max: at(100) };
 }
 
 /** The values that were added last: at least `RECENT` of them, and at most twice as many. */
