@@ -5758,6 +5758,24 @@ describe("the index", PARALLEL, () => {
     assert.ok(peek(root, "SELECT count(*) FROM app_telemetry_events")[0][0] > 0);
   });
 
+  it("is opened by a short process only for the part of a large log that it lacks", async (test) => {
+    const { t, root } = instance(test);
+    const fill = () => range(300).map(() => t.record({ ...EVENT, metadata: { text: "x".repeat(4000) } }));
+    const loadsSqlite = async () => {
+      fs.utimesSync(indexFile(root), new Date(ago(120_000)), new Date(ago(120_000)));
+      const code = `const load = process.getBuiltinModule;
+        process.getBuiltinModule = (name) => (console.log(name), load(name));
+        t.record(EVENT);`;
+      return (await script(code, { root })).stdout.includes("node:sqlite");
+    };
+    fill();
+    t.maintain();
+    await t.shutdown();
+    const whenComplete = await loadsSqlite();
+    fill();
+    assert.deepEqual({ whenComplete, whenBehind: await loadsSqlite() }, { whenComplete: false, whenBehind: true });
+  });
+
   it("does not take in what the cap would push out, but for agent records", (test) => {
     const { t } = instance(test, { maxIndexEvents: 1000 });
     t.agent.usage(USAGE);

@@ -10958,6 +10958,11 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
   return { start, count };
 }
 
+/** This note has the sizes of the newest log files at the last complete pass. It can be read without loading SQLite. */
+function indexedSizesPath({ settings }: Core): string {
+  return path.join(settings.general.stateRoot, "notes", "telemetry", "indexed.json");
+}
+
 class Indexer {
   /** Rows that this instance has added and deleted. */
   readonly totals = { added: 0, deleted: 0 };
@@ -10972,6 +10977,7 @@ class Indexer {
   /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a patient pass does. */
   *copyLog(db: Database, pace: keyof typeof STEP_BYTES): Steps<true> {
     const files = listLogFiles(this.#engine.writer.directory).reverse();
+    const sizes = Object.fromEntries(files.slice(0, 20).map(({ name, path }) => [name, measureFile(path)]));
     // Lines are only nearly in order, and some may be broken.
     let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
     for (const file of files) {
@@ -10982,6 +10988,8 @@ class Indexer {
     const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
     if (firstValue(db, `SELECT 1 ${gone}`, names)) db.prepare(`DELETE ${gone}`).run(names);
     this.trimGrown(db);
+    // If the note cannot be written, a short process only opens the index more often than it must.
+    succeeds(() => replaceFile(indexedSizesPath(this.#engine), JSON.stringify(sizes)));
     return true;
   }
 
@@ -11157,14 +11165,16 @@ class Index implements LogFollower {
     return (yield* this.file.tryUse(IN_PASSING, (db) => this.indexer.copyLog(db, "inPassing"))) ?? false;
   }
 
-  /** True if the index lacks over an hour of the log, or over a minute and a mebibyte of it. */
+  /** True if the index was last written over an hour ago, or over a minute ago and it lacks a mebibyte of the log. */
   #isWellBehind(): boolean {
     const modifiedAt = this.file.modifiedAt();
     const ageMs = Date.now() - (modifiedAt ?? 0);
     const files = ageMs > MINUTE ? listLogFiles(this.engine.writer.directory) : [];
     // With no index yet, the log's days tell how far behind it is.
     const isLongAgo = modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
-    return isLongAgo || sum(files.slice(-20).map((file) => measureFile(file.path))) > MIB;
+    const indexed = modifiedAt ? parseJson(readText(indexedSizesPath(this.engine))) : undefined;
+    const lacking = files.slice(-20).map(({ name, path }) => measureFile(path) - (finite(fieldOf(indexed, name)) ?? 0));
+    return isLongAgo || sum(lacking) > MIB;
   }
 }
 

@@ -102,7 +102,8 @@ export async function startup(): Promise<void> {
 /** The index is made two minutes old before each run, since a younger one is never looked at. */
 export async function hook(): Promise<void> {
   const roots = { large: await filledRoot(6000), empty: newDirectory() };
-  const tell = 'process.on("exit", () => console.log(process.moduleLoadList.includes("NativeModule sqlite")));';
+  const tell = `const load = process.getBuiltinModule;
+    process.getBuiltinModule = (name) => (name === "node:sqlite" && console.log(true), load(name));`;
   const file = writeFile(BUILT, "hook.mjs", `${telemetryScript(join(BUILT, "telemetry.js"))} ${tell}`);
   let loads = 0;
   const [large, empty] = await medians(Object.keys(roots), STARTS, async (side) => {
