@@ -666,12 +666,15 @@ describe("redaction", () => {
   const JWT = ["eyJhbGciOiJIUzI1NiJ9", "eyJzdWIiOiIxMjMifQ", RANDOM].join(".");
   const PEM = ["BEGIN", "END"].map((edge) => `-----${edge} RSA PRIVATE KEY-----`).join(`\n${RANDOM}\n`);
 
+  const RULE_EXAMPLES = [...fs.readFileSync(SOURCE, "utf8").matchAll(/\/\/ Redacts: (.*)\s+\/\/ Leaves: (.*)/g)];
+
   it("has a table of rules whose examples hold, and a quick test that misses none of them", async (test) => {
     const { t, last } = instance(test);
     const opened = put(newPath(".mjs"), `${fs.readFileSync(STRIPPED)}\nexport { SUSPECT, VALUE_RULES };`);
     const { SUSPECT, VALUE_RULES } = await import(pathToFileURL(opened));
     assert.ok(VALUE_RULES.length >= 15);
-    for (const { id, pattern, takes, leaves } of VALUE_RULES) {
+    for (const [i, { id, pattern }] of VALUE_RULES.entries()) {
+      const [, takes, leaves] = RULE_EXAMPLES[i];
       assert.ok(takes.search(pattern) >= 0 && SUSPECT.test(takes), takes);
       t.record({ ...EVENT, metadata: { takes } });
       assert.equal(last().metadata["redaction.rule_id"], id, takes);
@@ -683,12 +686,12 @@ describe("redaction", () => {
 
   it("gives the same results by its hints and caches as by running every rule on every text", async (test) => {
     const source = fs.readFileSync(STRIPPED, "utf8");
-    const slowly = `${source}\nisSuspect = () => true; rulesFor = () => VALUE_RULES; export { VALUE_RULES };`;
-    const { VALUE_RULES, ...slow } = await import(pathToFileURL(put(newPath(".mjs"), slowly)));
+    const slowly = `${source}\nisSuspect = () => true; rulesFor = () => VALUE_RULES;`;
+    const slow = await import(pathToFileURL(put(newPath(".mjs"), slowly)));
     const random = generator(23);
     const names = ["key", "sig", "code", "auth", "jwt", "pass", "X-Amz-Signature", "AWSAccessKeyId", "page", "TOKEN_A"];
     const pieces = [
-      ...VALUE_RULES.flatMap(({ takes, leaves }) => [takes, leaves, takes.toUpperCase()]),
+      ...RULE_EXAMPLES.flatMap(([, takes, leaves]) => [takes, leaves, takes.toUpperCase()]),
       ...names.flatMap((name) => [`?${name}=`, `&${name}=`]),
       ...[" ", "\n", '"', "=", ":", "-", RANDOM, "\ud800", "x".repeat(100)],
     ];

@@ -1,4 +1,4 @@
-// Times one log call on each rule's own examples, at two sizes: `redaction-host.mjs <directory> <ms for each timing>`.
+// Times one log call on each rule's own examples, at two sizes: `redaction-host.mjs <directory> <ms for each timing> <source>`.
 // It prints the timings as JSON.
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -55,10 +55,12 @@ function recipes(times: number): (serial: number) => string {
 }
 
 const timings: Timings = {};
-for (const [i, rule] of VALUE_RULES.entries()) {
-  timings[`rule ${i + 1}, ${rule.id}`] = ["takes", "leaves"].flatMap((example) => [
-    repeated(`\`${example}\` with spaces`, `${rule[example]} `),
-    repeated(`\`${example}\` run together`, rule[example]),
+// Each rule has its two examples in comments. A release before 0.5.0 has them as fields.
+const comments = [...readFileSync(process.argv[4], "utf8").matchAll(/\/\/ Redacts: (.*)\s+\/\/ Leaves: (.*)/g)];
+for (const [i, { id, takes = comments[i][1], leaves = comments[i][2] }] of VALUE_RULES.entries()) {
+  timings[`rule ${i + 1}, ${id}`] = Object.entries<string>({ takes, leaves }).flatMap(([name, example]) => [
+    repeated(`\`${name}\` with spaces`, `${example} `),
+    repeated(`\`${name}\` run together`, example),
   ]);
 }
 timings["JSON text"] = [compare("320 objects with the key `instructions`", recipes)];

@@ -1,6 +1,6 @@
 // Rows on whether redaction takes linear time: ten times the text may take 15 times as long.
 import { rmSync } from "node:fs";
-import { execute, newDirectory, SCALE } from "./harness.ts";
+import { execute, newDirectory, SCALE, SOURCE } from "./harness.ts";
 import type { Timing, Timings } from "./redaction-host.ts";
 import { many, report, show } from "./report.ts";
 
@@ -10,7 +10,7 @@ function growthOf({ smallMs, largeMs }: Timing): number {
 
 export async function redaction(): Promise<void> {
   const directory = newDirectory();
-  const args = ["redaction-host.mjs", directory, String(SCALE === 1 ? 10 : 0.5)];
+  const args = ["redaction-host.mjs", directory, String(SCALE === 1 ? 10 : 0.5), SOURCE];
   const timings: Timings = JSON.parse(await execute(process.execPath, args));
   rmSync(directory, { recursive: true });
   for (const [name, inputs] of Object.entries(timings)) {
