@@ -1464,6 +1464,27 @@ describe("a record", () => {
     assert.ok(t.query({ text: "in a getter" }).length > 1);
   });
 
+  it("has the same metadata from a child as if each call had given it", (test) => {
+    const { t, last } = instance(test);
+    const shared = { user: { id: 7 }, password: "x", file: join(homedir(), "a.txt"), long: "x".repeat(5000) };
+    const child = t.child({ metadata: shared }).child({ metadata: { inner: 1 } });
+    const own = { user: "other", ...Object.fromEntries(range(130).map((i) => [`k${i}`, i])) };
+    const ways = [
+      (on, metadata) => on.record({ ...EVENT, metadata }),
+      (on, metadata) => on.log.info("a", metadata),
+      (on, metadata) => on.log.warn("a", metadata),
+      (on, attributes) => on.span("a", { attributes }, () => {}),
+    ];
+    for (const way of ways) {
+      for (const given of [own, {}]) {
+        way(t, { ...shared, inner: 1, ...given });
+        const expected = last().metadata;
+        way(child, given);
+        assert.deepEqual(last().metadata, expected, `${way}`);
+      }
+    }
+  });
+
   it("is written by the fast way exactly as JSON.stringify writes it", async (test) => {
     const compared = `${fs.readFileSync(STRIPPED)}
       export const pairs = [];

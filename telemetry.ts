@@ -2184,6 +2184,8 @@ function setOwn(target: JsonObject, name: string, value: Json): void {
 
 /** Cuts and redacts the texts of one record, and remembers what it did. */
 class TextSanitiser {
+  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `ownText`. */
+  isShortLived = false;
   protected readonly redactor: Redactor;
   /** While true, the home directory becomes `~`. */
   protected hidesHome = false;
@@ -2204,10 +2206,10 @@ class TextSanitiser {
     this.truncated = true;
   }
 
-  /** Redacts, then cuts. The result may outlive the call, in a span, a scope or a series, so it is a copy. */
+  /** Redacts, then cuts. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
     const text = this.hidesHome ? this.redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
-    if (text.length <= limit && !this.redactor.suspects(text)) return ownText(text);
+    if (text.length <= limit && !this.redactor.suspects(text)) return this.isShortLived ? text : ownText(text);
     const huge = text.length > limit + LOOKAHEAD;
     let result = text.slice(0, limit + LOOKAHEAD);
     if (!allowed) result = this.redactor.redact(result, huge ? limit : result.length, (id) => this.note(id));
@@ -2239,6 +2241,9 @@ class TextSanitiser {
     return REDACTED;
   }
 }
+
+/** The scope of a child, with the sanitiser that has made its metadata. */
+type ChildScope = Scope & { sanitiser?: Sanitiser };
 
 /** Also copies objects, within a budget, and builds the record's metadata of them. */
 class Sanitiser extends TextSanitiser {
@@ -2279,6 +2284,20 @@ class Sanitiser extends TextSanitiser {
     }
     // An open span must not keep the host's objects alive.
     this.#ancestors = [];
+    if (!this.isShortLived) this.#errorText = undefined;
+  }
+
+  /** Begins the metadata with that of a child, which was sanitised when the child was made. Call it before `add`. */
+  inherit({ metadata, sanitiser: earlier }: ChildScope): void {
+    // The home directory is still in that copy.
+    if (!earlier || this.hidesHome) {
+      this.add(metadata);
+      return;
+    }
+    this.#metadata = earlier.#metadata && { ...earlier.#metadata };
+    this.#keyCount = earlier.#keyCount;
+    this.#size = earlier.#size;
+    this.#takeMarksOf(earlier);
   }
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
@@ -2287,8 +2306,7 @@ class Sanitiser extends TextSanitiser {
     sanitiser.hidesHome = this.hidesHome;
     sanitiser.add(attributes);
     this.#size += sanitiser.size;
-    this.truncated ||= sanitiser.truncated;
-    for (const id of sanitiser.rules ?? []) this.note(id);
+    this.#takeMarksOf(sanitiser);
     return sanitiser.#metadata;
   }
 
@@ -2312,10 +2330,15 @@ class Sanitiser extends TextSanitiser {
   /** The metadata, with its marks. */
   finish(): JsonObject | null {
     if (!this.truncated && !this.rules) return this.#metadata;
-    this.#metadata ??= {};
-    if (this.truncated) this.#metadata[TRUNCATED_KEY] = true;
-    if (this.rules) this.#metadata[RULES_KEY] = [...this.rules].sort().join(",");
-    return this.#metadata;
+    const marked = { ...this.#metadata };
+    if (this.truncated) marked[TRUNCATED_KEY] = true;
+    if (this.rules) marked[RULES_KEY] = [...this.rules].sort().join(",");
+    return marked;
+  }
+
+  #takeMarksOf({ truncated, rules }: Sanitiser): void {
+    this.truncated ||= truncated;
+    for (const id of rules ?? []) this.note(id);
   }
 
   /** Once the budget is spent, short values still fit. */
@@ -2323,7 +2346,7 @@ class Sanitiser extends TextSanitiser {
     const limit = clamp(this.#full - this.#size, 64, LIMITS.text);
     this.#size += Math.min(text.length, limit);
     if (!this.hidesHome || text.length < 100 || text.length > limit) return this.text(text, limit);
-    if (this.#errorText?.given !== text) this.#errorText = { given: ownText(text), result: this.text(text, limit) };
+    if (this.#errorText?.given !== text) this.#errorText = { given: text, result: this.text(text, limit) };
     return this.#errorText.result;
   }
 
@@ -3024,7 +3047,7 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
 
 /** Lays a caller's scope over a sanitised one. The metadata goes into the sanitiser. */
 function narrowScope(sanitiser: Sanitiser, outer: Scope, inner: Scope): Scope {
-  sanitiser.add(outer.metadata);
+  sanitiser.inherit(outer);
   // A span's word for it is an easy slip, and must not cost the data.
   sanitiser.add(inner.metadata ?? fieldOf(inner, "attributes"));
   return {
@@ -3038,6 +3061,8 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
   const sanitiser = new Sanitiser(redactor);
   const category = sanitiser.field(event?.category, LIMITS.category)?.trim();
   const name = sanitiser.field(event?.name, LIMITS.name)?.trim();
+  // A call of a model is remembered for a while, in case a library reports it too.
+  sanitiser.isShortLived = category !== "agent";
   if (!category || !name) throw new TypeError(`it has no ${category ? "name" : "category"}`);
   const record = newRecord("event", category, name, narrowScope(sanitiser, scope, event));
   record.route = sanitiser.field(event.route, LIMITS.route);
@@ -4382,7 +4407,7 @@ function newSpanRecord(
   record.startTimeUnixNano = "";
   record.flags = context.flags;
   if (context.traceState) record.traceState = sanitiser.text(context.traceState);
-  sanitiser.add(scope.metadata);
+  sanitiser.inherit(scope);
   // An event's word for them is an easy slip, and must not cost the data.
   sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
   if (Array.isArray(options.links)) addLinks({ record, sanitiser }, options.links);
@@ -4615,21 +4640,14 @@ function addLinks({ record, sanitiser }: SpanParts, links: NonNullable<SpanOptio
 // ── Logs
 // What a call of `log.info` and its kin becomes.
 
-/** Adds the objects among an array's items, or among a plain object's values, to a list of bounded length. */
-function collectObjects(container: object, list: object[]): void {
-  if (!isList(container) && constructorOf(container)?.name !== "Object") return;
-  for (const value of firstValues(container)) {
-    if (isObject(value) && list.length < LIMITS.items) list.push(value);
-  }
-}
-
-/** The first Error among these values, or a few levels into their plain objects and arrays. */
+/** The first Error among these values, or else the first that lies up to three levels deep in plain objects and arrays. */
 function findError(values: unknown[], depth = 3): Error | undefined {
   const found = values.find(isError);
   if (found || depth === 0) return found;
-  const inner: object[] = [];
+  const inner: unknown[] = [];
   for (const value of values) {
-    if (isObject(value)) collectObjects(value, inner);
+    const isPlain = isList(value) || (isObject(value) && constructorOf(value)?.name === "Object");
+    if (isPlain && inner.length < LIMITS.items) inner.push(...firstValues(value).filter(isObject));
   }
   return inner.length > 0 ? findError(inner, depth - 1) : undefined;
 }
@@ -4669,13 +4687,21 @@ function logArguments(args: unknown[], redactor: Redactor): { message: unknown; 
   return { message, attributes: [...attributes, ...values] };
 }
 
-function logRecord(level: LogLevel, args: unknown[], scope: Scope, redactor: Redactor): TelemetryRecord {
+/** A log that `isInSpan` lives on there as a copy. */
+function logRecord(
+  level: LogLevel,
+  args: unknown[],
+  scope: Scope,
+  redactor: Redactor,
+  isInSpan: boolean,
+): TelemetryRecord {
   const record = newRecord("log", "log", level, scope);
   const sanitiser = new Sanitiser(redactor);
+  sanitiser.isShortLived = !isInSpan;
   const { message, attributes } = logArguments(args, redactor);
   const error = peek(() => findError(args));
   if (error || SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
-  sanitiser.add(scope.metadata);
+  sanitiser.inherit(scope);
   if (error) {
     sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { "exception.code": codeOf(error) })));
   }
@@ -7425,8 +7451,8 @@ class Engine implements Core {
   log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
     if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel] || isOwnWork()) return;
     try {
-      const record = readGiven(() => logRecord(level, args, this.tracer.complete(scope), this.redactor));
       const span = this.tracer.active();
+      const record = readGiven(() => logRecord(level, args, this.tracer.complete(scope), this.redactor, Boolean(span)));
       this.emit(record, context ?? this.tracer.context(), epochMs);
       if (span?.context.spanId === record.spanId) span?.addLog(record);
     } catch (error) {
@@ -7710,7 +7736,9 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
 /** The scope of a child. It is copied now, so that later changes to the caller's object do not show. */
 function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope | undefined): Scope {
   const sanitiser = new Sanitiser(redactor);
-  const narrow = (): Scope => ({ ...narrowScope(sanitiser, outer, inner ?? {}), metadata: sanitiser.finish() });
+  const narrow = (): ChildScope => {
+    return { ...narrowScope(sanitiser, outer, inner ?? {}), metadata: sanitiser.finish(), sanitiser };
+  };
   return failures.guard("child", () => readGiven(narrow)) ?? outer;
 }
 
@@ -9561,7 +9589,7 @@ class OtelBridge {
     // Its total is the sum of input and output in either case, so only its version tells.
     const hasCache = name === OPENLLMETRY_ANTHROPIC && !/^0\.(?:1?\d|2[0-7])\./.test(String(version));
     const library = { [SCOPE_NAME]: name || undefined, ...(hasCache && { [HAS_CACHE_KEY]: true }) };
-    const scope = { ...outer, metadata: { ...outer.metadata, ...library } };
+    const scope = childScope(this.engine, outer, { metadata: library });
     const startSpan = (name: string, options?: OtelOptions, context?: OtelContext): OtelSpan => {
       return this.#start(name, options ?? {}, context ?? this.active(), scope);
     };
