@@ -2248,6 +2248,7 @@ type ChildScope = Scope & { sanitiser?: Sanitiser };
 /** Also copies objects, within a budget, and builds the record's metadata of them. */
 class Sanitiser extends TextSanitiser {
   droppedKeys = 0;
+  hasMetError = false;
   readonly #budget: number;
   #size = 0;
   /** The size at which this call's input has used up its budget. It bounds the work on huge input. */
@@ -2391,6 +2392,7 @@ class Sanitiser extends TextSanitiser {
   /** Copies keys into `target`, which has `count` of them, and returns how many it has then. */
   #copy(source: Dictionary, target: JsonObject, depth: number, count: number, around: Realm = "ordinary"): number {
     const isFailure = constructorOf(source) !== Object && isError(source);
+    this.hasMetError ||= isFailure;
     const isTop = depth === 1;
     let total = count;
     const keys = listKeys(source, isFailure);
@@ -4687,21 +4689,13 @@ function logArguments(args: unknown[], redactor: Redactor): { message: unknown; 
   return { message, attributes: [...attributes, ...values] };
 }
 
-/** A log that `isInSpan` lives on there as a copy. */
-function logRecord(
-  level: LogLevel,
-  args: unknown[],
-  scope: Scope,
+/** The `exception.*` keys come first, so that they are never among those that a limit cuts off. */
+function addLogAttributes(
+  sanitiser: Sanitiser,
+  attributes: unknown[],
+  error: Error | undefined,
   redactor: Redactor,
-  isInSpan: boolean,
-): TelemetryRecord {
-  const record = newRecord("log", "log", level, scope);
-  const sanitiser = new Sanitiser(redactor);
-  sanitiser.isShortLived = !isInSpan;
-  const { message, attributes } = logArguments(args, redactor);
-  const error = peek(() => findError(args));
-  if (error || SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
-  sanitiser.inherit(scope);
+): void {
   if (error) {
     sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { "exception.code": codeOf(error) })));
   }
@@ -4709,11 +4703,35 @@ function logRecord(
     // An error given as the attributes has told its message, stack and code already.
     sanitiser.add(error && given === error ? peek(() => ({ ...firstEntries(error), code: undefined })) : given);
   }
+}
+
+/**
+ * A log that `isInSpan` lives on there as a copy. Few logs below `warn` hold an error, so their arguments are searched
+ * for one only after the sanitiser has met one, or if some went into the message, where it cannot see them.
+ */
+function logRecord(
+  level: LogLevel,
+  args: unknown[],
+  scope: Scope,
+  redactor: Redactor,
+  isInSpan: boolean,
+  expectsError = SEVERITY[level] >= SEVERITY.warn,
+): TelemetryRecord {
+  const record = newRecord("log", "log", level, scope);
+  const sanitiser = new Sanitiser(redactor);
+  sanitiser.isShortLived = !isInSpan;
+  const { message, attributes } = logArguments(args, redactor);
+  const isSearched = expectsError || !args.includes(message);
+  const error = isSearched ? peek(() => findError(args)) : undefined;
+  if (error || SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
+  sanitiser.inherit(scope);
+  addLogAttributes(sanitiser, attributes, error, redactor);
   const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const said = isAboutError ? messageOf(error) : message;
   const body = typeof said === "string" ? said : sanitiser.value(said);
+  if (sanitiser.hasMetError && !isSearched) return logRecord(level, args, scope, redactor, isInSpan, true);
   record.message = sanitiser.text(showValue(body ?? ""));
   record.metadata = sanitiser.finish();
   return record;
@@ -15180,13 +15198,13 @@ async function execute(argv: string[]): Promise<unknown> {
  */
 function isProgram(endMarker: string): boolean {
   const script = realScript();
+  // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
+  const size = measureFile(script);
+  if (size < 50 * KIB || size > 2 * MIB) return false;
   // A host may have put anything in the place of a stack.
   const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
   // Where the file system ignores case, the stack has the name as it was typed.
-  const stem = path.parse(script).name.toLowerCase();
-  if (!stem || !percentDecoded(ownFrame).toLowerCase().includes(stem)) return false;
-  // This file is far smaller, even with a source map in it. A single executable has over 100 MB.
-  if (measureFile(script) > 2 * MIB) return false;
+  if (!percentDecoded(ownFrame).toLowerCase().includes(path.parse(script).name.toLowerCase())) return false;
   const source = readText(script);
   const end = source.lastIndexOf(endMarker);
   // Compilers put only comments, lists of exports and the end of a wrapper after it.
