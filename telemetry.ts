@@ -972,15 +972,14 @@ function readHeaders(pairs: [string, unknown][], source: string, environment: En
   return Object.fromEntries(usable.map(([name, value]) => [name.toLowerCase(), String(value)]));
 }
 
-/** Credentials from a function change, so the service stands for them. */
-function serviceIdentity(url: URL, service: string): unknown {
-  return [url.href, service];
-}
-
-/** Programs without a name are told apart by their script, and those in one host by the text of their function. */
+/**
+ * Credentials from a function change, so the service stands for them. Programs without a name are told apart by their
+ * script, and those in one host by the text of their function.
+ */
 function programIdentity(url: URL, service: string, headers: () => unknown): unknown {
-  if (service !== UNNAMED) return serviceIdentity(url, service);
-  return [url.href, service, process.argv[1] ?? process.execArgv, String(headers)];
+  return service === UNNAMED
+    ? [url.href, service, process.argv[1] ?? process.execArgv, String(headers)]
+    : [url.href, service];
 }
 
 /** The variables of one signal, and the name under which each was found. */
@@ -5376,8 +5375,8 @@ function readBuild({ settings, redactor }: Core): JsonObject | undefined {
     : undefined;
 }
 
-/** Nothing here names the user, the host or the command line. */
-function otlpResource({ settings, redactor }: Core, service: string, build?: JsonObject): string {
+/** Nothing here names the user, the host or the command line. The `overrides` count before the settings. */
+function otlpResource({ settings, redactor }: Core, overrides?: JsonObject): string {
   const runtime = ["bun", "deno"].find((name) => process.versions[name]);
   const sanitiser = new Sanitiser(redactor);
   sanitiser.add(settings.resource);
@@ -5389,8 +5388,8 @@ function otlpResource({ settings, redactor }: Core, service: string, build?: Jso
     "process.runtime.name": runtime ?? "nodejs",
     "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
     ...sanitiser.finish(),
-    ...build,
-    "service.name": service,
+    "service.name": settings.general.serviceName,
+    ...overrides,
   };
   return `{"attributes":[${keyValues(attributes)}]}`;
 }
@@ -5789,11 +5788,6 @@ class SegmentFiles {
     this.deleteDelivered();
   }
 
-  /** Takes the backlog of one more queue for this destination's. */
-  adopt(queue: string): void {
-    this.queues.push(queue);
-  }
-
   deleteDelivered(): void {
     for (const file of this.#delivered) {
       this.#try(() => fs.unlinkSync(file));
@@ -6038,24 +6032,15 @@ function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<str
   return { dropped, freeBytes };
 }
 
-/** Puts refused segments in line again: with `once`, only those that have not had that chance. True if there were any. */
-function offerRefused(files: SegmentFiles, once: boolean): boolean {
-  const refused = files.list().filter((segment) => segment.refused && !(once && segment.marks.includes("r")));
-  for (const segment of refused) files.rename(segment, { refused: false, marks: once ? "r" : "" });
-  return refused.length > 0;
-}
-
 /** One writer's side of the queue for one destination and signal. Items go in, and come out as batches. */
 class Outbox {
   /** True from a claim that found nothing, until a batch is ready. At first, earlier runs may have left some. */
   isDrained = false;
   /** When a drained outbox is worth another look, on the monotonic clock. */
   #lookAt = Infinity;
-  /** True if what this writer adds comes from the log, which still has it. */
-  #replays = false;
   readonly #files: SegmentFiles;
   /** The first line of each segment. */
-  readonly #resource: Buffer;
+  readonly resource: Buffer;
   readonly #core: Core;
   readonly #onDrop: OnDrop;
   readonly #pending = new LineBuffer();
@@ -6070,7 +6055,7 @@ class Outbox {
     this.#files = new SegmentFiles(core.settings.general.stateRoot, queues);
     this.#writer = new SegmentWriter(this.#files);
     this.#claims = new Claims(this.#files, onDrop);
-    this.#resource = Buffer.from(`${resource}\n`);
+    this.resource = Buffer.from(`${resource}\n`);
     this.#core = core;
     this.#onDrop = onDrop;
   }
@@ -6135,31 +6120,18 @@ class Outbox {
     else this.#claims.putFirst(segment);
   }
 
-  /** Sets a refused batch aside, with no lease on it. False if it is not kept: it is in memory alone, or is a replay. */
-  setAside(batch: Batch, isFinal: boolean): boolean {
-    const { segment, count, lines } = batch;
-    if (!segment || (this.#replays && !segment.joined && lines.indexOf(this.#resource) === 0)) {
-      this.finish(batch);
-      return false;
-    }
+  /** Sets a refused batch aside, with no lease on it. False if it cannot be kept, since it is in memory alone. */
+  setAside({ segment, count }: Batch, isFinal: boolean): boolean {
+    if (!segment) return false;
     this.#files.rename(segment, { count, refused: true, leaseEnd: 0, marks: isFinal ? "r" : segment.marks });
     return true;
   }
 
-  /** Puts the refused batches in line that have not had a second chance. */
-  offerOnceMore(): void {
-    if (offerRefused(this.#files, true)) this.#claims.stopMerging();
-  }
-
-  /** For the command `send`: all that was refused is put in line, also in the `queue` that it adopts. */
-  offerAll(queue: string): void {
-    this.#files.adopt(queue);
-    if (offerRefused(this.#files, false)) this.#claims.stopMerging();
-  }
-
-  /** What is added from now on comes from the log, and so need not be kept if it is refused. */
-  beginReplay(): void {
-    this.#replays = true;
+  /** Puts refused batches in line again. With `once`, it takes only those that have not had a second chance. */
+  offerRefused(once: boolean): void {
+    const refused = this.#files.list().filter((segment) => segment.refused && !(once && segment.marks.includes("r")));
+    for (const segment of refused) this.#files.rename(segment, { refused: false, marks: once ? "r" : "" });
+    if (refused.length > 0) this.#claims.stopMerging();
   }
 
   /** Puts a request that was too large back in smaller pieces. False if it is a single item. */
@@ -6225,7 +6197,7 @@ class Outbox {
   }
 
   #withResource(items: Buffer): Batch {
-    return toBatch(this.#files.queues[0], Buffer.concat([this.#resource, items]));
+    return toBatch(this.#files.queues[0], Buffer.concat([this.resource, items]));
   }
 
   /** Moves what waits in memory to the disk. Throws while that cannot be written. */
@@ -6956,7 +6928,14 @@ class Channel {
   /** No request is begun that would not be answered by then. */
   #sendUntil = 0;
 
-  constructor(signal: Signal, destination: Destination, resource: string, core: Core, exit: Exit) {
+  constructor(
+    signal: Signal,
+    destination: Destination,
+    resource: string,
+    core: Core,
+    exit: Exit,
+    Queue: typeof Outbox,
+  ) {
     const { env, general } = core.settings;
     const [queue = "", ...former] = destination.identities.map((identity) => nameQueue(identity, signal));
     this.#signal = signal;
@@ -6969,7 +6948,7 @@ class Channel {
       reporter.presentable(`${reporter.state.endpoint}`),
     );
     this.#negotiator = new Negotiator(this.#transport, destination, this.#notes);
-    this.outbox = new Outbox([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
+    this.outbox = new Queue([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
   }
 
   status(): ExportStatus {
@@ -7006,12 +6985,6 @@ class Channel {
   /** True for a while after a process has waited for this endpoint in vain. */
   get isPaused(): boolean {
     return isPaused(this.#notes.read());
-  }
-
-  /** Also offers what this service left for the URL under a headers function, as any unnamed program of 0.2.0 did. */
-  offerAll(): void {
-    const identity = serviceIdentity(this.#destination.url, this.#settings.general.serviceName);
-    this.outbox.offerAll(nameQueue(identity, this.#signal));
   }
 
   noteDropped(count: number, why: string): void {
@@ -7137,7 +7110,7 @@ class Channel {
     this.#reporter.noteTaken(countAll(batches), answer);
     if (this.#notes.note.offered !== false) return;
     this.#notes.save({ offered: true });
-    this.outbox.offerOnceMore();
+    this.outbox.offerRefused(true);
   }
 
   #setAside(batches: Batch[], { status, said, isFinal }: Answer, why: string): void {
@@ -7167,16 +7140,14 @@ class Exporter {
   /** The outbox is trimmed once its channels have been given this many bytes. */
   #trimAt = 0;
 
-  /** A `build` is that of stored records, and counts before the settings. */
-  constructor(core: Core, exit: Exit, service: string, build?: JsonObject) {
-    let resource = "";
+  /** `resource` is asked only if there is an endpoint. `Queue` is the class of each channel's outbox. */
+  constructor(core: Core, exit: Exit, resource: () => string, Queue = Outbox) {
     this.#core = core;
     this.#settings = core.settings;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
       if (typeof destination === "string") return destination;
-      resource ||= otlpResource(core, service, build);
-      const channel = new Channel(signal, destination, resource, core, exit);
+      const channel = new Channel(signal, destination, resource(), core, exit, Queue);
       this.channels.push(channel);
       return channel;
     });
@@ -7332,7 +7303,11 @@ class Output {
     this.#exit = exit;
     this.#build = readBuild(core);
     this.writer = writer;
-    this.exporter = new Exporter(core, exit, core.settings.general.serviceName);
+    this.exporter = new Exporter(
+      core,
+      exit,
+      once(() => otlpResource(core)),
+    );
   }
 
   /** Metric lines go to the log alone: their points are exported apart, as totals. */
@@ -12718,7 +12693,7 @@ function toSummary(report: Report): Summary {
 // An instance's log and index behind this part's methods.
 
 /** What waits for destinations that are not this instance's. */
-function otherBacklogs({ settings, exporter }: Engine): Backlog[] {
+function otherBacklogs({ settings, exporter }: Pick<Engine, "settings" | "exporter">): Backlog[] {
   const directory = outboxDirectory(settings.general.stateRoot);
   const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
   const queues = new Groups<Segment[]>(() => []);
@@ -13123,25 +13098,41 @@ function addStored(record: TelemetryRecord, exporter: Exporter, { settings, trac
   if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
 }
 
+/** The log still has what a replay adds, so such a batch is not kept if it is refused. */
+class ReplayOutbox extends Outbox {
+  override setAside(batch: Batch, isFinal: boolean): boolean {
+    if (batch.segment?.joined || batch.lines.indexOf(this.resource) !== 0) return super.setAside(batch, isFinal);
+    this.finish(batch);
+    return false;
+  }
+}
+
 /** One run of the command `send`. */
 class Sending {
   /** How many records of each service were replayed. */
   readonly services = new Map<string, number>();
+  /** The exporter for the command's own service, which also sends the backlog. */
+  readonly exporter: Exporter;
   readonly #engine: Engine;
   /** Each build of each service has its own, since those go into the resource. */
-  readonly #exporters: Map<string, Exporter>;
+  readonly #exporters = new Map<string, Exporter>();
   readonly #onProgress: (sent: number) => void;
   #broken = 0;
 
   constructor(engine: Engine, onProgress: (sent: number) => void) {
+    const { destinations, general } = engine.settings;
+    // The command also sends what this service left for the URL under a headers function, as any unnamed one of 0.2.0 did.
+    for (const destination of Object.values(destinations)) {
+      if (typeof destination !== "string") destination.identities.push([destination.url.href, general.serviceName]);
+    }
     this.#engine = engine;
-    this.#exporters = new Map([[engine.settings.general.serviceName, engine.exporter]]);
     this.#onProgress = onProgress;
+    this.exporter = this.#exporterFor(general.serviceName);
   }
 
   /** Sends what waits or was refused. False, here and below, if the endpoint did not take it all. */
   sendBacklog(): Promise<boolean> {
-    for (const channel of this.#engine.exporter.channels) channel.offerAll();
+    for (const { outbox } of this.exporter.channels) outbox.offerRefused(false);
     return this.#drain();
   }
 
@@ -13158,7 +13149,7 @@ class Sending {
   finish(): Record<"sent" | "dropped" | "waiting" | "refused", number> {
     for (const exporter of this.#exporters.values()) exporter.close();
     // What waits is on disk, where every exporter sees all of it.
-    const onDisk = Object.values(this.#engine.exporter.status());
+    const onDisk = Object.values(this.exporter.status());
     return {
       sent: this.#total("sent"),
       dropped: this.#total("dropped") + this.#broken,
@@ -13167,12 +13158,26 @@ class Sending {
     };
   }
 
+  #exporterFor(service: string, build?: JsonObject): Exporter {
+    const engine = this.#engine;
+    const attributes = { ...build, "service.name": service };
+    const key = JSON.stringify(attributes);
+    const exporter =
+      this.#exporters.get(key) ??
+      new Exporter(
+        engine,
+        engine.exit,
+        once(() => otlpResource(engine, attributes)),
+        ReplayOutbox,
+      );
+    this.#exporters.set(key, exporter);
+    return exporter;
+  }
+
   #add(record: TelemetryRecord): void {
     const engine = this.#engine;
     const service = record.service ?? engine.settings.general.serviceName;
-    const key = record.resource ? JSON.stringify([service, record.resource]) : service;
-    const exporter = this.#exporters.get(key) ?? new Exporter(engine, engine.exit, service, record.resource);
-    this.#exporters.set(key, exporter);
+    const exporter = this.#exporterFor(service, record.resource);
     this.services.set(service, (this.services.get(service) ?? 0) + 1);
     try {
       addStored(record, exporter, engine);
@@ -13184,12 +13189,10 @@ class Sending {
 
   async #drain(): Promise<boolean> {
     const exporters = [...this.#exporters.values()];
-    const outboxes = exporters.flatMap(({ channels }) => channels.map(({ outbox }) => outbox));
-    for (const outbox of outboxes) outbox.beginReplay();
     for (const exporter of exporters) await exporter.drain(Infinity, MAX_FLUSH_MS);
     this.#onProgress(this.#total("sent"));
     // What a running process holds is its own to send.
-    return outboxes.every(({ isDrained }) => isDrained);
+    return exporters.every(({ channels }) => channels.every(({ outbox }) => outbox.isDrained));
   }
 
   #total(key: "sent" | "dropped"): number {
@@ -14950,8 +14953,8 @@ function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, 
   );
 }
 
-function warnOfOtherBacklogs(engine: Engine, hasReplayed = false): Backlog[] {
-  const others = otherBacklogs(engine);
+function warnOfOtherBacklogs({ settings }: Engine, exporter: Exporter, hasReplayed = false): Backlog[] {
+  const others = otherBacklogs({ settings, exporter });
   for (const other of others) warn(`not sent, since it is for another destination: ${describeBacklog(other)}`);
   // Following the advice twice would send the records twice.
   if (others.length > 0 && !hasReplayed) warn(BACKLOG_ADVICE);
@@ -14969,7 +14972,7 @@ function warnOfReplay(services: Map<string, number>, filter: Filter, isComplete:
 async function sendCommand({ flags, filter, engine, store, show }: Invocation): Promise<number> {
   const { destinations } = engine.settings;
   if (engine.exporter.channels.length === 0) {
-    warnOfOtherBacklogs(engine);
+    warnOfOtherBacklogs(engine, engine.exporter);
     throw new Error(`nothing can be sent: ${String(destinations.traces)}`);
   }
   const isReplay = Boolean(flags.file || filter.since);
@@ -14984,7 +14987,7 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
   const result = {
     ...totals,
     services: Object.fromEntries(sending.services),
-    otherDestinations: warnOfOtherBacklogs(engine, isReplay),
+    otherDestinations: warnOfOtherBacklogs(engine, sending.exporter, isReplay),
   };
   show(result, () => `${sent} sent, ${dropped} dropped, ${waiting} waiting${refused ? `, ${refused} refused` : ""}`);
   return isComplete && dropped + refused === 0 ? 0 : 1;
