@@ -2139,7 +2139,7 @@ describe("the log", () => {
     t.record(EVENT);
     t.maintain();
     t.exportBundle();
-    assert.equal(filesUnder(root).length, 4);
+    assert.equal(filesUnder(root).length, 5);
     for (const entry of ["", ...fs.readdirSync(root, { recursive: true })]) {
       const stat = fs.statSync(join(root, entry));
       assert.equal(stat.mode & 0o777, stat.isFile() ? 0o600 : 0o700, entry);

@@ -10988,7 +10988,7 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
 
 /** This note has the sizes of the newest log files at the last complete pass. It can be read without loading SQLite. */
 function indexedSizesPath({ settings }: Core): string {
-  return path.join(settings.general.stateRoot, "notes", "telemetry", "indexed.json");
+  return path.join(settings.general.stateRoot, "observability", "indexed.json");
 }
 
 class Indexer {
