@@ -2998,6 +2998,8 @@ class Retention {
 interface Libraries {
   /** Adds to a finished span or an agent event before it is emitted, so that each call counts once, with its price. */
   revise(record: TelemetryRecord, span?: LiveSpan): void;
+  /** The span that is sent for an agent event, if one is. */
+  agentSpan(event: TelemetryRecord): TelemetryRecord | undefined;
   /** The session that a library has named for the calling code. */
   findSession(): string | null;
 }
@@ -3097,10 +3099,7 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
 }
 
 function hasFailed(record: TelemetryRecord): boolean {
-  // Langfuse says by a level of its own that a span has failed.
-  if (record.type === "span") {
-    return record.outcome === "error" || record.metadata?.["langfuse.observation.level"] === "ERROR";
-  }
+  if (record.type === "span") return record.outcome === "error";
   if (record.type === "log") return record.name === "error" || record.name === "fatal";
   if (record.type === "metric") return false;
   const { ok, "error.type": errorType } = record.metadata ?? {};
@@ -3309,9 +3308,6 @@ const READ_BLOCK_BYTES = 65_536;
 /** Stands in for a line that is too long to hold, so that it is counted like any broken line. */
 const OVERLONG = Buffer.from("overlong\n");
 
-/** Told of each piece that is read. Only the command line listens, for its line of progress. */
-const reading: { onBytes: (count: number) => void } = { onBytes: noop };
-
 interface Bytes {
   size: number;
   /** The result holds until the next call. */
@@ -3363,7 +3359,6 @@ function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ d
   while (start < bytes.size) {
     let data = bytes.read(start, step);
     if (!data.includes(NEWLINE)) data = bytes.read(start, MAX_READ_LINE + 1);
-    reading.onBytes(data.length);
     const length = data.lastIndexOf(NEWLINE) + 1;
     if (length === 0 && data.length <= MAX_READ_LINE) {
       if (data.length > 0) yield { data, end: start };
@@ -5068,28 +5063,28 @@ const USAGE_COST = "gen_ai.usage.cost";
 
 type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
-/** `key` is the field's name in the metadata, and `column` that in the index, where these are others. */
-type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string; column?: string };
+/** `key` is the field's name in the metadata, where that is another. */
+type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string };
 
 const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
   usage: {
-    model: { type: "string", required: true, key: MODEL, column: "model_id" },
+    model: { type: "string", required: true, key: MODEL },
     provider: { type: "string", key: "gen_ai.provider.name" },
-    inputTokens: { type: "number", required: true, key: INPUT_TOKENS, column: "tokens_input" },
-    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS, column: "tokens_output" },
-    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS, column: "tokens_cached_input" },
-    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS, column: "tokens_cached_write" },
+    inputTokens: { type: "number", required: true, key: INPUT_TOKENS },
+    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS },
+    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS },
+    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS },
     cost: { type: "number" },
     turnCount: { type: "number" },
     stepCount: { type: "number" },
   },
   tool_call: {
-    tool: { type: "string", required: true, key: TOOL, column: "tool_name" },
+    tool: { type: "string", required: true, key: TOOL },
     ok: { type: "boolean", required: true },
-    error: { type: "string", column: "error_message" },
+    error: { type: "string" },
   },
   context: {
-    model: { type: "string", key: MODEL, column: "model_id" },
+    model: { type: "string", key: MODEL },
     totalTokens: { type: "number", required: true },
     contextWindow: { type: "number", required: true },
   },
@@ -5137,12 +5132,6 @@ function agentEvent(
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
-/** Marks a record whose call another has reported. */
-const REPEATS_KEY = "telemetry.repeats_inner_call";
-
-/** On such a record, the call as it is known by then. */
-const WHOLE_CALL_KEY = "telemetry.whole_call";
-
 const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
 
 function amountOf(record: TelemetryRecord, key: string): number {
@@ -5186,26 +5175,14 @@ function costAttributes(cost: Json | undefined): JsonObject {
   return cost == null ? {} : { [USAGE_COST]: cost, "mlflow.llm.cost": JSON.stringify({ total_cost: cost }) };
 }
 
-function agentSpanAttributes(stored: JsonObject | null, operation: string): JsonObject {
-  const attributes: JsonObject = { ...costAttributes(stored?.[COST]), ...stored, "gen_ai.operation.name": operation };
-  // The first two become the span's status. The tokens of a repeated call have been sent already.
-  const unsent = ["ok", "error", WHOLE_CALL_KEY, ...(stored?.[REPEATS_KEY] ? TOKEN_KEYS : [])];
-  for (const key of unsent) Reflect.deleteProperty(attributes, key);
-  return attributes;
-}
-
-function isSentAsSpan({ category, name, metadata }: TelemetryRecord): boolean {
-  // If a library's span has reported the call, only a cost that it lacked is worth another.
-  if (metadata?.[REPEATS_KEY] && metadata[USAGE_COST] === undefined) return false;
-  return category === "agent" && (name === "usage" || name === "tool_call");
-}
-
 /** A model or tool call as a gen_ai span, for back ends that take traces alone. It is not logged. */
 function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   const isChat = event.name === "usage";
-  if (!isSentAsSpan(event)) return undefined;
+  if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
   const operation = isChat ? "chat" : "execute_tool";
-  const { error, [isChat ? MODEL : TOOL]: subject } = event.metadata ?? {};
+  // These two become the span's status.
+  const { ok, error, ...attributes } = event.metadata ?? {};
+  const subject = attributes[isChat ? MODEL : TOOL];
   const endMs = Date.parse(event.ts);
   const durationMs = clamp(event.durationMs ?? 0, 0, endMs);
   const startMicros = Math.round((endMs - durationMs) * 1000);
@@ -5224,7 +5201,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
     startTimeUnixNano: `${BigInt(startMicros) * BigInt(1000) + BigInt(placeInMs(event))}`,
     flags: SAMPLED,
     durationMs,
-    metadata: agentSpanAttributes(event.metadata, operation),
+    metadata: { ...costAttributes(attributes[COST]), ...attributes, "gen_ai.operation.name": operation },
   };
 }
 
@@ -7387,7 +7364,7 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
-  libraries: Libraries = { revise: (record) => this.#priceEvent(record), findSession: () => null };
+  libraries: Libraries = { revise: (record) => this.#priceEvent(record), agentSpan, findSession: () => null };
   readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
   #options: TelemetryOptions;
@@ -7461,7 +7438,8 @@ class Engine implements Core {
     }
     if (record.category === "agent") this.libraries.revise(record);
     this.output.add(record, epochMs, context);
-    const span = record.category === "agent" && this.exporter.outbox("traces") ? agentSpan(record) : undefined;
+    const span =
+      record.category === "agent" && this.exporter.outbox("traces") ? this.libraries.agentSpan(record) : undefined;
     if (span) this.tracer.follow(span.traceId ?? "", context, () => this.exporter.add(span));
     this.output.writeSoon();
   }
@@ -9059,6 +9037,14 @@ function readProviderCounts(text: unknown): Dictionary {
   return { [INPUT_TOKENS]: input, [CACHE_READ_TOKENS]: read, [CACHE_WRITE_TOKENS]: written, [HAS_CACHE_KEY]: true };
 }
 
+/** Langfuse says by a level of its own that a span has failed. This gives such a span its outcome and its message. */
+function applyLangfuseLevel(record: TelemetryRecord): void {
+  if (record.type !== "span" || record.metadata?.["langfuse.observation.level"] !== "ERROR") return;
+  const message = record.metadata["langfuse.observation.status_message"];
+  record.outcome = "error";
+  if (typeof message === "string") record.message ??= message;
+}
+
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
   if (record.type !== "span") {
@@ -9092,6 +9078,22 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
 // One call may be reported by the spans of two libraries, and by `agent.usage`. Each report is written at once. The first
 // counts, and a later one is marked. If that knows what the first did not, it also gets the call as it is now known,
 // to take the first one's place.
+
+/** Marks a record whose call another has reported. */
+const REPEATS_KEY = "telemetry.repeats_inner_call";
+/** On such a record, the call as it is known by then. */
+const WHOLE_CALL_KEY = "telemetry.whole_call";
+
+function withoutKeys(attributes: JsonObject | null, isLeftOut: (key: string) => boolean): JsonObject {
+  return Object.fromEntries(Object.entries(attributes ?? {}).filter(([key]) => !isLeftOut(key)));
+}
+
+/** If a library's span has sent the call and its tokens already, only a cost that it lacked is worth another span. */
+function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
+  if (!event.metadata?.[REPEATS_KEY]) return agentSpan(event);
+  const metadata = withoutKeys(event.metadata, (key) => key === WHOLE_CALL_KEY || TOKEN_KEYS.includes(key));
+  return USAGE_COST in metadata ? agentSpan({ ...event, metadata }) : undefined;
+}
 
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
 const MAX_LAYERS = 16;
@@ -9255,6 +9257,7 @@ class CallBook {
   }
 
   revise(record: TelemetryRecord, span?: LiveSpan): void {
+    applyLangfuseLevel(record);
     const layers = span?.note<Layer[]>();
     layers?.[0]?.noteEnd(record);
     if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
@@ -9286,11 +9289,7 @@ class CallBook {
     call.takeReport(record, event, isAlone);
     if (!hasTokens(before)) call.estimate(this.#engine.price(call.event));
     // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
-    if (call.reporters[0] === "event") {
-      record.metadata = Object.fromEntries(
-        Object.entries(record.metadata ?? {}).filter(([key]) => !IS_USAGE_KEY.test(key)),
-      );
-    }
+    if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
     addAttributes(record, { [REPEATS_KEY]: true, ...(cost === undefined && costAttributes(call.cost)) });
     if (call.event === before) return call;
     const { id, sessionId, runId, durationMs, metadata } = call.event;
@@ -9541,6 +9540,7 @@ class OtelBridge {
     const calls = new CallBook(engine);
     engine.attach({
       revise: (record, span) => calls.revise(record, span),
+      agentSpan: agentSpanOnce,
       findSession: () => this.#sessionIn(this.#contexts.getStore()?.context),
     });
   }
@@ -10025,6 +10025,9 @@ const DISORDER_LINES = 512;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 
+/** Told of each piece that is read. Only the command line listens, for its line of progress. */
+const reading: { onBytes: (count: number) => void } = { onBytes: noop };
+
 function filesIn(directory: string): string[] {
   return listDirectory(directory).map((name) => path.join(directory, name));
 }
@@ -10059,7 +10062,6 @@ function* blocksBackward(bytes: Bytes, step: number): Generator<{ data: Buffer }
   while (end > 0) {
     let data = before(end, step);
     if (!data.subarray(0, -1).includes(NEWLINE)) data = before(end, MAX_READ_LINE + 2);
-    reading.onBytes(data.length);
     // It is the start of the file, or the file has been cut meanwhile.
     if (data.length === end || data.length === 0) {
       yield { data };
@@ -10111,6 +10113,8 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
   mendOptionalKeys(stored);
+  // Releases before 0.5.0 stored such a span as "ok".
+  applyLangfuseLevel(stored as TelemetryRecord);
   return stored as TelemetryRecord;
 }
 
@@ -10267,10 +10271,21 @@ const AGENT_TABLES: Record<string, string> = {
   compaction: "trace_compactions",
 };
 
+/** The columns that are not called as their field is, in snake_case. */
+const COLUMN_BY_FIELD: Record<string, string> = {
+  model: "model_id",
+  inputTokens: "tokens_input",
+  outputTokens: "tokens_output",
+  cachedInputTokens: "tokens_cached_input",
+  cacheWriteTokens: "tokens_cached_write",
+  tool: "tool_name",
+  error: "error_message",
+};
+
 /** For an agent event, each field's column and its key in the metadata. */
 const agentColumns = /* @__PURE__ */ cached((name) => {
   const fields = Object.entries(AGENT_FIELDS[name as AgentEventName] ?? {});
-  return fields.map(([field, { key = field, column = snakeCase(field) }]) => ({ column, key }));
+  return fields.map(([field, { key = field }]) => ({ column: COLUMN_BY_FIELD[field] ?? snakeCase(field), key }));
 });
 
 type Row = Record<string, SqlValue>;
@@ -11046,6 +11061,7 @@ class Indexer {
       const isWorthIt = room > 0 && !isCappedAfter(db, iso(stat.mtimeMs + 50), this.#engine.retention);
       const wanted = isWorthIt ? yield* lastLines(bytes, at, room) : { start: Infinity, count: 0 };
       for (const { data, end } of blocksForward(bytes, at, stepBytes)) {
+        reading.onBytes(data.length);
         // A last line without its newline lies after `end`.
         const lines = linesWorthIndexing(data, Math.max(end, at + data.length) > wanted.start);
         at = end;
@@ -11800,6 +11816,7 @@ class Reader {
     try {
       const blocks = backward ? blocksBackward(bytes, READ_BLOCK_BYTES) : blocksForward(bytes, 0, READ_BLOCK_BYTES);
       for (const { data } of blocks) {
+        reading.onBytes(data.length);
         const records = this.#parse(data, criteria);
         yield backward ? records.reverse() : records;
       }
@@ -12025,6 +12042,7 @@ function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | un
 /** Tells `write` of each line that is to change, and where it begins. */
 function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position: number) => void): void {
   for (const { data, end } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
+    reading.onBytes(data.length);
     if (data === OVERLONG) continue;
     const isWhole = data.at(-1) === NEWLINE;
     const start = isWhole ? end - data.length : end;
@@ -12382,7 +12400,7 @@ class TopTraces {
 
   rows(): TraceBrief[] {
     return this.#best.map(({ record, head: { name = titleOf(record), durationMs = record.durationMs } }) => {
-      const { "langfuse.observation.status_message": told, error = told, [EXIT_CODE]: code } = record.metadata ?? {};
+      const { error, [EXIT_CODE]: code } = record.metadata ?? {};
       const { traceId = "", ts, message = code === undefined ? error : `exit code ${code}` } = record;
       return { traceId, ts, name, durationMs, message: typeof message === "string" ? message : "" };
     });
@@ -13092,7 +13110,7 @@ function* prepareReplay(
 function addStored(record: TelemetryRecord, exporter: Exporter, { settings, tracer }: Engine): void {
   if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
   const usable = isContext(record) ? record : { ...record, traceId: undefined };
-  const span = agentSpan(usable);
+  const span = agentSpanOnce(usable);
   if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
   else exporter.add(usable);
   if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
