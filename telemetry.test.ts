@@ -6807,6 +6807,56 @@ describe("a copy", PARALLEL, () => {
     assert.equal(onDisk(root).length, 4);
   });
 
+  it("with fewer parts refuses every command, names none in its header, and is silent when imported", async () => {
+    for (const [cut, ending] of [
+      ["recorder", ".mjs"],
+      ["bridges", ".mts"],
+      ["reader", ".mjs"],
+    ]) {
+      const file = newPath(ending);
+      await copy(file, "--up-to", cut);
+      const { code, stdout, stderr } = await start([file, "run", "--", "node", "-p", "1"]);
+      assert.deepEqual({ code, stdout }, { code: 2, stdout: "" });
+      assert.match(stderr, /^telemetry: this copy has no commands; .*without --up-to/);
+      assert.doesNotMatch(read(file).split("SPDX")[0], /node telemetry\.ts/);
+      assert.deepEqual(pick(await script("", { from: file }), "code", "stderr"), { code: 0, stderr: "" });
+    }
+  });
+
+  it("in JavaScript has the source's code and comments, with the gaps closed but for those in strings", async () => {
+    const file = newPath(".mjs");
+    assert.equal((await copy(file)).stderr, "");
+    const code = (text) => text.replace(/^\/\*\*.*?\*\/|\s/gms, "").replace(/^.*?(?=\/\/Forprojects)/, "");
+    assert.ok(code(read(file)) === code(read(STRIPPED)));
+    assert.match(
+      read(file),
+      /^\/\/ telemetry\.ts .* SHA-256.*SPDX-License-Identifier: MIT.*\*\/\nfunction attempt\(step\) \{\n/s,
+    );
+    assert.doesNotMatch(read(file), / $|\n{3}/m);
+    const { root } = await script('t.span("a", () => t.agent.usage({ model: "m", inputTokens: 1, outputTokens: 2 }))');
+    for (const command of ["--help", "summary", "trace", "query"]) {
+      const [ours, theirs] = await Promise.all([file, SOURCE].map((from) => start([from, command], { root })));
+      assert.deepEqual(ours, theirs);
+    }
+  });
+
+  it("in JavaScript is protected, upgraded and cut like one in TypeScript", async () => {
+    const [whole, direct, indirect] = range(3).map(() => newPath(".mjs"));
+    await Promise.all([copy(whole), copy(direct, "--up-to", "bridges")]);
+    await start([whole, "copy", indirect, "--up-to", "bridges"]);
+    const written = read(direct);
+    assert.ok(read(indirect) === written);
+    put(direct, written.replace(/[\d.]{5,}/, "0.0.1"));
+    assert.match((await copy(direct)).stdout, /^Upgraded .* up to the bridges/);
+    fs.appendFileSync(direct, "// mine\n");
+    assert.match((await copy(direct)).stderr, /was edited; --force/);
+  });
+
+  it("is offered only under names that Node can load, but is still written for tsc as .cts", async () => {
+    assert.match((await copy(newPath(".js"))).stderr, /must end in \.ts, \.mts or \.mjs, not/);
+    assert.equal((await copy(newPath(".cts"))).code, 0);
+  });
+
   it("is upgraded with the same parts, whatever git did to its line ends", async () => {
     const file = join(newPath(), "lib", "telemetry.ts");
     await copy(file, "--up-to", "bridges");
@@ -6836,7 +6886,7 @@ describe("a copy", PARALLEL, () => {
     fs.appendFileSync(edited, "// mine\n");
     for (const [file, reason] of [
       [edited, /was edited; --force/],
-      [other, /is no stamped copy; --force/],
+      [other, /is no stamped copy; --force is needed this once, and any edits to that file will be lost/],
     ]) {
       const { code, stderr } = await copy(file);
       assert.match(stderr, reason);

@@ -2663,6 +2663,12 @@ function diskTime(directory: string): number {
   return time ?? 0;
 }
 
+function realScript(): string {
+  const given = process.argv[1] ?? "";
+  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
+  return attempt(() => fs.realpathSync.native(given)) ?? given;
+}
+
 /** A folder that is not there is empty. Any other failure is told to `failures`. */
 function listDirectory(directory: string, failures?: Failures): string[] {
   try {
@@ -10309,14 +10315,19 @@ interface Statement {
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
 
+/** Node warns that some of its functions are experimental, which is no news for the host's users. */
+function withoutWarnings<T>(step: () => T): T {
+  const undo = wrapMethod(process, "emitWarning", noop);
+  try {
+    return step();
+  } finally {
+    undo();
+  }
+}
+
 const loadSqlite = /* @__PURE__ */ once((): Sqlite | undefined => {
-  // Node 22 calls the module experimental as it loads. That is no news for the host's users.
-  const undo = wrapMethod(process, "emitWarning", ([warning], call) => {
-    return String(warning).includes("SQLite") ? undefined : call();
-  });
   // Some runtimes throw for a module that they lack.
-  const module = attempt(() => process.getBuiltinModule("node:sqlite" as string));
-  undo();
+  const module = attempt(() => withoutWarnings(() => process.getBuiltinModule("node:sqlite" as string)));
   return fieldOf(module, "DatabaseSync") as Sqlite | undefined;
 });
 
@@ -14746,6 +14757,14 @@ const HANDS_OFF = `// Do not edit this copy. To upgrade it, run \`copy\` of a ne
 /* node:coverage disable */
 `;
 
+/** Takes the place of the command line in a partial copy, where a step such as `run -- npm test` must not seem to pass. */
+const NO_COMMANDS = `
+const main = () => {
+  process.stderr.write("telemetry: this copy has no commands; a copy that is made without --up-to has them\\n");
+  process.exitCode = 2;
+};
+`;
+
 /** A file's text as it was written, whatever git or an editor has done to its line ends. */
 function readCopy(file: string): { text: string; version?: string; upTo?: string | undefined; isEdited?: boolean } {
   const text = fs.readFileSync(file, "utf8").replace(/^\ufeff|\r(?=\n)/g, "");
@@ -14755,46 +14774,73 @@ function readCopy(file: string): { text: string; version?: string; upTo?: string
   return { text: rest.replace(HANDS_OFF, ""), version, upTo, isEdited: digest(rest, 64) !== hash };
 }
 
-function realScript(): string {
-  const given = process.argv[1] ?? "";
-  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
-  return attempt(() => fs.realpathSync.native(given)) ?? given;
-}
-
-/** The running script, or in the package the file that it was compiled from. */
-function readOwnSource(): string {
+/** The running script, or in the package the file that it was compiled from. A JavaScript copy can make only its like. */
+function readOwnSource(forJavaScript: boolean): { text: string; hasTypes: boolean } {
   const script = realScript();
-  const file = /\.[cm]?ts$/.test(script) ? script : path.join(script, "..", "..", "telemetry.ts");
+  const hasTypes = !(forJavaScript && script.endsWith(".mjs"));
+  const file = !hasTypes || /\.[cm]?ts$/.test(script) ? script : path.join(script, "..", "..", "telemetry.ts");
   // A compiled copy may have no such file near it.
   const { text = "", isEdited } = attempt(() => readCopy(file)) ?? {};
   if (isEdited) throw new Error(`${file} was edited, so it is no source to copy from`);
-  if (text.includes(` * telemetry.ts ${VERSION}:`) && text.includes("\n// ── Exports\n")) return text;
+  if (text.includes(` * telemetry.ts ${VERSION}:`) && text.includes("\n// ── Exports\n")) return { text, hasTypes };
   throw new Error("there is no source to copy from: run this from telemetry.ts itself, or from the package");
 }
 
-function cutSource(source: string, upTo: string | undefined): string {
+function cutSource({ text, hasTypes }: ReturnType<typeof readOwnSource>, upTo: string | undefined): string {
   const cut = CUTS[upTo ?? ""];
-  if (!cut) return source;
-  // The export that needs the reader comes last.
-  const end = upTo === "reader" ? "\n// Marked pure" : "\n/**\n * The same as `telemetry.query`";
-  const exports = source.slice(source.indexOf("\n// ── Exports\n"), source.lastIndexOf(end));
-  const parts = source.slice(0, source.indexOf(`\n// ══ ${cut.banner}`));
-  return `${parts}${exports.replaceAll("assembleTools", cut.assemble)}\nexport type Telemetry = ${cut.type};\n`;
+  if (!cut) return text;
+  const parts = text.slice(0, text.indexOf(`\n// ══ ${cut.banner}`)).replace(/^ \* {3}node telemetry\.ts .*\n/gm, "");
+  let exports = text.slice(text.indexOf("\n// ── Exports\n"));
+  if (upTo !== "reader") exports = exports.replace(/\/\*\*\n \* The same as `telemetry\.query`[\s\S]*?\n\}\n\n/, "");
+  const type = hasTypes ? `\nexport type Telemetry = ${cut.type};\n` : "";
+  return parts + type + NO_COMMANDS + exports.replaceAll("assembleTools", cut.assemble);
+}
+
+/** A run of white space, with the top-level doc comment before it if there is one. */
+const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
+
+/**
+ * Node puts spaces in the place of each type, and moves nothing. So a gap that differs from the source held a type and
+ * can be closed, while one within a string is the same in both and stays.
+ */
+function toJavaScript(source: string): string {
+  const strip: unknown = Reflect.get(process.getBuiltinModule("node:module"), "stripTypeScriptTypes");
+  if (!isFunction(strip))
+    throw new Error(`a JavaScript copy needs Node 22.13 or later, and this is ${process.version}`);
+  return String(withoutWarnings(() => strip(source))).replace(GAP, (gap: string, comment = "", at = 0) => {
+    const removed = source.slice(at + comment.length, at + gap.length);
+    if (comment + removed === gap) return gap;
+    if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
+    // The comment on a type goes with the type.
+    if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
+    return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
+  });
+}
+
+function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
+  const source = readOwnSource(isJavaScript);
+  const code = cutSource(source, upTo);
+  return isJavaScript && source.hasTypes ? toJavaScript(code) : code;
 }
 
 /** Returns what it did, in a sentence. */
 function writeCopy(file: string, asked: string | undefined, force: boolean): string {
-  if (!/\.[cm]?ts$/.test(file)) throw new TypeError(`the copy's name must end in .ts, .mts or .cts, not "${file}"`);
+  const isJavaScript = file.endsWith(".mjs");
+  // A .cts file is not offered, since only tsc can load it.
+  if (!isJavaScript && !/\.[cm]?ts$/.test(file)) {
+    throw new TypeError(`the copy's name must end in .ts, .mts or .mjs, not "${file}"`);
+  }
   const old = fs.existsSync(file) ? readCopy(file) : undefined;
   const upTo = asked ?? old?.upTo;
   if (upTo !== undefined && !Object.hasOwn(CUTS, upTo)) {
     throw new TypeError(`--up-to must be one of ${Object.keys(CUTS).join(", ")}, not "${upTo}"`);
   }
   if (old && old.isEdited !== false && !force) {
-    throw new Error(`${file} ${old.isEdited ? "was edited" : "is no stamped copy"}; --force overwrites it`);
+    const why = old.isEdited ? "was edited; --force overwrites it" : "is no stamped copy; --force is needed this once";
+    throw new Error(`${file} ${why}, and any edits to that file will be lost`);
   }
   const parts = upTo ? `up to the ${upTo}` : "all parts";
-  const rest = HANDS_OFF + cutSource(readOwnSource(), upTo);
+  const rest = HANDS_OFF + makeCode(upTo, isJavaScript);
   fs.mkdirSync(path.dirname(file), { recursive: true });
   const stamped = `// telemetry.ts ${VERSION}, ${parts}. SHA-256 of the rest is ${digest(rest, 64)}\n${rest}`;
   replaceFile(old ? fs.realpathSync(file) : file, stamped, 0o666);
@@ -14821,7 +14867,7 @@ const HELP = `Usage: node telemetry.ts <command> [flags]
   maintain                                Apply retention and caps, and vacuum
   send [filter]                           Send what waits or was refused; with --since or --file, stored records too
   forget <filter or --all>                Delete records from the log and the index, for good
-  copy <file> [--up-to P] [--force]       Write or upgrade a copy of this file; P is recorder, bridges or reader
+  copy <file> [--up-to P] [--force]       Write or upgrade a .ts, .mts or .mjs copy; P is recorder, bridges or reader
 
 Filter: --text WORDS --since --until (ISO time, today, yesterday, 15m, 7d) --level --failed --interrupted --limit --type
         --source --category --name --service --session-id --run-id --trace-id --min-duration-ms --metadata key=value
@@ -15213,30 +15259,7 @@ async function execute(argv: string[]): Promise<unknown> {
   return code;
 }
 
-/**
- * True if the program is this file alone. A bundle that holds this file is also the running script, but there
- * the host's code comes after `endMarker`.
- */
-function isProgram(endMarker: string): boolean {
-  const script = realScript();
-  // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
-  const size = measureFile(script);
-  if (size < 50 * KIB || size > 2 * MIB) return false;
-  // A host may have put anything in the place of a stack.
-  const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
-  // Where the file system ignores case, the stack has the name as it was typed.
-  if (!percentDecoded(ownFrame).toLowerCase().includes(path.parse(script).name.toLowerCase())) return false;
-  const source = readText(script);
-  const end = source.lastIndexOf(endMarker);
-  // Compilers put only comments, lists of exports and the end of a wrapper after it.
-  const rest = source
-    .slice(end + endMarker.length, end + 2000)
-    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
-  return end >= 0 && /^["'`]\)[;\s})]*$/.test(rest);
-}
-
-async function main(endMarker: string): Promise<void> {
-  if (!isProgram(endMarker)) return;
+async function main(): Promise<void> {
   process.stdout.on("error", (error) => process.exit(hasCode(error, "EPIPE") ? 0 : 1));
   followReading();
   try {
@@ -15248,8 +15271,6 @@ async function main(endMarker: string): Promise<void> {
   // `serve` and `query --follow` go on reading.
   reading.onBytes = noop;
   showProgress("");
-  // Linters want the name below to be used. Any use outside a function would make webpack keep all the commands.
-  void commandLine;
 }
 
 // ── Tools
@@ -15355,5 +15376,34 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
   return telemetry.query(filter);
 }
 
+/**
+ * True if the program is this file alone. A bundle that holds this file is also the running script, but there
+ * the host's code comes after `endMarker`.
+ */
+function isProgram(endMarker: string): boolean {
+  const script = realScript();
+  // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
+  const size = measureFile(script);
+  if (size < 50 * KIB || size > 2 * MIB) return false;
+  // A host may have put anything in the place of a stack.
+  const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
+  // Where the file system ignores case, the stack has the name as it was typed.
+  if (!percentDecoded(ownFrame).toLowerCase().includes(path.parse(script).name.toLowerCase())) return false;
+  const source = readText(script);
+  const end = source.lastIndexOf(endMarker);
+  // Compilers put only comments, lists of exports and the end of a wrapper after it.
+  const rest = source
+    .slice(end + endMarker.length, end + 2000)
+    .replace(/\/\/.*|\/\*[\s\S]*?\*\/|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
+  return end >= 0 && /^["'`]\)[;\s})]*$/.test(rest);
+}
+
+async function runAsProgram(run: () => unknown, endMarker: string): Promise<void> {
+  if (!isProgram(endMarker)) return;
+  await run();
+  // Linters want the name below to be used. Any use outside a function would make webpack keep all the commands.
+  void commandLine;
+}
+
 // Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.
-const commandLine: Promise<void> = /* @__PURE__ */ main("the end of telemetry.ts");
+const commandLine: Promise<void> = /* @__PURE__ */ runAsProgram(main, "the end of telemetry.ts");
