@@ -326,6 +326,29 @@ describe("the main job", PARALLEL, () => {
     assert.equal(onDisk(later).length, 1);
   });
 
+  it("obeys a .env file that is loaded after children and instruments were made", async () => {
+    const code = (text) => `const metadata = { pool: 1 };
+      const db = t.child({ source: "db", metadata }).child({ runId: "r" });
+      metadata.pool = 2;
+      const made = [db.counter("a"), t.upDownCounter("b"), t.gauge("c"), t.histogram("d"), t.tracer("lib")];
+      process.loadEnvFile(${JSON.stringify(put(newPath(), text))});
+      db.log.info("hi");
+      made[0].add(1), made[1].add(-1), made[2].set(1), made[4].startSpan("e").end();
+      console.log(made[3].time(() => "result"));`;
+    const [off, on] = await Promise.all(
+      ["TELEMETRY_DISABLED=1", "OTEL_SERVICE_NAME=shop"].map((text) => script(code(text))),
+    );
+    assert.deepEqual({ stdout: off.stdout, hasRoot: fs.existsSync(off.root) }, { stdout: "result\n", hasRoot: false });
+    const log = onDisk(on.root);
+    assert.deepEqual(names(log), ["info", "e", "a", "b", "c", "d"]);
+    assert.deepEqual(pick(log[0], "service", "source", "runId", "metadata"), {
+      service: "shop",
+      source: "db",
+      runId: "r",
+      metadata: { pool: 1 },
+    });
+  });
+
   it("has each record of a script that blocks on disk, also after a burst", async () => {
     const steps = `const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200);
       for (const step of ["a", "b", "c"]) {

@@ -7711,7 +7711,11 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
 }
 
 /** The scope of a child. It is copied now, so that later changes to the caller's object do not show. */
-function childScope({ failures, redactor }: Engine, outer: Scope, inner: Scope | undefined): Scope {
+function childScope(
+  { failures, redactor }: Pick<Core, "failures" | "redactor">,
+  outer: Scope,
+  inner: Scope | undefined,
+): Scope {
   const sanitiser = new Sanitiser(redactor);
   const narrow = (): ChildScope => {
     return { ...narrowScope(sanitiser, outer, inner ?? {}), metadata: sanitiser.finish(), sanitiser };
@@ -15311,8 +15315,12 @@ interface SharedDefault {
   serves(variables: string): boolean;
 }
 
+/** True once something has needed the default instance, which has then read the environment. */
+let hasDefault = false;
+
 /** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
 const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
+  hasDefault = true;
   // A copy with fewer parts has other methods, and so a default of its own.
   const key = Symbol.for(`telemetry.ts ${VERSION} default ${Object.keys(telemetry).join()}`);
   const own = Object.entries(process.env).filter(([name]) => /^(TELEMETRY|OTEL|NEON_PILOT)_/.test(name));
@@ -15342,14 +15350,48 @@ function noInstance(): never {
   throw new Error("this is only the shape of an instance");
 }
 
+/** The methods that make an instrument or a tracer, each with the names of the methods that its result has. */
+const MAKERS = {
+  counter: "add",
+  upDownCounter: "add",
+  gauge: "set observe",
+  histogram: "record time",
+  tracer: "startSpan startActiveSpan",
+};
+
 /**
- * The default instance. It reads the environment on first use.
+ * Stands for the default instance or a child of it. Modules make children and instruments as they load, often before
+ * the program has loaded its .env file. So those stand in too, and read the environment only when they are used.
+ */
+function standIn(target: () => Telemetry): Telemetry {
+  const api = forwardTo(target, assembleTools(noInstance, {}));
+  for (const [maker, methods] of Object.entries(MAKERS)) {
+    const make = fieldOf(api, maker);
+    const shape = mapValues(words(methods), () => noop);
+    if (!isFunction(make)) continue;
+    Reflect.set(api, maker, (...args: unknown[]) =>
+      hasDefault
+        ? make(...args)
+        : forwardTo(
+            once(() => make(...args) as object),
+            shape,
+          ),
+    );
+  }
+  api.child = (scope) => {
+    if (hasDefault) return target().child(scope);
+    const failures = new Failures(undefined);
+    const copy = childScope({ failures, redactor: new Redactor({}, process.env, failures) }, {}, scope);
+    return standIn(once(() => target().child(copy)));
+  };
+  return api;
+}
+
+/**
+ * The default instance. It reads the environment when it first needs a setting.
  * @example telemetry.log.info("started");
  */
-export const telemetry: Telemetry = /* @__PURE__ */ forwardTo(
-  () => sharedDefault().api,
-  /* @__PURE__ */ assembleTools(noInstance, {}),
-);
+export const telemetry: Telemetry = /* @__PURE__ */ standIn(() => sharedDefault().api);
 
 /**
  * The same as `telemetry.record`.
