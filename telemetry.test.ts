@@ -1054,7 +1054,7 @@ describe("redaction", () => {
         },
         { message: "busy" },
       ],
-      [{ type: "next_years_call", call_id: "call_8Hq2", novel: D }, { call_id: "call_8Hq2" }],
+      [{ type: "next_years_call", call_id: "call_8Hq2", arguments: D }, { call_id: "call_8Hq2" }],
       [{ type: "message_delta", delta: { stop_reason: "end_turn", stop_sequence: D } }, { stop_reason: "end_turn" }],
       [{ type: "tool_use", name: "search", input: data }, { name: "search" }],
       [
@@ -1066,7 +1066,7 @@ describe("redaction", () => {
         { finishReason: "STOP" },
       ],
       [{ candidates: [{ content: { parts: [] }, groundingMetadata: { webSearchQueries: [D] } }] }],
-      [{ model: "gpt-4o", prompt: D, novel: D, "http.route": "/chat" }, { "http.route": "/chat" }],
+      [{ model: "gpt-4o", prompt: D, suffix: D, "http.route": "/chat" }, { "http.route": "/chat" }],
       [{ model: "Civic", instructions: D, owner: "kim" }, { owner: "kim" }],
       [{ model: "User", input: { name: D }, action: "create" }, { action: "create" }],
       [{ functionResponse: { name: "f", response: data } }, { name: "f" }],
@@ -1081,6 +1081,298 @@ describe("redaction", () => {
       [{ "langfuse.observation.status_message": "timeout" }, { "langfuse.observation.status_message": "timeout" }],
     ];
     for (const [value, kept] of cases) assertOnlyContentGoes(t, value, kept);
+  });
+
+  it("knows the requests, answers and stream parts of agent libraries, and formats that have no mark", (test) => {
+    const { t } = instance(test);
+    const D = "diary";
+    const samples = [
+      // Claude Agent SDK
+      { type: "result", subtype: "success", result: D, total_cost_usd: 0.1 },
+      {
+        type: "result",
+        subtype: "success",
+        stop_reason: "end_turn",
+        structured_output: { a: D },
+        permission_denials: [{ tool_name: "Bash", tool_input: { command: D } }],
+        session_id: "s",
+      },
+      {
+        type: "user",
+        message: { role: "user", content: D },
+        parent_tool_use_id: null,
+        tool_use_result: { stdout: D },
+        inline_pastes: [D],
+      },
+      {
+        type: "assistant",
+        message: { role: "assistant", content: [{ type: "text", text: D }] },
+        parent_tool_use_id: "t",
+        task_description: D,
+        session_id: "s",
+      },
+      {
+        type: "stream_event",
+        event: { type: "content_block_delta", delta: { type: "text_delta", text: D } },
+        session_id: "s",
+      },
+      { type: "system", subtype: "task_progress", task_id: "t", description: D, summary: D, session_id: "s" },
+      { type: "tool_use_summary", summary: D, session_id: "s" },
+      { type: "prompt_suggestion", suggestion: D, session_id: "s" },
+      {
+        type: "control_request",
+        request: { subtype: "can_use_tool", tool_name: "Bash", input: { command: D }, tool_use_id: "t" },
+      },
+      { hook_event_name: "PostCompact", session_id: "s", trigger: "auto", compact_summary: D },
+      // Ollama
+      { model: "llama3", prompt: D, suffix: D, system: D, template: D, images: [D], keep_alive: "5m" },
+      {
+        model: "llama3",
+        created_at: "2026-01-05T10:00:00Z",
+        response: D,
+        thinking: D,
+        done: true,
+        done_reason: "stop",
+      },
+      { model: "llama3", messages: [{ role: "user", content: D }], tools: [{ function: { description: D } }] },
+      {
+        model: "llama3",
+        message: {
+          role: "assistant",
+          content: D,
+          thinking: D,
+          tool_calls: [{ function: { name: "f", arguments: { a: D } } }],
+        },
+        done: false,
+      },
+      { model: "all-minilm", input: [D], keep_alive: "5m" },
+      // Codex
+      { type: "event_msg", payload: { type: "user_message", message: D, images: [D] } },
+      { type: "event_msg", payload: { type: "agent_reasoning", text: D } },
+      { type: "event_msg", payload: { type: "task_complete", turn_id: "1", last_agent_message: D } },
+      {
+        type: "event_msg",
+        payload: { type: "exec_command_end", call_id: "call_1", command: [D], stdout: D, exit_code: 0 },
+      },
+      { type: "session_meta", payload: { id: "s", cli_version: "0.9.0", base_instructions: { text: D } } },
+      { type: "turn_context", payload: { model: "gpt-5", effort: "low", user_instructions: D } },
+      { type: "compacted", payload: { message: D } },
+      {
+        type: "item.completed",
+        item: { id: "i", type: "command_execution", command: D, aggregated_output: D, status: "completed" },
+      },
+      {
+        items: [
+          { type: "agent_message", text: D },
+          { type: "web_search", query: D },
+          { type: "todo_list", items: [{ text: D }] },
+        ],
+        finalResponse: D,
+      },
+      // Bedrock agents
+      { agentId: "a", agentAliasId: "b", inputText: D, sessionState: { promptSessionAttributes: { a: D } } },
+      { foundationModel: "m", sessionId: "s", instruction: D, inputText: D },
+      { agentId: "a", agentAliasId: "b", trace: { orchestrationTrace: { rationale: { traceId: "t", text: D } } } },
+      {
+        returnControl: {
+          invocationId: "i",
+          invocationInputs: [{ functionInvocationInput: { parameters: [{ value: D }] } }],
+        },
+      },
+      // Bedrock knowledge bases
+      { knowledgeBaseId: "k", retrievalQuery: { text: D } },
+      { retrievalResults: [{ content: { text: D }, metadata: { title: D }, score: 0.5 }] },
+      { input: { text: D }, retrieveAndGenerateConfiguration: { type: "KNOWLEDGE_BASE" } },
+      {
+        sessionId: "s",
+        output: { text: D },
+        citations: [{ generatedResponsePart: { textResponsePart: { text: D } } }],
+      },
+      // LangChain
+      { pageContent: D, metadata: { source: "a.md" } },
+      { generations: [[{ text: D }]], llmOutput: { tokenUsage: { totalTokens: 9 } } },
+      {
+        lc: 1,
+        type: "constructor",
+        kwargs: {
+          content: D,
+          tool_calls: [{ args: { a: D } }],
+          tool_call_chunks: [{ type: "tool_call_chunk", args: D }],
+        },
+      },
+      {
+        steps: [
+          { tool: "search", toolInput: D, log: D },
+          { returnValues: { output: D }, log: D },
+        ],
+      },
+      { event: "on_chain_stream", name: "qa", run_id: "r", data: { chunk: D } },
+      // OpenAI
+      {
+        model: "gpt-4o",
+        messages: [{ content: D }],
+        functions: [{ description: D }],
+        prediction: { content: D },
+        stop: [D],
+      },
+      { model: "gpt-5", instructions: D, input: D, tools: [{ description: D }], text: { format: { description: D } } },
+      {
+        role: "assistant",
+        name: D,
+        content: null,
+        refusal: D,
+        audio: { transcript: D },
+        annotations: [{ url_citation: { title: D } }],
+      },
+      { index: 0, function: { arguments: D } },
+      { type: "response.completed", response: { object: "response", status: "completed", instructions: D } },
+      { type: "session.update", event_id: "e", session: { instructions: D } },
+      { language: "english", text: D, segments: [{ text: D }], words: [{ word: D }] },
+      // Anthropic
+      { type: "document", title: D, context: D, source: { type: "text", media_type: "text/plain", data: D } },
+      { type: "text", text: D, citations: [{ cited_text: D }] },
+      // Gemini
+      { model: "gemini-2.5-pro", contents: D, config: { tools: [{ functionDeclarations: [{ description: D }] }] } },
+      // Bedrock
+      { document: { format: "txt", name: D, source: { text: D } } },
+      { modelId: "m", contentType: "application/json", body: D },
+      // AI SDK
+      { type: "source", sourceType: "url", id: "s", url: D, title: D },
+      { type: "file", file: { mediaType: "image/png", base64Data: D } },
+      // MCP
+      { method: "tools/call", params: { name: "search", arguments: { query: D } } },
+    ];
+    for (const sample of samples) assertOnlyContentGoes(t, sample);
+    assertOnlyContentGoes(t, samples[0], { subtype: "success" });
+    assertOnlyContentGoes(t, { type: "event_msg", payload: { type: "error", message: "busy" } }, { message: "busy" });
+  });
+
+  it("takes from an ordinary object only the keys that a format names, however much it looks like one", (test) => {
+    const { t, last } = instance(test);
+    // Each object comes with the keys that lose their text.
+    const objects = [
+      // Those that resemble a model's data
+      [{ type: "response", method: "GET", url: "/orders" }],
+      [{ type: "search_result", title: "Blue shoes" }],
+      [{ type: "inbound", call_id: "call_881", queue: "support" }],
+      [{ text: "disk check", usage: { pct: 91 }, mount: "/var" }, "text"],
+      [{ name: "git", arguments: "status", cwd: "/repo", branch: "main" }, "arguments"],
+      // More of that kind
+      [{ type: "text", name: "city", label: "Your city", value: "Lyon" }],
+      [{ type: "text", text: "Save", widget: "toolbar" }, "text"],
+      [{ type: "result", subtype: "lint", result: "clean", file: "a.ts" }],
+      [{ type: "object", title: "Order", required: ["sku"] }],
+      [{ type: "file", file: "src/a.ts", change: "renamed" }],
+      [{ type: "image", url: "/img/a.png", alt: "Front door" }],
+      [{ type: "document", source: "scanner", title: "Lease", folder: "inbox" }],
+      [{ type: "raw", device: "/dev/sdb", label: "scratch" }],
+      [{ type: "response.completed", route: "/cart", cache: "miss" }],
+      [{ type: "session.created", session: "s-19", region: "eu-west" }, "session"],
+      [{ type: "phone_call", call_id: "c_18", result: "left a voicemail" }],
+      [{ type: "output_file", path: "dist/app.js", entry: "main" }],
+      [{ type: "file_change", changes: ["a.ts"], watcher: "inotify" }],
+      [{ type: "user_message", message: "Where is my parcel", channel: "web" }, "message"],
+      [{ type: "event_msg", payload: { type: "error", message: "stream closed" } }],
+      [{ type: "compaction", table: "events", strategy: "leveled" }],
+      [{ model: "Civic", input: "key fob", owner: "kim" }, "input"],
+      [{ model: "user", input: { nick: "kim" }, action: "create" }, "input"],
+      [{ model: "Corolla", type: "sedan", color: "dark blue", system: "hybrid" }],
+      [{ modelId: "m-204", body: "hatchback", plant: "Derby" }, "body"],
+      [{ model: "Invoice", done: true, migration: "add_due_date" }],
+      [{ instructions: "Leave at the door", input: "web form", carrier: "DHL" }, "instructions", "input"],
+      [{ system: "linux", input: "a.csv", output: "a.parquet" }],
+      [{ role: "user", plan: "Team yearly", name: "kim" }],
+      [{ role: "admin", reasoning: "on call", grantedBy: "lee" }],
+      [{ parts: ["bolt", "washer"], warehouse: "Leeds" }],
+      [{ source: "logo.svg", format: "png", target: "public/logo.png" }],
+      [{ toolName: "eslint", output: "2 problems", cwd: "/repo" }, "output"],
+      [{ url: "/feed.xml", sourceId: "blog", poller: "hourly" }, "url"],
+      [{ name: "git", args: ["status"], shell: "bash" }],
+      [{ candidates: ["node-a", "node-b"], election: "leader" }],
+      // Web servers
+      [{ method: "POST", path: "/cart", status: 201, agent: "curl/8.5" }],
+      [{ event: "listening", host: "0.0.0.0", protocol: "h2" }],
+      [{ req: { method: "GET", url: "/health" }, res: { statusCode: 200 } }],
+      [{ upstream: "api-2", reason: "connect timeout", retry: "next" }],
+      [{ route: "/users/:id", handler: "showUser", params: { id: "7" } }],
+      [{ type: "redirect", from: "/old", to: "/new" }],
+      [{ cache: "stale", etag: "v41", vary: "accept-encoding" }],
+      [{ limiter: "sliding", bucket: "search", action: "delay" }],
+      [{ type: "upgrade", protocol: "websocket", origin: "https://shop.test" }],
+      [{ tls: "TLSv1.3", servername: "shop.test", alpn: "h2" }],
+      [{ request: { path: "/a" }, response: { statusText: "Not Found" } }],
+      [{ template: "checkout.html", locale: "fr-FR", layout: "narrow" }],
+      // Queues
+      [{ queue: "mail", job: "welcome", state: "waiting" }],
+      [{ topic: "orders", partition: 3, group: "billing" }],
+      [{ type: "message", channel: "jobs", message: "wake up" }],
+      [{ exchange: "events", routingKey: "order.paid", ack: "manual" }],
+      [{ name: "resize", data: { file: "a.jpg" }, backoff: "exponential" }],
+      [{ queue: "dead-letters", reason: "too many attempts", origin: "mail" }],
+      [{ event: "rebalance", assigned: ["orders-0"], member: "worker-2" }],
+      [{ cron: "0 3 * * *", task: "prune", zone: "Europe/Paris" }],
+      [{ type: "task_complete", task: "thumbnail", result: "stored" }],
+      [{ stream: "clicks", consumer: "rollup", cursor: "1700-0" }],
+      [{ worker: "w-4", signal: "SIGTERM", phase: "draining" }],
+      [{ workflow: "refund", step: "notify", input: "order 12" }],
+      // Databases
+      [{ query: "select * from orders where id = $1", rows: 1, pool: "read" }],
+      [{ migration: "add_index", direction: "up", schema: "public" }],
+      [{ type: "deadlock", table: "stock", victim: "tx-88" }],
+      [{ collection: "carts", op: "updateOne", filter: { state: "open" } }],
+      [{ command: "HGETALL", keyspace: "carts", node: "cache-1" }],
+      [{ replica: "db-3", lagMs: 420, state: "catching up" }],
+      [{ model: "Order", action: "findMany", args: { where: { state: "paid" } } }],
+      [{ plan: "Seq Scan", relation: "users", hint: "add an index" }],
+      [{ backup: "nightly", target: "s3://backups/db", format: "custom" }],
+      [{ index: "products", analyzer: "english", text: "blue shoes" }],
+      [{ isolation: "serializable", outcome: "rolled back", constraint: "stock_positive" }],
+      [{ function: "refresh_totals", language: "plpgsql", schema: "sales" }],
+      // Editors
+      [{ command: "editor.format", language: "typescript", trigger: "save" }],
+      [{ method: "textDocument/hover", params: { uri: "file:///a.ts" } }],
+      [{ source: "tsc", message: "Type mismatch", severity: "error" }],
+      [{ type: "insert", text: "const", position: { line: 4 } }],
+      [{ extension: "spellcheck", activation: "onLanguage", host: "remote" }],
+      [{ theme: "Night Owl", font: "Iosevka", scope: "workspace" }],
+      [{ type: "breakpoint", file: "app.js", condition: "n > 3" }],
+      [{ search: "TODO", include: "src/**", mode: "regex" }],
+      [{ refactor: "rename", from: "total", to: "sum" }],
+      [{ terminal: "zsh", cwd: "/repo", title: "dev server" }],
+      [{ inputText: "ope", widget: "palette", picked: "Open File" }],
+      // Builds
+      [{ tool: "esbuild", input: "src/main.ts", output: "dist/main.js" }],
+      [{ step: "install", manager: "pnpm", lockfile: "frozen" }],
+      [{ type: "chunk", fileName: "vendor.js", imports: ["react"] }],
+      [{ suite: "cart", test: "adds an item", result: "passed" }],
+      [{ image: "node:22", stage: "runtime", platform: "linux/arm64" }],
+      [{ artifact: "app.zip", channel: "beta", signer: "ci" }],
+      [{ branch: "main", commit: "9f2c1ab", summary: "Fix rounding" }],
+      [{ rule: "no-unused-vars", file: "a.ts", fix: "remove it" }],
+      [{ target: "wasm32", profile: "release", features: ["simd"] }],
+      [{ deploy: "canary", cluster: "eu-1", strategy: "rolling" }],
+      [{ event: "push", run_id: "r-77", data: { ref: "main" } }],
+      // Payments
+      [{ object: "charge", currency: "eur", description: "Two mugs" }],
+      [{ type: "invoice.paid", data: { object: { object: "invoice", number: "A-12" } } }],
+      [{ refund: "re_12", reason: "damaged", method: "original" }],
+      [{ type: "plan_update", plan: "Team", interval: "year" }],
+      [{ payout: "po_7", bank: "Nordbank", arrival: "Friday" }],
+      [{ dispute: "dp_3", stage: "evidence", network: "visa" }],
+      [{ gateway: "adyen", response: "Refused", advice: "try later" }],
+      [{ coupon: "SPRING", kind: "percent", appliesTo: ["mugs"] }],
+      [{ type: "payment", subtype: "recurring", description: "Monthly plan" }],
+      [{ meter: "api calls", usage: { units: 1200 }, period: "May" }],
+      [{ ledger: "receivables", entry: "credit", memo: "Order 12" }],
+    ];
+    assert.ok(objects.length >= 100);
+    for (const [object, ...lost] of objects) {
+      t.record({ ...EVENT, metadata: { own: object, json: JSON.stringify(object) } });
+      for (const kept of [last().metadata.own, JSON.parse(last().metadata.json)]) {
+        const changed = Object.keys(object).filter((key) => JSON.stringify(kept[key]) !== JSON.stringify(object[key]));
+        assert.deepEqual({ object, changed }, { object, changed: lost });
+      }
+    }
   });
 
   it("leaves a user's own objects as they are, and their JSON byte for byte", (test) => {

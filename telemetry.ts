@@ -1217,129 +1217,190 @@ function isLlmContent(name: string): boolean {
   return !IS_HARMLESS_IN_NAMESPACE.test(name);
 }
 
-/** The `type` or `object` that only a model's data has. */
-const IS_MODEL_TYPE = new RegExp(
-  `^${anyOf(
+/** A `type` or an `object` that only a model's data has, such as "chat.completion.chunk" or "file_search_call". */
+const MODEL_TYPE = new RegExp(
+  anyOf(
     // OpenAI's answers, items, parts and events
-    ...words(String.raw`chat\.completion[\w.]* text_completion response (?:thread|realtime)\.(?:message|run|item|response)[\w.]*
-      \w*(?:function|tool|computer|shell|patch|search|interpreter|generation|mcp|execution|context)_call \w+_call_output
-      mcp_(?:list|approval)_\w+ (?:input|output|summary|reasoning)_(?:text|audio|image|file) (?:conversation\.item|transcript\.text)\.[\w.]+
-      response\.(?:output|content|text|refusal|audio|reasoning|\w+_call|mcp|creat|in_|complet|incomplete|fail|done)[\w.]*`),
+    ...words(String.raw`^(chat\.|text_)completion ^(thread|realtime)\.(message|run|item|response)
+      ^(conversation\.item|transcript\.text)\. ^response\.(output|content|text|refusal|audio|reasoning|\w+_call|mcp)
+      (function|tool|computer|shell|patch|search|interpreter|generation|mcp|execution|context)_call$ _call_output$
+      ^mcp_(list|approval)_ ^(input|output|summary|reasoning)_(text|audio|image)$`),
     // Anthropic's blocks and events, and the steps of Gemini's interactions
-    ...words(String.raw`\w*tool_(?:use|result) redacted_thinking message_(?:start|delta) content_block_\w+ model_output
-      (?:text|json|input_json|thinking|citations|arguments)_delta (?:function|search|\w+_search|\w*execution)_result`),
+    ...words(`tool_(use|result)(_summary)?$ ^(redacted_thinking|message_start|model_output)$ ^content_block_
+      (text|json|thinking|citations|arguments|message|content|reasoning)[_-]delta$ (function|_search|execution)_result$`),
     // The AI SDK's parts
-    String.raw`(?:text|reasoning)-delta|start-step|tool-(?:call|result|error|(?:input|output)-\w+)`,
-  )}$`,
+    "^(start-step|tool-(call|result|error|input-|output-))",
+    // The Claude Agent SDK's suggestions, and Codex's events
+    "^(prompt_suggestion|agent_reasoning|exec_(command|approval)_|patch_apply_|mcp_tool_call_|turn_(diff|context)|session_meta$)",
+  ),
 );
 
-/** The `model` of a car or of a database, such as "Civic", "Model 3" or "User". A provider's ids are not written so. */
-const PROPER_NAME = /^[A-Z][a-z]+(?:[A-Z][a-z]+)*(?: \w+)*$/;
-
-function isRequest({ model, input, instructions, prompt, messages, contents }: Dictionary): boolean {
-  if (typeof model === "string" && PROPER_NAME.test(model.slice(0, 80))) return false;
-  return [input, instructions, prompt, messages, contents].some(hasText);
+/** One way to know the data of a model. An object fits it if it meets every condition that the row has. */
+interface ModelFormat {
+  /** The object has text or another object under one of these keys. */
+  holds: string;
+  /** It also has one of these keys. */
+  beside?: string;
+  /** Its `type` matches this. */
+  type?: RegExp;
+  when?: (object: Dictionary) => unknown;
+  /** True if no ordinary object fits the row. Such an object loses all its text, and any other only that under `holds`. */
+  isMark?: true;
+  /** More keys under which the format keeps content. */
+  also?: string;
 }
 
-/** An object is a model's if it has text or objects under a key of `holds`, and `beside` that one of the other keys. */
-const MODEL_SHAPES: { holds: string; beside: string; type?: RegExp }[] = [
-  // Requests
-  { holds: "input instructions prompt messages contents", beside: "modelId generationConfig inferenceConfig" },
-  { holds: "input instructions system", beside: "messages prompt" },
-  { holds: "system prompt messages", beside: "max_tokens max_gen_len" },
-  { holds: "instructions", beside: "input" },
-  { holds: "body promptVariables", beside: "modelId" },
-  { holds: "inputText texts message", beside: "textGenerationConfig dimensions input_type chat_history" },
-  // Answers
-  {
-    holds: "text content delta object output _output reasoningText outputText generation",
-    beside: "finishReason finish_reason stopReason stop_reason completionReason totalUsage contentBlockIndex",
-  },
-  { holds: "text candidates", beside: "usageMetadata modelVersion responseId candidates thought segments" },
-  { holds: "value values url", beside: "embedding embeddings revised_prompt sourceType sourceId" },
-  // Calls of tools
-  { holds: "input inputTextDelta output args arguments result", beside: "toolName toolCallId toolUseId" },
-  // Parts whose type is an ordinary word
-  { holds: "text thinking summary refusal", beside: "type", type: /^(?:text|reasoning|thinking|thought|refusal)$/ },
-  { holds: "rawValue object encrypted_content", beside: "type", type: /^(?:raw|object|compaction)$/ },
-  { holds: "data", beside: "mimeType mime_type mediaType", type: /^(?:image|audio|video|document|file)$/ },
-  { holds: "transcript delta audio session b64_json", beside: "type", type: /^(?:session|input_audio|image_\w+)\w*\./ },
-];
+/** Where a request keeps content, and where its answer is put when the two are logged together. */
+const REQUEST_CONTENT = `system additional_instructions tools functions toolConfig prediction suffix template stop
+  stopSequences response_format text schema config providerOptions additionalModelRequestFields images image keywords
+  output response`;
 const ROLES = words("system developer user assistant tool function model");
-const MESSAGE_KEYS = words("content parts tool_calls refusal reasoning");
+
+const MODEL_FORMATS: ModelFormat[] = [
+  // Marks: a type, or a key, that only these formats have.
+  { isMark: true, holds: "type", type: MODEL_TYPE },
+  { isMark: true, holds: "object", when: ({ object }) => object === "response" || matchesName(MODEL_TYPE, object) },
+  {
+    // Requests of Anthropic, Gemini, Bedrock with its agents and knowledge bases, Cohere and LangChain
+    isMark: true,
+    holds: "input instructions system prompt message messages contents inputText sessionState",
+    beside: `generationConfig inferenceConfig textGenerationConfig agentAliasId foundationModel actionGroup
+      retrieveAndGenerateConfiguration chat_history max_gen_len`,
+  },
+  {
+    // Answers of all providers and of the AI SDK
+    isMark: true,
+    holds: "text content delta object output _output reasoningText outputText generation candidates",
+    beside:
+      "finishReason finish_reason stopReason stop_reason completionReason totalUsage contentBlockIndex usageMetadata",
+  },
+
+  // Everything below may also be an ordinary object. First come the keys that hold content wherever they stand.
+  {
+    // Gemini's and Bedrock's parts, which have no type
+    holds: `functionCall functionCalls functionResponse functionResponses inlineData fileData executableCode
+      codeExecutionResult audioTranscription serverContent realtimeInput groundingMetadata toolCall toolUse guardContent
+      citationsContent textToImageParams`,
+  },
+  {
+    // Bedrock's prompts, agents and knowledge bases. An agent's `failureTrace` stays.
+    holds: `promptVariables orchestrationTrace preProcessingTrace postProcessingTrace routingClassifierTrace
+      guardrailTrace invocationInputs retrievalQuery retrievalResults retrievedReferences generatedResponsePart`,
+  },
+  // LangChain
+  {
+    holds:
+      "pageContent generations tool_calls tool_call_chunks additional_kwargs intermediateSteps returnValues toolInput",
+    also: "log",
+  },
+  { holds: "data", beside: "run_id", when: ({ event }) => matchesName(/^on_/, event) },
+  // Requests of OpenAI, Anthropic, Gemini, Bedrock, Ollama and the AI SDK
+  { holds: "input instructions prompt messages contents", beside: "model modelId max_tokens", also: REQUEST_CONTENT },
+  { holds: "input instructions system", beside: "messages prompt max_tokens", also: REQUEST_CONTENT },
+  { holds: "instructions", beside: "input", also: `input ${REQUEST_CONTENT}` },
+  { holds: "body", beside: "modelId" },
+  { holds: "inputText texts", beside: "dimensions input_type agentId" },
+  {
+    // Messages
+    holds: "content parts tool_calls function_call refusal reasoning reasoning_details thinking audio",
+    when: ({ role }) => isOneOf(ROLES, role),
+    also: "name images annotations",
+  },
+  { holds: "parts", when: ({ parts }) => fieldOf(fieldOf(parts, "0"), "text") },
+  // Transcriptions, Gemini's thoughts, LangChain's generations, and what is usually taken from an answer
+  { holds: "text", when: ({ usage }) => isObject(usage), also: "segments words reasoning reasoningText" },
+  {
+    holds: "text candidates",
+    beside: "segments thought candidates modelVersion responseId generationInfo",
+    also: "segments words",
+  },
+  // Answers of Ollama, and of a Bedrock knowledge base
+  { holds: "response thinking image", beside: "done", when: (object) => "model" in object },
+  { holds: "output", beside: "citations" },
+  // Embeddings, sources and generated images
+  { holds: "value values url", beside: "embedding embeddings revised_prompt sourceType sourceId", also: "title" },
+  {
+    // Calls of tools: the AI SDK's, Bedrock's and LangChain's, then OpenAI's and MCP's
+    holds: "input inputTextDelta output args arguments result artifact",
+    beside: "toolName toolCallId toolUseId tool_call_id",
+  },
+  { holds: "input output arguments result code", when: ({ call_id }) => matchesName(/^call_/, call_id) },
+  { holds: "arguments", beside: "name", when: (call) => !isList(fieldOf(call, "arguments")) },
+  { holds: "function", when: ({ function: call }) => fieldOf(call, "arguments") },
+  {
+    // Parts whose type is an everyday word
+    holds: "text thinking summary refusal rawValue object encrypted_content file_data file_url",
+    type: /^(text(-plain)?|reasoning|thinking|thought|refusal|raw|object|compaction|input_file)$/,
+    also: "citations annotations filename",
+  },
+  { holds: "content", type: /^search_result$/, also: "title source" },
+  // Images, sound and documents
+  {
+    holds: "data",
+    beside: "mimeType mime_type mediaType",
+    type: /^(image|audio|video|document|file)$/,
+    also: "filename",
+  },
+  { holds: "file", type: /^file$/, when: ({ file }) => fieldOf(file, "mediaType") },
+  {
+    holds: "source",
+    when: ({ source, format }) => fieldOf(source, "media_type") ?? (format && isObject(source)),
+    also: "name title context",
+  },
+  // OpenAI's realtime sessions and streamed images
+  { holds: "session response transcript delta audio b64_json", type: /^(session|response|input_audio\w*|image_\w+)\./ },
+  {
+    // The Claude Agent SDK's results, tasks, permission requests and hooks
+    holds: `result structured_output deferred_tool_use summary description input output stdout delta
+      task_subject task_description compact_summary custom_instructions command_args`,
+    beside: "total_cost_usd session_id tool_use_id",
+    when: (message) => ["subtype", "hook_event_name", "parent_tool_use_id"].some((key) => key in message),
+  },
+  {
+    // Codex's events and items. An error has a type of its own, so its `message` stays.
+    holds: "message text images payload command aggregated_output query action items item",
+    type: /^((user|agent)_message|compacted|command_execution|web_search(_end)?|todo_list|item_(started|completed))$/,
+  },
+  { holds: "last_agent_message finalResponse inline_pastes" },
+];
 
 function hasText(value: unknown): boolean {
   return typeof value === "string" || isObject(value);
 }
 
-/** For each key that may give an object away as a model's, what else must be true of the object. */
-function listModelSigns(): Map<string, ((object: Dictionary) => unknown)[]> {
-  const isType = (value: unknown): boolean =>
-    typeof value === "string" && value.length < 80 && IS_MODEL_TYPE.test(value);
-  const signs: [string, (object: Dictionary) => unknown][] = [
-    ["type", ({ type, call_id }) => isType(type) || String(call_id).startsWith("call_")],
-    ["object", ({ object }) => isType(object)],
-    ["model", isRequest],
-    ["candidates", ({ candidates }) => isList(candidates) && fieldOf(fieldOf(candidates[0], "content"), "parts")],
-    ["role", (object) => isOneOf(ROLES, fieldOf(object, "role")) && MESSAGE_KEYS.some((key) => key in object)],
-    // OpenAI's transcriptions, and what is usually taken from an answer of the AI SDK
-    ["text", ({ usage }) => isObject(usage)],
-    ["parts", ({ parts }) => isList(parts) && fieldOf(parts[0], "text")],
-    ["arguments", ({ name, arguments: given }) => name && !isList(given)],
-    ["function", (it) => fieldOf(fieldOf(it, "function"), "arguments")],
-    // Anthropic's and Bedrock's images and documents
-    ["source", ({ source, format }) => fieldOf(source, "media_type") ?? (format && isObject(source))],
-    ["file", ({ type, file }) => type === "file" && fieldOf(file, "mediaType")],
-  ];
-  for (const { holds, beside, type = /(?:)/ } of MODEL_SHAPES) {
-    const others = words(beside);
-    for (const key of words(holds)) {
-      const isBeside = (it: Dictionary): boolean => others.some((other) => other !== key && other in it);
-      signs.push([key, (it) => isBeside(it) && hasText(it[key]) && type.test(String(fieldOf(it, "type")))]);
-    }
-  }
-  return new Map(signs.map(([key]) => [key, signs.flatMap(([other, test]) => (other === key ? test : []))]));
+/** A name is short, so a long text is not even searched. */
+function matchesName(pattern: RegExp, value: unknown): boolean {
+  return typeof value === "string" && value.length < 80 && pattern.test(value);
 }
 
-const modelSigns = once(listModelSigns);
+/** True if an object fits a format that it may fit by this key. */
+function fitsFormat(object: Dictionary, key: string, { beside, type, when }: ModelFormat): boolean {
+  if (!hasText(object[key]) || (type && !matchesName(type, fieldOf(object, "type")))) return false;
+  const isBeside = !beside || wordsIn(beside).some((other) => other !== key && other in object);
+  return isBeside && (!when || Boolean(when(object)));
+}
 
-/** Gemini and Bedrock give their parts no type, but put each under a key of its own. */
-const MODEL_PART_KEYS = new Set(
-  words(`functionCall functionCalls functionResponse functionResponses inlineData fileData executableCode
-    codeExecutionResult audioTranscription serverContent realtimeInput toolCall toolUse guardContent citationsContent textToImageParams`),
-);
+const wordsIn = cached(words, 1000);
 
 /**
- * Where a value stands. Text is content in a "model" object, and stays in an "ordinary" one or under a "harmless" key.
+ * How a value is redacted. Its text goes in a "model" object, and stays in an "ordinary" one or under a "harmless" key.
  * A "payload" is a tool's or the user's own data, which is all "content" unless it is a model's object in turn.
  */
-type Realm = "ordinary" | "model" | "harmless" | "payload" | "content";
+type RedactionMode = "ordinary" | "model" | "harmless" | "payload" | "content";
+/** The mode within an object. For one that only looks like a model's, it is the list of keys that hold content. */
+type ObjectMode = RedactionMode | string[];
 
-function isContentIn(realm: Realm): boolean {
-  return realm !== "ordinary" && realm !== "harmless";
+function isContentIn(mode: RedactionMode): boolean {
+  return mode !== "ordinary" && mode !== "harmless";
 }
 
-/** The realm within an object that has these keys. */
-function enterRealm(object: Dictionary, keys: string[], around: Realm): Realm {
-  if (around === "model" || around === "harmless") return "model";
-  if (around === "content") return around;
-  const signs = modelSigns();
-  for (const key of keys) {
-    if (signs.get(key)?.some((test) => peek(() => test(object)))) return "model";
-  }
-  return around === "ordinary" ? around : "content";
+/** The mode of what an object holds under a key. */
+function modeUnder(holder: Dictionary, key: string, within: ObjectMode): RedactionMode {
+  if (typeof within !== "string") return within.includes(key) ? judgeModelKey(holder, key) : "ordinary";
+  return within === "model" ? judgeModelKey(holder, key) : within;
 }
 
-/** The realm of what an object holds under a key. */
-function realmUnder(holder: Dictionary, key: string, within: Realm): Realm {
-  if (within === "model") return judgeModelKey(holder, key);
-  if (within !== "ordinary") return within;
-  // What is no request for its model's name may still hold a prompt, beside a label such as "Claude".
-  if ((key === "input" || key === "instructions") && "model" in holder) return "payload";
-  return MODEL_PART_KEYS.has(key) ? "model" : within;
-}
-
-function judgeModelKey(holder: Dictionary, key: string): Realm {
+function judgeModelKey(holder: Dictionary, key: string): RedactionMode {
   const name = snakeCase(key.slice(-200));
   const last = name.slice(name.lastIndexOf("_") + 1);
   if (/(?:^|_)(?:errors?|exception)(?:_|$)|usage|^incomplete_details$/.test(name)) return "ordinary";
@@ -1818,6 +1879,8 @@ interface KeyVerdict {
     | "id";
   /** The key itself needs no cutting or redacting. */
   clean: boolean;
+  /** The formats of model data that an object with this key may fit. Most keys have none. */
+  formats: ModelFormat[];
 }
 
 /** The object, or a copy with as many of its keys as a record can hold and one more. Spreading that costs little. */
@@ -1872,7 +1935,7 @@ function findByRules(text: string): Find[] {
 }
 
 /** An object or a list in JSON text. `key` is what its `outer` one holds it under. */
-type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; realm?: Realm };
+type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; mode?: ObjectMode };
 /** A string in it, as it is written between its quotes. */
 type JsonString = { text: string; start: number; isCut: boolean; holder: JsonNode; key: string };
 
@@ -1939,7 +2002,8 @@ class Redactor {
     const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
     // A path may begin with the home directory.
     const clean = key.length <= 200 && !/[/\\]/.test(key) && !this.suspects(key);
-    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean };
+    const formats = MODEL_FORMATS.filter(({ holds }) => wordsIn(holds).includes(key));
+    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean, formats };
   });
   readonly #patterns: RegExp[];
   readonly #keys: (string | RegExp)[];
@@ -1963,6 +2027,26 @@ class Redactor {
       if (typeof item === "string") return new RegExp(item.replace(/\W/g, "\\$&"), "g");
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
     });
+  }
+
+  /** The mode within an object that has these keys, and that stands where the mode is `around`. */
+  modeWithin(object: Dictionary, keys: string[], around: RedactionMode): ObjectMode {
+    if (around === "model" || around === "harmless") return "model";
+    if (around === "content") return around;
+    const fitting = this.#findFormats(object, keys);
+    if (fitting.length === 0) return around === "ordinary" ? around : "content";
+    if (around === "payload" || fitting.some(({ isMark }) => isMark)) return "model";
+    return fitting.flatMap(({ holds, also }) => words(`${holds} ${also ?? ""}`));
+  }
+
+  #findFormats(object: Dictionary, keys: string[]): ModelFormat[] {
+    const fitting: ModelFormat[] = [];
+    for (const key of keys.length > LIMITS.items ? keys.slice(0, LIMITS.items) : keys) {
+      for (const format of this.judge(key).formats) {
+        if (peek(() => fitsFormat(object, key, format))) fitting.push(format);
+      }
+    }
+    return fitting;
   }
 
   /** What a key holds in this very object. `outer` is the object around that one. */
@@ -2058,8 +2142,8 @@ class Redactor {
     const kind = this.kindIn(holder.value as Dictionary, key, this.judge(key).kind, holder.outer?.value);
     if (kind === "secret") return isHidden(key, text, kind) ? "secret_key" : undefined;
     // Behind a value this long, the key that tells what it is may be out of sight.
-    const mayBeContent = isCut && text.length > LIMITS.text && modelSigns().has(key);
-    if (mayBeContent || isContentIn(this.#realmInJson(holder, key))) return "content";
+    const mayBeContent = isCut && text.length > LIMITS.text && this.judge(key).formats.length > 0;
+    if (mayBeContent || isContentIn(this.#modeInJson(holder, key))) return "content";
     // The text may be JSON in turn, as in a stringified axios error, and may have lost its first quote.
     const inner = `${hasLostQuote ? '"' : ""}${text.replace(/\\(.)/g, "$1")}`;
     if (this.#findInJson(inner).some(({ id }) => id === "content")) return "content";
@@ -2067,20 +2151,18 @@ class Redactor {
     return text.includes("\\/") ? findByRules(inner)[0]?.id : undefined;
   }
 
-  /** The realm of what a node holds under a key. */
-  #realmInJson(node: JsonNode, key: string, depth = 0): Realm {
+  /** The mode of what a node holds under a key. */
+  #modeInJson(node: JsonNode, key: string, depth = 0): RedactionMode {
     const { value, outer } = node;
     // What lies this deep may be anything.
     if (depth > 100) return "content";
-    if (!node.realm) {
-      const around = outer ? this.#realmInJson(outer, node.key, depth + 1) : "ordinary";
-      node.realm = isList(value) ? around : enterRealm(value, Object.keys(value), around);
-    }
-    if (isList(value)) return node.realm;
+    const around = (): RedactionMode => (outer ? this.#modeInJson(outer, node.key, depth + 1) : "ordinary");
+    if (isList(value)) return around();
+    node.mode ??= this.modeWithin(value, Object.keys(value), around());
     const { kind } = this.judge(key);
     if (kind === "allowed") return "ordinary";
     const isContentKey = kind === "content" || kind === "llm" || kind === "secret";
-    return isContentKey && node.realm !== "content" ? "payload" : realmUnder(value, key, node.realm);
+    return isContentKey && node.mode !== "content" ? "payload" : modeUnder(value, key, node.mode);
   }
 
   #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
@@ -2310,18 +2392,18 @@ class Sanitiser extends TextSanitiser {
     return sanitiser.#metadata;
   }
 
-  value(value: unknown, depth = 1, realm: Realm = "ordinary"): Json | undefined {
+  value(value: unknown, depth = 1, mode: RedactionMode = "ordinary"): Json | undefined {
     this.#size += 4;
     switch (typeof value) {
       case "string":
-        return isContentIn(realm) ? this.note("content_key") : this.#textValue(value);
+        return isContentIn(mode) ? this.note("content_key") : this.#textValue(value);
       case "number":
         return Number.isFinite(value) ? value : String(value);
       case "boolean":
       case "undefined":
         return value;
       case "object":
-        return value && this.#container(value, depth, realm);
+        return value && this.#container(value, depth, mode);
       default:
         return this.#textValue(typeof value === "function" ? `[Function ${value.name}]` : String(value));
     }
@@ -2354,22 +2436,22 @@ class Sanitiser extends TextSanitiser {
     return this.text(`[Unreadable: ${messageOf(error)}]`, 200);
   }
 
-  #container(value: object, depth: number, realm: Realm): Json | undefined {
+  #container(value: object, depth: number, mode: RedactionMode): Json | undefined {
     if (this.#ancestors.includes(value)) return "[Circular]";
     this.#ancestors.push(value);
     try {
       const source = simplify(value);
-      if (!isObject(source)) return this.value(source, depth, realm);
+      if (!isObject(source)) return this.value(source, depth, mode);
       if (depth > LIMITS.depth || this.#size > this.#full) {
         this.truncated = true;
         return "[Truncated]";
       }
-      if (Array.isArray(source)) return this.#list(source, depth, realm);
+      if (Array.isArray(source)) return this.#list(source, depth, mode);
       const copy: JsonObject = {};
       // The keys of a tool's data are data too.
-      const isPayload = realm === "payload" && enterRealm(source, Object.keys(source), realm) === "content";
+      const isPayload = mode === "payload" && this.redactor.modeWithin(source, Object.keys(source), mode) === "content";
       if (isPayload && !holdsNoText(source)) return this.note("content_key");
-      this.#copy(source, copy, depth, 0, realm);
+      this.#copy(source, copy, depth, 0, mode);
       return copy;
     } catch (error) {
       return this.#unreadable(error);
@@ -2378,10 +2460,10 @@ class Sanitiser extends TextSanitiser {
     }
   }
 
-  #list(source: unknown[], depth: number, realm: Realm): Json[] {
+  #list(source: unknown[], depth: number, mode: RedactionMode): Json[] {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.#size <= this.#full) {
-      const item = this.#read(source, copy.length, "plain", depth, realm) ?? null;
+      const item = this.#read(source, copy.length, "plain", depth, mode) ?? null;
       copy.push(this.redactor.followsSecretName(copy, item) ? this.note("flag") : item);
     }
     if (copy.length < source.length) this.truncated = true;
@@ -2389,21 +2471,27 @@ class Sanitiser extends TextSanitiser {
   }
 
   /** Copies keys into `target`, which has `count` of them, and returns how many it has then. */
-  #copy(source: Dictionary, target: JsonObject, depth: number, count: number, around: Realm = "ordinary"): number {
+  #copy(
+    source: Dictionary,
+    target: JsonObject,
+    depth: number,
+    count: number,
+    around: RedactionMode = "ordinary",
+  ): number {
     const isFailure = constructorOf(source) !== Object && isError(source);
     this.hasMetError ||= isFailure;
     const isTop = depth === 1;
     let total = count;
     const keys = listKeys(source, isFailure);
     // An error's message and stack stay, whatever was put on it.
-    const realm = isFailure ? "ordinary" : enterRealm(source, keys, around);
+    const mode = isFailure ? "ordinary" : this.redactor.modeWithin(source, keys, around);
     for (const key of keys) {
       if (isTop && this.#takeMark(source, key)) continue;
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
       const { kind, clean } = this.redactor.judge(key);
       const actual = this.#kindIn(source, key, kind, isFailure);
-      const value = this.#read(source, key, actual, depth, realmUnder(source, key, realm));
+      const value = this.#read(source, key, actual, depth, modeUnder(source, key, mode));
       if (value === undefined) continue;
       this.#put(target, key, clean, value, total);
       if (isNew) total++;
@@ -2451,7 +2539,13 @@ class Sanitiser extends TextSanitiser {
   }
 
   /** The value under a key, as its kind lets it be stored. */
-  #read(source: object, key: string | number, kind: KeyVerdict["kind"], depth: number, realm: Realm): Json | undefined {
+  #read(
+    source: object,
+    key: string | number,
+    kind: KeyVerdict["kind"],
+    depth: number,
+    mode: RedactionMode,
+  ): Json | undefined {
     const { hidesHome } = this;
     try {
       const value = (source as Dictionary)[key];
@@ -2462,7 +2556,7 @@ class Sanitiser extends TextSanitiser {
       }
       if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
       if (isHidden(key, value, kind)) return this.note(kind === "secret" ? "secret_key" : "content_key");
-      return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : realm);
+      return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : mode);
     } catch (error) {
       return this.#unreadable(error);
     } finally {
