@@ -14,6 +14,7 @@ import { dirname, join, relative } from "node:path";
 import { after, describe, it } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
+import { inspect } from "node:util";
 import { runInNewContext } from "node:vm";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { createRecorder, createTelemetry, formatTraceparent, parseTraceparent } from "./telemetry.ts";
@@ -766,10 +767,10 @@ describe("redaction", () => {
       ["flag", "mysql --password § app", "hunter2"],
       ["flag", "curl -u § https://h", "me:hunter2"],
       ["header", "Cookie: §", "sid=abc; theme=dark"],
-      ["provider_key", "\u001b[32m§", `sk-proj-${RANDOM}`],
+      ["provider_key", "\\u001b[32m§", `sk-proj-${RANDOM}`],
       ["provider_key", "key is\\n§", `ghp_${RANDOM}`],
       ["provider_key", "https://§", `hooks.slack.com/services/T01/B02/${RANDOM}`],
-      ["bearer", "\u001b[1mBearer §", RANDOM],
+      ["bearer", "\\u001b[1mBearer §", RANDOM],
       ["bearer", "h=Bearer%20§", RANDOM],
       ...[
         "SECRET_KEY_BASE",
@@ -1389,6 +1390,22 @@ describe("redaction", () => {
     const metadata = { own, texts: own.map((value) => JSON.stringify(value, null, 1).replace("Lyon", "Ly\\u006fn")) };
     t.record({ ...EVENT, metadata });
     assert.deepEqual(last().metadata, metadata);
+  });
+
+  it("removes colour codes before it judges a text, so that they hide no secret and no phrase", (test) => {
+    const { t, last } = instance(test);
+    t.log.info(inspect({ password: "plumTree77", port: 80 }, { colors: true }), {
+      "\x1b[1mtoken\x1b[22m": "plumTree77",
+    });
+    assert.deepEqual(pick(last(), "message"), { message: `{ password: '${REDACTED}', port: 80 }` });
+    assert.equal(last().metadata.token, REDACTED);
+    t.log.info("build \x1b[31mfailed\x1b[39m at last");
+    assert.equal(t.query({ text: "build failed at" }).length, 1);
+    // The codes use up what is read of a huge text, so that its end comes within the limit.
+    for (const length of range(30)) {
+      t.log.info(`${"\x1b[38;5;200m".repeat(2940)}${"x".repeat(length)} 4111 1111 1111 1111 ${"\x1b[0m".repeat(99)}`);
+      assert.doesNotMatch(last().message, /4111/);
+    }
   });
 
   it("applies the user's keys to JSON text too", (test) => {

@@ -1823,9 +1823,9 @@ const VALUE_RULES: ValueRule[] = [
   },
 ];
 
-/** Text that fails this one test holds nothing for any rule above, no JSON and no surrogate. Most text does. */
+/** Text that fails this one test holds nothing for any rule above, no JSON, no colour code and no surrogate. */
 const SUSPECT = new RegExp(
-  [...new Set(VALUE_RULES.map(({ hint }) => hint)), '" ?:', "[\\ud800-\\udfff]"].join("|"),
+  [...new Set(VALUE_RULES.map(({ hint }) => hint)), '" ?:', "[\\x1b\\x9b\\ud800-\\udfff]"].join("|"),
   "i",
 );
 const compileHint = cached((hint) => new RegExp(hint, "i"));
@@ -2003,7 +2003,7 @@ class Redactor {
     // A path may begin with the home directory.
     const clean = key.length <= 200 && !/[/\\]/.test(key) && !this.suspects(key);
     const formats = MODEL_FORMATS.filter(({ holds }) => wordsIn(holds).includes(key));
-    return { kind: this.#judgeKind(key.slice(-200), isLlmKey), clean, formats };
+    return { kind: this.#judgeKind(util.stripVTControlCharacters(key.slice(-200)), isLlmKey), clean, formats };
   });
   readonly #patterns: RegExp[];
   readonly #keys: (string | RegExp)[];
@@ -2287,13 +2287,18 @@ class TextSanitiser {
     this.truncated = true;
   }
 
-  /** Redacts, then cuts. */
+  /** Removes colour codes, which could hide a secret from the rules. It then redacts, and last cuts. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
-    const text = this.hidesHome ? this.redactor.withoutHome(given.slice(0, 2 * (limit + LOOKAHEAD))) : given;
-    if (text.length <= limit && !this.redactor.suspects(text)) return this.isShortLived ? text : ownText(text);
-    const huge = text.length > limit + LOOKAHEAD;
-    let result = text.slice(0, limit + LOOKAHEAD);
-    if (!allowed) result = this.redactor.redact(result, huge ? limit : result.length, (id) => this.note(id));
+    const reach = limit + LOOKAHEAD;
+    const isPlain = given.length <= limit && !this.redactor.suspects(given);
+    let text = isPlain ? given : util.stripVTControlCharacters(given.slice(0, 4 * reach));
+    if (this.hidesHome) text = this.redactor.withoutHome(text);
+    if (isPlain) return this.isShortLived ? text : ownText(text);
+    const huge = given.length > 4 * reach || text.length > reach;
+    let result = text.slice(0, reach);
+    // The end of a text that was cut may hold half of a secret, which no rule would find.
+    const keep = huge ? Math.min(limit, Math.max(result.length - LOOKAHEAD, result.length >> 1)) : result.length;
+    if (!allowed) result = this.redactor.redact(result, keep, (id) => this.note(id));
     if (huge || result.length > limit) {
       this.truncated = true;
       result = result.slice(0, limit).replace(/[\ud800-\udbff]$/, "");
