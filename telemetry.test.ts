@@ -1408,6 +1408,26 @@ describe("redaction", () => {
     }
   });
 
+  it("judges a span's attributes together, however they were set", (test) => {
+    const { t, last } = instance(test);
+    const child = t.child({ metadata: { team: "search" } });
+    const sets = [
+      { model: "m", input: { page: "diary" }, route: "/chat" },
+      { queries: ["diary"], type: "file_search_call", id: "fs_1" },
+      { input: "a.csv", rows: 3 },
+    ];
+    for (const attributes of sets) {
+      child.startSpan("s", { attributes }).end();
+      const expected = last().metadata;
+      assert.doesNotMatch(JSON.stringify(expected), /diary/);
+      for (const entries of [Object.entries(attributes), Object.entries(attributes).reverse()]) {
+        child.span("s", (span) => entries.map(([key, value]) => span.setAttribute(key, value)));
+        assert.deepEqual(last().metadata, { ...expected, team: "search" });
+      }
+    }
+    assert.deepEqual(last().metadata, { team: "search", input: "a.csv", rows: 3 });
+  });
+
   it("applies the user's keys to JSON text too", (test) => {
     const { t, last } = instance(test, { redact: { keys: ["ssn"], allow: ["prompt"] } });
     t.log.info('{"ssn": "123", "prompt": "hi"}');

@@ -2257,6 +2257,10 @@ function simplifyByToJson(value: object, toJSON: Method): unknown {
   }
 }
 
+function withoutKeys(attributes: JsonObject | null, isLeftOut: (key: string) => boolean): JsonObject {
+  return Object.fromEntries(Object.entries(attributes ?? {}).filter(([key]) => !isLeftOut(key)));
+}
+
 /** Assigning to `__proto__` would change the object's prototype. */
 function setOwn(target: JsonObject, name: string, value: Json): void {
   if (name === "__proto__") Object.defineProperty(target, name, { value, enumerable: true, configurable: true });
@@ -2340,6 +2344,8 @@ class Sanitiser extends TextSanitiser {
   /** The size at which this call's input has used up its budget. It bounds the work on huge input. */
   #full: number;
   #metadata: JsonObject | null = null;
+  /** The part of the metadata that a child has brought. */
+  #inherited: JsonObject | null = null;
   #keyCount = 0;
   #ancestors: unknown[] = [];
   /** The latest text of an error. A stack comes twice: as `exception.stacktrace`, and where the error was given. */
@@ -2381,10 +2387,18 @@ class Sanitiser extends TextSanitiser {
       this.add(metadata);
       return;
     }
+    this.#inherited = earlier.#metadata;
     this.#metadata = earlier.#metadata && { ...earlier.#metadata };
     this.#keyCount = earlier.#keyCount;
     this.#size = earlier.#size;
     this.#takeMarksOf(earlier);
+  }
+
+  /** Redacts what several calls of `add` gave as if one had, since a key may show that another holds a prompt. */
+  judgeTogether(): void {
+    const all = this.#metadata ?? {};
+    if (this.redactor.modeWithin(all, Object.keys(all), "ordinary") === "ordinary") return;
+    this.add(withoutKeys(all, (key) => all[key] === this.#inherited?.[key]));
   }
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
@@ -4467,6 +4481,7 @@ class LiveSpan implements Span {
         end === undefined
           ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
           : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
+      sanitiser.judgeTogether();
       countDropped({ record, sanitiser }, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
       tracer.finish(this, record, sanitiser.size);
@@ -9192,10 +9207,6 @@ function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
 const REPEATS_KEY = "telemetry.repeats_inner_call";
 /** On such a record, the call as it is known by then. */
 const WHOLE_CALL_KEY = "telemetry.whole_call";
-
-function withoutKeys(attributes: JsonObject | null, isLeftOut: (key: string) => boolean): JsonObject {
-  return Object.fromEntries(Object.entries(attributes ?? {}).filter(([key]) => !isLeftOut(key)));
-}
 
 /** If a library's span has sent the call and its tokens already, only a cost that it lacked is worth another span. */
 function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
