@@ -1428,6 +1428,38 @@ describe("redaction", () => {
     assert.deepEqual(last().metadata, { team: "search", input: "a.csv", rows: 3 });
   });
 
+  it("keeps the start and the end of a tool's error, and no secret at either cut", (test) => {
+    const { t, last } = instance(test);
+    const errorOf = (error) => last(t.agent.toolCall({ tool: "bash", ok: false, error })).metadata;
+    for (const lines of [2000, 500_000]) {
+      const output = `started\n${"ok\n".repeat(lines)}FAIL: the reason`;
+      for (const metadata of [errorOf(output), errorOf(new Error(output))]) {
+        assert.match(metadata.error, /^started\nok\n.*\n…\n.*ok\nFAIL: the reason$/s);
+        assert.equal(metadata["telemetry.truncated"], true);
+      }
+    }
+    const long = `password="${RANDOM.repeat(400)}"`;
+    for (const secret of [`ghp_${RANDOM}${RANDOM}`, PEM, long, JSON.stringify({ prompt: RANDOM.repeat(400) })]) {
+      for (const room of range(20).map((i) => 2000 - 7 * i)) {
+        const edge = ".".repeat(room);
+        assert.doesNotMatch(errorOf(`${edge} ${secret} ${"-".repeat(900)} ${secret} ${edge}`).error, /Zx9Q|p2As/);
+      }
+    }
+    assert.equal(errorOf("short")["telemetry.truncated"], undefined);
+  });
+
+  it("takes the text of a failed tool's result for the error, but not that of any other content", (test) => {
+    const { t, last } = instance(test);
+    const errorOf = (error) => last(t.agent.toolCall({ tool: "search", ok: false, error })).metadata.error;
+    const content = [
+      { type: "text", text: "rate limit exceeded" },
+      { type: "image", data: "diary" },
+    ];
+    assert.equal(errorOf({ isError: true, content }), "rate limit exceeded");
+    assert.equal(errorOf({ type: "tool_result", is_error: true, content: "token=abc123" }), `token=${REDACTED}`);
+    assert.doesNotMatch(errorOf({ role: "assistant", content }), /rate limit/);
+  });
+
   it("applies the user's keys to JSON text too", (test) => {
     const { t, last } = instance(test, { redact: { keys: ["ssn"], allow: ["prompt"] } });
     t.log.info('{"ssn": "123", "prompt": "hi"}');

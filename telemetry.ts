@@ -2310,6 +2310,16 @@ class TextSanitiser {
     return ownText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
   }
 
+  /** Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret. */
+  bothEnds(given: string): string {
+    const withoutMiddle = (text: string, length: number, gap: string): string => {
+      if (text.length <= length) return text;
+      this.truncated = true;
+      return text.slice(0, length / 2 - gap.length) + gap + text.slice(-length / 2);
+    };
+    return withoutMiddle(this.text(withoutMiddle(given, 256 * KIB, ""), MIB), LIMITS.text, "\n…\n");
+  }
+
   /** A field of the record: text, or null if there is none. */
   field(value: unknown, limit = LIMITS.text): string | null {
     if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
@@ -2612,10 +2622,21 @@ function firstField(thrown: unknown, ...keys: string[]): string | undefined {
   return undefined;
 }
 
+/** The text of a failed tool's result, as MCP and Anthropic give it. Such content is an error, and so is kept. */
+function toolErrorText({ isError, is_error, content }: Dictionary): string | undefined {
+  if (isError !== true && is_error !== true) return undefined;
+  const texts = isList(content) ? firstValues(content).map((part) => fieldOf(part, "text")) : [content];
+  return texts.filter((text) => typeof text === "string").join("\n") || undefined;
+}
+
 /** What stands for the message of anything thrown. */
 function describeThrown(thrown: unknown, redactor: Redactor): string {
   if (!isObject(thrown)) return messageOf(thrown);
-  return firstField(thrown, "message", "error", "code") ?? JSON.stringify(new Sanitiser(redactor).value(thrown));
+  return (
+    toolErrorText(thrown) ??
+    firstField(thrown, "message", "error", "code") ??
+    JSON.stringify(new Sanitiser(redactor).value(thrown))
+  );
 }
 
 /** An error and the first few behind it: its cause, the errors of an AggregateError, and theirs. */
@@ -5243,7 +5264,16 @@ function agentEvent(
     [CONVERSATION]: sessionId ?? scope.sessionId ?? undefined,
     ...agentFields(name, { ...given, error: errorText }, failures),
   };
-  if (metadata.error !== undefined) metadata.ok ??= false;
+  if (typeof metadata.error === "string") {
+    // A tool's output often gives the reason last.
+    const sanitiser = new Sanitiser(redactor);
+    sanitiser.hideHome();
+    Object.assign(
+      metadata,
+      { ok: metadata.ok ?? false, error: sanitiser.bothEnds(metadata.error) },
+      sanitiser.finish(),
+    );
+  }
   if (metadata.ok === false) {
     const type = isError(error) ? error.name : thrown["exception.type"];
     metadata["error.type"] = type === undefined || type === "object" ? "_OTHER" : type;
