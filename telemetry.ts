@@ -833,11 +833,10 @@ interface Destination {
   offSwitch: string;
 }
 
-interface Settings {
+interface Settings extends Values<typeof SETTINGS.general> {
   disabled: boolean;
   /** The environment has switched it off, so that `configure` cannot switch it on. */
   lockedOff: boolean;
-  general: Values<typeof SETTINGS.general>;
   /** The limits that this process sets. One that cannot be read is `NO_LIMIT`. */
   limits: Partial<Record<LimitName, number>>;
   /** False under OTEL_PROPAGATORS=none. */
@@ -1128,7 +1127,7 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
     propagates,
     keepsLogsLocal: !lists(exporters.logs, "otlp"),
     printed: SIGNALS.filter((signal) => lists(exporters[signal], "console")),
-    general,
+    ...general,
     limits,
     env,
     prefix,
@@ -2967,12 +2966,12 @@ class Retention {
   }
 
   get directory(): string {
-    return path.join(this.#settings.general.stateRoot, "notes", "telemetry", "services");
+    return path.join(this.#settings.stateRoot, "notes", "telemetry", "services");
   }
 
   /** The time before which something is `days` old, by the host's clock and also by the disk's. */
   cutoff(days: number): number {
-    return Math.max(0, Math.min(Date.now(), diskTime(this.#settings.general.stateRoot)) - days * DAY);
+    return Math.max(0, Math.min(Date.now(), diskTime(this.#settings.stateRoot)) - days * DAY);
   }
 
   /** Notes that this service writes here, and the limits that it sets. */
@@ -3028,7 +3027,7 @@ class Retention {
 
   /** Notes that a day is written to now, if the disk's clock has left it. A file that is copied in gets no note. */
   noteWriting(day: string): void {
-    if (day < dayOf(diskTime(this.#settings.general.stateRoot))) this.noteLate(day);
+    if (day < dayOf(diskTime(this.#settings.stateRoot))) this.noteLate(day);
   }
 
   noteLate(day: string): void {
@@ -3050,7 +3049,7 @@ class Retention {
   /** Returns a test for whether a service has noted its limits here. */
   knownServices(): (service: unknown) => boolean {
     // The folder of a script with a long path has only a digest for its name.
-    const own = this.services().includes(this.#ownName()) ? [this.#settings.general.serviceName] : [];
+    const own = this.services().includes(this.#ownName()) ? [this.#settings.serviceName] : [];
     const folders = new Set([...own, ...this.services().map(serviceOfFolder)].map(folderName));
     const isKnown = cached((service) => folders.has(folderName(service)));
     return (service) => typeof service === "string" && isKnown(service);
@@ -3066,7 +3065,7 @@ class Retention {
 
   /** `defaults` replace the usual ones. */
   inForce(defaults: Settings["limits"] = {}): Record<LimitName, { value: number; service: string }> {
-    const { limits, general } = this.#settings;
+    const { limits, serviceName } = this.#settings;
     const own = this.#ownName();
     const services = this.services().map((name) => ({ name, set: this.#remembered(name) }));
     const active = services.filter(({ name, set }) => this.isActive(name, set));
@@ -3077,12 +3076,12 @@ class Retention {
         const service = percentDecoded(name);
         // A process that does not set a limit lowers nothing, not even to what its own service once set. The folder
         // without a script stands for any unnamed program, and so also for those that set none.
-        const isOwn = !(limit in limits) && serviceOfFolder(name) === general.serviceName;
+        const isOwn = !(limit in limits) && serviceOfFolder(name) === serviceName;
         const least = isOwn || name === own || service === UNNAMED ? fallback : 0;
         return { value: Math.max(finite(set[limit]) ?? fallback, least), service };
       });
       if (limit in limits || offers.length === 0) {
-        offers.push({ value: limits[limit] ?? fallback, service: general.serviceName });
+        offers.push({ value: limits[limit] ?? fallback, service: serviceName });
       }
       return offers.reduce((best, offer) => (offer.value > best.value ? offer : best));
     });
@@ -3093,8 +3092,8 @@ class Retention {
    * there is no script, and only the limits themselves tell them apart.
    */
   #ownName(): string {
-    const { general, limits } = this.#settings;
-    if (general.serviceName !== UNNAMED) return folderName(general.serviceName);
+    const { serviceName, limits } = this.#settings;
+    if (serviceName !== UNNAMED) return folderName(serviceName);
     const script = process.argv[1] ?? "";
     return folderName(
       `${UNNAMED} in ${path.isAbsolute(script) ? script : `eval ${digest(JSON.stringify(limits), 8)}`}`,
@@ -3594,7 +3593,7 @@ class Pruner {
   /** Most often this finishes too. Else the rest is done beside the host's work. */
   begin(): void {
     // A host that writes without a pause lets no timer run, so its writing must move the work on.
-    this.#bytesLeft = Math.min(MIB, this.#core.settings.general.maxTotalBytes / 1000);
+    this.#bytesLeft = Math.min(MIB, this.#core.settings.maxTotalBytes / 1000);
     this.chore.request(0);
     this.chore.work(CHORE.briefMs);
   }
@@ -3614,8 +3613,8 @@ class Pruner {
       );
     };
     // Others can only be more generous, so their limits need not be read while ours delete nothing.
-    const inForce = files[0] && isPast(files[0], settings.general, sizes.all) ? retention.inForce() : undefined;
-    const limits = mapValues(LOG_LIMITS, (name) => inForce?.[name].value ?? settings.general[name]);
+    const inForce = files[0] && isPast(files[0], settings, sizes.all) ? retention.inForce() : undefined;
+    const limits = mapValues(LOG_LIMITS, (name) => inForce?.[name].value ?? settings[name]);
     const usual = mapValues(LOG_LIMITS, (name) => atLeastDefault(name, limits[name]));
     let isFinished = true;
     for (const file of files.filter(({ path }) => path !== this.#writer.openPath)) {
@@ -3705,7 +3704,7 @@ class LogWriter {
   }
 
   get directory(): string {
-    return path.join(this.#settings.general.stateRoot, "logs", "telemetry");
+    return path.join(this.#settings.stateRoot, "logs", "telemetry");
   }
 
   get full(): boolean {
@@ -3792,7 +3791,7 @@ class LogWriter {
 
   /** The length of as many whole lines as the file has room for. */
   #fittingLength(data: Buffer, size: number): number {
-    const { maxFileBytes, maxTotalBytes } = this.#settings.general;
+    const { maxFileBytes, maxTotalBytes } = this.#settings;
     const room = Math.min(maxFileBytes, maxTotalBytes) - size;
     // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
     if (room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1))) return 0;
@@ -3830,7 +3829,7 @@ class LogWriter {
       .map((file) => (isPacked(file) ? file.segment + 1 : file.segment));
     this.#segment = Math.max(least, ...newest.slice(-2));
     const name = this.#pathOf(this.#segment);
-    makeStateRoot(this.#settings.general.stateRoot);
+    makeStateRoot(this.#settings.stateRoot);
     // Before the file is there, since another process could delete it at once.
     this.#retention.noteWriting(this.#day);
     const fd = openPrivate(name, "a+");
@@ -4636,7 +4635,7 @@ class Tracer {
       return;
     }
     const isRoot = trace.rootId === span.context.spanId;
-    const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.general.slowMs;
+    const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.slowMs;
     if (slow || hasFailed(record)) trace.verdict = "keep";
     else if (isRoot) trace.verdict = "drop";
     this.#submit(trace, chars + (record.events ? measureJson(record.events) : 0), () => this.#core.emit(record));
@@ -4718,7 +4717,7 @@ class Tracer {
   }
 
   #samples(traceId: string, parent: TraceContext | undefined): boolean {
-    const { sampler, sampleRatio } = this.#core.settings.general;
+    const { sampler, sampleRatio } = this.#core.settings;
     if (parent && sampler.startsWith("parentbased")) return (parent.flags & SAMPLED) !== 0;
     if (!sampler.endsWith("ratio")) return sampler.endsWith("on");
     // The last 56 bits of an id are its random part. A double holds the upper 52 of them exactly.
@@ -5096,7 +5095,7 @@ class Metric {
 }
 
 function isDelta(kind: string | undefined, settings: Settings): boolean {
-  return settings.general.temporality !== "cumulative" && kind !== "upDownCounter";
+  return settings.temporality !== "cumulative" && kind !== "upDownCounter";
 }
 
 /** Takes one metric's share of a collection. */
@@ -5182,7 +5181,7 @@ class Meter {
   /** Begins the regular collection, if there is anything to collect. False if nothing can wait for it. */
   start(): boolean {
     if (this.#metrics.size === 0 || !this.#core.wake()) return false;
-    const intervalMs = Math.min(this.#core.settings.general.metricIntervalMs, MAX_TIMER_MS);
+    const intervalMs = Math.min(this.#core.settings.metricIntervalMs, MAX_TIMER_MS);
     this.#timer ??= setInterval(() => this.collect(true, true), intervalMs).unref();
     return true;
   }
@@ -5515,7 +5514,7 @@ function otlpResource({ settings, redactor }: Core, overrides?: JsonObject): str
     "process.runtime.name": runtime ?? "nodejs",
     "process.runtime.version": process.versions[runtime ?? "node"] ?? "",
     ...sanitiser.finish(),
-    "service.name": settings.general.serviceName,
+    "service.name": settings.serviceName,
     ...overrides,
   };
   return `{"attributes":[${keyValues(attributes)}]}`;
@@ -6138,7 +6137,7 @@ class Claims {
  * Returns how many items each queue has lost, and how many bytes are free.
  */
 function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<string, number>; freeBytes: number } {
-  const directory = outboxDirectory(settings.general.stateRoot);
+  const directory = outboxDirectory(settings.stateRoot);
   const all = listRecentSegments(directory);
   const dropped = new Map<string, number>();
   const recent = recentListing(directory);
@@ -6179,7 +6178,7 @@ class Outbox {
   #failing = false;
 
   constructor(queues: [string, ...string[]], resource: string, core: Core, onDrop: OnDrop) {
-    this.#files = new SegmentFiles(core.settings.general.stateRoot, queues);
+    this.#files = new SegmentFiles(core.settings.stateRoot, queues);
     this.#writer = new SegmentWriter(this.#files);
     this.#claims = new Claims(this.#files, onDrop);
     this.resource = Buffer.from(`${resource}\n`);
@@ -6341,7 +6340,7 @@ class Outbox {
     const { settings, failures } = this.#core;
     this.#writer.close();
     this.#keepInMemory(items);
-    const delayMs = this.#memory.length > 1 ? 0 : settings.general.sendDelayMs;
+    const delayMs = this.#memory.length > 1 ? 0 : settings.sendDelayMs;
     this.#lookAt = Math.min(this.#lookAt, performance.now() + delayMs);
     if (this.#failing) return;
     this.#failing = true;
@@ -6365,7 +6364,7 @@ class Outbox {
   }
 
   #openDueAt(): number {
-    return (this.#writer.open?.openedAt ?? Infinity) + this.#core.settings.general.sendDelayMs;
+    return (this.#writer.open?.openedAt ?? Infinity) + this.#core.settings.sendDelayMs;
   }
 
   /** Fresh items do not wait for their time if a batch that has timed out would go before them. */
@@ -7063,7 +7062,7 @@ class Channel {
     exit: Exit,
     Queue: typeof Outbox,
   ) {
-    const { env, general } = core.settings;
+    const { env, stateRoot } = core.settings;
     const [queue = "", ...former] = destination.identities.map((identity) => nameQueue(identity, signal));
     this.#signal = signal;
     this.#destination = destination;
@@ -7071,9 +7070,7 @@ class Channel {
     this.#transport = new Transport(destination, env, exit);
     const reporter = new ExportReporter(signal, destination.url, this.#transport, core);
     this.#reporter = reporter;
-    this.#notes = new NoteKeeper(notePath(general.stateRoot, queue), () =>
-      reporter.presentable(`${reporter.state.endpoint}`),
-    );
+    this.#notes = new NoteKeeper(notePath(stateRoot, queue), () => reporter.presentable(`${reporter.state.endpoint}`));
     this.#negotiator = new Negotiator(this.#transport, destination, this.#notes);
     this.outbox = new Queue([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
   }
@@ -7147,7 +7144,7 @@ class Channel {
   /** If this process has waited in vain, the next ones do not, for a while that doubles. */
   #noteSilence(): void {
     const waitedMs = performance.now() - (this.#silentSince ?? Infinity);
-    if (waitedMs < Math.max(this.#settings.general.exitTimeoutMs * 0.8, PAUSE.leastWaitMs)) return;
+    if (waitedMs < Math.max(this.#settings.exitTimeoutMs * 0.8, PAUSE.leastWaitMs)) return;
     const { silences = 0 } = this.#notes.read();
     const pauseMs = Math.min(PAUSE.firstMs * 2 ** silences, PAUSE.mostMs);
     this.#notes.save({ silences: silences + 1, pausedUntil: Date.now() + pauseMs });
@@ -7282,10 +7279,9 @@ class Exporter {
 
   /** Takes any record but a metric. */
   add(record: TelemetryRecord, flags?: number): void {
-    const { general, keepsLogsLocal } = this.#settings;
+    const { sampler, keepsLogsLocal } = this.#settings;
     // A failed or slow span is kept though it was not sampled. Under these samplers it is kept in the log alone.
-    const isOff =
-      general.sampler === "always_off" || (general.sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
+    const isOff = sampler === "always_off" || (sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
     if (record.type !== "span") this.outbox("logs")?.add(otlpLog(record, flags));
     else if (!isOff) this.outbox("traces")?.add(otlpSpan(record, !keepsLogsLocal));
   }
@@ -7441,7 +7437,7 @@ class Output {
   add(record: TelemetryRecord, now: number, context?: TraceContext): void {
     const { settings, redactor, failures, onRecord } = this.#core;
     stamp(record, now);
-    record.service = settings.general.serviceName;
+    record.service = settings.serviceName;
     record.resource = this.#build;
     const { day } = lastStamp;
     const line = encodeLine(record, redactor);
@@ -7499,8 +7495,8 @@ class Output {
 // ── Engine
 // One instance's parts, wired together, and its life: switched on and off, flushed, and shut down.
 
-function redactServiceName({ general }: Settings, redactor: Redactor): void {
-  general.serviceName = new TextSanitiser(redactor).text(general.serviceName, LIMITS.name);
+function redactServiceName(settings: Settings, redactor: Redactor): void {
+  settings.serviceName = new TextSanitiser(redactor).text(settings.serviceName, LIMITS.name);
 }
 
 class Engine implements Core {
@@ -7569,7 +7565,7 @@ class Engine implements Core {
   }
 
   log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
-    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.general.logLevel] || isOwnWork()) return;
+    if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.logLevel] || isOwnWork()) return;
     try {
       const span = this.tracer.active();
       const record = readGiven(() => logRecord(level, args, this.tracer.complete(scope), this.redactor, Boolean(span)));
@@ -7616,7 +7612,7 @@ class Engine implements Core {
   configure(changes: Changes): void {
     const { disabled, logLevel, price, onRecord, ...others } = changes;
     const level = parseLevel(String(logLevel));
-    if (level) this.settings.general.logLevel = level;
+    if (level) this.settings.logLevel = level;
     this.#options = {
       ...this.#options,
       ...(level && { logLevel: level }),
@@ -7648,7 +7644,7 @@ class Engine implements Core {
     this.#collectAndWrite(!this.#flushFailed);
     this.writer.pruner.chore.work(CHORE.briefMs);
     this.writer.follower?.catchUp(false);
-    const patienceMs = this.settings.general.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
+    const patienceMs = this.settings.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
     this.#flushFailed = !done;
     if (done) return true;
@@ -7688,7 +7684,7 @@ class Engine implements Core {
   }
 
   #newExit(): Exit {
-    return new Exit(this.settings.general.exitTimeoutMs, {
+    return new Exit(this.settings.exitTimeoutMs, {
       endSpans: () => this.tracer.interrupt(Number(process.exitCode ?? 0)),
       write: (observe) => this.#collectAndWrite(observe),
       send: (limitMs) => this.exporter.drain(limitMs, limitMs, true),
@@ -7747,14 +7743,14 @@ class Engine implements Core {
 
 function readStatus(engine: Engine): RecorderStatus {
   const { settings, failures, retention, writer, tracer, output } = engine;
-  const { general, disabled } = settings;
+  const { serviceName, disabled } = settings;
   engine.write();
   const { directory } = writer;
   const found = disabled ? [] : listLogFiles(directory, failures);
   const files = found.map(({ name, path }) => ({ name, sizeBytes: measureFile(path) }));
   const inForce = disabled ? undefined : retention.inForce();
   const limits = mapValues(LIMIT_NAMES, (name) => {
-    const { value, service } = inForce?.[name] ?? { value: general[name], service: general.serviceName };
+    const { value, service } = inForce?.[name] ?? { value: settings[name], service: serviceName };
     return { value: value === NO_LIMIT ? null : value, service };
   });
   const sizeBytes = sum(files.map((file) => file.sizeBytes));
@@ -7774,7 +7770,7 @@ function readStatus(engine: Engine): RecorderStatus {
     },
     lastError: failures.last,
     settings: {
-      ...general,
+      ...mapValues(Object.keys(SETTINGS.general) as (keyof typeof SETTINGS.general)[], (key) => settings[key]),
       indexRetentionDays: settings.limits.indexRetentionDays ?? null,
       envPrefix: settings.prefix.slice(0, -1),
     },
@@ -10089,12 +10085,12 @@ class Zone {
 }
 
 function readZone({ settings, failures }: Core): Zone {
-  const { general, prefix } = settings;
+  const { timeZone, prefix } = settings;
   try {
-    return new Zone(general.timeZone);
+    return new Zone(timeZone);
   } catch {
     const name = `option timeZone or ${prefix || "TELEMETRY_"}TIME_ZONE`;
-    const problem = `must be an IANA name or local, not "${general.timeZone.slice(0, 40)}"; using UTC`;
+    const problem = `must be an IANA name or local, not "${timeZone.slice(0, 40)}"; using UTC`;
     failures.report("setting timeZone", `${name} ${problem}`);
     return new Zone("UTC");
   }
@@ -10742,8 +10738,8 @@ function legacyState(db: Database, file: string, stateRoot: string): "all" | "so
 
 /** Only reads the file, whose program may still be running. What that adds is taken over the next time. */
 function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
-  if (legacyState(db, file, settings.general.stateRoot)) return;
-  const { key, value } = legacyMark(file, settings.general.stateRoot);
+  if (legacyState(db, file, settings.stateRoot)) return;
+  const { key, value } = legacyMark(file, settings.stateRoot);
   let legacy: Database | undefined;
   let problem: string | undefined;
   try {
@@ -10926,7 +10922,7 @@ class IndexFile {
   }
 
   get path(): string {
-    return path.join(this.#core.settings.general.stateRoot, "observability", "observability.db");
+    return path.join(this.#core.settings.stateRoot, "observability", "observability.db");
   }
 
   /** Gives `work` a connection. If the file is corrupt, that is repaired and the work begun again. */
@@ -10965,7 +10961,7 @@ class IndexFile {
 
   /** Takes over the legacy databases that are new or have changed. */
   importLegacy(): void {
-    const { stateRoot } = this.#core.settings.general;
+    const { stateRoot } = this.#core.settings;
     for (const file of legacyFiles(stateRoot)) {
       const mark = JSON.stringify(legacyMark(file, stateRoot));
       if (this.#legacySeen.has(mark) || !loadSqlite()) continue;
@@ -11158,7 +11154,7 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
 
 /** This note has the sizes of the newest log files at the last complete pass. It can be read without loading SQLite. */
 function indexedSizesPath({ settings }: Core): string {
-  return path.join(settings.general.stateRoot, "observability", "indexed.json");
+  return path.join(settings.stateRoot, "observability", "indexed.json");
 }
 
 class Indexer {
@@ -11392,7 +11388,7 @@ type Detail = "rows" | "ids";
 
 /** False if an index would be empty, and so need not be made. */
 function hasSources({ engine, file }: Index): boolean {
-  const others = [...listLogFiles(engine.writer.directory), ...legacyFiles(engine.settings.general.stateRoot)];
+  const others = [...listLogFiles(engine.writer.directory), ...legacyFiles(engine.settings.stateRoot)];
   return others.length > 0 || fs.existsSync(file.path);
 }
 
@@ -11455,7 +11451,7 @@ function* indexPages(
 
 function indexStatus(index: Index): Status["index"] {
   const { file, engine } = index;
-  const { stateRoot } = engine.settings.general;
+  const { stateRoot } = engine.settings;
   // Reading nothing shows whether it can be read.
   const probe = indexPages(index, "ids", { since: "~", until: "~", needle: "" }, "");
   stepFor(probe, CHORE.briefMs);
@@ -11477,7 +11473,7 @@ function indexStatus(index: Index): Status["index"] {
 
 /** Deletes the notes of services that no longer count, and those of destinations that have nothing waiting. */
 function pruneNotes({ settings, retention, failures }: Engine): void {
-  const { stateRoot } = settings.general;
+  const { stateRoot } = settings;
   const directory = path.dirname(notePath(stateRoot, ""));
   const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
   for (const file of filesIn(directory)) if (!wanted.includes(file)) remove(file, failures);
@@ -11507,7 +11503,7 @@ function pruneLateDays({ engine, file }: Index): void {
 
 /** Deletes the legacy databases whose every row is safe in the index. */
 function pruneLegacy(db: Database, { engine, file }: Index): void {
-  const { stateRoot } = engine.settings.general;
+  const { stateRoot } = engine.settings;
   file.sync(db);
   for (const legacy of legacyFiles(stateRoot)) {
     if (legacyState(db, legacy, stateRoot) !== "all" || isInUse(legacy, engine.retention)) continue;
@@ -12072,8 +12068,8 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
     const clean = resanitise(record, redactor, MAX_LINE_BYTES, true);
     return { epochMs: Date.parse(record.ts) || 0, text: `${JSON.stringify(clean)}\n` };
   };
-  makeStateRoot(settings.general.stateRoot);
-  const file = newBundlePath(settings.general.stateRoot);
+  makeStateRoot(settings.stateRoot);
+  const file = newBundlePath(settings.stateRoot);
   const fd = openPrivate(file, "wx");
   let scratch: number | undefined;
   try {
@@ -12263,7 +12259,7 @@ function forgetInIndex(db: Database, eraser: Eraser): void {
 
 /** The places that may hold copies, and that `forget` does not look into. */
 function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
-  const { stateRoot } = settings.general;
+  const { stateRoot } = settings;
   const isNeonPilots = (file: string): boolean => path.basename(file).startsWith("trace-telemetry");
   const places = {
     "the outbox, which only `all` empties": filesIn(outboxDirectory(stateRoot)),
@@ -12281,7 +12277,7 @@ function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
 /** It has `failed` if a file that it should have changed could not be. */
 function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { forgotten: Forgotten; failed: boolean } {
   const { writer, meter, settings } = engine;
-  const { stateRoot } = settings.general;
+  const { stateRoot } = settings;
   meter.collect(false);
   engine.write();
   const eraser = new Eraser(given, zone);
@@ -12867,7 +12863,7 @@ function toSummary(report: Report): Summary {
 
 /** What waits for destinations that are not this instance's. */
 function otherBacklogs({ settings, exporter }: Pick<Engine, "settings" | "exporter">): Backlog[] {
-  const directory = outboxDirectory(settings.general.stateRoot);
+  const directory = outboxDirectory(settings.stateRoot);
   const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
   const queues = new Groups<Segment[]>(() => []);
   for (const segment of listSegments(directory)) {
@@ -12875,7 +12871,7 @@ function otherBacklogs({ settings, exporter }: Pick<Engine, "settings" | "export
   }
   return queues.rows((queue, segments) => {
     const counts = countBacklog(directory, segments);
-    const note = readNote(notePath(settings.general.stateRoot, queue));
+    const note = readNote(notePath(settings.stateRoot, queue));
     const [, signal = ""] = queue.split(".");
     return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
   });
@@ -12917,7 +12913,7 @@ function newStore(engine: Engine, bundle?: Origin): Store {
       const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
       if (!isReady()) return { index: off, ...readStatus(engine), otherDestinations: [] };
       // A name that is not known has given way to UTC.
-      const timeZone = reader.zone.name === "UTC" ? "UTC" : settings.general.timeZone;
+      const timeZone = reader.zone.name === "UTC" ? "UTC" : settings.timeZone;
       const status = { index: indexStatus(index), ...readStatus(engine), otherDestinations: otherBacklogs(engine) };
       const counters = { ...status.counters, brokenLines: reader.brokenLines };
       return { ...status, counters, settings: { ...status.settings, timeZone } };
@@ -13293,14 +13289,14 @@ class Sending {
   #broken = 0;
 
   constructor(engine: Engine, onProgress: (sent: number) => void) {
-    const { destinations, general } = engine.settings;
+    const { destinations, serviceName } = engine.settings;
     // The command also sends what this service left for the URL under a headers function, as any unnamed one of 0.2.0 did.
     for (const destination of Object.values(destinations)) {
-      if (typeof destination !== "string") destination.identities.push([destination.url.href, general.serviceName]);
+      if (typeof destination !== "string") destination.identities.push([destination.url.href, serviceName]);
     }
     this.#engine = engine;
     this.#onProgress = onProgress;
-    this.exporter = this.#exporterFor(general.serviceName);
+    this.exporter = this.#exporterFor(serviceName);
   }
 
   /** Sends what waits or was refused. False, here and below, if the endpoint did not take it all. */
@@ -13349,7 +13345,7 @@ class Sending {
 
   #add(record: TelemetryRecord): void {
     const engine = this.#engine;
-    const service = record.service ?? engine.settings.general.serviceName;
+    const service = record.service ?? engine.settings.serviceName;
     const exporter = this.#exporterFor(service, record.resource);
     this.services.set(service, (this.services.get(service) ?? 0) + 1);
     try {
@@ -15088,10 +15084,10 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
 }
 
 /** The root as a whole path, if a flag or a variable names it: a command may change its directory. */
-function rootForChild({ env, prefix, general }: Settings, flags: Flags): Env {
+function rootForChild({ env, prefix, stateRoot }: Settings, flags: Flags): Env {
   const variables = prefix ? [`${prefix}STATE_ROOT`] : SETTINGS.general.stateRoot.variables;
   const name = flags.root ? variables[0] : variables.find((variable) => readVariable(env, variable));
-  return name ? { [name]: general.stateRoot } : {};
+  return name ? { [name]: stateRoot } : {};
 }
 
 /** The arguments are not recorded: they hold secrets more often than any pattern can know. */
@@ -15369,11 +15365,11 @@ function warnOfEmptyRange(filter: Filter, zone: Zone): void {
   warn(`--until (${until}) is not after --since (${since})${advice}`);
 }
 
-function warnOfNothingToRead(name: string, command: Command, { disabled, general }: Settings): void {
+function warnOfNothingToRead(name: string, command: Command, { disabled, stateRoot }: Settings): void {
   // `record` and `run` make the root, and `sql` and `copy` need none.
   const needsRoot = !["record", "run", "sql", "copy"].includes(name);
   if (disabled && command.flags.includes("file")) warn("telemetry is switched off, so nothing is read");
-  else if (needsRoot && !fs.existsSync(general.stateRoot)) warn(`there is no state root at ${general.stateRoot}`);
+  else if (needsRoot && !fs.existsSync(stateRoot)) warn(`there is no state root at ${stateRoot}`);
 }
 
 /** Returns the exit code, if that is not 0. */
