@@ -2266,86 +2266,18 @@ function setOwn(target: JsonObject, name: string, value: Json): void {
   else target[name] = value;
 }
 
-/** Cuts and redacts the texts of one record, and remembers what it did. */
-class TextSanitiser {
-  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `ownText`. */
-  isShortLived = false;
-  protected readonly redactor: Redactor;
-  /** While true, the home directory becomes `~`. */
-  protected hidesHome = false;
-  protected truncated = false;
-  protected rules: Set<string> | undefined;
-
-  constructor(redactor: Redactor) {
-    this.redactor = redactor;
-  }
-
-  /** From now on the home directory becomes `~`, since what follows tells of an error or is for others to read. */
-  hideHome(): void {
-    this.hidesHome = true;
-  }
-
-  /** Something of the record was left out. */
-  markTruncated(): void {
-    this.truncated = true;
-  }
-
-  /** Removes colour codes, which could hide a secret from the rules. It then redacts, and last cuts. */
-  text(given: string, limit = LIMITS.text, allowed = false): string {
-    const reach = limit + LOOKAHEAD;
-    const isPlain = given.length <= limit && !this.redactor.suspects(given);
-    let text = isPlain ? given : util.stripVTControlCharacters(given.slice(0, 4 * reach));
-    if (this.hidesHome) text = this.redactor.withoutHome(text);
-    if (isPlain) return this.isShortLived ? text : ownText(text);
-    const huge = given.length > 4 * reach || text.length > reach;
-    let result = text.slice(0, reach);
-    // The end of a text that was cut may hold half of a secret, which no rule would find.
-    const keep = huge ? Math.min(limit, Math.max(result.length - LOOKAHEAD, result.length >> 1)) : result.length;
-    if (!allowed) result = this.redactor.redact(result, keep, (id) => this.note(id));
-    if (huge || result.length > limit) {
-      this.truncated = true;
-      result = result.slice(0, limit).replace(/[\ud800-\udbff]$/, "");
-    }
-    return ownText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
-  }
-
-  /** Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret. */
-  bothEnds(given: string): string {
-    const withoutMiddle = (text: string, length: number, gap: string): string => {
-      if (text.length <= length) return text;
-      this.truncated = true;
-      return text.slice(0, length / 2 - gap.length) + gap + text.slice(-length / 2);
-    };
-    return withoutMiddle(this.text(withoutMiddle(given, 256 * KIB, ""), MIB), LIMITS.text, "\n…\n");
-  }
-
-  /** A field of the record: text, or null if there is none. */
-  field(value: unknown, limit = LIMITS.text): string | null {
-    if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
-    if (typeof value !== "string" || !value) return null;
-    const isShort = value.length <= Math.min(limit, LIMITS.route);
-    return (isShort ? this.redactor.harmlessName(value) : null) ?? this.text(value, limit);
-  }
-
-  /** A field that is an id, and so no card number. */
-  id(value: unknown, limit: number): string | null {
-    const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
-    return this.redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
-  }
-
-  /** Notes that a rule has found something, and returns what stands in its place. */
-  protected note(rule: string): string {
-    this.rules ??= new Set();
-    this.rules.add(rule);
-    return REDACTED;
-  }
-}
-
 /** The scope of a child, with the sanitiser that has made its metadata. */
 type ChildScope = Scope & { sanitiser?: Sanitiser };
 
-/** Also copies objects, within a budget, and builds the record's metadata of them. */
-class Sanitiser extends TextSanitiser {
+/** Copies the texts and objects of one record within a budget, cut and redacted, and remembers what it did. */
+class Sanitiser {
+  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `ownText`. */
+  isShortLived = false;
+  readonly #redactor: Redactor;
+  /** While true, the home directory becomes `~`. */
+  #hidesHome = false;
+  #truncated = false;
+  #rules: Set<string> | undefined;
   droppedKeys = 0;
   hasMetError = false;
   readonly #budget: number;
@@ -2361,9 +2293,69 @@ class Sanitiser extends TextSanitiser {
   #errorText: { given: string; result: string } | undefined;
 
   constructor(redactor: Redactor, budget = MAX_LINE_BYTES) {
-    super(redactor);
+    this.#redactor = redactor;
     this.#budget = budget;
     this.#full = budget;
+  }
+
+  /** From now on the home directory becomes `~`, since what follows tells of an error or is for others to read. */
+  hideHome(): void {
+    this.#hidesHome = true;
+  }
+
+  /** Something of the record was left out. */
+  markTruncated(): void {
+    this.#truncated = true;
+  }
+
+  /** Removes colour codes, which could hide a secret from the rules. It then redacts, and last cuts. */
+  text(given: string, limit = LIMITS.text, allowed = false): string {
+    const reach = limit + LOOKAHEAD;
+    const isPlain = given.length <= limit && !this.#redactor.suspects(given);
+    let text = isPlain ? given : util.stripVTControlCharacters(given.slice(0, 4 * reach));
+    if (this.#hidesHome) text = this.#redactor.withoutHome(text);
+    if (isPlain) return this.isShortLived ? text : ownText(text);
+    const huge = given.length > 4 * reach || text.length > reach;
+    let result = text.slice(0, reach);
+    // The end of a text that was cut may hold half of a secret, which no rule would find.
+    const keep = huge ? Math.min(limit, Math.max(result.length - LOOKAHEAD, result.length >> 1)) : result.length;
+    if (!allowed) result = this.#redactor.redact(result, keep, (id) => this.#note(id));
+    if (huge || result.length > limit) {
+      this.#truncated = true;
+      result = result.slice(0, limit).replace(/[\ud800-\udbff]$/, "");
+    }
+    return ownText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
+  }
+
+  /** Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret. */
+  bothEnds(given: string): string {
+    const withoutMiddle = (text: string, length: number, gap: string): string => {
+      if (text.length <= length) return text;
+      this.#truncated = true;
+      return text.slice(0, length / 2 - gap.length) + gap + text.slice(-length / 2);
+    };
+    return withoutMiddle(this.text(withoutMiddle(given, 256 * KIB, ""), MIB), LIMITS.text, "\n…\n");
+  }
+
+  /** A field of the record: text, or null if there is none. */
+  field(value: unknown, limit = LIMITS.text): string | null {
+    if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
+    if (typeof value !== "string" || !value) return null;
+    const isShort = value.length <= Math.min(limit, LIMITS.route);
+    return (isShort ? this.#redactor.harmlessName(value) : null) ?? this.text(value, limit);
+  }
+
+  /** A field that is an id, and so no card number. */
+  id(value: unknown, limit: number): string | null {
+    const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
+    return this.#redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
+  }
+
+  /** Notes that a rule has found something, and returns what stands in its place. */
+  #note(rule: string): string {
+    this.#rules ??= new Set();
+    this.#rules.add(rule);
+    return REDACTED;
   }
 
   /** Characters taken in, roughly. */
@@ -2392,7 +2384,7 @@ class Sanitiser extends TextSanitiser {
   /** Begins the metadata with that of a child, which was sanitised when the child was made. Call it before `add`. */
   inherit({ metadata, sanitiser: earlier }: ChildScope): void {
     // The home directory is still in that copy.
-    if (!earlier || this.hidesHome) {
+    if (!earlier || this.#hidesHome) {
       this.add(metadata);
       return;
     }
@@ -2406,14 +2398,14 @@ class Sanitiser extends TextSanitiser {
   /** Redacts what several calls of `add` gave as if one had, since a key may show that another holds a prompt. */
   judgeTogether(): void {
     const all = this.#metadata ?? {};
-    if (this.redactor.modeWithin(all, Object.keys(all), "ordinary") === "ordinary") return;
+    if (this.#redactor.modeWithin(all, Object.keys(all), "ordinary") === "ordinary") return;
     this.add(withoutKeys(all, (key) => all[key] === this.#inherited?.[key]));
   }
 
   /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
   apart(attributes: unknown, budget = this.#budget): JsonObject | null {
-    const sanitiser = new Sanitiser(this.redactor, budget);
-    sanitiser.hidesHome = this.hidesHome;
+    const sanitiser = new Sanitiser(this.#redactor, budget);
+    sanitiser.#hidesHome = this.#hidesHome;
     sanitiser.add(attributes);
     this.#size += sanitiser.size;
     this.#takeMarksOf(sanitiser);
@@ -2424,7 +2416,7 @@ class Sanitiser extends TextSanitiser {
     this.#size += 4;
     switch (typeof value) {
       case "string":
-        return isContentIn(mode) ? this.note("content_key") : this.#textValue(value);
+        return isContentIn(mode) ? this.#note("content_key") : this.#textValue(value);
       case "number":
         return Number.isFinite(value) ? value : String(value);
       case "boolean":
@@ -2439,23 +2431,23 @@ class Sanitiser extends TextSanitiser {
 
   /** The metadata, with its marks. */
   finish(): JsonObject | null {
-    if (!this.truncated && !this.rules) return this.#metadata;
+    if (!this.#truncated && !this.#rules) return this.#metadata;
     const marked = { ...this.#metadata };
-    if (this.truncated) marked[TRUNCATED_KEY] = true;
-    if (this.rules) marked[RULES_KEY] = [...this.rules].sort().join(",");
+    if (this.#truncated) marked[TRUNCATED_KEY] = true;
+    if (this.#rules) marked[RULES_KEY] = [...this.#rules].sort().join(",");
     return marked;
   }
 
-  #takeMarksOf({ truncated, rules }: Sanitiser): void {
-    this.truncated ||= truncated;
-    for (const id of rules ?? []) this.note(id);
+  #takeMarksOf(other: Sanitiser): void {
+    this.#truncated ||= other.#truncated;
+    for (const id of other.#rules ?? []) this.#note(id);
   }
 
   /** Once the budget is spent, short values still fit. */
   #textValue(text: string): string {
     const limit = clamp(this.#full - this.#size, 64, LIMITS.text);
     this.#size += Math.min(text.length, limit);
-    if (!this.hidesHome || text.length < 100 || text.length > limit) return this.text(text, limit);
+    if (!this.#hidesHome || text.length < 100 || text.length > limit) return this.text(text, limit);
     if (this.#errorText?.given !== text) this.#errorText = { given: text, result: this.text(text, limit) };
     return this.#errorText.result;
   }
@@ -2471,14 +2463,15 @@ class Sanitiser extends TextSanitiser {
       const source = simplify(value);
       if (!isObject(source)) return this.value(source, depth, mode);
       if (depth > LIMITS.depth || this.#size > this.#full) {
-        this.truncated = true;
+        this.#truncated = true;
         return "[Truncated]";
       }
       if (Array.isArray(source)) return this.#list(source, depth, mode);
       const copy: JsonObject = {};
       // The keys of a tool's data are data too.
-      const isPayload = mode === "payload" && this.redactor.modeWithin(source, Object.keys(source), mode) === "content";
-      if (isPayload && !holdsNoText(source)) return this.note("content_key");
+      const isPayload =
+        mode === "payload" && this.#redactor.modeWithin(source, Object.keys(source), mode) === "content";
+      if (isPayload && !holdsNoText(source)) return this.#note("content_key");
       this.#copy(source, copy, depth, 0, mode);
       return copy;
     } catch (error) {
@@ -2492,9 +2485,9 @@ class Sanitiser extends TextSanitiser {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.#size <= this.#full) {
       const item = this.#read(source, copy.length, "plain", depth, mode) ?? null;
-      copy.push(this.redactor.followsSecretName(copy, item) ? this.note("flag") : item);
+      copy.push(this.#redactor.followsSecretName(copy, item) ? this.#note("flag") : item);
     }
-    if (copy.length < source.length) this.truncated = true;
+    if (copy.length < source.length) this.#truncated = true;
     return copy;
   }
 
@@ -2512,12 +2505,12 @@ class Sanitiser extends TextSanitiser {
     let total = count;
     const keys = listKeys(source, isFailure);
     // An error's message and stack stay, whatever was put on it.
-    const mode = isFailure ? "ordinary" : this.redactor.modeWithin(source, keys, around);
+    const mode = isFailure ? "ordinary" : this.#redactor.modeWithin(source, keys, around);
     for (const key of keys) {
       if (isTop && this.#takeMark(source, key)) continue;
       const isNew = count === 0 || !Object.hasOwn(target, key);
       if (isNew && !this.#hasRoom(total, isTop)) continue;
-      const { kind, clean } = this.redactor.judge(key);
+      const { kind, clean } = this.#redactor.judge(key);
       const actual = this.#kindIn(source, key, kind, isFailure);
       const value = this.#read(source, key, actual, depth, modeUnder(source, key, mode));
       if (value === undefined) continue;
@@ -2530,13 +2523,13 @@ class Sanitiser extends TextSanitiser {
 
   /** It goes over what has been copied already, since the key that marks the span may come last. */
   #hideOpenInference(attributes: JsonObject): void {
-    for (const key of this.redactor.openInferenceContent(attributes)) attributes[key] = this.note("content_key");
+    for (const key of this.#redactor.openInferenceContent(attributes)) attributes[key] = this.#note("content_key");
   }
 
   /** False if an object with `count` keys takes no more. The metadata's own keys are taken whatever the budget. */
   #hasRoom(count: number, isTop: boolean): boolean {
     if (count < LIMITS.items && (isTop || this.#size <= this.#full)) return true;
-    this.truncated = true;
+    this.#truncated = true;
     if (isTop) this.droppedKeys++;
     return false;
   }
@@ -2551,18 +2544,18 @@ class Sanitiser extends TextSanitiser {
 
   /** What a key of this `kind` holds in this very object. */
   #kindIn(source: Dictionary, key: string, kind: KeyVerdict["kind"], isFailure: boolean): KeyVerdict["kind"] {
-    const actual = this.redactor.kindIn(source, key, kind, this.#ancestors.at(-2));
+    const actual = this.#redactor.kindIn(source, key, kind, this.#ancestors.at(-2));
     return isFailure && actual === "plain" ? "error" : actual;
   }
 
   /** Metadata that was sanitised before brings its marks along. True if the key is one of them. */
   #takeMark(source: Dictionary, key: string): boolean {
     if (key === TRUNCATED_KEY) {
-      this.truncated ||= source[key] === true;
+      this.#truncated ||= source[key] === true;
       return true;
     }
     if (key !== RULES_KEY) return false;
-    for (const id of this.text(String(source[key]), 200).split(",")) this.note(id);
+    for (const id of this.text(String(source[key]), 200).split(",")) this.#note(id);
     return true;
   }
 
@@ -2574,27 +2567,27 @@ class Sanitiser extends TextSanitiser {
     depth: number,
     mode: RedactionMode,
   ): Json | undefined {
-    const { hidesHome } = this;
+    const hidesHome = this.#hidesHome;
     try {
       const value = (source as Dictionary)[key];
-      this.hidesHome ||= kind === "error" || (kind === "id" && isError(source));
+      this.#hidesHome ||= kind === "error" || (kind === "id" && isError(source));
       if (kind === "allowed" && typeof value === "string" && this.#size < this.#full) {
         this.#size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
       if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
-      if (isHidden(key, value, kind)) return this.note(kind === "secret" ? "secret_key" : "content_key");
+      if (isHidden(key, value, kind)) return this.#note(kind === "secret" ? "secret_key" : "content_key");
       return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : mode);
     } catch (error) {
       return this.#unreadable(error);
     } finally {
-      this.hidesHome = hidesHome;
+      this.#hidesHome = hidesHome;
     }
   }
 
   #areBareIds(value: unknown): value is string | string[] {
-    if (!isList(value)) return this.redactor.isBareId(value);
-    return value.length <= LIMITS.items && value.every((item) => this.redactor.isBareId(item));
+    if (!isList(value)) return this.#redactor.isBareId(value);
+    return value.length <= LIMITS.items && value.every((item) => this.#redactor.isBareId(item));
   }
 }
 
@@ -5103,7 +5096,7 @@ type OnCollect = (lines: TelemetryRecord[], points: TelemetryRecord[], now: numb
 
 class Meter {
   /** True if something was measured since the last collection. */
-  changed = false;
+  #changed = false;
   readonly #core: Core;
   readonly #onCollect: OnCollect;
   readonly #metrics = new Map<string, Metric>();
@@ -5119,7 +5112,7 @@ class Meter {
     const { settings, failures, redactor } = this.#core;
     if (settings.lockedOff) return undefined;
     return failures.guard("metric", () => {
-      const name = new TextSanitiser(redactor).field(given, LIMITS.name);
+      const name = new Sanitiser(redactor).field(given, LIMITS.name);
       if (!name) throw new TypeError(`a ${kind} needs a name`);
       const known = this.#metrics.get(`${kind} ${name}`);
       if (known) return known;
@@ -5138,8 +5131,8 @@ class Meter {
       readGiven(() =>
         metric.measure(value, scope.metadata ? { ...scope.metadata, ...firstEntries(attributes) } : attributes),
       );
-      if (this.changed) return;
-      this.changed = true;
+      if (this.#changed) return;
+      this.#changed = true;
       if (!this.start()) this.collect(false);
     } catch (error) {
       this.#core.failures.drop("metric", `${metric.kind} ${metric.name} refused a value: ${messageOf(error)}`);
@@ -5157,8 +5150,8 @@ class Meter {
     const { failures, settings } = this.#core;
     if (settings.disabled) return;
     if (observe) for (const observer of this.#observers) failures.guard("metric", observer);
-    if (!this.changed && !always) return;
-    this.changed = false;
+    if (!this.#changed && !always) return;
+    this.#changed = false;
     const now = Date.now();
     for (const metric of this.#metrics.values()) {
       const delta = isDelta(metric.kind, settings);
@@ -5495,7 +5488,7 @@ function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
 function readBuild({ settings, redactor }: Core): JsonObject | undefined {
   const keys = ["service.version", "service.namespace", "deployment.environment.name", "deployment.environment"];
   const given = keys.filter((key) => tidy(settings.resource[key]));
-  const sanitiser = new TextSanitiser(redactor);
+  const sanitiser = new Sanitiser(redactor);
   return given.length > 0
     ? mapValues(given, (key) => sanitiser.text(String(settings.resource[key]), LIMITS.name))
     : undefined;
@@ -6981,9 +6974,7 @@ class ExportReporter {
 
   /** Text from a receiver or about it, on one line and without credentials. */
   presentable(text: string): string {
-    return printable(
-      new TextSanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "),
-    );
+    return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
   }
 
   /** The receiver has taken a request of `count` items, or a part of them. */
@@ -7496,7 +7487,7 @@ class Output {
 // One instance's parts, wired together, and its life: switched on and off, flushed, and shut down.
 
 function redactServiceName(settings: Settings, redactor: Redactor): void {
-  settings.serviceName = new TextSanitiser(redactor).text(settings.serviceName, LIMITS.name);
+  settings.serviceName = new Sanitiser(redactor).text(settings.serviceName, LIMITS.name);
 }
 
 class Engine implements Core {
@@ -8531,7 +8522,7 @@ function startServing(view: View, method: string, origin: string, target: string
   served.span.setAttributes({
     "url.path": pathname,
     // With its question mark, so that the rule for queries knows its first parameter.
-    "url.query": new TextSanitiser(view.engine.redactor).text(search).slice(1) || undefined,
+    "url.query": new Sanitiser(view.engine.redactor).text(search).slice(1) || undefined,
     "user_agent.original": readField(headers, "user-agent") || undefined,
   });
   return served;
@@ -9765,7 +9756,7 @@ class OtelBridge {
     for (const key of context ? sessionSymbols() : []) {
       const value = context?.getValue(key);
       const session = isObject(value) ? fieldOf(value, "session_id") : value;
-      if (session) return new TextSanitiser(this.engine.redactor).id(session, LIMITS.sessionId);
+      if (session) return new Sanitiser(this.engine.redactor).id(session, LIMITS.sessionId);
     }
     return null;
   }
