@@ -5275,9 +5275,18 @@ function agentEvent(
 }
 
 const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
+const TOKEN_FIELDS = ["inputTokens", "outputTokens", "cachedInputTokens", "cacheWriteTokens"] as const;
 
 function amountOf(record: TelemetryRecord, key: string): number {
   return toNumber(record.metadata?.[key]) ?? 0;
+}
+
+function tokensOf(call: TelemetryRecord, field: (typeof TOKEN_FIELDS)[number]): number {
+  return amountOf(call, AGENT_FIELDS.usage[field]?.key ?? field);
+}
+
+function modelOf(call: TelemetryRecord): string {
+  return messageOf(call.metadata?.[MODEL] ?? "unknown");
 }
 
 function hasTokens({ metadata }: TelemetryRecord): boolean {
@@ -5299,13 +5308,8 @@ function addAttributes(record: TelemetryRecord, attributes: JsonObject): void {
 
 function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: TelemetryRecord): number | undefined {
   const whole = withCachedInput(call, false);
-  const [inputTokens = 0, outputTokens = 0, cachedInputTokens = 0, cacheWriteTokens = 0] = TOKEN_KEYS.map((key) =>
-    amountOf(whole, key),
-  );
-  const model = messageOf(call.metadata?.[MODEL] ?? "unknown");
-  const cost: unknown = readGiven(() =>
-    price({ model, inputTokens, outputTokens, cachedInputTokens, cacheWriteTokens }),
-  );
+  const usage = { model: modelOf(call), ...mapValues(TOKEN_FIELDS, (field) => tokensOf(whole, field)) };
+  const cost: unknown = readGiven(() => price(usage));
   if (cost == null) return undefined;
   if (typeof cost === "number" && cost >= 0 && cost < Infinity) return cost;
   if (types.isPromise(cost)) cost.catch(noop);
@@ -10302,6 +10306,11 @@ const REQUIRED = "TEXT NOT NULL";
 const COUNT = "INTEGER DEFAULT 0";
 const EMPTY = "TEXT NOT NULL DEFAULT ''";
 
+/** The columns that every agent table has, and then its own. */
+function agentTable(columns: Record<string, string>): Record<string, string> {
+  return { id: "TEXT PRIMARY KEY", ts: REQUIRED, session_id: REQUIRED, profile: EMPTY, ...columns };
+}
+
 /** Neon Pilot's tables, with each column's type. `record_json`, which has the whole line, is this file's addition. */
 const TABLES: Record<string, Record<string, string>> = {
   app_telemetry_events: {
@@ -10328,11 +10337,7 @@ const TABLES: Record<string, Record<string, string>> = {
     message: TEXT,
     record_json: TEXT,
   },
-  trace_stats: {
-    id: "TEXT PRIMARY KEY",
-    ts: REQUIRED,
-    session_id: REQUIRED,
-    profile: EMPTY,
+  trace_stats: /* @__PURE__ */ agentTable({
     run_id: TEXT,
     model_id: TEXT,
     cost: "REAL DEFAULT 0",
@@ -10344,12 +10349,8 @@ const TABLES: Record<string, Record<string, string>> = {
     step_count: COUNT,
     duration_ms: COUNT,
     record_json: TEXT,
-  },
-  trace_tool_calls: {
-    id: "TEXT PRIMARY KEY",
-    ts: REQUIRED,
-    session_id: REQUIRED,
-    profile: EMPTY,
+  }),
+  trace_tool_calls: /* @__PURE__ */ agentTable({
     run_id: TEXT,
     tool_name: REQUIRED,
     duration_ms: "INTEGER",
@@ -10361,12 +10362,8 @@ const TABLES: Record<string, Record<string, string>> = {
     bash_command: TEXT,
     bash_command_label: TEXT,
     conversation_title: TEXT,
-  },
-  trace_context: {
-    id: "TEXT PRIMARY KEY",
-    ts: REQUIRED,
-    session_id: REQUIRED,
-    profile: EMPTY,
+  }),
+  trace_context: /* @__PURE__ */ agentTable({
     model_id: TEXT,
     total_tokens: COUNT,
     context_window: COUNT,
@@ -10379,18 +10376,14 @@ const TABLES: Record<string, Record<string, string>> = {
     seg_tool: COUNT,
     seg_summary: COUNT,
     system_prompt_tokens: COUNT,
-  },
-  trace_compactions: {
-    id: "TEXT PRIMARY KEY",
-    ts: REQUIRED,
-    session_id: REQUIRED,
-    profile: EMPTY,
+  }),
+  trace_compactions: /* @__PURE__ */ agentTable({
     reason: REQUIRED,
     tokens_before: COUNT,
     tokens_after: COUNT,
     tokens_saved: COUNT,
     record_json: TEXT,
-  },
+  }),
 };
 const BOOKKEEPING = [
   "observability_schema_versions (namespace TEXT PRIMARY KEY, version INTEGER NOT NULL)",
@@ -12364,24 +12357,13 @@ class Calls {
 class Spending {
   /** Of the calls that gave a duration. */
   readonly timed = { outputTokens: 0, ms: 0 };
-  readonly #sums = {
-    calls: 0,
-    inputTokens: 0,
-    outputTokens: 0,
-    cachedInputTokens: 0,
-    cacheWriteTokens: 0,
-    cost: 0,
-    unpricedCalls: 0,
-  };
+  readonly #sums = { calls: 0, ...mapValues(TOKEN_FIELDS, () => 0), cost: 0, unpricedCalls: 0 };
 
   add(call: TelemetryRecord): void {
     const sums = this.#sums;
     const cost = costOf(call);
     sums.calls++;
-    sums.inputTokens += amountOf(call, INPUT_TOKENS);
-    sums.outputTokens += amountOf(call, OUTPUT_TOKENS);
-    sums.cachedInputTokens += amountOf(call, CACHE_READ_TOKENS);
-    sums.cacheWriteTokens += amountOf(call, CACHE_WRITE_TOKENS);
+    for (const field of TOKEN_FIELDS) sums[field] += tokensOf(call, field);
     if (cost === null) sums.unpricedCalls++;
     else sums.cost += cost;
     if (call.durationMs === null || call.durationMs <= 0) return;
@@ -12687,8 +12669,9 @@ class AgentFigures {
   }
 
   /** All that a call counts towards. */
-  #spendingsOf({ metadata, sessionId, ts }: TelemetryRecord): Spending[] {
-    const byModel = this.#models.get(messageOf(metadata?.[MODEL] ?? "unknown"));
+  #spendingsOf(call: TelemetryRecord): Spending[] {
+    const { sessionId, ts } = call;
+    const byModel = this.#models.get(modelOf(call));
     const byDay = this.#days.get(this.#zone.show(ts).slice(0, 10));
     return [this.total, byModel, this.#sessions.get(sessionId ?? "(none)"), byDay];
   }
