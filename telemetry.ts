@@ -49,15 +49,16 @@ import type { Stats } from "node:fs";
 import type { Agent, IncomingHttpHeaders } from "node:http";
 
 // Not `import`, which would load every lazy part of these modules, and slow each start of the host.
-const { AsyncLocalStorage } = process.getBuiltinModule("node:async_hooks");
-const fs = process.getBuiltinModule("node:fs");
-const path = process.getBuiltinModule("node:path");
-const util = process.getBuiltinModule("node:util");
+const { getBuiltinModule } = process;
+const { AsyncLocalStorage } = getBuiltinModule("node:async_hooks");
+const fs = getBuiltinModule("node:fs");
+const path = getBuiltinModule("node:path");
+const util = getBuiltinModule("node:util");
 const { types } = util;
 // Taken once, so that fake timers in a host's tests cannot stop the writing.
 const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
-  process.getBuiltinModule("node:timers");
-const { performance } = process.getBuiltinModule("node:perf_hooks");
+  getBuiltinModule("node:timers");
+const { performance } = getBuiltinModule("node:perf_hooks");
 
 const VERSION = "0.4.0";
 
@@ -392,7 +393,7 @@ function noop(): void {
 
 /** Loaded on first use, since most runs need none of it. */
 function os(): typeof import("node:os") {
-  return process.getBuiltinModule("node:os");
+  return getBuiltinModule("node:os");
 }
 
 /** A step's result, or undefined if it throws. Each caller says which failure it expects, by its name or a comment. */
@@ -431,6 +432,14 @@ function isObject(value: unknown): value is Dictionary {
   return typeof value === "object" && value !== null;
 }
 
+function isText(value: unknown): value is string {
+  return typeof value === "string";
+}
+
+function isNumber(value: unknown): value is number {
+  return typeof value === "number";
+}
+
 function isList(value: unknown): value is unknown[] {
   return Array.isArray(value);
 }
@@ -465,12 +474,12 @@ function isError(value: unknown): value is Error {
 }
 
 function finite(value: unknown): number | null {
-  return typeof value === "number" && Number.isFinite(value) ? value : null;
+  return isNumber(value) && Number.isFinite(value) ? value : null;
 }
 
 /** A finite number, also from a bigint or from text. */
 function toNumber(value: unknown): number | null {
-  const isConvertible = typeof value === "bigint" || (typeof value === "string" && value.trim() !== "");
+  const isConvertible = typeof value === "bigint" || (isText(value) && value.trim() !== "");
   return finite(isConvertible ? Number(value) : value);
 }
 
@@ -535,7 +544,7 @@ function percentDecoded(text: string): string {
 }
 
 function digest(text: string, digits = 16): string {
-  return process.getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
+  return getBuiltinModule("node:crypto").createHash("sha256").update(text).digest("hex").slice(0, digits);
 }
 
 /**
@@ -599,7 +608,7 @@ function fillFromSystem(bytes: Buffer): boolean {
 /** Loading node:crypto takes about 7 ms, a tenth of a short script's life, so /dev/urandom is tried first. */
 function randomBytes(length: number): Buffer {
   const bytes = Buffer.allocUnsafe(length);
-  return fillFromSystem(bytes) ? bytes : process.getBuiltinModule("node:crypto").randomFillSync(bytes);
+  return fillFromSystem(bytes) ? bytes : getBuiltinModule("node:crypto").randomFillSync(bytes);
 }
 
 function randomHex(digits: number): string {
@@ -1038,7 +1047,7 @@ function readDestination(
   const sourceOf: SignalSettings["sourceOf"] = (key) => environment.sourceOf(SETTINGS.signal[key], signal);
   const inCode = tidy(options.endpoint);
   const url = readUrl(inCode, { signal, values, sourceOf }, environment);
-  if (typeof url === "string") return url;
+  if (isText(url)) return url;
   // A base URL may end in a signal's path already. Version 0.1.0 kept both endings, and named its backlog by them.
   const formerUrl = url.href;
   if (inCode || !values.signalUrl) url.pathname = url.pathname.replace(/\/v1\/(traces|metrics|logs)(?=\/v1\/\w+$)/, "");
@@ -1364,12 +1373,12 @@ const MODEL_FORMATS: ModelFormat[] = [
 ];
 
 function hasText(value: unknown): boolean {
-  return typeof value === "string" || isObject(value);
+  return isText(value) || isObject(value);
 }
 
 /** A name is short, so a long text is not even searched. */
 function matchesName(pattern: RegExp, value: unknown): boolean {
-  return typeof value === "string" && value.length < 80 && pattern.test(value);
+  return isText(value) && value.length < 80 && pattern.test(value);
 }
 
 /** True if an object fits a format that it may fit by this key. */
@@ -1395,7 +1404,7 @@ function isContentIn(mode: RedactionMode): boolean {
 
 /** The mode of what an object holds under a key. */
 function modeUnder(holder: Dictionary, key: string, within: ObjectMode): RedactionMode {
-  if (typeof within !== "string") return within.includes(key) ? judgeModelKey(holder, key) : "ordinary";
+  if (!isText(within)) return within.includes(key) ? judgeModelKey(holder, key) : "ordinary";
   return within === "model" ? judgeModelKey(holder, key) : within;
 }
 
@@ -1895,7 +1904,7 @@ function firstValues(container: object): unknown[] {
 
 /** True for a number or a boolean, and for a list or a plain object of nothing else. */
 function holdsNoText(value: unknown): boolean {
-  const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || typeof item === "number";
+  const isFigure = (item: unknown): boolean => item == null || typeof item === "boolean" || isNumber(item);
   if (!isObject(value)) return isFigure(value);
   return (isList(value) || constructorOf(value) === Object) && firstValues(value).every(isFigure);
 }
@@ -2014,7 +2023,7 @@ class Redactor {
     this.#env = env;
     const list = (name: "keys" | "patterns" | "allow"): (string | RegExp)[] => {
       const given: unknown[] = [options?.[name] ?? []].flat();
-      const usable = given.filter((item) => typeof item === "string" || types.isRegExp(item));
+      const usable = given.filter((item) => isText(item) || types.isRegExp(item));
       if (usable.length < given.length) {
         failures.report("setting redact", `option redact.${name} takes text or RegExps`);
       }
@@ -2023,7 +2032,7 @@ class Redactor {
     this.#keys = list("keys");
     this.#allow = list("allow");
     this.#patterns = list("patterns").map((item) => {
-      if (typeof item === "string") return new RegExp(item.replace(/\W/g, "\\$&"), "g");
+      if (isText(item)) return new RegExp(item.replace(/\W/g, "\\$&"), "g");
       return new RegExp(item, `${item.flags.replace(/[gy]/g, "")}g`);
     });
   }
@@ -2057,7 +2066,7 @@ class Redactor {
     const label = peek(() =>
       ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null),
     );
-    const labelKind = key.toLowerCase() === "value" && typeof label === "string" && this.judge(label).kind;
+    const labelKind = key.toLowerCase() === "value" && isText(label) && this.judge(label).kind;
     return labelKind === "secret" ? labelKind : "plain";
   }
 
@@ -2072,15 +2081,15 @@ class Redactor {
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
   followsSecretName(items: unknown[], item: unknown): boolean {
     const before = items.at(-1);
-    if (typeof before !== "string") return false;
-    if (typeof item === "string" && (item.startsWith("-p") || before === "-p" || before === "-a")) {
-      const command = [...items, item].filter((word) => typeof word === "string").join(" ");
+    if (!isText(before)) return false;
+    if (isText(item) && (item.startsWith("-p") || before === "-p" || before === "-a")) {
+      const command = [...items, item].filter(isText).join(" ");
       const last = [...command.matchAll(PASSWORD_FLAG)].at(-1);
       if (last && last.index + last[0].length > command.length - item.length) return true;
     }
     if (before.length > 60) return false;
     if (SECRET_FLAG.test(before)) return true;
-    if (typeof item !== "string") return false;
+    if (!isText(item)) return false;
     if (before === "-u" || before === "--user") return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
     if (items.length % 2 === 0 || this.judge(before).kind !== "secret" || !/^[\w-]+$/.test(before)) return false;
     // A list of fields, files or packages holds no value.
@@ -2099,7 +2108,7 @@ class Redactor {
 
   /** True for an id of digits alone that none of the user's patterns takes. No other rule but the card's could. */
   isBareId(value: unknown): value is string {
-    if (typeof value !== "string" || !/^\d{13,19}$/.test(value)) return false;
+    if (!isText(value) || !/^\d{13,19}$/.test(value)) return false;
     return this.#patterns.every((pattern) => value.search(pattern) < 0);
   }
 
@@ -2167,11 +2176,10 @@ class Redactor {
   #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
     const name = snakeCase(key);
     const isKey = (item: string | RegExp): boolean => {
-      if (typeof item !== "string") return key.search(item) >= 0;
+      if (!isText(item)) return key.search(item) >= 0;
       return snakeCase(item).replaceAll("_", "") === name.replaceAll("_", "");
     };
-    const endsKey = (item: string | RegExp): boolean =>
-      typeof item === "string" && name.endsWith(`_${snakeCase(item)}`);
+    const endsKey = (item: string | RegExp): boolean => isText(item) && name.endsWith(`_${snakeCase(item)}`);
     if (this.#allow.some(isKey)) return "allowed";
     if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
@@ -2339,15 +2347,15 @@ class Sanitiser {
 
   /** A field of the record: text, or null if there is none. */
   field(value: unknown, limit = LIMITS.text): string | null {
-    if (typeof value === "number" || typeof value === "bigint") return this.text(String(value), limit);
-    if (typeof value !== "string" || !value) return null;
+    if (isNumber(value) || typeof value === "bigint") return this.text(String(value), limit);
+    if (!isText(value) || !value) return null;
     const isShort = value.length <= Math.min(limit, LIMITS.route);
     return (isShort ? this.#redactor.harmlessName(value) : null) ?? this.text(value, limit);
   }
 
   /** A field that is an id, and so no card number. */
   id(value: unknown, limit: number): string | null {
-    const text = typeof value === "number" || typeof value === "bigint" ? String(value) : value;
+    const text = isNumber(value) || typeof value === "bigint" ? String(value) : value;
     return this.#redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
   }
 
@@ -2370,7 +2378,7 @@ class Sanitiser {
     this.#full = this.#size + this.#budget;
     try {
       const source = simplify(attributes);
-      const entries = isObject(source) && !Array.isArray(source) ? source : { value: source };
+      const entries = isObject(source) && !isList(source) ? source : { value: source };
       this.#ancestors = [entries === source ? attributes : entries];
       this.#keyCount = this.#copy(entries, this.#metadata, 1, this.#keyCount);
     } catch (error) {
@@ -2466,7 +2474,7 @@ class Sanitiser {
         this.#truncated = true;
         return "[Truncated]";
       }
-      if (Array.isArray(source)) return this.#list(source, depth, mode);
+      if (isList(source)) return this.#list(source, depth, mode);
       const copy: JsonObject = {};
       // The keys of a tool's data are data too.
       const isPayload =
@@ -2571,7 +2579,7 @@ class Sanitiser {
     try {
       const value = (source as Dictionary)[key];
       this.#hidesHome ||= kind === "error" || (kind === "id" && isError(source));
-      if (kind === "allowed" && typeof value === "string" && this.#size < this.#full) {
+      if (kind === "allowed" && isText(value) && this.#size < this.#full) {
         this.#size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
@@ -2609,7 +2617,7 @@ function judgeOutcome(error: unknown): Outcome {
 function firstField(thrown: unknown, ...keys: string[]): string | undefined {
   const inner = fieldOf(thrown, "error");
   for (const value of keys.flatMap((key) => [fieldOf(thrown, key), fieldOf(inner, key)])) {
-    if ((typeof value === "string" && value !== "") || typeof value === "number") return String(value);
+    if ((isText(value) && value !== "") || isNumber(value)) return String(value);
   }
   return undefined;
 }
@@ -2618,7 +2626,7 @@ function firstField(thrown: unknown, ...keys: string[]): string | undefined {
 function toolErrorText({ isError, is_error, content }: Dictionary): string | undefined {
   if (isError !== true && is_error !== true) return undefined;
   const texts = isList(content) ? firstValues(content).map((part) => fieldOf(part, "text")) : [content];
-  return texts.filter((text) => typeof text === "string").join("\n") || undefined;
+  return texts.filter(isText).join("\n") || undefined;
 }
 
 /** What stands for the message of anything thrown. */
@@ -3045,7 +3053,7 @@ class Retention {
     const own = this.services().includes(this.#ownName()) ? [this.#settings.serviceName] : [];
     const folders = new Set([...own, ...this.services().map(serviceOfFolder)].map(folderName));
     const isKnown = cached((service) => folders.has(folderName(service)));
-    return (service) => typeof service === "string" && isKnown(service);
+    return (service) => isText(service) && isKnown(service);
   }
 
   /** False once a service has long stopped writing. */
@@ -3279,13 +3287,13 @@ function resanitise(
   const sanitiser = new Sanitiser(redactor, budget);
   if (hidesHome) sanitiser.hideHome();
   const cleanField = (key: string, value: unknown, room: number): [string, unknown][] => {
-    const isStructure = STRUCTURE_FIELDS.includes(key) && typeof value === "string" && STRUCTURE_VALUE.test(value);
+    const isStructure = STRUCTURE_FIELDS.includes(key) && isText(value) && STRUCTURE_VALUE.test(value);
     const { kind } = redactor.judge(key);
     const isPlain = OWN_FIELDS.includes(key) || kind === "plain" || kind === "id";
     if (kind === "id" && redactor.isBareId(value)) return [[key, value]];
-    if (value === null || isStructure || (isPlain && typeof value === "number")) return [[key, value]];
+    if (value === null || isStructure || (isPlain && isNumber(value))) return [[key, value]];
     if (key === "attributes") return [[key, sanitiser.apart(value, room)]];
-    if (isPlain && typeof value === "string") {
+    if (isPlain && isText(value)) {
       return [[sanitiser.text(key), sanitiser.text(value, clamp(Math.floor(room), 40, LIMITS.text))]];
     }
     return Object.entries(sanitiser.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
@@ -3464,7 +3472,7 @@ function memoryBytes(data: Buffer): Bytes {
 function openLogFile(file: Pick<LogFile, "name" | "path">): Bytes {
   try {
     if (isPacked(file)) {
-      const zlib = process.getBuiltinModule("node:zlib");
+      const zlib = getBuiltinModule("node:zlib");
       const options = { maxOutputLength: MAX_UNPACKED_BYTES, finishFlush: zlib.constants.Z_SYNC_FLUSH };
       return memoryBytes(zlib.gunzipSync(fs.readFileSync(file.path), options));
     }
@@ -3869,7 +3877,7 @@ const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
  * @example parseTraceparent("00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01")?.flags // 1
  */
 export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
-  if (typeof text !== "string") return undefined;
+  if (!isText(text)) return undefined;
   const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(ownText(text.trim())) ?? [];
   if (!traceId || !spanId || (version === "00" && more)) return undefined;
   return { traceId, spanId, flags: Number.parseInt(flags, 16) };
@@ -4320,7 +4328,7 @@ function wallMicros(monotonicMs: number): number {
 
 function toNanos(time: Time | undefined): bigint | undefined {
   if (typeof time === "bigint") return time >= 0 && time < 2 ** 63 ? time : undefined;
-  const epochMs = typeof time === "number" || types.isDate(time) ? Number(time) : Number.NaN;
+  const epochMs = isNumber(time) || types.isDate(time) ? Number(time) : Number.NaN;
   return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
 }
 
@@ -4467,7 +4475,7 @@ class LiveSpan implements Span {
   setStatus(outcome: Outcome, message?: string): this {
     return this.change(({ tracer, record, sanitiser }) => {
       if (!OUTCOMES.includes(outcome)) throw new TypeError(`setStatus takes one of ${OUTCOMES.join(", ")}`);
-      const text = sanitiser.field(typeof message === "string" ? tracer.redactor.withoutHome(message) : message);
+      const text = sanitiser.field(isText(message) ? tracer.redactor.withoutHome(message) : message);
       record.outcome = outcome;
       if (text) record.message = text;
       else delete record.message;
@@ -4539,7 +4547,7 @@ function newSpanRecord(
   sanitiser.inherit(scope);
   // An event's word for them is an easy slip, and must not cost the data.
   sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
-  if (Array.isArray(options.links)) addLinks({ record, sanitiser }, options.links);
+  if (isList(options.links)) addLinks({ record, sanitiser }, options.links);
   return record;
 }
 
@@ -4805,14 +4813,13 @@ function sortArguments(
 
 /** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
 function logArguments(args: unknown[], redactor: Redactor): { message: unknown; attributes: unknown[] } {
-  const isPinos = isObject(args[0]) && typeof args[1] === "string";
+  const isPinos = isObject(args[0]) && isText(args[1]);
   const [message, ...rest] = isPinos ? args.slice(1) : args;
-  const isText = typeof message === "string";
-  const marks = isText && message.includes("%") ? message.replaceAll("%%", "").match(/%[sdifjoOc]\w?/g) : null;
+  const marks = isText(message) && message.includes("%") ? message.replaceAll("%%", "").match(/%[sdifjoOc]\w?/g) : null;
   const { values, objects } = sortArguments(marks ?? [], rest, redactor);
   const attributes = isPinos ? [args[0], ...objects] : objects;
   if (values.length === 0) return { message, attributes };
-  if (isText) return { message: util.format(message, ...values), attributes };
+  if (isText(message)) return { message: util.format(message, ...values), attributes };
   return { message, attributes: [...attributes, ...values] };
 }
 
@@ -4857,7 +4864,7 @@ function logRecord(
   if (isAboutError && !isError(message)) sanitiser.add(message);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const said = isAboutError ? messageOf(error) : message;
-  const body = typeof said === "string" ? said : sanitiser.value(said);
+  const body = isText(said) ? said : sanitiser.value(said);
   if (sanitiser.hasMetError && !isSearched) return logRecord(level, args, scope, redactor, isInSpan, true);
   record.message = sanitiser.text(showValue(body ?? ""));
   record.metadata = sanitiser.finish();
@@ -4953,7 +4960,7 @@ class Metric {
     this.#description = sanitiser.field(options.description, 1000);
     if (kind !== "histogram") return;
     const { buckets = defaultBuckets(this.unit) } = options;
-    const valid = Array.isArray(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
+    const valid = isList(buckets) && buckets.length < LIMITS.items && buckets.every(Number.isFinite);
     if (!valid) {
       core.failures.report("metric", `buckets of ${name} must be under 128 finite numbers; using the default`);
     }
@@ -4962,7 +4969,7 @@ class Metric {
 
   measure(value: number, attributes: Attributes | undefined): void {
     if (!Number.isFinite(value) || (value < 0 && this.kind === "counter")) {
-      const given = typeof value === "number" ? value : `a ${typeof value}`;
+      const given = isNumber(value) ? value : `a ${typeof value}`;
       throw new RangeError(`it takes a finite number${this.kind === "counter" ? ", 0 or more" : ""}, not ${given}`);
     }
     const { interval, total } = this.#find(attributes);
@@ -5043,7 +5050,7 @@ class Metric {
     if (keys.length > LIMITS.items) return this.#lookUp(firstEntries(attributes, keys));
     for (const key of keys) {
       const value = fieldOf(attributes, key);
-      if (typeof value === "string" ? value.length > 200 : isObject(value)) return this.#lookUp(attributes);
+      if (isText(value) ? value.length > 200 : isObject(value)) return this.#lookUp(attributes);
       at = this.#step(this.#step(at, key), value);
     }
     at.series ??= this.#lookUp(attributes);
@@ -5060,7 +5067,7 @@ class Metric {
     let to = from.next.get(by);
     if (!to) {
       to = { next: new Map(), series: undefined };
-      from.next.set(typeof by === "string" ? ownText(by) : by, to);
+      from.next.set(isText(by) ? ownText(by) : by, to);
       this.#shortcutCount++;
     }
     return to;
@@ -5233,7 +5240,7 @@ function agentFields(name: AgentEventName, given: Dictionary, failures: Failures
   const metadata: Dictionary = {};
   for (const [field, { type, required, key = field }] of Object.entries(AGENT_FIELDS[name])) {
     const value = given[field];
-    const isInRange = typeof value !== "number" || (value >= 0 && value < Infinity);
+    const isInRange = !isNumber(value) || (value >= 0 && value < Infinity);
     if (typeof value === type && isInRange) {
       metadata[key] = value;
     } else if (value != null || required) {
@@ -5256,7 +5263,7 @@ function agentEvent(
     [CONVERSATION]: sessionId ?? scope.sessionId ?? undefined,
     ...agentFields(name, { ...given, error: errorText }, failures),
   };
-  if (typeof metadata.error === "string") {
+  if (isText(metadata.error)) {
     // A tool's output often gives the reason last.
     const sanitiser = new Sanitiser(redactor);
     sanitiser.hideHome();
@@ -5311,7 +5318,7 @@ function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: Telemetry
   const usage = { model: modelOf(call), ...mapValues(TOKEN_FIELDS, (field) => tokensOf(whole, field)) };
   const cost: unknown = readGiven(() => price(usage));
   if (cost == null) return undefined;
-  if (typeof cost === "number" && cost >= 0 && cost < Infinity) return cost;
+  if (isNumber(cost) && cost >= 0 && cost < Infinity) return cost;
   if (types.isPromise(cost)) cost.catch(noop);
   throw new TypeError(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
 }
@@ -5337,13 +5344,13 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   return {
     ...event,
     type: "span",
-    name: typeof subject === "string" ? `${operation} ${subject}` : operation,
+    name: isText(subject) ? `${operation} ${subject}` : operation,
     traceId: event.traceId ?? ids.slice(16),
     spanId: ids.slice(0, 16),
     parentSpanId: event.traceId ? (event.spanId ?? null) : null,
     kind: isChat ? "client" : "internal",
     outcome: hasFailed(event) ? "error" : "ok",
-    message: typeof error === "string" ? error : "",
+    message: isText(error) ? error : "",
     startTimeUnixNano: `${BigInt(startMicros) * BigInt(1000) + BigInt(placeInMs(event))}`,
     flags: SAMPLED,
     durationMs,
@@ -5364,9 +5371,9 @@ const ENVELOPES: Record<Signal, { resources: string; scopes: string; list: strin
 const POINTS_PER_ITEM = 100;
 
 function anyValue(value: Json): string {
-  if (typeof value === "string") return `{"stringValue":${quote(value)}}`;
+  if (isText(value)) return `{"stringValue":${quote(value)}}`;
   if (Number.isSafeInteger(value)) return `{"intValue":"${value}"}`;
-  if (typeof value === "number") return `{"doubleValue":${value}}`;
+  if (isNumber(value)) return `{"doubleValue":${value}}`;
   if (typeof value === "boolean") return value ? '{"boolValue":true}' : '{"boolValue":false}';
   if (value === null) return "{}";
   if (Array.isArray(value)) return `{"arrayValue":{"values":[${value.map(anyValue).join(",")}]}}`;
@@ -6433,7 +6440,7 @@ function isExiting(): boolean {
 function isWorker(): boolean {
   // Loading node:worker_threads slows a start, and Node gives only its main thread the built-in `abort`.
   if (!("bun" in process.versions) && isBuiltIn(process.abort)) return false;
-  return !process.getBuiltinModule("node:worker_threads").isMainThread;
+  return !getBuiltinModule("node:worker_threads").isMainThread;
 }
 
 /** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
@@ -6530,7 +6537,7 @@ class Exit {
 function afterSnapshot(restart: () => void): void {
   // Loading node:v8 slows a start, so the flags are looked at first.
   if (!process.execArgv.some((flag) => /snapshot|sea/.test(flag))) return;
-  const { startupSnapshot } = process.getBuiltinModule("node:v8");
+  const { startupSnapshot } = getBuiltinModule("node:v8");
   if (startupSnapshot?.isBuildingSnapshot()) startupSnapshot.addDeserializeCallback(restart);
 }
 
@@ -6607,7 +6614,7 @@ function readAnswer(status: number, headers: IncomingHttpHeaders, body: Buffer):
   if (json === undefined && contentType.includes("protobuf")) return { ...answer, ...readProtobufAnswer(body, taken) };
   if (taken) return { ...answer, ...readPartialSuccess(json) };
   const messages = ["message", "detail", "error"].map((key) => fieldOf(json, key));
-  return { ...answer, said: messages.find((said) => typeof said === "string") ?? text };
+  return { ...answer, said: messages.find(isText) ?? text };
 }
 
 /** True if an entry of NO_PROXY covers the URL, as curl reads it: a domain with its subdomains, or a network. */
@@ -6615,7 +6622,7 @@ function isExempt(entry: string, url: URL): boolean {
   const hostname = url.hostname.replace(/^\[|\]$|\.$/g, "");
   const [, network, bits] = /^([\da-f.:]+)\/(\d+)$/.exec(entry) ?? [];
   if (!network) return entry === "*" || `.${hostname}`.endsWith(`.${entry.replace(/^\*?\.|\.$/g, "")}`);
-  const networks = new (process.getBuiltinModule("node:net").BlockList)();
+  const networks = new (getBuiltinModule("node:net").BlockList)();
   const family = network.includes(":") ? "ipv6" : "ipv4";
   const isNetwork = succeeds(() => networks.addSubnet(network, Number(bits), family));
   return isNetwork && networks.check(hostname, family);
@@ -6671,7 +6678,7 @@ class Transport {
       ? attempt(() => Buffer.from(protobufMessage("Request", JSON.parse(json.toString())), "latin1"))
       : json;
     if (!plain) return readAnswer(0, {}, Buffer.from("an item is no valid OTLP"));
-    const body = gzip ? process.getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
+    const body = gzip ? getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
     const timer = setTimeout(() => this.#abort(unanswered(`in ${timeoutMs} ms`)), timeoutMs).unref();
     try {
       this.#headers = typeof headers === "function" ? await this.#ask(headers) : headers;
@@ -6712,9 +6719,7 @@ class Transport {
 
   #exchange(url: URL, body: Buffer, contentType: string): Promise<Answer> {
     const { gzip, tls, timeoutMs } = this.#destination;
-    const http = process.getBuiltinModule(
-      url.protocol === "https:" ? "node:https" : "node:http",
-    ) as typeof import("node:http");
+    const http = getBuiltinModule(url.protocol === "https:" ? "node:https" : "node:http") as typeof import("node:http");
     const stallMs = Math.min(this.#exit.stallMs, timeoutMs);
     if (!this.#agent) {
       const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)] as const);
@@ -6845,7 +6850,7 @@ function startRealTimer(ms: number, ring: () => void): () => void {
   }
   const cell = new Int32Array(new SharedArrayBuffer(4));
   // Such a wait keeps no process alive, but a port with a listener does.
-  const { port1 } = new (process.getBuiltinModule("node:worker_threads").MessageChannel)();
+  const { port1 } = new (getBuiltinModule("node:worker_threads").MessageChannel)();
   port1.on("message", noop);
   void Promise.resolve(fieldOf(waitAsync(cell, 0, 0, ms), "value")).then(ring);
   return undoAll([() => Atomics.notify(cell, 0), () => port1.close()]);
@@ -7265,7 +7270,7 @@ class Exporter {
     this.#settings = core.settings;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
-      if (typeof destination === "string") return destination;
+      if (isText(destination)) return destination;
       const channel = new Channel(signal, destination, resource(), core, exit, Queue);
       this.channels.push(channel);
       return channel;
@@ -7325,7 +7330,7 @@ class Exporter {
     return mapValues(SIGNALS, (signal) => {
       const channel = this.#bySignal[signal];
       if (this.#settings.disabled && !this.#settings.lockedOff) return exportOff("option disabled is set");
-      return typeof channel === "string" ? exportOff(channel) : channel.status();
+      return isText(channel) ? exportOff(channel) : channel.status();
     });
   }
 
@@ -7335,7 +7340,7 @@ class Exporter {
 
   outbox(signal: Signal): Outbox | undefined {
     const channel = this.#bySignal[signal];
-    return typeof channel === "string" ? undefined : channel.outbox;
+    return isText(channel) ? undefined : channel.outbox;
   }
 }
 
@@ -7351,7 +7356,7 @@ function showDetails({ message, status, count, value, route, metadata }: Telemet
   // The session's id goes last, or it would push the model or the tool out of sight.
   const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
   const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
-  const said = typeof thrown === "string" && !message?.includes(thrown) ? [message, thrown] : [message];
+  const said = isText(thrown) && !message?.includes(thrown) ? [message, thrown] : [message];
   return [said.filter(Boolean).join(": "), ...pairs].filter(Boolean).join(" ");
 }
 
@@ -8075,7 +8080,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
 
 /** pino and bunyan count levels in tens, and winston names them. */
 function loggerLevel(level: unknown): LogLevel {
-  if (typeof level === "number") return LOG_LEVELS[clamp(Math.floor(level / 10) - 1, 0, 5)] ?? "info";
+  if (isNumber(level)) return LOG_LEVELS[clamp(Math.floor(level / 10) - 1, 0, 5)] ?? "info";
   const name = String(level).toLowerCase();
   return parseLevel(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
 }
@@ -8088,7 +8093,7 @@ function loggerException({ err, stack }: Dictionary): Dictionary {
     const others = Object.keys(rest).length > 0 ? rest : undefined;
     attributes = { err: others, "exception.type": type, "exception.message": message, "exception.stacktrace": trace };
   }
-  if (typeof stack !== "string") return attributes;
+  if (!isText(stack)) return attributes;
   const [, type, message] = /^([\w$]+): (.*)/.exec(stack) ?? [];
   return {
     ...attributes,
@@ -8110,11 +8115,11 @@ const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
 /** pino's milliseconds or seconds, or bunyan's and winston's text. Undefined if it cannot be a record's time. */
 function loggerTime(time: unknown, least: number): number | undefined {
   let epochMs = Number.NaN;
-  if (typeof time === "number" && time >= least) {
+  if (isNumber(time) && time >= least) {
     epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
   }
   // Text without an offset is in local time, as the logger wrote it.
-  if (typeof time === "string" && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
+  if (isText(time) && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
   return epochMs >= 0 && epochMs <= Date.now() + MAX_SKEW_MS ? Math.floor(epochMs) : undefined;
 }
 
@@ -8147,7 +8152,7 @@ function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): numbe
 /** If a line has both, one is the user's. pino and bunyan write their own last, and winston, which has no time, first. */
 function findMessageKey({ level, time, ...fields }: Dictionary): string {
   const keys = Object.keys(fields).filter((key) => key === "msg" || key === "message");
-  const isWinstons = typeof level === "string" && time === undefined;
+  const isWinstons = isText(level) && time === undefined;
   return keys.at(isWinstons ? 0 : -1) ?? "message";
 }
 
@@ -8194,7 +8199,7 @@ function logStream(writeLog: WriteLog, { failures, retention, settings }: Core):
   };
   const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
   let partial = "";
-  return new (process.getBuiltinModule("node:stream").Writable)({
+  return new (getBuiltinModule("node:stream").Writable)({
     write(chunk: Buffer, _encoding: string, done: () => void): void {
       const lines = (partial + decoder.decode(chunk, { stream: true })).split("\n");
       partial = (lines.pop() ?? "").slice(0, MAX_LOGGER_LINE);
@@ -8218,7 +8223,7 @@ type View = { engine: Engine; scope: Scope };
 
 /** What went wrong underneath: fetch calls every failure a TypeError. */
 function nameCause(error: unknown): string {
-  const code = [codeOf(fieldOf(error, "cause")), codeOf(error)].find((code) => typeof code === "string");
+  const code = [codeOf(fieldOf(error, "cause")), codeOf(error)].find(isText);
   return code ?? (isError(error) ? error.name : "_OTHER");
 }
 
@@ -8382,7 +8387,7 @@ const httpSpansFor = /* @__PURE__ */ perEngine(() => new WeakMap<object, HttpSpa
 /** Subscribes to Node's diagnostics channels, and returns the undo. A subscriber that threw would end the process. */
 function subscribe<Message>(failures: Failures, listeners: Record<string, (message: Message) => unknown>): () => void {
   const undos = Object.entries(listeners).map(([name, listener]) => {
-    const channel = process.getBuiltinModule("node:diagnostics_channel").channel(name);
+    const channel = getBuiltinModule("node:diagnostics_channel").channel(name);
     const guarded = (message: unknown): unknown => failures.guard("http", () => listener(message as Message));
     channel.subscribe(guarded);
     return () => channel.unsubscribe(guarded);
@@ -8727,7 +8732,7 @@ const fetches = /* @__PURE__ */ new WeakMap<LiveSpan, () => Exchange>();
 
 /** Leaves the last of each trace header. OpenTelemetry's instrumentation adds its own without looking. */
 function dropRepeatedContext({ headers }: UndiciRequest): void {
-  if (!Array.isArray(headers)) return;
+  if (!isList(headers)) return;
   for (let i = headers.length - 4; i >= 0; i -= 2) {
     const name = String(headers[i]).toLowerCase();
     const isRepeated = headers.some((other, j) => j > i && j % 2 === 0 && String(other).toLowerCase() === name);
@@ -9125,7 +9130,7 @@ function sumMatching(amounts: unknown, keys: RegExp): number | null {
 function findCallKind(attributes: JsonObject | null): CallKind | undefined {
   for (const { kindKey, modelCall, toolCall } of DIALECTS) {
     const kind = attributes?.[kindKey];
-    if (typeof kind !== "string") continue;
+    if (!isText(kind)) continue;
     if (modelCall?.test(kind)) return "usage";
     if (toolCall?.test(kind)) return "tool_call";
   }
@@ -9152,7 +9157,7 @@ function findFact(attributes: JsonObject | null, fact: CallFact, derived?: Deriv
 }
 
 function storedText(value: unknown): string | null {
-  return typeof value === "string" ? value : (finite(value)?.toString() ?? null);
+  return isText(value) ? value : (finite(value)?.toString() ?? null);
 }
 
 /** What a total has beyond the input and the output is the cached tokens, if it is as many. Else it is the thinking. */
@@ -9187,7 +9192,7 @@ function applyLangfuseLevel(record: TelemetryRecord): void {
   if (record.type !== "span" || record.metadata?.["langfuse.observation.level"] !== "ERROR") return;
   const message = record.metadata["langfuse.observation.status_message"];
   record.outcome = "error";
-  if (typeof message === "string") record.message ??= message;
+  if (isText(message)) record.message ??= message;
 }
 
 /** The record if it is an agent event, or the event that a library's span stands for. */
@@ -9522,7 +9527,7 @@ function otelTime(time: unknown): Time | undefined {
     // A part that is no whole number makes no bigint.
     return attempt(() => BigInt(Number(time[0])) * BigInt(1e9) + BigInt(Math.round(Number(time[1]))));
   }
-  if (typeof time === "number") return time < performance.timeOrigin / 2 ? performance.timeOrigin + time : time;
+  if (isNumber(time)) return time < performance.timeOrigin / 2 ? performance.timeOrigin + time : time;
   return types.isDate(time) || typeof time === "bigint" ? time : undefined;
 }
 
@@ -9597,7 +9602,7 @@ class OtelSpan {
 
   /** The second argument may be a time, and then there are no attributes. */
   addEvent(name: string, attributes?: unknown, time?: unknown): this {
-    const isTime = !isObject(attributes) || Array.isArray(attributes) || types.isDate(attributes);
+    const isTime = !isObject(attributes) || isList(attributes) || types.isDate(attributes);
     const nanos = toNanos(otelTime(isTime ? (attributes ?? time) : time));
     this.#live.addEventAt(nanos, name, isTime ? undefined : attributes);
     return this;
@@ -9855,8 +9860,8 @@ function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
   const view = (): View => ({ engine: engine(), scope });
   const writeLog: WriteLog = (level, message, attributes, context, epochMs) => {
     // A line's text is no format.
-    const isText = typeof message === "string" && message.includes("%");
-    engine().log(level, isText ? ["%s", message, attributes] : [message, attributes], scope, context, epochMs);
+    const looksLikeFormat = isText(message) && message.includes("%");
+    engine().log(level, looksLikeFormat ? ["%s", message, attributes] : [message, attributes], scope, context, epochMs);
   };
   return {
     ...assembleRecorder(engine, scope),
@@ -10013,7 +10018,7 @@ function* flatten<T>(blocks: Iterable<T[]>): Generator<T> {
 
 /** Returns a meter for an answer's characters. It throws before the answer could exhaust the host's heap. */
 function answerLimit(advice: string): (characters: number) => void {
-  const limit = Math.min(128 * MIB, process.getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
+  const limit = Math.min(128 * MIB, getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
   let total = 0;
   return (characters) => {
     total += characters;
@@ -10231,7 +10236,7 @@ type Stored = { [K in keyof TelemetryRecord]?: unknown };
 /** Of the keys that a record need not have, drops those that are no text, and the items of lists that are no objects. */
 function mendOptionalKeys(stored: Stored): void {
   for (const key of ["service", "traceId", "spanId", "message"] as const) {
-    if (stored[key] !== undefined && typeof stored[key] !== "string") Reflect.deleteProperty(stored, key);
+    if (stored[key] !== undefined && !isText(stored[key])) Reflect.deleteProperty(stored, key);
   }
   if (stored.resource !== undefined && !isObject(stored.resource)) stored.resource = undefined;
   for (const key of ["events", "links"] as const) {
@@ -10244,8 +10249,8 @@ function mendOptionalKeys(stored: Stored): void {
 function toRecord(given: unknown): TelemetryRecord | undefined {
   if (!isObject(given)) return undefined;
   const stored: Stored = given;
-  const ts = typeof stored.ts === "string" ? parseTime(stored.ts) : undefined;
-  if (!ts || typeof stored.category !== "string" || typeof stored.name !== "string") return undefined;
+  const ts = isText(stored.ts) ? parseTime(stored.ts) : undefined;
+  if (!ts || !isText(stored.category) || !isText(stored.name)) return undefined;
   stored.ts = ts;
   stored.id = storedText(stored.id) ?? digest(JSON.stringify(stored));
   stored.source = storedText(stored.source) ?? "server";
@@ -10567,7 +10572,7 @@ function callColumns(call: TelemetryRecord, line: string): Dictionary {
 /** The record in a row. One that another program inserted has no line, and is made from its columns. */
 function readRow(stored: Row, table: string): TelemetryRecord | undefined {
   const { record_json } = stored;
-  if (typeof record_json === "string") return parseLine(record_json);
+  if (isText(record_json)) return parseLine(record_json);
   const row = mapValues(Object.keys(stored), (column) =>
     typeof stored[column] === "bigint" ? Number(stored[column]) : stored[column],
   );
@@ -10635,7 +10640,7 @@ class Inserter {
     const { statement, columns } = this.#tables.get(table) ?? this.#describe(table);
     const values = columns.map(({ name, field, empty }) => {
       const value = others[name] ?? fieldOf(record, field);
-      return typeof value === "string" ? value : (finite(value) ?? empty);
+      return isText(value) ? value : (finite(value) ?? empty);
     });
     return { statement, values };
   }
@@ -10676,7 +10681,7 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
   const charge = answerLimit("add a LIMIT, or ask for fewer columns");
   return Array.from(statement.iterate(...params), (row) => {
     const lengths = Object.values(row).map((value) =>
-      typeof value === "string" || value instanceof Uint8Array ? value.length : 0,
+      isText(value) || value instanceof Uint8Array ? value.length : 0,
     );
     // A row and each of its values take some room, whatever they hold.
     charge(64 + 32 * lengths.length + sum(lengths));
@@ -10768,7 +10773,7 @@ function copyLegacyTable(legacy: Database, db: Database, table: string, redactor
   for (const row of legacyRows(legacy, table)) {
     if (forgotten.get(forgottenKey(table, row))) continue;
     for (const [column, text] of Object.entries(row)) {
-      if (typeof text === "string" && column !== "id") row[column] = redactColumn(column, text, redactor);
+      if (isText(text) && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
     // A row that was taken over before may have changed since. One that only shares its id is another row.
     const { id = null, ts = null } = row;
@@ -11644,7 +11649,7 @@ function checkFilter(filter: Filter): void {
   for (const key of ["failed", "interrupted"] as const) demand(key, typeof filter[key] === "boolean", "true or false");
   demand("minDurationMs", finite(minDurationMs) !== null, "a number");
   demand("metadata", isObject(metadata), "an object");
-  for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, typeof filter[key] === "string", "text");
+  for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, isText(filter[key]), "text");
   demand("level", parseLevel(String(level)), `one of ${LOG_LEVELS.join(", ")}`);
 }
 
@@ -12192,7 +12197,7 @@ function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position
 
 /** Unlike reading, this unpacks a file of any size, so that nothing which is to be erased is left. */
 function forgetInPackedFile(file: LogFile, eraser: Eraser): void {
-  const zlib = process.getBuiltinModule("node:zlib");
+  const zlib = getBuiltinModule("node:zlib");
   const content = zlib.gunzipSync(fs.readFileSync(file.path));
   let hasChanged = false;
   eraseLines(memoryBytes(content), eraser, (text, position) => {
@@ -12526,7 +12531,7 @@ class TopTraces {
     return this.#best.map(({ record, head: { name = titleOf(record), durationMs = record.durationMs } }) => {
       const { error, [EXIT_CODE]: code } = record.metadata ?? {};
       const { traceId = "", ts, message = code === undefined ? error : `exit code ${code}` } = record;
-      return { traceId, ts, name, durationMs, message: typeof message === "string" ? message : "" };
+      return { traceId, ts, name, durationMs, message: isText(message) ? message : "" };
     });
   }
 }
@@ -12801,7 +12806,7 @@ class Figures {
     const extensionId = fieldOf(event.metadata, "extensionId");
     this.#counts.events++;
     this.#operations.event.get(titleOf(event)).add(event, event.durationMs);
-    if (typeof extensionId === "string") this.#extensions.get(extensionId).add(event);
+    if (isText(extensionId)) this.#extensions.get(extensionId).add(event);
   }
 
   #operationRows(type: "span" | "event"): Summary["operations"] {
@@ -12970,8 +12975,8 @@ async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
 async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
   const { head, chunks } = await preview(stream);
   if (head[0] !== 0x1f || head[1] !== 0x8b) return { head, chunks };
-  const { Readable, pipeline } = process.getBuiltinModule("node:stream");
-  const zlib = process.getBuiltinModule("node:zlib");
+  const { Readable, pipeline } = getBuiltinModule("node:stream");
+  const zlib = getBuiltinModule("node:zlib");
   const gunzip = zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH });
   return preview(pipeline(Readable.from(chunks), gunzip, noop));
 }
@@ -13224,7 +13229,7 @@ function* prepareReplay(
     const isSound = !record.buckets || isList(record.buckets.counts);
     if (record.type !== "metric" || !isSound || isDelta(record.kind, settings)) {
       yield record;
-    } else if (typeof settings.destinations.metrics !== "string") {
+    } else if (!isText(settings.destinations.metrics)) {
       charge(JSON.stringify(record).length);
       toSum.push(record);
     }
@@ -13266,7 +13271,7 @@ class Sending {
     const { destinations, serviceName } = engine.settings;
     // The command also sends what this service left for the URL under a headers function, as any unnamed one of 0.2.0 did.
     for (const destination of Object.values(destinations)) {
-      if (typeof destination !== "string") destination.identities.push([destination.url.href, serviceName]);
+      if (!isText(destination)) destination.identities.push([destination.url.href, serviceName]);
     }
     this.#engine = engine;
     this.#onProgress = onProgress;
@@ -13892,7 +13897,7 @@ function tableHtml({ title, head, rows, more }: Table, lens: Lens): Html {
     return ["Type", "Kind", "Time"].some((word) => heading.startsWith(word)) ? "minor" : "";
   };
   const cell = (value: Cell, column: number): Html => {
-    if (typeof value !== "string") {
+    if (!isText(value)) {
       const href = SEARCH_KEYS.some((key) => key in value.link)
         ? searchFor(lens, value.link)
         : linkTo(lens, value.link);
@@ -14110,7 +14115,7 @@ function causeHtml({ record, wasSurvived }: { record: TelemetryRecord; wasSurviv
   const message = record.type === "span" && record.message ? record.message : showDetails(record);
   return html`<section class="cause"><h2 class="${outcome}">${outcome === "failed" ? "✗" : "Did not finish:"} ${titleOf(record)}</h2>
 <p>${clip(message, 300)}${wasSurvived && html` <small>The run went on after this.</small>`}</p>
-${typeof stack === "string" && html`<pre tabindex="0">${stack}</pre>`}</section>`;
+${isText(stack) && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
 function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
@@ -14174,7 +14179,7 @@ function vacuumInThread(file: string): Promise<boolean> {
     const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
     db.exec("PRAGMA busy_timeout = ${PATIENTLY.waitMs}; VACUUM");
     db.close();`;
-  const { Worker } = process.getBuiltinModule("node:worker_threads");
+  const { Worker } = getBuiltinModule("node:worker_threads");
   return new Promise<boolean>((resolve) => {
     const worker = new Worker(code, { eval: true, workerData: file, execArgv: ["--no-warnings"], env: {} });
     worker.on("error", noop).on("exit", (exitCode) => resolve(exitCode === 0));
@@ -14241,7 +14246,7 @@ async function readBody(chunks: AsyncIterable<Buffer> | Buffer[]): Promise<strin
 async function readJson(req: RoutedRequest): Promise<unknown> {
   checkBodySize(Number(req.headers["content-length"]));
   // A body parser of the host's may have come first, and have left JSON, text or bytes.
-  const isRaw = typeof req.body === "string" || Buffer.isBuffer(req.body);
+  const isRaw = isText(req.body) || Buffer.isBuffer(req.body);
   if (req.readableEnded && !isRaw) return req.body;
   const chunks = req.readableEnded ? [Buffer.from(String(req.body))] : req.iterator({ destroyOnReturn: false });
   const body = parseJson((await readBody(chunks)).trim());
@@ -14253,7 +14258,7 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
 function checkEvent(event: unknown, where: string): TelemetryEvent {
   for (const key of ["category", "name"]) {
     const value = fieldOf(event, key);
-    if (typeof value !== "string" || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
+    if (!isText(value) || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
   }
   const types = { ...mapValues(TEXT_FIELDS, () => "string"), ...mapValues(NUMBER_FIELDS, () => "number") };
   for (const [key, type] of Object.entries({ ...types, metadata: "object" })) {
@@ -14447,19 +14452,19 @@ function makeApi(site: Site): Record<string, Handler> {
 }
 
 const styleHash = /* @__PURE__ */ once(() =>
-  process.getBuiltinModule("node:crypto").createHash("sha256").update(STYLE).digest("base64"),
+  getBuiltinModule("node:crypto").createHash("sha256").update(STYLE).digest("base64"),
 );
 
 function respond(res: ServerResponse, status: number, body: unknown, headers: Record<string, string> = {}): void {
   res.writeHead(status, {
-    "content-type": `${typeof body === "string" ? "text/html" : "application/json"}; charset=utf-8`,
+    "content-type": `${isText(body) ? "text/html" : "application/json"}; charset=utf-8`,
     "content-security-policy": `default-src 'none'; style-src 'sha256-${styleHash()}'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'self'`,
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
     ...headers,
   });
-  res.end(typeof body === "string" ? body : JSON.stringify(body));
+  res.end(isText(body) ? body : JSON.stringify(body));
 }
 
 /** Lets the event loop turn every few milliseconds, and waits for a promise that a step yields. */
@@ -14565,7 +14570,7 @@ class Routes {
 /** Why `serve` refuses a request, if it does. `given` is the token in its path. */
 function objectionTo({ headers, method }: IncomingMessage, given: string, token: string): string | undefined {
   const { host = "", origin = `http://${host}`, "sec-fetch-site": from = "none" } = headers;
-  const { timingSafeEqual } = process.getBuiltinModule("node:crypto");
+  const { timingSafeEqual } = getBuiltinModule("node:crypto");
   if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) return "a foreign Host header";
   if (!given || !timingSafeEqual(Buffer.from(given), Buffer.from(token))) return "open the whole printed address";
   const isForeign = origin !== `http://${host}` || (from !== "none" && from !== "same-origin");
@@ -14576,7 +14581,7 @@ function objectionTo({ headers, method }: IncomingMessage, given: string, token:
 async function serve(site: Site, port: number): Promise<string> {
   const routes = new Routes(site);
   const token = randomHex(32);
-  const server = process.getBuiltinModule("node:http").createServer((req, res) => {
+  const server = getBuiltinModule("node:http").createServer((req, res) => {
     const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/.exec(req.url ?? "") ?? [];
     const error = objectionTo(req, given, token);
     if (error) {
@@ -14646,9 +14651,7 @@ function measureWidth(text: string): number {
 /** On a terminal, a last column of text is cut to fit. `widths` carries over from one part of a table to the next. */
 function tableLines({ head, rows }: Omit<Table, "title">, cut = true, widths: number[] = []): string[] {
   const titles = head.map((name) => name.replace(/^>/, ""));
-  const texts = [titles, ...rows].map((row) =>
-    row.map((cell) => printable(typeof cell === "string" ? cell : cell.text)),
-  );
+  const texts = [titles, ...rows].map((row) => row.map((cell) => printable(isText(cell) ? cell : cell.text)));
   for (const row of texts) {
     for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, measureWidth(text));
   }
@@ -14703,7 +14706,7 @@ function rowTitle({ record, parent }: WaterfallRow): string {
 /** A line for a span's event, or the top of its stack trace. */
 function eventLines({ name, attributes }: SpanEvent): string[] {
   const stack = attributes?.["exception.stacktrace"];
-  if (typeof stack === "string") return stack.split("\n").slice(0, 4);
+  if (isText(stack)) return stack.split("\n").slice(0, 4);
   return [clip(`· ${name} ${showDetails({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
 }
 
@@ -14827,7 +14830,7 @@ async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span):
   for (const signal of relayed) process.on(signal, relay);
   // A host's types may demand variables, as those of Next.js do.
   const options = { stdio: "inherit", env: env as NodeJS.ProcessEnv, windowsVerbatimArguments: verbatim } as const;
-  const child = process.getBuiltinModule("node:child_process").spawn(file, args, options);
+  const child = getBuiltinModule("node:child_process").spawn(file, args, options);
   span.setAttribute("process.pid", child.pid);
   const end = await new Promise<ChildEnd>((resolve) => {
     child.once("error", resolve).once("exit", (code, signal) => resolve(signal ?? code ?? 1));
@@ -14839,7 +14842,7 @@ async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span):
 function noteChildEnd(span: Span, end: ChildEnd): void {
   if (isError(end)) {
     span.setStatus("error", end.message).setAttribute("error.type", codeOf(end));
-  } else if (typeof end === "number") {
+  } else if (isNumber(end)) {
     span.setAttribute(EXIT_CODE, end);
     if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute("error.type", String(end));
   } else if (ENDING_SIGNALS.includes(end)) {
@@ -14918,7 +14921,7 @@ const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
  * can be closed, while one within a string is the same in both and stays.
  */
 function toJavaScript(source: string): string {
-  const strip: unknown = Reflect.get(process.getBuiltinModule("node:module"), "stripTypeScriptTypes");
+  const strip: unknown = Reflect.get(getBuiltinModule("node:module"), "stripTypeScriptTypes");
   if (!isFunction(strip))
     throw new Error(`a JavaScript copy needs Node 22.13 or later, and this is ${process.version}`);
   return String(withoutWarnings(() => strip(source))).replace(GAP, (gap: string, comment = "", at = 0) => {
@@ -15076,7 +15079,7 @@ async function runCommand({ args: [command = "", ...args], flags, filter, engine
     noteChildEnd(span, result);
     return result;
   });
-  if (typeof end === "number") return end;
+  if (isNumber(end)) return end;
   if (isError(end)) {
     const isAbsent = hasCode(end, "ENOENT");
     warn(`cannot run ${command}: ${isAbsent ? "command not found" : end.message}`);
@@ -15122,9 +15125,7 @@ function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, 
   show(
     flags.file ? selectFromRecords(reader.scan(reader.criteria()), text, params) : t.sql(text, ...params),
     (rows) => {
-      const head = Object.entries(rows[0] ?? {}).map(([name, value]) =>
-        typeof value === "number" ? `>${name}` : name,
-      );
+      const head = Object.entries(rows[0] ?? {}).map(([name, value]) => (isNumber(value) ? `>${name}` : name));
       const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
       return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
     },
