@@ -5646,6 +5646,75 @@ describe("the tracer for libraries", () => {
     });
   }
 
+  const chatSpan = (t, model, tokens, options = {}) => {
+    const usage = { "gen_ai.usage.input_tokens": tokens, "gen_ai.usage.output_tokens": 2 };
+    const attributes = { "gen_ai.operation.name": "chat", "gen_ai.request.model": model, ...usage, ...options };
+    t.tracer("library").startSpan("chat", { attributes }).end();
+  };
+
+  it("takes agent.usage for a library's call only with the same model, in no other trace or session", (test) => {
+    const countCalls = (work) => {
+      const { t } = instance(test);
+      work(t);
+      const { calls } = t.summary().totals;
+      assert.deepEqual(t.sql("SELECT count(*) AS calls FROM trace_stats"), [{ calls }]);
+      return calls;
+    };
+    const same = [
+      ["gpt-4o", "gpt-4o-2024-08-06"],
+      ["openai/gpt-4.1", "GPT-4.1"],
+      ["us.anthropic.claude-x-20241022-v2:0", "claude-x-latest"],
+      ["claude-x@20241022", "anthropic:claude-x"],
+    ];
+    const others = [
+      ["gpt-4o", "claude-x"],
+      ["gpt-4o", "gpt-4o-mini"],
+      ["gpt-4.1", "gpt-5.1"],
+      ["mistral:7b", "gemma:7b"],
+    ];
+    for (const [pairs, calls] of [
+      [same, 1],
+      [others, 2],
+    ]) {
+      for (const [first, model] of pairs) {
+        const reports = [(t) => chatSpan(t, first, 10), (t) => t.agent.usage({ ...USAGE, model })];
+        for (const order of [reports, reports.toReversed()]) {
+          assert.equal(
+            countCalls((t) => order.map((report) => report(t))),
+            calls,
+            `${first} and ${model}`,
+          );
+        }
+      }
+    }
+    const both = (t, around) => [around(t, () => chatSpan(t, "m", 10)), around(t, () => t.agent.usage(USAGE))];
+    assert.deepEqual(
+      {
+        oneTrace: countCalls((t) => t.span("run", () => both(t, (_, fn) => t.span("step", fn)))),
+        twoTraces: countCalls((t) => both(t, (_, fn) => t.span("run", fn))),
+        twoSessions: countCalls((t) => [
+          chatSpan(t.child({ sessionId: "a" }), "m", 10),
+          t.agent.usage({ ...USAGE, sessionId: "b" }),
+        ]),
+      },
+      { oneTrace: 1, twoTraces: 2, twoSessions: 2 },
+    );
+  });
+
+  it("remembers 10,000 calls for a minute, and counts only those beyond that twice", (test) => {
+    const { t } = instance(test);
+    for (const i of range(10_003)) chatSpan(t, "m", i);
+    for (const inputTokens of range(10_003)) t.agent.usage({ ...USAGE, inputTokens });
+    assert.equal(t.summary().totals.calls, 10_006);
+    const late = instance(test).t;
+    chatSpan(late, "m", 10);
+    const now = performance.now();
+    test.mock.method(performance, "now", () => now + 61_000);
+    late.agent.usage(USAGE);
+    test.mock.restoreAll();
+    assert.equal(late.summary().totals.calls, 2);
+  });
+
   it("counts an embedding, or another model's call by the same library, within a chat's span as a call of its own", (test) => {
     const { t } = instance(test);
     const tracer = t.tracer("ai");

@@ -9244,8 +9244,24 @@ function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
 const MAX_LAYERS = 16;
 
-/** `agent.usage` repeats a library's call if their tokens are the same, and they are this close together. */
-const PAIRING = { ms: MINUTE, calls: 500 };
+/** A call waits this long for its other report, from a library or from `agent.usage`, and so many may wait at once. */
+const PAIRING = { ms: MINUTE, calls: 10_000 };
+
+/** What stands before a model's name, as in "openai/gpt-4o", "openai:gpt-4o" and "us.anthropic.claude-3". */
+const MODEL_PROVIDER = /^.*\/|^(?:openai|anthropic|google|azure|bedrock|groq)\w*:|^(?:[a-z-]+\.)+(?=[a-z])/;
+/** What stands after it, as in "-2024-08-06", "@20241022", "-20241022-v2:0", "-0613" and "-latest". */
+const MODEL_DATE = /[-@](?:\d{4}(?:-?\d\d-?\d\d)?|\d\d-\d\d(?:\d\d)?|latest)(?:-v[\d:]+)?$/;
+
+/** Two reports are of one call only if this is the same for both: the tokens, and the model without provider and date. */
+function pairingKey(call: TelemetryRecord): string {
+  const model = modelOf(call).toLowerCase().replace(MODEL_PROVIDER, "").replace(MODEL_DATE, "");
+  return `${amountOf(call, INPUT_TOKENS)} ${amountOf(call, OUTPUT_TOKENS)} ${model}`;
+}
+
+/** True if both are known, and they are not the same. */
+function differ(a: unknown, b: unknown): boolean {
+  return Boolean(a && b) && a !== b;
+}
 
 function haveSameTokens(a: TelemetryRecord, b: TelemetryRecord): boolean {
   return hasTokens(a) && [INPUT_TOKENS, OUTPUT_TOKENS].every((key) => amountOf(a, key) === amountOf(b, key));
@@ -9260,7 +9276,7 @@ class KnownCall {
   event: TelemetryRecord;
   /** The types of the records that have reported it, in their order. */
   readonly reporters: string[];
-  readonly at = performance.now();
+  readonly #at = performance.now();
   /** Of its first report. */
   readonly #sort: CallSort;
   /** True while its cost is only what `price` said. */
@@ -9271,6 +9287,10 @@ class KnownCall {
     this.event = { ...event, id: record.id, events: [], links: [] };
     this.reporters = [record.type];
     this.#sort = sortCall(record);
+  }
+
+  get hasExpired(): boolean {
+    return performance.now() - this.#at > PAIRING.ms;
   }
 
   get cost(): Json | undefined {
@@ -9316,7 +9336,6 @@ class KnownCall {
     if (other.name !== name || other.metadata?.[TOOL] !== metadata?.[TOOL]) return false;
     if (name !== "usage") return true;
     const { scope, responseId, isEmbedding } = sortCall(record);
-    const differ = (a: unknown, b: unknown): boolean => Boolean(a && b) && a !== b;
     const isSameLibrary = scope !== undefined && scope === this.#sort.scope;
     if (isSameLibrary && differ(responseId, this.#sort.responseId)) return false;
     if (haveSameTokens(this.event, other)) return true;
@@ -9330,7 +9349,7 @@ function sortCall({ metadata }: TelemetryRecord): CallSort {
   return {
     scope: metadata?.[SCOPE_NAME],
     responseId: metadata?.["gen_ai.response.id"] ?? metadata?.["ai.response.id"],
-    isEmbedding: DIALECTS.some(({ kindKey }) => /embed/i.test(String(metadata?.[kindKey]))),
+    isEmbedding: DIALECTS.some(({ kindKey }) => matchesName(/embed/i, metadata?.[kindKey])),
   };
 }
 
@@ -9386,17 +9405,47 @@ function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
   });
 }
 
-/** True if one is `agent.usage`, and the other a span that it repeats or that repeats it. Each has one such at most. */
-function isPair({ event, reporters, at }: KnownCall, record: TelemetryRecord, other: TelemetryRecord): boolean {
-  if (reporters.includes(record.type) || performance.now() - at > PAIRING.ms) return false;
-  return haveSameTokens(event, other) && (event.sessionId ?? other.sessionId) === (other.sessionId ?? event.sessionId);
+/** The calls that only a library or only `agent.usage` has reported so far, by that reporter and their `pairingKey`. */
+class UnpairedCalls {
+  readonly #byKey = new Map<string, Set<KnownCall>>();
+  #count = 0;
+  #sweepAt = 0;
+
+  /** When it is full, the new call is left out. Pushing out the oldest would make every call of a batch count twice. */
+  add(call: KnownCall): void {
+    if (performance.now() > this.#sweepAt) this.#dropExpired();
+    if (this.#count >= PAIRING.calls) return;
+    const key = `${call.reporters[0]} ${pairingKey(call.event)}`;
+    this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<KnownCall>()).add(call));
+    this.#count++;
+  }
+
+  /** Takes out the oldest call that this report repeats. */
+  take({ type }: TelemetryRecord, report: TelemetryRecord): KnownCall | undefined {
+    const calls = this.#byKey.get(`${type === "span" ? "event" : "span"} ${pairingKey(report)}`);
+    for (const call of calls ?? []) {
+      const { traceId, sessionId } = call.event;
+      if (call.hasExpired || differ(traceId, report.traceId) || differ(sessionId, report.sessionId)) continue;
+      calls?.delete(call);
+      this.#count--;
+      return call;
+    }
+    return undefined;
+  }
+
+  #dropExpired(): void {
+    this.#sweepAt = performance.now() + 1000;
+    for (const [key, calls] of this.#byKey) {
+      for (const call of calls) if (call.hasExpired && calls.delete(call)) this.#count--;
+      if (calls.size === 0) this.#byKey.delete(key);
+    }
+  }
 }
 
 /** Sees each report of a call that an instance makes. */
 class CallBook {
   readonly #engine: Engine;
-  /** The latest calls of models, newest first. */
-  readonly #recent: KnownCall[] = [];
+  readonly #unpaired = new UnpairedCalls();
 
   constructor(engine: Engine) {
     this.#engine = engine;
@@ -9414,7 +9463,7 @@ class CallBook {
     const around = barrier < 0 ? outer : outer.slice(0, barrier);
     const within = own?.innerCalls.filter((call) => call.mayBe(record, event)) ?? [];
     const nested = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(record, event));
-    const earlier = nested ?? this.#recent.find((call) => isPair(call, record, event));
+    const earlier = nested ?? this.#unpaired.take(record, event);
     const call = earlier ? this.#repeat(earlier, record, event, within.length <= 1) : this.#begin(record, event);
     if (!nested) own?.noteCall(call, true);
     for (const layer of around) layer.noteCall(call, false);
@@ -9425,15 +9474,17 @@ class CallBook {
     if (cost !== undefined) addAttributes(record, record.type === "span" ? costAttributes(cost) : { cost });
     const call = new KnownCall(record, event);
     call.estimate(cost);
-    if (event.name === "usage") this.#recent.unshift(call);
-    if (this.#recent.length > PAIRING.calls) this.#recent.pop();
+    if (hasTokens(event)) this.#unpaired.add(call);
     return call;
   }
 
   #repeat(call: KnownCall, record: TelemetryRecord, event: TelemetryRecord, isAlone: boolean): KnownCall {
     const { event: before, cost } = call;
     call.takeReport(record, event, isAlone);
-    if (!hasTokens(before)) call.estimate(this.#engine.price(call.event));
+    if (!hasTokens(before) && hasTokens(call.event)) {
+      call.estimate(this.#engine.price(call.event));
+      this.#unpaired.add(call);
+    }
     // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
     if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
     addAttributes(record, { [REPEATS_KEY]: true, ...(cost === undefined && costAttributes(call.cost)) });
