@@ -2008,8 +2008,9 @@ class Redactor {
   readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
   readonly judge = cached((key): KeyVerdict => {
     const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
-    // A path may begin with the home directory.
-    const clean = key.length <= 200 && !/[/\\]/.test(key) && !this.suspects(key);
+    // A path may begin with the home directory. Colour codes and halves of surrogate pairs are taken out.
+    const isSimple = key.length <= 200 && !/[/\\\p{Cc}\p{Cs}]/u.test(key);
+    const clean = isSimple && (!this.suspects(key) || this.redact(key, key.length, noop) === key);
     const formats = MODEL_FORMATS.filter(({ holds }) => wordsIn(holds).includes(key));
     return { kind: this.#judgeKind(util.stripVTControlCharacters(key.slice(-200)), isLlmKey), clean, formats };
   });
