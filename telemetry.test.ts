@@ -6968,6 +6968,53 @@ describe("a summary", () => {
     assert.match(stdout, new RegExp(`^${firstDay} \\(only from 12:30\\) +1 `, "m"));
   });
 
+  it("books a call from a transcript on the day that it ended, and once however many processes read it", async (test) => {
+    const seen = await collector(test);
+    const ended = Date.now() - 40 * DAY;
+    const hook = `const session = t.child({ sessionId: process.env.SESSION });
+      for (const [dedupeKey, endTime] of [["msg_1", new Date(${ended})], ["msg_2", ${ended}n * 1000000n], ["msg_3"]]) {
+        session.agent.usage({ model: "m", inputTokens: 10, outputTokens: 2, cost: 1, dedupeKey, endTime });
+        session.agent.toolCall({ tool: "bash", ok: true, durationMs: 5, dedupeKey, endTime });
+      }`;
+    const { t, root } = instance(test, { serviceName: "agent" });
+    for (const [SESSION, OTEL_SERVICE_NAME] of [
+      ["a", "agent"],
+      ["a", "agent"],
+      ["b", "agent"],
+      ["a", "other"],
+    ]) {
+      assert.equal((await script(hook, { root, env: { ...seen.env, SESSION, OTEL_SERVICE_NAME } })).stderr, "");
+    }
+    t.maintain();
+    const { days, tools } = t.summary();
+    const day = (epochMs) => new Date(epochMs).toISOString().slice(0, 10);
+    assert.deepEqual(
+      days.map((row) => pick(row, "day", "cost")),
+      [
+        { day: day(ended), cost: 6 },
+        { day: day(Date.now()), cost: 3 },
+      ],
+    );
+    assert.deepEqual(
+      { tools: tools[0].calls, ...t.sql("SELECT sum(cost) AS cost FROM trace_stats")[0] },
+      { tools: 9, cost: 9 },
+    );
+    assert.equal(seen.spans[0].endTimeUnixNano.slice(0, 13), `${ended}`);
+    assert.doesNotMatch(JSON.stringify(onDisk(root)), /msg_1|dedupeKey|endTime/);
+  });
+
+  it("finds the newest records behind many calls of an earlier hour, and reports an endTime that cannot be", (test) => {
+    const { t, errors } = instance(test);
+    t.record(EVENT);
+    for (const i of range(900)) t.agent.usage({ ...USAGE, endTime: Date.now() - 120_000 - 100 * (900 - i) });
+    assert.deepEqual(names(t.query({ limit: 1 })), ["started"]);
+    for (const endTime of ["2026-03-01", Date.now() / 1000, Date.now() + DAY, new Date(Number.NaN)]) {
+      t.agent.toolCall({ tool: "bash", ok: true, endTime });
+    }
+    assert.equal(t.query({ name: "tool_call", since: "1m", until: new Date() }).length, 4);
+    assert.equal(errors.filter((message) => message.startsWith("endTime must be a past time")).length, 4);
+  });
+
   it("reads token counts that are stored as text", (test) => {
     const { t, root } = instance(test);
     put(

@@ -285,12 +285,22 @@ export type TokenUsage = { model: string } & Record<
   number
 >;
 
+/** For a call that is read from a transcript, perhaps much later and more than once. */
+type Replayed = Optional<{
+  /** When the call ended, which decides the day that it counts for. Default: now. */
+  endTime: Time;
+  /** Calls of one service and session with the same key count once, also across processes. Default: none. */
+  dedupeKey: string;
+}>;
+
 /** Only the fields named here are stored: never prompts or tool arguments. */
 export interface AgentRecorder {
   /** One call of a model, when it has ended. */
-  usage(usage: Run & Usage): void;
+  usage(usage: Run & Replayed & Usage): void;
   /** One call of a tool, when it has ended. */
-  toolCall(call: Run & { tool: string; ok: boolean; durationMs?: number | undefined; error?: unknown }): void;
+  toolCall(
+    call: Run & Replayed & { tool: string; ok: boolean; durationMs?: number | undefined; error?: unknown },
+  ): void;
   /** How full the context window is. */
   context(context: Run & { model?: string | undefined; totalTokens: number; contextWindow: number }): void;
   /** The context was shortened. */
@@ -620,8 +630,13 @@ function randomHex(digits: number): string {
   return entropy.hex.slice(entropy.used - digits, entropy.used);
 }
 
+/** Lays out 32 hex digits as a UUID of version 4. */
+function toUuid(hex: string): string {
+  return hex.replace(/(.{8})(.{4}).(...).(...)/, "$1-$2-4$3-a$4-");
+}
+
 function randomUUID(): string {
-  return `${randomHex(8)}-${randomHex(4)}-4${randomHex(3)}-a${randomHex(3)}-${randomHex(12)}`;
+  return toUuid(randomHex(32));
 }
 
 // ── Failures
@@ -2959,6 +2974,7 @@ function atLeastDefault(name: LimitName, value: number): number {
 class Retention {
   readonly #settings: Settings;
   readonly #failures: Failures;
+  #latestNote = "";
   /** Set while the limits are still to be noted. */
   #retry: { tries: number; at: number } | undefined;
 
@@ -3033,6 +3049,10 @@ class Retention {
   }
 
   noteLate(day: string): void {
+    // The note's own time matters only to the day.
+    const note = day + dayOf(Date.now());
+    if (note === this.#latestNote) return;
+    this.#latestNote = note;
     this.#failures.guard("noting a late day", () => replaceFile(path.join(this.lateDirectory, day), ""));
   }
 
@@ -3217,6 +3237,11 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
   record.metadata = sanitiser.finish();
   return record;
 }
+
+/** A smaller number is not a time in milliseconds, but perhaps one in seconds, a duration or an exit code. */
+const EARLIEST_MS = 1e11;
+/** Another clock may be this far ahead of ours. A later record would top every query until its time came. */
+const MAX_SKEW_MS = 30_000;
 
 /** What was worked out for the latest record, and serves the next ones. */
 const lastStamp = { epochMs: Number.NaN, ts: "", day: "", idStart: "", serial: 0 };
@@ -5280,6 +5305,23 @@ function agentEvent(
   }
   if (thrown["exception.code"]) metadata["exception.code"] = thrown["exception.code"];
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
+}
+
+/** When a call ended, in milliseconds. A time that cannot be is reported, and the call is then of now. */
+function readEndTime(endTime: unknown, { failures, retention }: Core): number {
+  const now = Date.now();
+  if (endTime == null) return now;
+  const epochMs = Number((toNanos(endTime as Time) ?? BigInt(0)) / BigInt(1e6));
+  if (epochMs < EARLIEST_MS || epochMs > now + MAX_SKEW_MS) {
+    failures.report(
+      "agent",
+      "endTime must be a past time, as a Date, milliseconds since 1970 or a bigint of nanoseconds",
+    );
+    return now;
+  }
+  // Its line will be out of order, which a query must know, and its file must not be deleted for its age at once.
+  if (epochMs < now - MINUTE) retention.noteLate(dayOf(epochMs));
+  return epochMs;
 }
 
 const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS];
@@ -7565,6 +7607,19 @@ class Engine implements Core {
     }
   }
 
+  recordAgent(name: AgentEventName, given: object, outer: Scope): void {
+    if (this.settings.disabled || isOwnWork()) return;
+    this.failures.guard("agent", () => {
+      const scope = this.tracer.complete(outer);
+      const { endTime, dedupeKey, ...fields } = readGiven(() => ({ ...firstEntries(given) }));
+      const record = readGiven(() => eventRecord(agentEvent(name, fields, scope, this), scope, this.redactor));
+      // Copies of a record count once, so calls with the same id do.
+      if (dedupeKey)
+        record.id = toUuid(digest(JSON.stringify([this.settings.serviceName, record.sessionId, name, dedupeKey]), 32));
+      this.emit(record, this.tracer.context(), readEndTime(endTime, this));
+    });
+  }
+
   log(level: LogLevel, args: unknown[], scope: Scope, context?: TraceContext, epochMs?: number): void {
     if (this.settings.disabled || SEVERITY[level] < SEVERITY[this.settings.logLevel] || isOwnWork()) return;
     try {
@@ -7870,13 +7925,7 @@ function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
     return (...args) => engine().log(level, args, scope);
   };
   const agent = (name: AgentEventName): ((given: object) => void) => {
-    return (given) => {
-      const core = engine();
-      if (core.settings.disabled) return;
-      const read = (): TelemetryEvent =>
-        agentEvent(name, { ...firstEntries(given) }, core.tracer.complete(scope), core);
-      core.failures.guard("agent", () => core.record(readGiven(read), scope));
-    };
+    return (given) => engine().recordAgent(name, given, scope);
   };
   return {
     record: (event) => engine().record(event, scope),
@@ -8105,8 +8154,6 @@ function loggerException({ err, stack }: Dictionary): Dictionary {
   };
 }
 
-/** A logger's clock may be this far ahead of ours. A later record would top every query until its time came. */
-const MAX_SKEW_MS = 30_000;
 /** So many lines in a row, each so late in coming, leave their day's files too far out of order for a quick query. */
 const LATE = { lines: 256, ms: 100 };
 
@@ -8189,13 +8236,9 @@ function writeLoggerLine(line: string, write: WriteLog): void {
 function logStream(writeLog: WriteLog, { failures, retention, settings }: Core): Writable {
   const decoder = new TextDecoder();
   let lateLines = 0;
-  let notedDay = "";
   const write: WriteLog = (level, message, attributes, context, epochMs = Date.now()) => {
     lateLines = Date.now() - epochMs > LATE.ms ? lateLines + 1 : 0;
-    if (lateLines >= LATE.lines && dayOf(epochMs) !== notedDay && !settings.disabled) {
-      notedDay = dayOf(epochMs);
-      retention.noteLate(notedDay);
-    }
+    if (lateLines >= LATE.lines && !settings.disabled) retention.noteLate(dayOf(epochMs));
     writeLog(level, message, attributes, context, epochMs);
   };
   const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
