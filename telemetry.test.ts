@@ -7015,6 +7015,19 @@ describe("a summary", () => {
     assert.equal(errors.filter((message) => message.startsWith("endTime must be a past time")).length, 4);
   });
 
+  it("counts the calls of one trace as one run, unless they name theirs, and a call outside any as its own", (test) => {
+    const { t } = instance(test);
+    const span = t.startSpan("turn", { startTime: Date.now() - 5000 });
+    t.withSpan(span, () => range(4).map(() => t.agent.usage(USAGE)));
+    span.end();
+    assert.equal(t.summary().loop.runs, 1);
+    assert.ok(t.summary().loop.max >= 5000);
+    t.span("two runs", () => ["a", "b"].map((runId) => t.agent.usage({ ...USAGE, runId })));
+    assert.deepEqual(t.sql("SELECT count(DISTINCT run_id) AS runs FROM trace_stats"), [{ runs: 3 }]);
+    for (const _ of range(2)) t.agent.usage(USAGE);
+    assert.equal(t.summary().loop.runs, 5);
+  });
+
   it("reads token counts that are stored as text", (test) => {
     const { t, root } = instance(test);
     put(

@@ -9241,10 +9241,13 @@ function applyLangfuseLevel(record: TelemetryRecord): void {
 
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
-  if (record.type !== "span") {
-    const isAgents = record.category === "agent" && Object.hasOwn(AGENT_FIELDS, record.name);
-    return isAgents ? withCachedInput(record, false) : undefined;
-  }
+  if (record.type === "span") return readSpanCall(record);
+  if (record.category !== "agent" || !Object.hasOwn(AGENT_FIELDS, record.name)) return undefined;
+  // A call without a run of its own belongs to that of its trace.
+  return withCachedInput(record.traceId ? { ...record, runId: record.runId ?? record.traceId } : record, false);
+}
+
+function readSpanCall(record: TelemetryRecord): TelemetryRecord | undefined {
   const attributes = record.metadata;
   const name = findCallKind(attributes);
   if (!attributes || !name) return undefined;
@@ -12748,7 +12751,7 @@ class AgentFigures {
   add(record: TelemetryRecord): void {
     if (record.name === "usage") {
       for (const spending of this.#spendingsOf(record)) spending.add(record);
-      // Usage without a runId is a run of its own.
+      // Usage without a runId and outside any trace is a run of its own.
       this.#runs.get(record.runId ?? record.id).addCall(record);
     } else if (record.name === "tool_call") {
       this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(record, record.durationMs);
@@ -12761,7 +12764,7 @@ class AgentFigures {
     }
   }
 
-  /** Stretches the run that a record is of. A library's call without a runId has its trace for a run. */
+  /** Stretches the run that a record is of. A call without a runId has its trace for a run. */
   cover(record: TelemetryRecord, call: TelemetryRecord | undefined): void {
     const runId = call?.runId ?? record.runId;
     const run = runId === null ? this.#runs.find(record.traceId ?? "") : this.#runs.get(runId);
