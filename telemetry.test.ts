@@ -5701,6 +5701,41 @@ describe("the tracer for libraries", () => {
     );
   });
 
+  it("counts the tokens of Anthropic's compaction, and the cached ones in OpenAI's usage under Langfuse", (test) => {
+    const { t } = instance(test);
+    const totalsOf = (sessionId) =>
+      pick(t.summary({ sessionId }).totals, "calls", "inputTokens", "outputTokens", "cachedInputTokens");
+    const compaction = {
+      "anthropic.usage.compaction.input_tokens": 180_000,
+      "anthropic.usage.compaction.output_tokens": 3000,
+    };
+    chatSpan(t.child({ sessionId: "anthropic" }), "m", 160, compaction);
+    t.agent.usage({ ...USAGE, inputTokens: 160, sessionId: "anthropic" });
+    assert.deepEqual(totalsOf("anthropic"), {
+      calls: 1,
+      inputTokens: 180_160,
+      outputTokens: 3002,
+      cachedInputTokens: 0,
+    });
+    const usages = {
+      chat: {
+        prompt_tokens: 100,
+        completion_tokens: 5,
+        total_tokens: 105,
+        prompt_tokens_details: { cached_tokens: 80 },
+      },
+      responses: { input_tokens: 100, output_tokens: 5, input_tokens_details: { cached_tokens: 80 } },
+    };
+    for (const [sessionId, usage] of Object.entries(usages)) {
+      const attributes = {
+        "langfuse.observation.type": "generation",
+        "langfuse.observation.usage_details": JSON.stringify(usage),
+      };
+      t.child({ sessionId }).startSpan("chat", { attributes }).end();
+      assert.deepEqual(totalsOf(sessionId), { calls: 1, inputTokens: 100, outputTokens: 5, cachedInputTokens: 80 });
+    }
+  });
+
   it("remembers 10,000 calls for a minute, and counts only those beyond that twice", (test) => {
     const { t } = instance(test);
     for (const i of range(10_003)) chatSpan(t, "m", i);

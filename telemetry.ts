@@ -9033,6 +9033,7 @@ function captureHttp(view: View): () => void {
 const TOTAL_TOKENS = "gen_ai.usage.total_tokens";
 /** Marks a span whose input is known to include the cached tokens, though other versions of its library leave them out. */
 const HAS_CACHE_KEY = "telemetry.input_has_cache";
+const COMPACTION_INPUT = "anthropic.usage.compaction.input_tokens";
 const OPENLLMETRY_ANTHROPIC = "@traceloop/instrumentation-anthropic";
 
 type CallKind = "usage" | "tool_call";
@@ -9138,11 +9139,13 @@ const DIALECTS: Dialect[] = [
       // Both are JSON text, with parts that do not overlap: { input, input_cached_tokens, output, total }.
       const usage = parseJson(String(attributes["langfuse.observation.usage_details"]));
       const costs = parseJson(String(attributes["langfuse.observation.cost_details"]));
+      // It may also be OpenAI's own usage object, whose input includes the cached tokens that its details give.
+      const details = fieldOf(usage, "prompt_tokens_details") ?? fieldOf(usage, "input_tokens_details") ?? usage;
       return {
         input: sumMatching(usage, /input|^prompt_?tokens$/i),
         output: sumMatching(usage, /output|^completion_?tokens$/i),
-        cacheRead: sumMatching(usage, /cached|cache_read/),
-        cacheWrite: sumMatching(usage, /cache_(write|creation)/),
+        cacheRead: sumMatching(details, /cached|cache_read/),
+        cacheWrite: sumMatching(details, /cache_(write|creation)/),
         cost: sumMatching(costs, /^total$/) ?? sumMatching(costs, /./),
       };
     },
@@ -9239,6 +9242,18 @@ function applyLangfuseLevel(record: TelemetryRecord): void {
   if (isText(message)) record.message ??= message;
 }
 
+/** Anthropic's SDK reports the tokens of a compaction apart from those of the message. This adds them to the call's. */
+function withCompaction(call: TelemetryRecord, span: TelemetryRecord): TelemetryRecord {
+  const input = amountOf(span, COMPACTION_INPUT);
+  const output = amountOf(span, "anthropic.usage.compaction.output_tokens");
+  if (input + output === 0) return call;
+  const tokens = {
+    [INPUT_TOKENS]: amountOf(call, INPUT_TOKENS) + input,
+    [OUTPUT_TOKENS]: amountOf(call, OUTPUT_TOKENS) + output,
+  };
+  return { ...call, metadata: { ...call.metadata, ...tokens } };
+}
+
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
   if (record.type === "span") return readSpanCall(record);
@@ -9268,7 +9283,7 @@ function readSpanCall(record: TelemetryRecord): TelemetryRecord | undefined {
   const runId = record.runId ?? record.traceId ?? null;
   const call: TelemetryRecord = { ...record, type: "event", category: "agent", name, sessionId, runId, metadata };
   const leavesOutCache = !attributes[HAS_CACHE_KEY] && derived.some((facts) => facts.leavesOutCache);
-  return withTotal(call, toNumber(fact("total")) ?? 0, leavesOutCache);
+  return withCompaction(withTotal(call, toNumber(fact("total")) ?? 0, leavesOutCache), record);
 }
 
 // ── Repeated calls
@@ -9459,10 +9474,10 @@ class UnpairedCalls {
   #sweepAt = 0;
 
   /** When it is full, the new call is left out. Pushing out the oldest would make every call of a batch count twice. */
-  add(call: KnownCall): void {
+  add(call: KnownCall, report: TelemetryRecord): void {
     if (performance.now() > this.#sweepAt) this.#dropExpired();
     if (this.#count >= PAIRING.calls) return;
-    const key = `${call.reporters[0]} ${pairingKey(call.event)}`;
+    const key = `${call.reporters[0]} ${pairingKey(report)}`;
     this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<KnownCall>()).add(call));
     this.#count++;
   }
@@ -9521,7 +9536,8 @@ class CallBook {
     if (cost !== undefined) addAttributes(record, record.type === "span" ? costAttributes(cost) : { cost });
     const call = new KnownCall(record, event);
     call.estimate(cost);
-    if (hasTokens(event)) this.#unpaired.add(call);
+    // A caller passes on the usage of Anthropic's message, which is the span's own and leaves out a compaction.
+    if (hasTokens(event)) this.#unpaired.add(call, amountOf(record, COMPACTION_INPUT) ? record : event);
     return call;
   }
 
@@ -9530,7 +9546,7 @@ class CallBook {
     call.takeReport(record, event, isAlone);
     if (!hasTokens(before) && hasTokens(call.event)) {
       call.estimate(this.#engine.price(call.event));
-      this.#unpaired.add(call);
+      this.#unpaired.add(call, call.event);
     }
     // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
     if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
