@@ -6805,6 +6805,42 @@ describe("a summary", () => {
     assert.equal(t.summary().metrics[0].value, 105);
   });
 
+  it("keeps apart the series of each service, a gauge's series and each unit, and calls a change a change", async (test) => {
+    const stateRoot = newPath();
+    const [api, worker] = ["api", "worker"].map((serviceName) => instance(test, { stateRoot, serviceName }).t);
+    api.gauge("queue.depth").set(900);
+    worker.gauge("queue.depth").set(3);
+    for (const [disk, used] of [
+      ["a", 70],
+      ["b", 80],
+    ])
+      api.gauge("disk", { unit: "%" }).set(used, { disk });
+    api.upDownCounter("connections").add(-2);
+    api.histogram("wait", { unit: "ms" }).record(200);
+    worker.histogram("wait", { unit: "s" }).record(2);
+    await Promise.all([api.flush(), worker.flush()]);
+    assert.deepEqual(
+      api.summary().metrics.map(({ name, unit, value }) => `${name} ${value}${unit}`),
+      ["connections -2", "disk 150%", "queue.depth 903", "wait 200ms", "wait 2s"],
+    );
+    const { stdout } = await cli(["summary"], { root: stateRoot });
+    const rows = [
+      /^disk +api disk="a" +1 +70 %$/m,
+      /^queue\.depth +worker +1 +3$/m,
+      /Change\nconnections .* -2$/m,
+      /^wait .* 2 s$/m,
+    ];
+    for (const row of rows) assert.match(stdout, row);
+    const site = await listen(test, http.createServer(api.routes()));
+    for (const query of ["", "?metric=disk"]) {
+      const { text } = await request(`${site}/${query}`);
+      assert.deepEqual(
+        { has80: text.includes("80 %"), has150: text.includes("150 %") },
+        { has80: true, has150: false },
+      );
+    }
+  });
+
   it("names a failed trace by its root, with the message of its failed span, else of the record that failed", (test) => {
     const { t } = instance(test);
     const fail = () => t.agent.toolCall({ tool: "bash", ok: false, error: "timed out" });

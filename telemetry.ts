@@ -12427,7 +12427,14 @@ const TOP_TRACES = 10;
 const RECENT = 2000;
 
 /** A summary, and what the page and the terminal show beside it. */
-type Report = Summary & { unfinishedTraces: TraceBrief[] };
+type Report = Summary & {
+  unfinishedTraces: TraceBrief[];
+  /** The latest reading of each series. */
+  gauges: { name: string; unit: string; series: string; count: number; value: number }[];
+};
+
+/** Stands for all the names past a limit. */
+const OTHER = "(other)";
 
 /** Values by key. Past the limit, new keys share the one called "(other)". */
 class Groups<T> {
@@ -12445,10 +12452,10 @@ class Groups<T> {
   }
 
   get(key: string): T {
-    const known = this.#values.get(key) ?? (this.#values.size >= this.#limit ? this.#values.get("(other)") : undefined);
+    const known = this.#values.get(key) ?? (this.#values.size >= this.#limit ? this.#values.get(OTHER) : undefined);
     if (known) return known;
     const value = this.#make();
-    this.#values.set(this.#values.size < this.#limit ? key : "(other)", value);
+    this.#values.set(this.#values.size < this.#limit ? key : OTHER, value);
     return value;
   }
 
@@ -12495,7 +12502,19 @@ class Spending {
   }
 }
 
+/** A series belongs to its service. Such as `api disk="/var"`. */
+function nameSeries({ service, metadata }: TelemetryRecord): string {
+  const pairs = Object.entries(metadata ?? {}).map(([key, value]) => `${key}=${JSON.stringify(value)}`);
+  return [service ?? UNNAMED, ...pairs].join(" ");
+}
+
+/** Only lines that agree in this can be added up. */
+function metricKey({ name, kind, unit }: TelemetryRecord): string {
+  return `${name}\n${kind}\n${unit ?? ""}`;
+}
+
 class MetricTotal {
+  name = "";
   kind = "";
   unit = "";
   count = 0;
@@ -12505,18 +12524,21 @@ class MetricTotal {
   /** The lowest last bound that values have passed. Nothing says how those are spread. */
   #lastBound = Infinity;
   /** Of a gauge, for each series. */
-  readonly #readings = new Groups(() => ({ order: "", value: 0 }), MAX_SERIES);
+  readonly readings = new Groups(() => ({ order: "", value: 0, count: 0 }), MAX_SERIES);
   /** Of a histogram, by their bounds, which may differ from one run to the next. */
   readonly #buckets = new Groups(() => ({ low: 0, high: 0, count: 0 }));
 
   add(record: TelemetryRecord): void {
-    const { kind, unit, count, metadata, ts, id } = record;
+    const { kind, unit, ts, id } = record;
     const value = record.value ?? 0;
+    const count = record.count ?? 0;
+    this.name = record.name;
     this.kind = `${kind}`;
-    this.unit ||= `${unit ?? ""}`;
-    this.count += count ?? 0;
+    this.unit = `${unit ?? ""}`;
+    this.count += count;
     if (kind === "gauge") {
-      const latest = this.#readings.get(JSON.stringify(metadata));
+      const latest = this.readings.get(nameSeries(record));
+      latest.count += count;
       if (ts + id > latest.order) Object.assign(latest, { order: ts + id, value });
     } else {
       this.#sum += value;
@@ -12543,7 +12565,7 @@ class MetricTotal {
   }
 
   get value(): number {
-    return roundSum(this.#sum + sum(this.#readings.rows((_, { value }) => value)));
+    return roundSum(this.#sum + sum(this.readings.rows((_, { value }) => value)));
   }
 
   /** Takes a bucket's values to be spread evenly, as Prometheus does, but not past the least and the greatest. */
@@ -12868,7 +12890,7 @@ class Figures {
   add(record: TelemetryRecord): void {
     if (record.type === "metric") {
       this.#counts.metrics++;
-      this.#metrics.get(`${record.name}\n${record.kind}`).add(record);
+      this.#metrics.get(metricKey(record)).add(record);
       return;
     }
     const call = findAgentCall(record);
@@ -12904,9 +12926,12 @@ class Figures {
       ...this.#traces.rows(),
       ...this.#agents.figures(),
       metrics: this.#metrics.rows((key, total) => {
-        const { kind, unit, count, value } = total;
-        return { name: key.split("\n")[0] ?? "", kind, unit, count, value, ...total.estimates() };
+        const { name, kind, unit, count, value } = total;
+        return { name: key === OTHER ? key : name, kind, unit, count, value, ...total.estimates() };
       }),
+      gauges: this.#metrics
+        .rows((_, { name, unit, readings }) => readings.rows((series, reading) => ({ name, unit, series, ...reading })))
+        .flat(),
       extensions: this.#extensions.rows((extensionId, { count, errors }) => ({ extensionId, count, errors }), byCount),
     };
   }
@@ -12945,9 +12970,7 @@ function* makeReport(
   return yield* figures.summary(criteria.since);
 }
 
-function toSummary(report: Report): Summary {
-  const summary: Summary & Partial<Report> = { ...report };
-  delete summary.unfinishedTraces;
+function toSummary({ unfinishedTraces, gauges, ...summary }: Report): Summary {
   return summary;
 }
 
@@ -13256,7 +13279,7 @@ function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
   const findings = rules.flatMap((rule) => {
     return seen[rule].rows((name, values) => ({ rule, name, advice: LINT_RULES[rule]([...values].sort(), name) }));
   });
-  return findings.filter(({ name, advice }) => advice && name !== "(other)");
+  return findings.filter(({ name, advice }) => advice && name !== OTHER);
 }
 
 // ── Following
@@ -13517,7 +13540,7 @@ function traceCell(traceId: string | undefined): Cell {
 
 /** A name that leads to its records, unless it is one such as "(other)". */
 function nameCell(text: string, link: Record<string, string>): Cell {
-  return text === "(other)" || text === "(none)" ? text : { text, link };
+  return text === OTHER || text === "(none)" ? text : { text, link };
 }
 
 function showAmount(value: number | null | undefined, unit: string): string {
@@ -13599,7 +13622,17 @@ function listTroubles({ failedTraces, unfinishedTraces }: Report): (TraceBrief &
 }
 
 type TableName =
-  "operations" | "failed" | "slow" | "models" | "tools" | "days" | "sessions" | "histograms" | "metrics" | "extensions";
+  | "operations"
+  | "failed"
+  | "slow"
+  | "models"
+  | "tools"
+  | "days"
+  | "sessions"
+  | "histograms"
+  | "gauges"
+  | "metrics"
+  | "extensions";
 
 const TABLE_ROWS = 30;
 
@@ -13709,18 +13742,24 @@ function summaryTables(summary: Report, range: Range, zone: Zone, whole?: string
         return [nameCell(row.name, { metric: row.name }), showNumber(row.count), ...amounts];
       },
     ),
+    gauges: table("Gauges", "Name,Series,>Count,>Latest", summary.gauges, (row) => {
+      return [
+        nameCell(row.name, { metric: row.name }),
+        row.series,
+        showNumber(row.count),
+        showAmount(row.value, row.unit),
+      ];
+    }),
     metrics: table(
-      "Metrics",
-      "Name,Kind,>Count,>Value",
-      summary.metrics.filter(({ max }) => max == null),
-      (row) => {
-        return [
-          nameCell(row.name, { metric: row.name }),
-          row.kind,
-          showNumber(row.count),
-          showAmount(row.value, row.unit),
-        ];
-      },
+      "Counters",
+      "Name,Kind,>Count,>Change",
+      summary.metrics.filter(({ kind, max }) => kind !== "gauge" && max == null),
+      (row) => [
+        nameCell(row.name, { metric: row.name }),
+        row.kind,
+        showNumber(row.count),
+        showAmount(row.value, row.unit),
+      ],
     ),
     extensions: table("Extensions", "Extension,>Events,>Errors", summary.extensions, (row) => {
       return [
@@ -14082,7 +14121,7 @@ ${steps.length > 0 && card("Activity, with errors in red", chart(activity, range
 ${section(tables.failed)}${section(tables.operations)}${section(tables.slow)}${section(tables.models)}
 <div class="pair">${costs.length > 0 && card("Cost by day", [hasPrices && chart(costs, range, DAY, dearest, zone), tableHtml(tables.days, lens)])}
 ${section(tables.sessions)}</div>${section(tables.tools)}${agent.length > 0 && card("Agent loop and context", tiles(agent))}
-${section(tables.histograms)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
+${section(tables.histograms)}${section(tables.gauges)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
 }
 
 /** Milliseconds from the first record to the last. Only a bundle is shown without a range, and needs this. */
@@ -14104,33 +14143,39 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, cou
   const stepMs = stepLength(
     since ? (Date.parse(until) || Date.now()) - Date.parse(since) : timeCovered(reader.scan(criteria)),
   );
-  const steps = new Groups(() => new MetricTotal());
-  const series = new Groups(() => new MetricTotal());
+  // Each unit has a chart of its own, and so has each series of a gauge, since their readings do not add up.
+  const totals = (): Groups<MetricTotal> => new Groups(() => new MetricTotal());
+  const charts = new Groups(() => ({ steps: totals(), series: totals() }));
   for (const block of reader.scan(criteria)) {
     for (const record of block.filter(counts)) {
+      const { steps, series } = charts.get(metricKey(record) + (record.kind === "gauge" ? nameSeries(record) : ""));
       steps.get(iso(zone.floor(Date.parse(record.ts), stepMs))).add(record);
-      series.get(showDetails({ ...record, count: null, value: null }) || "(no attributes)").add(record);
+      series.get(nameSeries(record)).add(record);
     }
     yield;
   }
-  const [{ kind = "", unit = "" } = {}] = series.rows((_, total) => total);
-  if (!kind) return card(name, "This metric has no values in the range.");
-  const figureOf = (total: MetricTotal): number | null => (total.estimates() ?? { p95: total.value }).p95;
-  const bars = steps.rows((at, total) => ({
-    at: Date.parse(at),
-    // A p95 past the last bound is drawn up to the greatest value, in red.
-    value: figureOf(total) ?? total.estimates()?.max ?? 0,
-    bad: figureOf(total) === null ? (total.estimates()?.max ?? 0) : 0,
-    label: `${zone.show(at)}: ${showEstimate(figureOf(total), unit)}`,
-  }));
-  const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
-  const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
-  const rows = series.rows(
-    (attributes, total) => [attributes, showNumber(total.count), showEstimate(figureOf(total), unit)],
-    byCount,
-  );
-  return html`${card(name, [html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`, chart(bars, criteria, stepMs, peak, zone)])}
-${card("Series", tableHtml({ title: "Series", head: ["Attributes", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens))}`;
+  const cards = charts.rows((_, { steps, series }) => {
+    const [{ kind = "", unit = "" } = {}] = series.rows((_, total) => total);
+    const figureOf = (total: MetricTotal): number | null => (total.estimates() ?? { p95: total.value }).p95;
+    const bars = steps.rows((at, total) => {
+      // A p95 past the last bound is drawn up to the greatest value, in red.
+      const bad = figureOf(total) === null ? (total.estimates()?.max ?? 0) : 0;
+      const label = `${zone.show(at)}: ${showEstimate(figureOf(total), unit)}`;
+      return { at: Date.parse(at), value: figureOf(total) ?? bad, bad, label };
+    });
+    const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
+    const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
+    const rows = series.rows(
+      (key, total) => [key, showNumber(total.count), showEstimate(figureOf(total), unit)],
+      byCount,
+    );
+    return card(name, [
+      html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`,
+      chart(bars, criteria, stepMs, peak, zone),
+      tableHtml({ title: "Series", head: ["Series", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens),
+    ]);
+  });
+  return cards.length > 0 ? html`${cards.slice(0, 100)}` : card(name, "This metric has no values in the range.");
 }
 
 function emptyHtml(time: string): Html {
