@@ -7900,6 +7900,25 @@ describe("the command line", PARALLEL, () => {
     ]);
   });
 
+  it("replays metrics as the same points of the same instance each time, and says how to leave them out", async (test) => {
+    const seen = await collector(test);
+    const [one, other] = await Promise.all(range(2).map(() => script('t.counter("runs").add(1)')));
+    const replay = async ({ root }, env) => {
+      const { stderr } = await cli(["send", "--since", "1h"], { root, env: { ...seen.env, ...env } });
+      const warns = /will count twice; OTEL_METRICS_EXPORTER=none/.test(stderr);
+      return { warns, metrics: seen.metrics.splice(0), resources: seen.resources.splice(0) };
+    };
+    const first = await replay(one);
+    assert.deepEqual({ warns: first.warns, metrics: first.metrics.length }, { warns: true, metrics: 1 });
+    assert.deepEqual(await replay(one), first);
+    assert.notDeepEqual((await replay(other)).resources, first.resources);
+    assert.deepEqual(await replay(one, { OTEL_METRICS_EXPORTER: "none" }), {
+      warns: false,
+      metrics: [],
+      resources: [],
+    });
+  });
+
   it("refuses what is past a limit, and names it, under a small heap", async () => {
     const small = (...args) => start(["--max-old-space-size=64", STRIPPED, ...args]);
     const repeated = (text) =>

@@ -5549,12 +5549,12 @@ function readBuild({ settings, redactor }: Core): JsonObject | undefined {
 }
 
 /** Nothing here names the user, the host or the command line. The `overrides` count before the settings. */
-function otlpResource({ settings, redactor }: Core, overrides?: JsonObject): string {
+function otlpResource({ settings, redactor }: Core, overrides?: JsonObject, instanceId = randomUUID()): string {
   const runtime = ["bun", "deno"].find((name) => process.versions[name]);
   const sanitiser = new Sanitiser(redactor);
   sanitiser.add(settings.resource);
   const attributes = {
-    "service.instance.id": randomUUID(),
+    "service.instance.id": instanceId,
     "telemetry.sdk.name": "telemetry.ts",
     "telemetry.sdk.language": "nodejs",
     "telemetry.sdk.version": VERSION,
@@ -13396,15 +13396,19 @@ class ReplayOutbox extends Outbox {
 class Sending {
   /** How many records of each service were replayed. */
   readonly services = new Map<string, number>();
+  hasSentMetrics = false;
   /** The exporter for the command's own service, which also sends the backlog. */
   readonly exporter: Exporter;
   readonly #engine: Engine;
   /** Each build of each service has its own, since those go into the resource. */
   readonly #exporters = new Map<string, Exporter>();
   readonly #onProgress: (sent: number) => void;
+  readonly #source: string;
   #broken = 0;
 
-  constructor(engine: Engine, onProgress: (sent: number) => void) {
+  /** `source` tells this log from that of another machine, and is the same at each run. */
+  constructor(engine: Engine, source: string, onProgress: (sent: number) => void) {
+    this.#source = source;
     const { destinations, serviceName } = engine.settings;
     // The command also sends what this service left for the URL under a headers function, as any unnamed one of 0.2.0 did.
     for (const destination of Object.values(destinations)) {
@@ -13447,14 +13451,11 @@ class Sending {
     const engine = this.#engine;
     const attributes = { ...build, "service.name": service };
     const key = JSON.stringify(attributes);
-    const exporter =
-      this.#exporters.get(key) ??
-      new Exporter(
-        engine,
-        engine.exit,
-        once(() => otlpResource(engine, attributes)),
-        ReplayOutbox,
-      );
+    const known = this.#exporters.get(key);
+    if (known) return known;
+    // To a back end, another instance has other series, which it would add to those of the last replay.
+    const resource = otlpResource(engine, attributes, toUuid(digest(key + this.#source, 32)));
+    const exporter = new Exporter(engine, engine.exit, () => resource, ReplayOutbox);
     this.#exporters.set(key, exporter);
     return exporter;
   }
@@ -13463,6 +13464,7 @@ class Sending {
     const engine = this.#engine;
     const service = record.service ?? engine.settings.serviceName;
     const exporter = this.#exporterFor(service, record.resource);
+    if (record.type === "metric" && exporter.outbox("metrics")) this.hasSentMetrics = true;
     this.services.set(service, (this.services.get(service) ?? 0) + 1);
     try {
       addStored(record, exporter, engine);
@@ -15299,10 +15301,12 @@ function warnOfOtherBacklogs({ settings }: Engine, exporter: Exporter, hasReplay
   return others;
 }
 
-function warnOfReplay(services: Map<string, number>, filter: Filter, isComplete: boolean): void {
+function warnOfReplay({ services, hasSentMetrics }: Sending, filter: Filter, isComplete: boolean): void {
   const count = sum([...services.values()]);
   const whose = [...services].map(([service, n]) => `${service} (${n})`).join(", ");
   if (count > 0) warn(`replayed records of ${whose}${filter.service ? "" : "; --service picks one"}`);
+  if (hasSentMetrics)
+    warn("metrics that were also delivered live will count twice; OTEL_METRICS_EXPORTER=none leaves them out");
   if (!isComplete) warn(`the replay stopped after ${count} records`);
   else if (count === 0) warn("no stored record matches, so none was replayed");
 }
@@ -15315,12 +15319,13 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
   }
   const isReplay = Boolean(flags.file || filter.since);
   if (!isReplay && Object.keys(filter).length > 0) throw new TypeError("a filter needs --since or --file");
-  const sending = new Sending(engine, (sent) => showProgress(`${showNumber(sent)} sent…`));
+  const source = flags.file ? "bundle" : `${statFile(engine.writer.directory)?.ino}`;
+  const sending = new Sending(engine, source, (sent) => showProgress(`${showNumber(sent)} sent…`));
   let isComplete = await sending.sendBacklog();
   if (isComplete && isReplay) isComplete = await sending.replay(store.reader.select(filter));
   const totals = sending.finish();
   showProgress("");
-  if (isReplay) warnOfReplay(sending.services, filter, isComplete);
+  if (isReplay) warnOfReplay(sending, filter, isComplete);
   const { sent, dropped, waiting, refused } = totals;
   const result = {
     ...totals,
