@@ -6462,6 +6462,21 @@ describe("reading", () => {
     }
   });
 
+  it("takes the same day as since and until for all of that day, and any other until for the day's start", (test) => {
+    const { t, root } = instance(test, { timeZone: "America/Los_Angeles" });
+    // The 2nd of November has 25 hours there.
+    const times = ["11-02T06:59:59.999", "11-02T07:00:00.000", "11-03T07:59:59.999", "11-03T08:00:00.000"];
+    for (const [count, time] of times.entries()) {
+      put(logFile(root, `2025-${time}`, `.${count + 1}.jsonl`), jsonLines([stored({ ts: `2025-${time}Z`, count })]));
+    }
+    const between = (since, until) => t.query({ since, until }).map(({ count }) => count);
+    assert.deepEqual(between("2025-11-02", "2025-11-02"), [2, 1]);
+    assert.deepEqual(between("2025-11-01", "2025-11-02"), [1, 0]);
+    assert.deepEqual(between("2025-11-02 00:00", "2025-11-02 00:00"), [1]);
+    t.record({ ...EVENT, count: 9 });
+    assert.deepEqual(between("today", "Today"), [9]);
+  });
+
   it("takes today, yesterday and 1H as times", (test) => {
     const { t, root } = instance(test);
     test.mock.timers.enable({ apis: ["Date"], now: Date.parse(`${ago(0).slice(0, 10)}T12:00Z`) });
@@ -7321,6 +7336,18 @@ describe("the routes", () => {
     assert.match((await get(`/?text=${traceId.slice(0, 8)}`)).text, /Open a row for its attributes/);
   });
 
+  it("draw the cost of the days in the range and of no others, and link each day to itself", async (test) => {
+    const { t, get } = await site(test);
+    const [today, yesterday, earlier] = [0, 1, 3].map((days) => ago(days * DAY).slice(0, 10));
+    for (const days of [0, 1, 3]) t.agent.usage({ ...USAGE, cost: 1, endTime: Date.now() - days * DAY });
+    const axisOf = async (query) =>
+      /Cost by day.*?"axis">(.*?)<\/div>/s.exec((await get(query)).text)[1].match(/\d{4}-\d\d-\d\d/g);
+    assert.deepEqual(await axisOf("/"), [yesterday, today]);
+    assert.deepEqual(await axisOf(`/?since=${earlier}&until=${today}`), [earlier, yesterday]);
+    assert.deepEqual(await axisOf(`/?since=${earlier}&until=${earlier}`), [earlier, earlier]);
+    assert.ok((await get("/?range=7d")).text.includes(`since=${earlier}&#38;until=${earlier}">${earlier}</a>`));
+  });
+
   it("show a bad filter beside its field", async (test) => {
     const { status, text } = await (await site(test)).get("/?since=soon&name=kept");
     assert.equal(status, 400);
@@ -7943,14 +7970,13 @@ describe("the command line", PARALLEL, () => {
     }
   });
 
-  it("shows the latest trace by default, and says why a day from itself to itself is empty", async () => {
+  it("shows the latest trace by default, and says why a range that ends before it begins is empty", async () => {
     const { root } = await script(`t.span("first", () => {}); t.span("second", () => t.span("inner", () => {}))`);
     assert.match((await cli(["trace"], { root })).stdout, /^Trace .*\n\n.* second .*\n.* inner\n$/);
     assert.match((await cli(["trace"])).stderr, /no trace has been recorded/);
-    const day = ago(0).slice(0, 10);
     assert.match(
-      (await cli(["query", "--since", day, "--until", day], { root })).stderr,
-      /a day means its start in UTC/,
+      (await cli(["query", "--since", "today", "--until", "yesterday"], { root })).stderr,
+      /is not after --since/,
     );
   });
 

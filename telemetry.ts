@@ -10042,7 +10042,7 @@ export type Filter = Optional<
     level: LogLevel;
     /** A Date, ISO text (in `timeZone` unless it has an offset), "today", "yesterday", or an age such as "15m" or "7d". */
     since: Date | string;
-    /** As `since`. */
+    /** As `since`, so a day means its start. If both name the same day, they mean the whole of it. */
     until: Date | string;
     /** Default: 200 for `query`, all for `exportBundle`. A summary always covers all. */
     limit: number;
@@ -11674,6 +11674,8 @@ interface Criteria extends Range {
   matches(record: TelemetryRecord): boolean;
 }
 
+const DAY_NAME = /^\s*(\d{4}-\d\d-\d\d|today|yesterday)\s*$/i;
+
 /** `Date.parse` takes 31 November for 1 December, and `forget` must not. */
 function isCalendarDay(day: string): boolean {
   return iso(Date.parse(day)).startsWith(day);
@@ -11816,7 +11818,11 @@ function chooseNeedle(filter: Filter): string {
 function prepareCriteria(zone: Zone, filter: Filter = {}): Criteria {
   checkFilter(filter);
   const since = filter.since == null ? "" : timeBound("since", filter.since, zone);
-  const until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
+  let until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
+  // From a day until the same day is all of that day. Any day is over after 36 hours, and the next one is not.
+  if (since === until && [filter.since, filter.until].every((time) => matchesName(DAY_NAME, time))) {
+    until = iso(zone.floor(Date.parse(since) + 1.5 * DAY, DAY) - 1);
+  }
   const tests = prepareTests(filter);
   const words: string[] = filter.text?.toLowerCase().match(/[a-z]{3,}/g) ?? [];
   const [longest] = words.sort((a, b) => b.length - a.length);
@@ -13728,7 +13734,7 @@ function summaryTables(summary: Report, range: Range, zone: Zone, whole?: string
       ];
     }),
     days: table("Cost by day", `Day (${zone.name}),${SPEND}`, [...summary.days].reverse(), (row) => [
-      showDay(row.day, range, zone),
+      { text: showDay(row.day, range, zone), link: { since: row.day, until: row.day } },
       ...spend(row),
     ]),
     sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [
@@ -14072,10 +14078,9 @@ type Bar = { at: number; value: number; bad: number; label: string };
 
 /** Bars over a range of time. */
 function chart(bars: Bar[], { since, until }: Range, stepMs: number, peak: string, zone: Zone): Html {
-  const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.parse(until) || Date.now(), stepMs) : 0);
-  const wanted = since ? Date.parse(since) : (bars[0]?.at ?? end);
-  // A short stretch is drawn with some steps before it, so that its bars are not too wide.
-  const start = zone.floor(Math.min(wanted, end - 5.5 * stepMs), stepMs);
+  // A range that ends as a step begins has nothing of that step.
+  const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.parse(until) - 1 || Date.now(), stepMs) : 0);
+  const start = zone.floor(since ? Date.parse(since) : (bars[0]?.at ?? end), stepMs);
   // Rounded, since a day may have 23 or 25 hours.
   const stepOf = (at: number): number => Math.round((at - start) / stepMs);
   const top = bars.reduce((high, { value }) => Math.max(high, value), 0);
@@ -14209,7 +14214,7 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
   );
   return html`<form action="#records">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
-${field("until", "To: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
+${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
 ${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
 ${SEARCH_KEYS.some((key) => lens.has(key)) && html`<a href="${searchFor(lens, {})}">Clear</a>`}</form>`;
@@ -14227,6 +14232,7 @@ ${last && html`<p><a href="${linkTo(lens, { before: `${last.ts} ${last.id}` })}#
 
 function describeTime(lens: Lens): string {
   const [range, since, until] = PLACE_KEYS.map((key) => lens.get(key));
+  if (since && since === until) return `on ${since}`;
   if (since) return `from ${since} to ${until ?? "now"}`;
   if (range === "all") return until ? `up to ${until}` : "at any time";
   return until ? `in the ${range} up to ${until}` : `in the last ${range}`;
@@ -15499,9 +15505,7 @@ function checkUsage(name: string, args: string[], flags: Flags): Command {
 function warnOfEmptyRange(filter: Filter, zone: Zone): void {
   const { since, until } = prepareCriteria(zone, filter);
   if (since < until) return;
-  const isDay = zone.show(until).endsWith("00:00:00");
-  const advice = isDay ? `; a day means its start in ${zone.name}, so give the next day` : "";
-  warn(`--until (${until}) is not after --since (${since})${advice}`);
+  warn(`--until (${until}) is not after --since (${since})`);
 }
 
 function warnOfNothingToRead(name: string, command: Command, { disabled, stateRoot }: Settings): void {

@@ -191,7 +191,7 @@ it("changes one part of the view with each control, and exports what is in view"
   assert.deepEqual(await details(), ["slow disk", "slow disk at night"]);
   const services = page.getByRole("navigation", { name: "Service" }).getByRole("link");
   assert.deepEqual(await services.allInnerTexts(), ["All services", "api", "web"]);
-  await search(page, { "From:": "4h", "To:": "2h" });
+  await search(page, { "From:": "4h", "Before:": "2h" });
   await click(page, "button", "Filter");
   assert.deepEqual(await details(), ["slow disk at night"]);
   await click(page, "link", "1h");
