@@ -6886,7 +6886,7 @@ describe("a summary", () => {
       .map(({ name, metadata }) => `${name} ${metadata["process.exit.code"]}`);
     assert.deepEqual(codes, ["exited 3", "inner 3", "thrown 1", "inner 1"]);
     const { stdout } = await cli(["summary"], { root });
-    assert.match(stdout, /^Interrupted +4$.* exited .* interrupted +exit code 3\n.* thrown .* failed +boom/ms);
+    assert.match(stdout, /^Interrupted +4$.*^exited +1 +interrupted .* exit code 3\nthrown +1 +failed .* boom$/ms);
     assert.equal(parseLines((await cli(["query", "--interrupted", "--json"], { root })).stdout).length, 4);
   });
 
@@ -6903,7 +6903,48 @@ describe("a summary", () => {
       t.summary().failedTraces.map(({ message }) => message),
       ["rate limit", "exit code 3", "boom"],
     );
-    assert.match((await cli(["summary"], { root })).stdout, / job .* interrupted +exit code 3\n.* job .* failed +boom/);
+    assert.deepEqual(
+      t.summary().failures.map(({ outcome, message }) => `${outcome}: ${message}`),
+      ["failed: rate limit", "interrupted: exit code 3; last error: harmless", "failed: exit code 1; last error: boom"],
+    );
+  });
+
+  it("groups failures by name and message, with a crash outside any span and the runs that recovered", async (test) => {
+    const { t, root } = instance(test);
+    await script('t.captureErrors(); throw new Error("last night")', { root });
+    await script('t.span("load", () => process.exit(1, t.log.error("config invalid", new Error("no port"))))', {
+      root,
+    });
+    const failing = (name, message) => assert.throws(() => t.span(name, () => assert.fail(message)));
+    t.span("sync", () => failing("attempt", "timeout"));
+    await sleep(2);
+    const queued = t.span("enqueue", (span) => span);
+    await sleep(2);
+    t.startSpan("job", { parent: queued }).setStatus("error", "no disk").end();
+    await sleep(2);
+    for (const _ of range(12)) failing("GET /orders", "db down");
+    const { failures } = t.summary();
+    assert.deepEqual(
+      failures.map(({ name, message, outcome, count }) => ({ name, message, outcome, count })),
+      [
+        { name: "GET /orders", message: "db down", outcome: "failed", count: 12 },
+        { name: "job", message: "no disk", outcome: "failed", count: 1 },
+        { name: "sync", message: "timeout", outcome: "recovered", count: 1 },
+        { name: "load", message: "exit code 1; last error: config invalid: no port", outcome: "interrupted", count: 1 },
+        { name: "log.fatal", message: "last night", outcome: "failed", count: 1 },
+      ],
+    );
+    assert.deepEqual(pick(failures[0], "ts", "traceId"), pick(t.query({ limit: 1 })[0], "ts", "traceId"));
+    assert.equal(failures.at(-1).traceId, null);
+  });
+
+  it("gives a slow trace the duration that it is ranked by", (test) => {
+    const { t } = instance(test);
+    const root = t.startSpan("enqueue", { startTime: Date.now() - 500 });
+    root.end(Date.now() - 499);
+    t.startSpan("job", { parent: root, startTime: Date.now() - 400 }).end();
+    const [{ name, durationMs }] = t.summary().slowTraces;
+    assert.deepEqual({ name, isOfJob: durationMs >= 399 }, { name: "enqueue", isOfJob: true });
   });
 
   it("gives tokens, cost, tool health, context pressure and loop health", (test) => {
@@ -7239,7 +7280,7 @@ describe("the routes", () => {
   };
   const survive = (work) => assert.throws(work);
 
-  it("show as a trace's cause what the run failed of, and never an error that it survived", async (test) => {
+  it("show as a run's error its root's own exception, from the deepest span that has it, and else the last error", async (test) => {
     const { t, get } = await site(test);
     const attempt = () => survive(() => t.span("retry", () => t.span("attempt", () => fail("harmless"))));
     const wrapped = () => {
@@ -7252,10 +7293,13 @@ describe("the routes", () => {
     const stories = [
       [() => t.span("step", () => fail("fatal", attempt())), /✗ step<.*fatal/s],
       [() => fail("the root's own", attempt()), /✗ run</],
-      [() => wrapped(attempt()), /✗ save<.*disk full/s],
-      [(span) => t.log.fatal("crash", attempt()) ?? span.setStatus("interrupted"), /✗ log\.fatal</],
-      [(span) => span.setStatus("interrupted", attempt()), /Did not finish: run</],
-      [attempt, /✗ attempt<.*The run went on/s],
+      [() => fail("commit failed: harmless", attempt()), /✗ run<.*commit failed/s],
+      [() => wrapped(attempt()), /✗ run<.*cannot finish.*Caused by: Error: disk full/s],
+      [() => fail("upload refused", t.startSpan("PUT").setStatus("error").end()), /✗ run<.*upload refused.* at fail/s],
+      [(span) => t.log.fatal("crash", attempt()) ?? span.setStatus("interrupted"), /✗ log\.fatal<.*the last error/s],
+      [(span) => span.setStatus("error", attempt()), /✗ attempt<.*the last error/s],
+      [(span) => span.setStatus("interrupted"), /Did not finish: run</],
+      [attempt, /✗ attempt<.*The run went on, and recovered/s],
     ];
     for (const [story, expected] of stories) {
       await t.span("run", async (span) => story(span)).catch(() => {});
@@ -7264,15 +7308,21 @@ describe("the routes", () => {
     }
   });
 
-  it("keep a long trace's failure and what led up to it, and say what they leave out", async (test) => {
+  it("keep a long trace's first rows and those that came last before its error, and link to the rest", async (test) => {
     const { t, get } = await site(test);
     const work = () => {
-      for (const i of range(1200)) t.span(`item ${i}`, () => t.log[i === 1100 ? "warn" : "info"](`note ${i}`));
-      t.span("last", () => fail("no more"));
+      for (const i of range(1200)) t.span(`item ${i}`, () => t.log.info(`note ${i}`));
+      fail("no more", t.log.info("committing batch"));
     };
     survive(() => t.span("import", work));
-    const { text } = await get(`/?trace=${t.query({ name: "last" })[0].traceId}`);
-    assert.match(text, /item 0<.* rows left out.*item 1100<.*note 1100.* rows left out.*item 1199<.*✗ <b>last/s);
+    const { text } = await get(`/?trace=${t.query({ name: "import" })[0].traceId}`);
+    assert.match(
+      text,
+      /href="#error".*id=error>.{0,60}✗ <b>import.*item 0<.*rows left out.*note 1199.*committing batch/s,
+    );
+    const [, link, count] = /href="([^"]*)#records">([\d,]+) rows left out/.exec(text);
+    assert.equal(Number(count.replace(",", "")) + text.match(/<details/g).length, 2402);
+    assert.match((await get(`/${link.replaceAll("&#38;", "&")}`)).text, /id="records".*note 69\d/s);
   });
 
   it("head a trace with its start, and draw a log behind the quick span before it", async (test) => {
@@ -7818,6 +7868,24 @@ describe("the command line", PARALLEL, () => {
       "s1--xs0: failed - no#59; #60;table#62;",
       "Note over s0: log.warn red#92;u001b#91;31m#92;u009b\n",
     ]);
+  });
+
+  it("prints an error with its causes and the user's frames first, and names one that has no message", async () => {
+    const { root } = await script(`const fs = process.getBuiltinModule("node:fs");
+      function loadTemplate() { fs.readFileSync("/no/such/template"); }
+      function render() { try { loadTemplate(); } catch (cause) { throw new Error("render failed", { cause }); } }
+      t.span("page", () => {
+        t.log.error("connect", new AggregateError([new Error("port 5432 refused")]));
+        try { t.span("dial", () => { throw Object.assign(new AggregateError([]), { code: "ECONNREFUSED" }); }); } catch {}
+        t.span("render", render);
+      });`);
+    const { stdout } = await cli(["trace"], { root });
+    assert.match(
+      stdout,
+      /Error: render failed\n.* at render .*\n(.*\n){2}.*Caused by: Error: ENOENT.*\n.* at loadTemplate /,
+    );
+    assert.match(stdout, /log\.error +connect: port 5432 refused.*✗ dial +ECONNREFUSED/s);
+    assert.match(stdout, /\n\nError of the run, from render: render failed\n$/);
   });
 
   it("reads a bundle however it was sent", async () => {

@@ -501,8 +501,12 @@ function hasCode(error: unknown, ...codes: unknown[]): boolean {
   return codes.includes(codeOf(error));
 }
 
+/** An error with no message, as Node gives for a refused connection, is named by its code or its first inner error. */
 function messageOf(error: unknown): string {
-  return peek(() => String(isError(error) ? error.message || codeOf(error) || error.name : error)) ?? "unknown";
+  const inner = (): unknown => fieldOf(fieldOf(fieldOf(error, "errors"), "0") ?? fieldOf(error, "cause"), "message");
+  return (
+    peek(() => String(isError(error) ? error.message || codeOf(error) || inner() || error.name : error)) ?? "unknown"
+  );
 }
 
 function showValue(value: unknown): string {
@@ -2686,7 +2690,7 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
   const type = error.name === "Error" ? error.constructor?.name : error.name;
   return {
     "exception.type": type || error.name,
-    "exception.message": error.message,
+    "exception.message": error.message || messageOf(error),
     "exception.stacktrace": stacks.join("\nCaused by: "),
   };
 }
@@ -8716,8 +8720,8 @@ async function serveWeb(view: View, context: HonoContext, route: () => unknown, 
 
 /** Express and Fastify tell a middleware nothing of a later handler's error, but they publish it. */
 function followHandlerErrors(engine: Engine): () => void {
-  type Failure = { req?: object; request?: { raw: object }; error: unknown };
-  const noteError = ({ req, request, error }: Failure): void => {
+  type Published = { req?: object; request?: { raw: object }; error: unknown };
+  const noteError = ({ req, request, error }: Published): void => {
     const served = httpSpansFor(engine).get(req ?? request?.raw ?? {});
     served?.noteThrown(error);
   };
@@ -10071,13 +10075,30 @@ export type Spend = Record<
 /** It has the name and the duration of the trace's outermost span, where there is one. */
 export type TraceBrief = { traceId: string; ts: string; name: string; durationMs: number | null; message: string };
 
+/** The runs, or the records outside any trace, that went wrong with one name and one message. */
+export interface Failure {
+  /** That of the run's root span, or that of the record. */
+  name: string;
+  message: string;
+  /** A run has "recovered" if its root span ended well after an error. It is "interrupted" if it did not finish. */
+  outcome: "failed" | "interrupted" | "recovered";
+  count: number;
+  /** The time and the trace of the latest one. */
+  ts: string;
+  traceId: string | null;
+}
+
 /** Durations are in milliseconds, and rates run from 0 to 1. */
 export interface Summary {
   totals: Record<"records" | "events" | "logs" | "spans" | "metrics" | "errors" | "interrupted" | "errorRate", number> &
     Spend;
   activity: { stepMs: number; steps: { start: string; count: number; errors: number }[] };
   operations: ({ name: string; type: string; count: number; errors: number; interrupted: number } & Percentiles)[];
+  /** Newest first. */
+  failures: Failure[];
+  /** The ten latest. */
   failedTraces: TraceBrief[];
+  /** The ten with the longest spans. Each has the duration of that span. */
   slowTraces: TraceBrief[];
   models: ({ model: string; cacheHitRate: number | null; tokensPerSecond: number | null } & Spend)[];
   sessions: ({ sessionId: string } & Spend)[];
@@ -12434,7 +12455,6 @@ const RECENT = 2000;
 
 /** A summary, and what the page and the terminal show beside it. */
 type Report = Summary & {
-  unfinishedTraces: TraceBrief[];
   /** The latest reading of each series. */
   gauges: { name: string; unit: string; series: string; count: number; value: number }[];
 };
@@ -12644,43 +12664,139 @@ class Recent<T> {
   }
 }
 
-/** The outermost span of a trace so far. */
-type TraceHead = { name?: string; durationMs?: number | null; start: number };
+/** Empty for a record that went well. */
+function showOutcome(record: TelemetryRecord): string {
+  if (hasFailed(record)) return "failed";
+  return record.outcome === "interrupted" ? "interrupted" : "";
+}
+
+/** The attributes that have a record's latest exception, if it has one. */
+function findException(record: TelemetryRecord): JsonObject | null | undefined {
+  const all = [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
+  return all.filter((attributes) => attributes?.["exception.type"] ?? attributes?.["exception.stacktrace"]).at(-1);
+}
+
+/** The text of a record that failed or was interrupted. Empty if it has none. */
+function endMessage({ message, metadata }: TelemetryRecord): string {
+  const { error, [EXIT_CODE]: code } = metadata ?? {};
+  return storedText(message ?? (code === undefined ? error : `exit code ${code}`)) ?? "";
+}
+
+/** The same, followed by its exception's message. A status is given if there is nothing else. */
+function describeError(record: TelemetryRecord): string {
+  const own = endMessage(record);
+  const thrown = storedText(findException(record)?.["exception.message"]) ?? "";
+  const text = own.includes(thrown) ? own : [own, thrown].filter(Boolean).join(": ");
+  return text || (record.status ? `status ${record.status}` : "");
+}
+
+/** The little that a summary keeps of a record. Of two errors, the one with the greater `order` is the last. */
+type Brief = Pick<TelemetryRecord, "id" | "ts" | "name" | "durationMs"> & {
+  outcome: string;
+  message: string;
+  hasException: boolean;
+  order: string;
+};
+
+function toBrief(record: TelemetryRecord): Brief {
+  const { id, ts, type, durationMs, metadata } = record;
+  const outcome = showOutcome(record);
+  const message = outcome && ownText(describeError(record).slice(0, 300));
+  const hasException = Boolean(outcome && findException(record));
+  // A span that has only a status or an exit code passes on the failure of another, so any other error counts first.
+  const isOwnError = type !== "span" || hasException || (record.message && metadata?.[EXIT_CODE] === undefined);
+  return {
+    id,
+    ts,
+    name: titleOf(record),
+    durationMs,
+    outcome,
+    message,
+    hasException,
+    order: `${isOwnError ? 1 : 0}${ts}${id}`,
+  };
+}
+
+/** How a run ended. `isLastError` is true if its error is not the root span's own. */
+type Ending = Omit<Failure, "count" | "traceId"> & { errorId: string; isLastError: boolean; rootMessage: string };
+
+/** Finds the root span and the error of one trace. The summary, the page and the terminal all ask this. */
+class TraceRun {
+  /** The span that began first. */
+  root: Brief | undefined;
+  #start = Infinity;
+  #lastError: Brief | undefined;
+
+  add(record: TelemetryRecord): this {
+    const brief = toBrief(record);
+    const start = Number(record.startTimeUnixNano) || 0;
+    if (record.type === "span" && start <= this.#start) {
+      this.root = brief;
+      this.#start = start;
+    }
+    if (hasFailed(record) && brief.order > (this.#lastError?.order ?? "")) this.#lastError = brief;
+    return this;
+  }
+
+  /** The error of a run is its root span's own exception, and else the last error. Undefined if all went well. */
+  ending(): Ending | undefined {
+    const { root } = this;
+    const error = root?.outcome && (root.hasException || !this.#lastError) ? root : this.#lastError;
+    if (!error) return undefined;
+    // A root that had ended well before the error, as one that queued a job, has not recovered from it.
+    const { name, ts, outcome, message } = root && (root.outcome || root.ts >= error.ts) ? root : error;
+    const isLastError = error !== root;
+    const rootMessage = isLastError && root?.outcome ? message : "";
+    return {
+      name,
+      message: rootMessage ? `${rootMessage}; last error: ${error.message}` : error.message,
+      outcome: (outcome && error.name === "log.fatal" ? "failed" : outcome || "recovered") as Failure["outcome"],
+      ts,
+      errorId: error.id,
+      isLastError,
+      rootMessage,
+    };
+  }
+}
 
 /** Keeps the best few traces, each by its best record. */
 class TopTraces {
   /** Puts the better of two records first. */
   readonly #order: (a: TelemetryRecord, b: TelemetryRecord) => number;
-  #best: { record: TelemetryRecord; head: TraceHead }[] = [];
+  #best: { record: TelemetryRecord; run: TraceRun }[] = [];
 
   constructor(order = (a: TelemetryRecord, b: TelemetryRecord): number => oldestFirst(b, a)) {
     this.#order = order;
   }
 
-  find(traceId: string | undefined): { record: TelemetryRecord; head: TraceHead } | undefined {
+  find(traceId: string | undefined): { record: TelemetryRecord; run: TraceRun } | undefined {
     return this.#best.find(({ record }) => record.traceId === traceId);
   }
 
-  offer(record: TelemetryRecord, head: TraceHead): void {
+  offer(record: TelemetryRecord, run: TraceRun): void {
     const rival = this.find(record.traceId) ?? this.#best[TOP_TRACES - 1];
     if (rival && this.#order(record, rival.record) >= 0) return;
-    this.#best = [{ record, head }, ...this.#best.filter((other) => other !== rival)].sort((a, b) =>
+    this.#best = [{ record, run }, ...this.#best.filter((other) => other !== rival)].sort((a, b) =>
       this.#order(a.record, b.record),
     );
   }
 
-  rows(): TraceBrief[] {
-    return this.#best.map(({ record, head: { name = titleOf(record), durationMs = record.durationMs } }) => {
-      const { error, [EXIT_CODE]: code } = record.metadata ?? {};
-      const { traceId = "", ts, message = code === undefined ? error : `exit code ${code}` } = record;
-      return { traceId, ts, name, durationMs, message: isText(message) ? message : "" };
+  /** Each row has the duration of the trace's root, or `asRanked` that of the span by which it was chosen. */
+  rows(asRanked = false): TraceBrief[] {
+    return this.#best.map(({ record, run: { root } }) => {
+      const { traceId = "", ts } = record;
+      const { durationMs } = root && !asRanked ? root : record;
+      return { traceId, ts, name: root?.name ?? titleOf(record), durationMs, message: endMessage(record) };
     });
   }
 }
 
-/** The traces that a summary lists. */
+/** The traces and the failures that a summary lists. */
 class TraceLists {
-  readonly #heads = new Recent<TraceHead>();
+  readonly #recent = new Recent<TraceRun>();
+  /** The traces that have a failure, or did not finish. */
+  readonly #troubled = new Map<string, TraceRun>();
+  readonly #failures = new Groups<Partial<Failure>>(() => ({}));
   readonly #lists = {
     failed: new TopTraces(),
     failedSpans: new TopTraces(),
@@ -12690,32 +12806,60 @@ class TraceLists {
 
   add(record: TelemetryRecord): void {
     const { failed, failedSpans, unfinished, slow } = this.#lists;
-    const { traceId, type, name, durationMs, outcome, parentSpanId, metadata } = record;
-    if (!traceId || (type !== "span" && !hasFailed(record))) return;
-    const listed = failed.find(traceId) ?? unfinished.find(traceId) ?? slow.find(traceId);
-    const head = listed?.head ?? this.#heads.get(traceId) ?? this.#heads.add(traceId, { start: Infinity });
-    if (hasFailed(record)) failed.offer(record, head);
-    if (type !== "span") return;
-    const start = Number(record.startTimeUnixNano) || 0;
-    if (start <= head.start) Object.assign(head, { name, durationMs, start });
-    if (hasFailed(record)) failedSpans.offer(record, head);
-    // A request that was given up within a run is no run that did not finish.
-    if (outcome === "interrupted" && (!parentSpanId || metadata?.[EXIT_CODE] !== undefined)) {
-      unfinished.offer(record, head);
+    const { traceId, type, outcome, parentSpanId, metadata } = record;
+    const isFailure = hasFailed(record);
+    if (type !== "span" && !isFailure) return;
+    if (!traceId) {
+      this.#count(new TraceRun().add(record), null);
+      return;
     }
-    slow.offer(record, head);
+    const known = this.#troubled.get(traceId) ?? slow.find(traceId)?.run ?? this.#recent.get(traceId);
+    const run = (known ?? this.#recent.add(traceId, new TraceRun())).add(record);
+    // A request that was given up within a run is no run that did not finish.
+    const isUnfinished = outcome === "interrupted" && (!parentSpanId || metadata?.[EXIT_CODE] !== undefined);
+    if (isFailure || isUnfinished) this.#follow(traceId, run);
+    if (isFailure) failed.offer(record, run);
+    if (type !== "span") return;
+    if (isFailure) failedSpans.offer(record, run);
+    if (isUnfinished) unfinished.offer(record, run);
+    slow.offer(record, run);
   }
 
-  rows(): Pick<Report, "failedTraces" | "slowTraces" | "unfinishedTraces"> {
+  rows(): Pick<Summary, "failures" | "failedTraces" | "slowTraces"> {
     const { failed, failedSpans, unfinished, slow } = this.#lists;
     const hasCrashed = ({ traceId }: TraceBrief): boolean => failed.find(traceId)?.record.name === "fatal";
-    const unfinishedTraces = unfinished.rows().filter((row) => !hasCrashed(row));
     // A span says more of a failure than an event or a log after it does. But a run that did not finish has survived
     // its failed spans, and ended of a crash or an exit.
     const spans = failedSpans.rows().filter(({ traceId }) => !unfinished.find(traceId));
-    const better = new Map([...spans, ...unfinishedTraces].map((row) => [row.traceId, row]));
-    const failedTraces = failed.rows().map((row) => better.get(row.traceId) ?? row);
-    return { failedTraces, slowTraces: slow.rows(), unfinishedTraces };
+    const exits = unfinished.rows().filter((row) => !hasCrashed(row));
+    const better = new Map([...spans, ...exits].map((row) => [row.traceId, row]));
+    this.#countTroubled();
+    return {
+      failures: this.#failures.rows((_, row) => row as Failure).sort((a, b) => compare(b.ts, a.ts)),
+      failedTraces: failed.rows().map((row) => better.get(row.traceId) ?? row),
+      slowTraces: slow.rows(true),
+    };
+  }
+
+  #follow(traceId: string, run: TraceRun): void {
+    if (this.#troubled.size >= MAX_RUNS) this.#countTroubled();
+    this.#troubled.set(traceId, run);
+  }
+
+  #countTroubled(): void {
+    for (const [traceId, run] of this.#troubled) this.#count(run, traceId);
+    this.#troubled.clear();
+  }
+
+  /** A row shows the latest of its failures. */
+  #count(run: TraceRun, traceId: string | null): void {
+    const ending = run.ending();
+    if (!ending) return;
+    const { name, message, outcome, ts } = ending;
+    const key = `${name}\n${message}\n${outcome}`;
+    const row = this.#failures.get(key);
+    const latest = { name: this.#failures.find(key) ? name : OTHER, message, outcome, ts, traceId };
+    Object.assign(row, ts >= (row.ts ?? "") && latest, { count: (row.count ?? 0) + 1 });
   }
 }
 
@@ -12976,7 +13120,7 @@ function* makeReport(
   return yield* figures.summary(criteria.since);
 }
 
-function toSummary({ unfinishedTraces, gauges, ...summary }: Report): Summary {
+function toSummary({ gauges, ...summary }: Report): Summary {
   return summary;
 }
 
@@ -13570,12 +13714,6 @@ function showService({ service, resource }: TelemetryRecord): string {
   return [String(service), ...Object.values(resource ?? {}).map(showValue)].join(" ");
 }
 
-/** Empty for a record that went well. */
-function showOutcome(record: TelemetryRecord): string {
-  if (hasFailed(record)) return "failed";
-  return record.outcome === "interrupted" ? "interrupted" : "";
-}
-
 function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   const rows = records.map((record) => {
     const outcome = showOutcome(record);
@@ -13617,16 +13755,6 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
     ["Tokens saved", showNumber(compactions.tokensSaved)],
   ];
   return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
-}
-
-/** Newest first. A run that survived an error and then did not finish is in both lists, and its end says more. */
-function listTroubles({ failedTraces, unfinishedTraces }: Report): (TraceBrief & { outcome: string })[] {
-  const others = failedTraces.filter(({ traceId }) => !unfinishedTraces.some((row) => row.traceId === traceId));
-  const rows = [
-    ...others.map((row) => ({ ...row, outcome: "failed" })),
-    ...unfinishedTraces.map((row) => ({ ...row, outcome: "interrupted" })),
-  ];
-  return rows.sort((a, b) => compare(b.ts, a.ts));
 }
 
 type TableName =
@@ -13709,12 +13837,11 @@ function summaryTables(summary: Report, range: Range, zone: Zone, whole?: string
         ...times(row),
       ];
     }),
-    failed: table(
-      "Recent failed traces, and runs that did not finish",
-      `${TRACE},Outcome,Details`,
-      listTroubles(summary),
-      (row) => [...trace(row), row.outcome, clip(row.message, 100)],
-    ),
+    failed: table("Failures", `Name,>Count,Outcome,Last (${zone.name}),Trace,Details`, summary.failures, (row) => {
+      const { name, count, outcome, ts, traceId, message } = row;
+      const trace = traceId ? traceCell(traceId) : { text: "its records", link: { name, failed: "true" } };
+      return [name, showNumber(count), outcome, zone.show(ts), trace, clip(message, 100)];
+    }),
     slow: table("Slowest traces", TRACE, summary.slowTraces, trace),
     models: table("Models", `Model,${SPEND},>Cache hits,>Tokens/s`, summary.models, (row) => {
       return [
@@ -13883,80 +14010,54 @@ function showStart(record: TelemetryRecord, zone: Zone): string {
   return `started ${zone.show(attempt(() => iso(Number(startNanos(record)) / 1e6)) ?? record.ts)} ${zone.name}`;
 }
 
-/** The attributes that have a record's latest exception, if it has one. */
-function findException(record: TelemetryRecord): JsonObject | undefined {
-  const all = [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
-  return (
-    all.filter((attributes) => attributes?.["exception.type"] ?? attributes?.["exception.stacktrace"]).at(-1) ??
-    undefined
-  );
+/** A trace's failure, and the record that its error came from: the deepest span with the very same stack trace. */
+function findCause(rows: WaterfallRow[]): (Ending & { record: TelemetryRecord }) | undefined {
+  const inOrder = [...rows].sort((a, b) => oldestFirst(a.record, b.record));
+  const run = new TraceRun();
+  for (const { record } of inOrder) run.add(record);
+  const ending = run.ending();
+  const error = rows.find(({ record }) => record.id === ending?.errorId)?.record;
+  if (!ending || !error) return undefined;
+  const stack = error.type === "span" && stackOf(error);
+  const sources = inOrder.filter(({ record }) => stack && record.type === "span" && stackOf(record) === stack);
+  return { ...ending, record: sources.sort((a, b) => a.depth - b.depth).at(-1)?.record ?? error };
 }
 
-/** The span directly within a failed record whose failure that one only passed on. */
-function findSource(failed: TelemetryRecord, within: TelemetryRecord[]): TelemetryRecord | undefined {
-  const exception = findException(failed);
-  const told = `${failed.message} ${exception?.["exception.stacktrace"]}`;
-  const spans = within.filter(({ type }) => type === "span").sort((a, b) => oldestFirst(b, a));
-  // It is the same error or that error's cause. Else it came last, and one of the two has only a status, as over HTTP.
-  return spans.find(
-    (span, i) =>
-      hasFailed(span) && ((span.message && told.includes(span.message)) || (i === 0 && !(exception && span.message))),
-  );
+/** Says so if the error that is shown is not the root span's own. */
+function explainCause({ outcome, isLastError, rootMessage }: Ending): string {
+  if (!isLastError) return "";
+  const end =
+    outcome === "recovered" ? "The run went on, and recovered." : rootMessage && `The run ended with: ${rootMessage}`;
+  return `This is the last error that was recorded. ${end}`.trim();
 }
 
-/** What a trace failed of, followed down from its root. If the run itself did not fail, an error in it was survived. */
-function findCause(rows: WaterfallRow[]): { record: TelemetryRecord; wasSurvived: boolean } | undefined {
-  const children = new Groups<TelemetryRecord[]>(() => [], Infinity);
-  for (const { record, parent } of rows) children.get(parent?.id ?? "").push(record);
-  const latest = (records: TelemetryRecord[]): TelemetryRecord | undefined => records.sort(oldestFirst).at(-1);
-  const failed = rows.map(({ record }) => record).filter(hasFailed);
-  const root = latest(children.get("").filter((record) => record.type === "span" && showOutcome(record)));
-  const crash = latest(failed.filter(({ type, name }) => type === "log" && name === "fatal"));
-  const first = (root && findException(root) ? root : crash) ?? root;
-  let cause = first ?? latest(failed.filter(({ type }) => type === "span")) ?? latest(failed);
-  // A crash has no spans within it, but its error may have come out of one.
-  if (cause && cause === crash) {
-    cause = latest(failed.filter(({ type, message }) => type === "span" && message === crash.message)) ?? crash;
-  }
-  for (let depth = 0; cause && hasFailed(cause) && depth < rows.length; depth++) {
-    const source = findSource(cause, children.get(cause.id));
-    if (!source) break;
-    cause = source;
-  }
-  return cause && { record: cause, wasSurvived: !first };
+function stackOf(record: TelemetryRecord): string {
+  return storedText(findException(record)?.["exception.stacktrace"]) ?? "";
 }
 
-/** How many of the rows before a failure show what led up to it. */
-const LEAD_ROWS = 20;
+/** The lines of a stack trace: each error's message, and then `most` of its frames, the user's before ours and Node's. */
+function stackLines(stack: string, most = Infinity): string[] {
+  const isForeign = (frame: string): number => Number(/node:|telemetry\.[cm]?[jt]s:|<anonymous>\)$/.test(frame));
+  return stack.split(/\n(?=Caused by: )/).flatMap((error) => {
+    const [message = "", ...frames] = error.split(/\n(?= +at )/);
+    return [
+      ...message.split("\n").slice(0, most),
+      ...frames.sort((a, b) => isForeign(a) - isForeign(b)).slice(0, most),
+    ];
+  });
+}
 
-/** At most about `limit` rows: the cause, other failures and warnings, each with its parents, and then the first ones. */
-function chooseRows(rows: WaterfallRow[], cause: TelemetryRecord | undefined, limit: number): Set<WaterfallRow> {
-  const byRecord = new Map(rows.map((row, at) => [row.record, { row, at }]));
-  const lead = ({ record }: WaterfallRow): WaterfallRow[] => {
-    const at = byRecord.get(record)?.at ?? 0;
-    return rows.slice(Math.max(0, at - LEAD_ROWS), at + 1).reverse();
-  };
-  const newestFirst = [...rows].reverse();
-  const failures = newestFirst.filter(({ record }) => showOutcome(record)).slice(0, limit / 2);
-  const warnings = newestFirst.filter(({ record }) => isLogFrom("warn", record)).slice(0, limit / 4);
-  const wanted = [
-    ...rows.filter(({ record }) => record === cause).flatMap(lead),
-    ...failures,
-    ...warnings,
-    ...failures.flatMap(lead),
-    ...rows,
-  ];
-  const chosen = new Set<WaterfallRow>();
-  for (const first of wanted) {
-    if (chosen.size >= limit) break;
-    for (
-      let row: WaterfallRow | undefined = first;
-      row && !chosen.has(row);
-      row = row.parent && byRecord.get(row.parent)?.row
-    ) {
-      chosen.add(row);
-    }
-  }
+/** A longer trace than `most` is shown by its `first` rows, and by the `last` ones before its error or its end. */
+const TRACE_ROWS = { most: 2000, first: 20, last: 1000 };
+
+/** The records of a trace that the page shows. Each comes with its parents. */
+function chooseRows(rows: WaterfallRow[], error: TelemetryRecord | undefined): Set<TelemetryRecord> {
+  const records = rows.map(({ record }) => record);
+  if (records.length <= TRACE_ROWS.most) return new Set(records);
+  const before = records.filter((record) => !error || oldestFirst(record, error) <= 0).sort(oldestFirst);
+  const chosen = new Set([...records.slice(0, TRACE_ROWS.first), ...before.slice(-TRACE_ROWS.last)]);
+  // A parent stands above its children, so it is reached after them.
+  for (const { record, parent } of [...rows].reverse()) if (parent && chosen.has(record)) chosen.add(parent);
   return chosen;
 }
 
@@ -13964,7 +14065,6 @@ function chooseRows(rows: WaterfallRow[], cause: TelemetryRecord | undefined, li
 // HTML and SVG, with no script. Every link is a bare query string, so the page works under any base path.
 
 const RANGES = ["1h", "6h", "24h", "7d", "30d"];
-const MAX_WATERFALL_ROWS = 2000;
 const STYLE = `
 :root{color-scheme:light dark;--bg:#f5f6f8;--card:#fff;--ink:#1a1f2b;--dim:#5b6477;--line:#e1e4ea;--main:#3b5bdb;--bad:#c92a2a;--warn:#9a5b00}
 @media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:#2a303d;--main:#7c9aff;--bad:#ff7b7b;--warn:#ffc069}}
@@ -13986,7 +14086,7 @@ th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:rig
 .facts{display:grid;gap:4px 20px;grid-template-columns:fit-content(40%) 1fr;margin:0;overflow-wrap:anywhere;white-space:pre-wrap}
 details{border-top:1px solid var(--line)}details .facts{margin:4px 0 12px;padding:12px;border-radius:7px;background:var(--bg);font-size:13px}
 summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,5fr);align-items:center;padding:6px 0;cursor:pointer}
-summary:hover{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
+summary:hover,:target>summary{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
 @media(max-width:600px){summary{grid-template-columns:minmax(0,1fr) 64px;gap:2px}summary svg{grid-column:1/3;height:5px}
 details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6px 5px}.minor{display:none}}
 .cause{border-color:var(--bad);overflow-wrap:anywhere}.cause p{margin:0}.cause pre{margin:10px 0 0;white-space:pre-wrap}header+nav{margin-top:8px}nav a{overflow-wrap:anywhere}
@@ -14262,7 +14362,7 @@ function recordFacts(record: TelemetryRecord, starts?: string): Html {
   ]);
 }
 
-function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html {
+function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow, isError: boolean): Html {
   const isSpan = record.type === "span";
   const outcome = showOutcome(record);
   const tone = outcome || (isSpan ? "" : "note");
@@ -14270,22 +14370,29 @@ function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow): Html 
     ? html`<b>${record.name}</b> <small>${outcome === "interrupted" && "(interrupted) "}${showService(record)}</small>`
     : html`<small>${titleOf(record)}</small> ${clip(showDetails(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
-  return html`<details><summary>
+  return html`<details${isError && " id=error"}><summary>
 <span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${outcome === "failed" && "✗ "}${label}</span>
 <small class="n">${record.durationMs !== null && showMs(record.durationMs)}</small>
 <svg class="${tone}" aria-hidden="true">${bar}</svg></summary>${recordFacts(record, `+${showMs(offsetMs)}`)}</details>`;
 }
 
-function causeHtml({ record, wasSurvived }: { record: TelemetryRecord; wasSurvived: boolean }): Html {
-  const stack = findException(record)?.["exception.stacktrace"];
+function causeHtml(cause: Ending & { record: TelemetryRecord }): Html {
+  const { record } = cause;
+  const stack = stackLines(stackOf(record)).join("\n");
   const outcome = showOutcome(record);
-  const message = record.type === "span" && record.message ? record.message : showDetails(record);
   return html`<section class="cause"><h2 class="${outcome}">${outcome === "failed" ? "✗" : "Did not finish:"} ${titleOf(record)}</h2>
-<p>${clip(message, 300)}${wasSurvived && html` <small>The run went on after this.</small>`}</p>
-${isText(stack) && html`<pre tabindex="0">${stack}</pre>`}</section>`;
+<p>${clip(describeError(record), 300)} <small>${explainCause(cause)}</small> <a href="#error">Go to its row</a></p>
+${stack && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
-function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
+/** Leads to the list of a trace's records from the time of the first row that is left out to that of the last. */
+function gapHtml(gap: WaterfallRow[], lens: Lens): Html {
+  const times = gap.map(({ record }) => record.ts).sort();
+  const search = { traceId: `${gap[0]?.record.traceId}`, since: `${times[0]}`, until: `${times.at(-1)}` };
+  return html`<p><a href="${searchFor(lens, search)}">${showNumber(gap.length)} rows left out</a></p>`;
+}
+
+function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
   const { steps, totalMs } = waterfall(records);
   const [first] = records;
   if (!first) return card("No such trace", "It may have been sampled out, or deleted by retention.");
@@ -14296,23 +14403,18 @@ function traceHtml(records: TelemetryRecord[], zone: Zone): Html {
     ["Services", showNumber(new Set(records.map(({ service }) => service)).size)],
   ];
   const cause = findCause(steps);
-  const chosen = chooseRows(steps, cause?.record, MAX_WATERFALL_ROWS);
+  const chosen = chooseRows(steps, cause?.record);
   const rows: Html[] = [];
-  let skipped = 0;
-  for (const row of [...steps, undefined]) {
-    if (row && !chosen.has(row)) {
-      skipped++;
-      continue;
-    }
-    if (skipped > 0) rows.push(html`<p><small>${showNumber(skipped)} rows left out</small></p>`);
-    if (row) rows.push(rowHtml(row));
-    skipped = 0;
+  const gap: WaterfallRow[] = [];
+  for (const row of steps) {
+    if (!chosen.has(row.record)) gap.push(row);
+    else if (gap.length > 0) rows.push(gapHtml(gap.splice(0), lens));
+    if (chosen.has(row.record)) rows.push(rowHtml(row, row.record === cause?.record));
   }
   return html`${tiles(facts)}${cause && causeHtml(cause)}${card(titleOf(first), [
     html`<p><small>Trace <code>${first.traceId}</code>, ${showStart(first, zone)}. Open a row for its attributes.</small></p>`,
-    chosen.size < steps.length &&
-      html`<p>Of ${showNumber(steps.length)} rows, these are the failures, what led up to them, and the first ones. For all: <code>node telemetry.ts trace ${first.traceId}</code></p>`,
     rows,
+    gap.length > 0 && gapHtml(gap, lens),
   ])}`;
 }
 
@@ -14493,7 +14595,7 @@ function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }:
   const { zone } = reader;
   const traceId = query.get("trace");
   const wanted = readCursor(query.get("record"));
-  if (traceId) return traceHtml(yield* reader.trace(traceId), zone);
+  if (traceId) return traceHtml(yield* reader.trace(traceId), lens, zone);
   if (wanted) {
     const [record] = yield* reader.query({ since: wanted.ts, until: wanted.ts }, ({ id }) => id === wanted.id);
     if (!record) return card("No such record", "It may have been deleted.");
@@ -14507,7 +14609,7 @@ function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }:
   const text = filter.text?.toLowerCase() ?? "";
   const [found] = /^[\da-f]{8,32}$/.test(text) ? yield* reader.query({ traceId: text, limit: 1 }) : [];
   if (found) lens.delete("text");
-  return found && traceHtml(yield* reader.trace(found.traceId ?? text), zone);
+  return found && traceHtml(yield* reader.trace(found.traceId ?? text), lens, zone);
 }
 
 function* renderRecords(reader: Reader, query: URLSearchParams, { lens, filter, problems }: PageView): Steps<Html> {
@@ -14870,10 +14972,10 @@ function rowTitle({ record, parent }: WaterfallRow): string {
   return hasFailed(record) ? paint("red", printable(`✗ ${title}`)) : paint(isSpan ? "bold" : "dim", printable(title));
 }
 
-/** A line for a span's event, or the top of its stack trace. */
+/** A line for a span's event, or the messages and the first frames of its stack trace. */
 function eventLines({ name, attributes }: SpanEvent): string[] {
   const stack = attributes?.["exception.stacktrace"];
-  if (isText(stack)) return stack.split("\n").slice(0, 4);
+  if (isText(stack)) return stackLines(stack, 3);
   return [clip(`· ${name} ${showDetails({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
 }
 
@@ -14883,7 +14985,8 @@ function rowLines(step: WaterfallRow): string[] {
   const line = (left: string, text: string): string => `${left.padEnd(BAR_CELLS + 10)}  ${indent}${text}`;
   const duration = record.durationMs === null ? "" : showMs(record.durationMs);
   const text = `${rowTitle(step)}  ${printable(clip(showDetails(record), 160))}`.trimEnd();
-  const notes = ownEvents(record).flatMap(eventLines);
+  const notes =
+    record.type === "log" ? stackLines(stackOf(record), 3).filter(Boolean) : ownEvents(record).flatMap(eventLines);
   return [
     line(drawBar(step) + duration.padStart(10), text),
     ...notes.map((note) => line("", paint("dim", `│ ${printable(note)}`))),
@@ -14893,7 +14996,11 @@ function rowLines(step: WaterfallRow): string[] {
 function waterfallLines(records: TelemetryRecord[], zone: Zone): string[] {
   const { steps, totalMs } = waterfall(records);
   const heading = `Trace ${records[0]?.traceId}  ${records[0] && showStart(records[0], zone)}  ${showMs(totalMs)}`;
-  return [printable(heading), "", ...steps.flatMap(rowLines)];
+  const lines = [printable(heading), "", ...steps.flatMap(rowLines)];
+  const cause = findCause(steps);
+  if (!cause || cause.outcome === "recovered") return lines;
+  const error = `${titleOf(cause.record)}: ${clip(describeError(cause.record), 300)}`;
+  return [...lines, "", printable(`Error of the run, from ${error}  ${explainCause(cause)}`.trim())];
 }
 
 /** All but letters, digits and a few signs is written as an entity. */
