@@ -7042,7 +7042,7 @@ describe("a summary", () => {
     assert.deepEqual([...[p50, p95, p99].map(Math.round), max, count], [50, 95, 99, 100, 2002]);
     assert.match(
       (await cli(["summary"], { root })).stdout,
-      /estimated from their buckets\n.*p50.*\nsize +2,002 +50 +95 +99 +100/,
+      /estimated from their buckets, by name\n.*p50.*\nsize +2,002 +50 +95 +99 +100/,
     );
   });
 
@@ -7073,7 +7073,7 @@ describe("a summary", () => {
     );
   });
 
-  it("keeps the failing, the slow and the heavy among a table's rows, and all days, with a part of one marked", async (test) => {
+  it("shows the first 30 rows of each table by one order, which it names, and all days, with a part of one marked", async (test) => {
     const { t, root } = instance(test, { retentionDays: 60 });
     for (const i of range(3000)) t.agent.toolCall({ tool: "busy", ok: i > 0 });
     for (const i of range(80)) {
@@ -7090,7 +7090,13 @@ describe("a summary", () => {
     for (const usage of usages) put(logFile(root, usage.ts), jsonLines([usage]));
     const firstDay = usages.at(-1).ts.slice(0, 10);
     const { stdout } = await cli(["summary", "--since", `${firstDay} 12:30`], { root });
-    for (const row of [/^failing +1 +1 +0%/m, /^busy +3,000 +1 +99\.96%/m, /^route\.slowest /m, /^unpriced /m])
+    for (const row of [
+      /^failing +1 +1 +0%/m,
+      /^busy +3,000 +1 +99\.96%/m,
+      /^route\.slowest /m,
+      /^Sessions \(30 of 42\), by cost and then tokens\n.*\n(s\d+ .* 2\.00\n){30}/m,
+      /^Tools \(30 of 42\), by errors and then calls\n.*\nbusy .*\nfailing /m,
+    ])
       assert.match(stdout, row);
     assert.match(stdout, new RegExp(`^${firstDay} \\(only from 12:30\\) +1 `, "m"));
   });
@@ -7396,6 +7402,18 @@ describe("the routes", () => {
     assert.deepEqual(await axisOf(`/?since=${earlier}&until=${today}`), [earlier, yesterday]);
     assert.deepEqual(await axisOf(`/?since=${earlier}&until=${earlier}`), [earlier, earlier]);
     assert.ok((await get("/?range=7d")).text.includes(`since=${earlier}&#38;until=${earlier}">${earlier}</a>`));
+  });
+
+  it("sort a table by the column that is asked for, before they cut it", async (test) => {
+    const { t, get } = await site(test);
+    for (const i of range(40)) t.agent.usage({ ...USAGE, sessionId: `s${i}`, cost: i, inputTokens: 100 - i });
+    const sessionsOf = async (query) =>
+      /id="Sessions".*?<\/section>/s.exec((await get(query)).text)[0].match(/(?<=>)s\d+/g);
+    const ids = range(40).map((i) => `s${i}`);
+    assert.deepEqual(await sessionsOf("/"), ids.toReversed().slice(0, 30));
+    assert.deepEqual(await sessionsOf("/?order=Sessions.Input"), ids.slice(0, 30));
+    assert.deepEqual(await sessionsOf("/?order=Sessions.Session&all=Sessions"), ids.toSorted());
+    assert.deepEqual(await sessionsOf("/?order=Tools.constructor"), await sessionsOf("/"));
   });
 
   it("show a bad filter beside its field", async (test) => {

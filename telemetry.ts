@@ -13649,6 +13649,8 @@ interface Table {
   title: string;
   head: string[];
   rows: Cell[][];
+  /** For a table of the summary: its order and how much of it is shown, in words. */
+  note?: string;
   /** How many rows were left out. */
   more?: number;
 }
@@ -13686,7 +13688,7 @@ function showBytes(bytes: number): string {
   return bytes < MIB ? `${showNumber(bytes / KIB)} KiB` : `${showNumber(bytes / MIB)} MiB`;
 }
 
-function traceCell(traceId: string | undefined): Cell {
+function traceCell(traceId: string | null | undefined): Cell {
   return traceId ? { text: traceId.slice(0, 12), link: { trace: traceId } } : "";
 }
 
@@ -13757,41 +13759,50 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
   return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
 }
 
-type TableName =
-  | "operations"
-  | "failed"
-  | "slow"
-  | "models"
-  | "tools"
-  | "days"
-  | "sessions"
-  | "histograms"
-  | "gauges"
-  | "metrics"
-  | "extensions";
-
 const TABLE_ROWS = 30;
 
-/** What makes a row of any table worth keeping: failures, time, tokens, cost, and how often it came. */
-function weighRow(row: object): number[] {
-  const [errors = 0, interrupted = 0, max = 0, p50 = 0, input = 0, output = 0, cost = 0, count = 0, calls = 0] = words(
-    "errors interrupted max p50 inputTokens outputTokens cost count calls",
-  ).map((key) => finite(fieldOf(row, key)) ?? 0);
-  return [errors, interrupted, max, p50 * (count + calls), input + output, cost, count + calls];
+/** A column's heading, the field that it shows and sorts by, and how it shows a row if not as plain text or a number. */
+type Column<T> = [heading: string, field: keyof T & string, show?: (row: T) => Cell];
+
+/** Which table is shown `whole`, and the `order` that was asked for, as a title and a heading: "Tools.Calls". */
+type TableChoice = Optional<Record<"whole" | "order", string | null>>;
+
+/** Figures and times are sorted from high to low, and names from A to Z. */
+function compareRows(a: object, b: object, field: string): number {
+  const [first, second] = [a, b].map((row) => {
+    return (field === "tokens" ? (row as Spend).inputTokens + (row as Spend).outputTokens : fieldOf(row, field)) ?? -1;
+  }) as [number | string, number | string];
+  return isText(first) && field !== "ts" && field !== "day" ? compare(first, second) : compare(second, first);
 }
 
-/** Takes the heaviest rows by each weight in turn, and leaves them in their order. */
-function chooseHeaviest<T extends object>(items: T[]): T[] {
-  if (items.length <= TABLE_ROWS) return items;
-  const weighed = items.map((item) => ({ item, weights: weighRow(item) }));
-  const rankings = weighRow({}).map((_, i) =>
-    weighed.filter(({ weights }) => weights[i]).sort((a, b) => (b.weights[i] ?? 0) - (a.weights[i] ?? 0)),
+/** The first 30 rows by one order: that which was asked for, and then the fields in `order`. */
+function makeTable<T extends object>(
+  title: string,
+  items: T[],
+  order: string,
+  columns: Column<T>[],
+  choice: TableChoice,
+): Table {
+  const plain = (heading: string): string => heading.replace(">", "");
+  const asked = columns.find(([heading]) => choice.order === `${title}.${plain(heading)}`);
+  const fields = asked ? [asked[1]] : words(order);
+  const sorted = [...items].sort((a, b) => fields.reduce((result, field) => result || compareRows(a, b, field), 0));
+  const shown = title === choice.whole || title === "Cost by day" ? sorted : sorted.slice(0, TABLE_ROWS);
+  const names = fields.map((field) =>
+    plain(columns.find((column) => column[1] === field)?.[0] ?? field).replace(/ \(.*/, ""),
   );
-  const inTurn = Array.from({ length: TABLE_ROWS }, (_, rank) =>
-    rankings.flatMap((ranking) => ranking[rank]?.item ?? []),
-  );
-  const chosen = new Set([...new Set(inTurn.flat())].slice(0, TABLE_ROWS));
-  return items.filter((item) => chosen.has(item));
+  const cut = shown.length < items.length ? ` (${shown.length} of ${showNumber(items.length)})` : "";
+  const cell = (row: T, [, field, show]: Column<T>): Cell => {
+    const value = row[field];
+    return show?.(row) ?? (isText(value) ? value : showNumber(finite(value)));
+  };
+  return {
+    title,
+    note: `${cut}, by ${names.join(" and then ").toLowerCase()}`,
+    head: columns.map(([heading]) => heading),
+    rows: shown.map((row) => columns.map((column) => cell(row, column))),
+    more: items.length - shown.length,
+  };
 }
 
 /** A day, and the part of it that the range covers, unless that is all. */
@@ -13805,105 +13816,104 @@ function showDay(day: string, { since, until }: Range, zone: Zone): string {
   return parts.some(Boolean) ? `${day} (only ${parts.filter(Boolean).join(" ")})` : day;
 }
 
-/** The table with the title `whole` is not cut, nor are the days. */
-function summaryTables(summary: Report, range: Range, zone: Zone, whole?: string | null): Record<TableName, Table> {
-  const table = <T extends object>(title: string, head: string, items: T[], cells: (item: T) => Cell[]): Table => {
-    const shown = title === whole || head.startsWith("Day") ? items : chooseHeaviest(items);
-    const cut = shown.length < items.length ? ` (${shown.length} of ${showNumber(items.length)})` : "";
-    return { title: title + cut, head: head.split(","), rows: shown.map(cells), more: items.length - shown.length };
-  };
-  const times = ({ p50, p95, p99, max }: Percentiles): string[] => [p50, p95, p99, max].map(showMs);
-  const spend = (row: Spend): string[] => [
-    ...[row.calls, row.inputTokens, row.outputTokens].map(showNumber),
-    showSpend(row),
+/** The tables of a summary that have rows, in the order in which they are shown. */
+function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableChoice = {}): Table[] {
+  const table = <T extends object>(title: string, items: T[], order: string, columns: Column<T>[]): Table =>
+    makeTable(title, items, order, columns, choice);
+  const times = <T extends Partial<Percentiles>>(show: (value: number | null, row: T) => string): Column<T>[] =>
+    (["p50", "p95", "p99", "max"] as const).map((field) => [
+      field === "max" ? ">Max" : `>${field}`,
+      field,
+      (row) => show(row[field] ?? null, row),
+    ]);
+  const spend: Column<Spend>[] = [
+    [">Calls", "calls"],
+    [">Input", "inputTokens"],
+    [">Output", "outputTokens"],
+    [">Cost", "cost", showSpend],
   ];
-  const trace = ({ traceId, name, ts, durationMs }: TraceBrief): Cell[] => [
-    traceCell(traceId),
-    name,
-    zone.show(ts),
-    showMs(durationMs),
-  ];
-  const TIMES = ">p50,>p95,>p99,>Max";
-  const SPEND = ">Calls,>Input,>Output,>Cost";
-  const TRACE = `Trace,Name,Time (${zone.name}),>Duration`;
-  return {
-    operations: table("Operations", `Name,Type,>Count,>Errors,>Interrupted,${TIMES}`, summary.operations, (row) => {
-      return [
-        nameCell(row.name, { name: row.name, type: row.type }),
-        row.type,
-        showNumber(row.count),
-        showNumber(row.errors),
-        showNumber(row.interrupted),
-        ...times(row),
-      ];
-    }),
-    failed: table("Failures", `Name,>Count,Outcome,Last (${zone.name}),Trace,Details`, summary.failures, (row) => {
-      const { name, count, outcome, ts, traceId, message } = row;
-      const trace = traceId ? traceCell(traceId) : { text: "its records", link: { name, failed: "true" } };
-      return [name, showNumber(count), outcome, zone.show(ts), trace, clip(message, 100)];
-    }),
-    slow: table("Slowest traces", TRACE, summary.slowTraces, trace),
-    models: table("Models", `Model,${SPEND},>Cache hits,>Tokens/s`, summary.models, (row) => {
-      return [
-        nameCell(row.model, { metadata: `${MODEL}=${row.model}` }),
-        ...spend(row),
-        showShare(row.cacheHitRate),
-        showNumber(row.tokensPerSecond),
-      ];
-    }),
-    tools: table("Tools", `Tool,>Calls,>Errors,>Success,${TIMES}`, summary.tools, (row) => {
-      return [
-        nameCell(row.tool, { metadata: `${TOOL}=${row.tool}` }),
-        showNumber(row.calls),
-        showNumber(row.errors),
-        showShare(row.successRate),
-        ...times(row),
-      ];
-    }),
-    days: table("Cost by day", `Day (${zone.name}),${SPEND}`, [...summary.days].reverse(), (row) => [
-      { text: showDay(row.day, range, zone), link: { since: row.day, until: row.day } },
-      ...spend(row),
-    ]),
-    sessions: table("Sessions", `Session,${SPEND}`, summary.sessions, (row) => [
-      nameCell(row.sessionId, { sessionId: row.sessionId }),
-      ...spend(row),
-    ]),
-    histograms: table(
-      "Histograms, estimated from their buckets",
-      `Name,>Count,${TIMES}`,
-      summary.metrics.filter(({ max }) => max != null),
-      (row) => {
-        const amounts = [row.p50, row.p95, row.p99, row.max].map((value) => showEstimate(value, row.unit));
-        return [nameCell(row.name, { metric: row.name }), showNumber(row.count), ...amounts];
-      },
-    ),
-    gauges: table("Gauges", "Name,Series,>Count,>Latest", summary.gauges, (row) => {
-      return [
-        nameCell(row.name, { metric: row.name }),
-        row.series,
-        showNumber(row.count),
-        showAmount(row.value, row.unit),
-      ];
-    }),
-    metrics: table(
-      "Counters",
-      "Name,Kind,>Count,>Change",
-      summary.metrics.filter(({ kind, max }) => kind !== "gauge" && max == null),
-      (row) => [
-        nameCell(row.name, { metric: row.name }),
-        row.kind,
-        showNumber(row.count),
-        showAmount(row.value, row.unit),
+  const count: Column<{ count: number }> = [">Count", "count"];
+  const errors: Column<{ errors: number }> = [">Errors", "errors"];
+  const time: Column<{ ts: string }> = [`Time (${zone.name})`, "ts", ({ ts }) => zone.show(ts)];
+  const metric: Column<{ name: string }> = ["Name", "name", ({ name }) => nameCell(name, { metric: name })];
+  const amount = ({ value, unit }: { value: number; unit: string }): string => showAmount(value, unit);
+  const { metrics } = summary;
+  const tables = [
+    table("Failures", summary.failures, "ts", [
+      ["Name", "name"],
+      count,
+      ["Outcome", "outcome"],
+      time,
+      [
+        "Trace",
+        "traceId",
+        ({ traceId, name }) => traceCell(traceId) || { text: "none", link: { name, failed: "true" } },
       ],
+      ["Details", "message", ({ message }) => clip(message, 100)],
+    ]),
+    table("Operations", summary.operations, "errors p95", [
+      ["Name", "name", ({ name, type }) => nameCell(name, { name, type })],
+      ["Type", "type"],
+      count,
+      errors,
+      [">Interrupted", "interrupted"],
+      ...times(showMs),
+    ]),
+    table("Slowest traces", summary.slowTraces, "durationMs", [
+      ["Trace", "traceId", ({ traceId }) => traceCell(traceId)],
+      ["Name", "name"],
+      time,
+      [">Duration", "durationMs", ({ durationMs }) => showMs(durationMs)],
+    ]),
+    table("Models", summary.models, "cost tokens", [
+      ["Model", "model", ({ model }) => nameCell(model, { metadata: `${MODEL}=${model}` })],
+      ...spend,
+      [">Cache hits", "cacheHitRate", ({ cacheHitRate }) => showShare(cacheHitRate)],
+      [">Tokens/s", "tokensPerSecond"],
+    ]),
+    table("Cost by day", summary.days, "day", [
+      [
+        `Day (${zone.name})`,
+        "day",
+        ({ day }) => ({ text: showDay(day, range, zone), link: { since: day, until: day } }),
+      ],
+      ...spend,
+    ]),
+    table("Sessions", summary.sessions, "cost tokens", [
+      ["Session", "sessionId", ({ sessionId }) => nameCell(sessionId, { sessionId })],
+      ...spend,
+    ]),
+    table("Tools", summary.tools, "errors calls", [
+      ["Tool", "tool", ({ tool }) => nameCell(tool, { metadata: `${TOOL}=${tool}` })],
+      [">Calls", "calls"],
+      errors,
+      [">Success", "successRate", ({ successRate }) => showShare(successRate)],
+      ...times(showMs),
+    ]),
+    table(
+      "Histograms, estimated from their buckets",
+      metrics.filter(({ max }) => max != null),
+      "name",
+      [metric, count, ...times<(typeof metrics)[number]>((value, { unit }) => showEstimate(value, unit))],
     ),
-    extensions: table("Extensions", "Extension,>Events,>Errors", summary.extensions, (row) => {
-      return [
-        nameCell(row.extensionId, { metadata: `extensionId=${row.extensionId}` }),
-        showNumber(row.count),
-        showNumber(row.errors),
-      ];
-    }),
-  };
+    table("Gauges", summary.gauges, "name", [metric, ["Series", "series"], count, [">Latest", "value", amount]]),
+    table(
+      "Counters",
+      metrics.filter(({ kind, max }) => kind !== "gauge" && max == null),
+      "name",
+      [metric, ["Kind", "kind"], count, [">Change", "value", amount]],
+    ),
+    table("Extensions", summary.extensions, "errors count", [
+      [
+        "Extension",
+        "extensionId",
+        ({ extensionId }) => nameCell(extensionId, { metadata: `extensionId=${extensionId}` }),
+      ],
+      [">Events", "count"],
+      errors,
+    ]),
+  ];
+  return tables.filter(({ rows }) => rows.length > 0);
 }
 
 function describeBacklog({ endpoint, signal, waiting, refused, cause }: Backlog): string {
@@ -14070,14 +14080,13 @@ const STYLE = `
 @media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:#2a303d;--main:#7c9aff;--bad:#ff7b7b;--warn:#ffc069}}
 *{box-sizing:border-box}body{max-width:1200px;margin:auto;padding:0 16px 48px;background:var(--bg);color:var(--ink);font:14px/1.5 Inter,system-ui,sans-serif}
 header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{justify-content:space-between;padding:20px 0 4px}
-h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a{color:inherit}
+h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a,th a{color:inherit}h2 small{font-weight:400}
 :focus-visible{outline:2px solid var(--main);outline-offset:2px}
 nav a,button,input,select{padding:6px 11px;border:1px solid var(--line);border-radius:7px;background:var(--card);color:inherit;font:inherit}
 nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form>span,select{flex:1 1 190px;min-width:0}form span input{width:100%}footer{margin-top:14px}
 section,.tiles div{min-width:0;padding:14px 16px;border:1px solid var(--line);border-radius:10px;background:var(--card)}section,.tiles{margin:14px 0 0}
 .tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}dd small{display:block;font-size:12px;font-weight:400}
 section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin:0}dt,th,small,.axis,footer{color:var(--dim)}
-.pair{display:grid;gap:0 14px;grid-template-columns:repeat(auto-fit,minmax(min(100%,480px),1fr))}
 .scroll{max-height:480px;overflow:auto}table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}
 th,td{max-width:420px;padding:6px 8px;overflow:hidden;text-align:left;text-overflow:ellipsis;white-space:nowrap}td{border-top:1px solid var(--line)}
 th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:right}td a.id,pre,code{font:12.5px/1.5 ui-monospace,monospace}
@@ -14115,7 +14124,7 @@ function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
 /** The parts of the page's address that say what is in view. Every link carries them along. */
 type Lens = URLSearchParams;
 
-const PLACE_KEYS = ["range", "since", "until", "service"];
+const PLACE_KEYS = ["range", "since", "until", "service", "order"];
 const SEARCH_KEYS = /* @__PURE__ */ FILTER_KEYS.filter((key) => key !== "limit" && !PLACE_KEYS.includes(key));
 
 /** A change to empty text takes that part away. */
@@ -14150,12 +14159,17 @@ function factList(facts: [string, unknown][]): Html {
   return html`<dl class="facts">${facts.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
 }
 
-function tableHtml({ title, head, rows, more }: Table, lens: Lens): Html {
+/** A phone has no room for these columns. */
+const MINOR_COLUMN = /^>?(Type|Kind|Time|Input|Output|Cache|Tokens|Interrupted|p50|p99|Max)/;
+
+/** `all` is the title of the table that is shown whole, if one is. */
+function tableHtml({ title, head, rows, note, more }: Table, lens: Lens, all = ""): Html {
   const classOf = (column: number): string => {
     const heading = head[column] ?? "";
-    if (heading.startsWith(">")) return "n";
-    // A phone has no room for these.
-    return ["Type", "Kind", "Time"].some((word) => heading.startsWith(word)) ? "minor" : "";
+    return `${heading.startsWith(">") ? "n" : ""}${MINOR_COLUMN.test(heading) ? " minor" : ""}`;
+  };
+  const heading = (name: string): Html | string => {
+    return note ? html`<a href="${linkTo(lens, { order: `${title}.${name}`, all })}#${title}">${name}</a>` : name;
   };
   const cell = (value: Cell, column: number): Html => {
     if (!isText(value)) {
@@ -14168,9 +14182,9 @@ function tableHtml({ title, head, rows, more }: Table, lens: Lens): Html {
     return html`<td class="${classOf(column)} ${head[column] === "Outcome" ? value : counted}" title="${value.length > 50 && value}">${value}</td>`;
   };
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
-<tr>${head.map((name, column) => html`<th class="${classOf(column)}">${name.replace(">", "")}</th>`)}</tr>
+<tr>${head.map((name, column) => html`<th class="${classOf(column)}">${heading(name.replace(">", ""))}</th>`)}</tr>
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
-${more ? html`<p><a href="${linkTo(lens, { all: title.replace(/ \(.*/, "") })}">Show the other ${showNumber(more)}</a></p>` : ""}`;
+${more ? html`<p><a href="${linkTo(lens, { all: title })}">Show the other ${showNumber(more)}</a></p>` : ""}`;
 }
 
 /** `at` is when its step begins. The `bad` part of its value is drawn in red. */
@@ -14196,12 +14210,13 @@ ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(
 <div class="axis"><span>${edge(start)}</span><span>${peak}</span><span>${edge(end)} ${zone.name}</span></div>`;
 }
 
-function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whole: string | null): Html {
-  const tables = summaryTables(summary, range, zone, whole);
-  const section = (table: Table): Html | false => table.rows.length > 0 && card(table.title, tableHtml(table, lens));
+function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whole: string): Html {
+  const tables = summaryTables(summary, range, zone, { whole, order: lens.get("order") });
+  const section = (table: Table, above?: unknown): Html =>
+    html`<section id="${table.title}"><h2>${table.title}<small>${table.note}</small></h2>${above}${tableHtml(table, lens, whole)}</section>`;
   // A table that was asked for whole is shown alone.
-  const asked = Object.values(tables).find(({ title }) => title === whole);
-  if (asked) return card(asked.title, tableHtml(asked, lens));
+  const asked = tables.find(({ title }) => title === whole);
+  if (asked) return section(asked);
   const { all, agent } = headlines(summary);
   const { steps, stepMs } = summary.activity;
   const activity = steps.map(({ start, count, errors }) => {
@@ -14225,10 +14240,8 @@ function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whol
   const dearest = `peak ${showCost(Math.max(0, ...costs.map(({ value }) => value)))}`;
   return html`${tiles(all)}
 ${steps.length > 0 && card("Activity, with errors in red", chart(activity, range, stepMs, busiest, zone))}
-${section(tables.failed)}${section(tables.operations)}${section(tables.slow)}${section(tables.models)}
-<div class="pair">${costs.length > 0 && card("Cost by day", [hasPrices && chart(costs, range, DAY, dearest, zone), tableHtml(tables.days, lens)])}
-${section(tables.sessions)}</div>${section(tables.tools)}${agent.length > 0 && card("Agent loop and context", tiles(agent))}
-${section(tables.histograms)}${section(tables.gauges)}<div class="pair">${section(tables.metrics)}${section(tables.extensions)}</div>`;
+${tables.map((table) => section(table, table.title === "Cost by day" && hasPrices && chart(costs, range, DAY, dearest, zone)))}
+${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 }
 
 /** Milliseconds from the first record to the last. Only a bundle is shown without a range, and needs this. */
@@ -14308,7 +14321,9 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
   const box = (name: string, label: string): Html => {
     return html`<label><input type="checkbox" name="${name}" value="true"${lens.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
   };
-  const unseen = [...lens].filter(([name]) => words("range service source runId traceId minDurationMs").includes(name));
+  const unseen = [...lens].filter(([name]) =>
+    words("range service order source runId traceId minDurationMs").includes(name),
+  );
   // A browser asks nothing for the address that it shows already, if that has a fragment. So each form has another.
   const hidden = [...unseen, ["asked", randomHex(4)]].map(
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
@@ -14944,12 +14959,12 @@ function factLines(facts: [string, string][]): string[] {
 
 function summaryLines(summary: Report, range: Range, zone: Zone): string[] {
   const { all, agent } = headlines(summary);
-  const tables = Object.values(summaryTables(summary, range, zone)).filter(({ rows }) => rows.length > 0);
+  const tables = summaryTables(summary, range, zone);
   return [
     ...factLines([...all, ...agent]),
     ...tables.flatMap((table) => [
       "",
-      paint("bold", table.title),
+      paint("bold", table.title) + table.note,
       ...tableLines(table),
       ...(table.more ? [paint("dim", "--json has all rows.")] : []),
     ]),
