@@ -7161,6 +7161,16 @@ describe("a summary", () => {
     assert.equal(t.summary().loop.runs, 5);
   });
 
+  it("shows no headline figure without data, and puts a row's cost, tool and error first, on one line", async (test) => {
+    const { t, root } = instance(test);
+    t.agent.usage({ ...USAGE, provider: "openai", sessionId: "s", cost: 0.5 });
+    t.agent.toolCall({ tool: "bash", ok: false, sessionId: "s", error: "one\ntwo" });
+    const headlines = (await cli(["summary"], { root })).stdout.split("\n\n")[0].match(/^.*?(?= {2})/gm);
+    assert.deepEqual(headlines, ["Records", "Errors", "Error rate", "Tokens", "Cost", "Runs"]);
+    const { stdout } = await cli(["query"], { root });
+    assert.match(stdout, / {2}gen_ai\.tool\.name=bash error=one two .*\n.* {2}cost=0\.5 gen_ai\.request\.model=m /);
+  });
+
   it("reads token counts that are stored as text", (test) => {
     const { t, root } = instance(test);
     put(

@@ -7394,15 +7394,23 @@ class Exporter {
 // ── Echo
 // Shows each record as it is stored: as a line on stderr, and to the host's `onRecord`.
 
+const LEADING_DETAILS = [COST, USAGE_COST, TOOL, "error", "error.type", MODEL];
+
+/** A line may be cut, so the cost, the tool and the error come first, and what every such record has comes last. */
+function rankDetail(key: string): number {
+  if (LEADING_DETAILS.includes(key)) return LEADING_DETAILS.indexOf(key);
+  return /^(gen_ai|server|otel)\.|^url\.scheme/.test(key) ? 11 : 10;
+}
+
 /** A record's message and values on one line. */
 function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
   const { "exception.message": thrown, ...others } = metadata ?? {};
   const fields = Object.entries({ route, status, count, value, ...others }).filter(([key, field]) => {
     return field !== null && key !== "exception.stacktrace";
   });
-  // The session's id goes last, or it would push the model or the tool out of sight.
-  const rank = (key: string): number => (key === CONVERSATION ? 1 : 0);
-  const pairs = fields.sort(([a], [b]) => rank(a) - rank(b)).map(([key, field]) => `${key}=${showValue(field)}`);
+  const pairs = fields
+    .sort(([a], [b]) => rankDetail(a) - rankDetail(b))
+    .map(([key, field]) => `${key}=${showValue(field)}`);
   const said = isText(thrown) && !message?.includes(thrown) ? [message, thrown] : [message];
   return [said.filter(Boolean).join(": "), ...pairs].filter(Boolean).join(" ");
 }
@@ -13707,7 +13715,9 @@ function showEstimate(value: number | null | undefined, unit: string): string {
   return value === null ? "past last bound" : showAmount(value, unit);
 }
 
-function clip(text: string, length: number): string {
+/** The text on one line, cut to this length. */
+function clip(given: string, length: number): string {
+  const text = given.replace(/\r?\n/g, " ");
   return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, "")}…` : text;
 }
 
@@ -13731,32 +13741,45 @@ function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   };
 }
 
-/** Labels with their values. */
+/** Labels with their values. A figure is left out if nothing was recorded that it could count. */
 function headlines({ totals, loop, context, compactions }: Summary): Record<"all" | "agent", [string, string][]> {
-  const all: [string, string][] = [
-    ["Records", showNumber(totals.records)],
-    ["Spans", showNumber(totals.spans)],
-    ["Errors", showNumber(totals.errors)],
-    ["Error rate", showShare(totals.errorRate)],
-  ];
-  if (totals.interrupted > 0) all.push(["Interrupted", showNumber(totals.interrupted)]);
-  if (totals.calls > 0) {
-    all.push(["Tokens", showNumber(totals.inputTokens + totals.outputTokens)], ["Cost", showSpend(totals)]);
-  }
-  const agent: [string, string][] = [
-    ["Runs", showNumber(loop.runs)],
-    ["Turns a run", showNumber(loop.turnsPerRun)],
-    ["Steps a run", showNumber(loop.stepsPerRun)],
-    ["Run p50", showMs(loop.p50)],
-    ["Run p95", showMs(loop.p95)],
-    ["Runs over 10 min", showNumber(loop.over10Minutes)],
-    ["Context p50", showShare(context.p50)],
-    ["Context peak", showShare(context.max)],
-    ["Context over 80%", `${showNumber(context.over80Percent)} of ${showNumber(context.samples)}`],
-    ["Compactions", showNumber(compactions.count)],
-    ["Tokens saved", showNumber(compactions.tokensSaved)],
-  ];
-  return { all, agent: loop.runs + context.samples + compactions.count > 0 ? agent : [] };
+  const when = (count: number | null, ...facts: [string, string][]): [string, string][] =>
+    count ? facts.filter(([, value]) => value !== "–") : [];
+  return {
+    all: [
+      ["Records", showNumber(totals.records)],
+      ...when(totals.spans, ["Spans", showNumber(totals.spans)]),
+      ...when(totals.records, ["Errors", showNumber(totals.errors)], ["Error rate", showShare(totals.errorRate)]),
+      ...when(totals.interrupted, ["Interrupted", showNumber(totals.interrupted)]),
+      ...when(
+        totals.calls,
+        ["Tokens", showNumber(totals.inputTokens + totals.outputTokens)],
+        ["Cost", showSpend(totals)],
+      ),
+    ],
+    agent: [
+      ...when(
+        loop.runs,
+        ["Runs", showNumber(loop.runs)],
+        ["Turns a run", showNumber(loop.turnsPerRun)],
+        ["Steps a run", showNumber(loop.stepsPerRun)],
+        ["Run p50", showMs(loop.p50)],
+        ["Run p95", showMs(loop.p95)],
+      ),
+      ...when(loop.over10Minutes, ["Runs over 10 min", showNumber(loop.over10Minutes)]),
+      ...when(
+        context.samples,
+        ["Context p50", showShare(context.p50)],
+        ["Context peak", showShare(context.max)],
+        ["Context over 80%", `${showNumber(context.over80Percent)} of ${showNumber(context.samples)}`],
+      ),
+      ...when(
+        compactions.count,
+        ["Compactions", showNumber(compactions.count)],
+        ["Tokens saved", showNumber(compactions.tokensSaved)],
+      ),
+    ],
+  };
 }
 
 const TABLE_ROWS = 30;
@@ -13775,7 +13798,7 @@ function compareRows(a: object, b: object, field: string): number {
   return isText(first) && field !== "ts" && field !== "day" ? compare(first, second) : compare(second, first);
 }
 
-/** The first 30 rows by one order: that which was asked for, and then the fields in `order`. */
+/** The first 30 rows by one order: that which was asked for, or else the fields in `order`. */
 function makeTable<T extends object>(
   title: string,
   items: T[],
@@ -14328,7 +14351,8 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
   const hidden = [...unseen, ["asked", randomHex(4)]].map(
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
   );
-  return html`<form action="#records">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
+  // Without `autocomplete`, going back would restore what was typed last beside a list that is not filtered by it.
+  return html`<form action="#records" autocomplete="off">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
 ${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
 ${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>

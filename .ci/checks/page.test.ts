@@ -49,7 +49,7 @@ it("leads from names to their records and charts, within one service, and draws 
     await follow(region, name);
     assert.deepEqual(await records(), [found], region);
   }
-  const costs = page.locator(".pair .chart");
+  const costs = page.locator('[id="Cost by day"] .chart');
   const [whole, last] = [await costs.boundingBox(), await costs.locator("g").last().boundingBox()];
   assert.ok(whole.x + whole.width - last.x - last.width < last.width / 2);
 
@@ -91,7 +91,7 @@ it("leads from a failed trace to its waterfall, exports a bundle, and shows mark
   await page.emulateMedia({ colorScheme: "dark" });
   assert.notEqual(await background(), light);
 
-  await page.getByRole("region", { name: "Recent failed traces" }).getByRole("link").press("Enter");
+  await page.getByRole("region", { name: "Failures" }).locator("td a").press("Enter");
   await page.waitForURL(/trace=/);
   await expectSound();
   assert.equal(await page.locator("details svg rect").count(), 2);
@@ -147,19 +147,24 @@ it("shows what ended a run, a run that did not finish, and a record outside a tr
   for (const script of ["nightly.ts", "exits.ts"]) await assert.rejects(run(process.execPath, [script], cwd));
   const { url, page } = await open(test, ["--root", join(cwd, "state")], 1200);
   await page.goto(url);
-  const TROUBLES = "Recent failed traces";
-  assert.deepEqual(await column(page, TROUBLES, 2), ["deploy", "nightly"]);
-  assert.deepEqual(await column(page, TROUBLES, 5), ["interrupted", "failed"]);
-  const [unfinished, failed] = await column(page, TROUBLES, 1);
+  assert.deepEqual(await column(page, "Failures", 1), ["deploy", "log.error", "log.fatal", "nightly"]);
+  assert.deepEqual(await column(page, "Failures", 3), ["interrupted", "failed", "failed", "failed"]);
+  const [unfinished, , , failed] = await column(page, "Failures", 5);
 
   await click(page, "link", failed);
   assert.match(await page.locator(".cause").innerText(), /^✗ save\s+cannot save.*Caused by.*no space/s);
   assert.ok(await page.locator(".cause pre").evaluate((box) => box.scrollHeight <= box.clientHeight));
   assert.match(await page.locator("main").innerText(), /started \d{4}-.*rows left out.*disk nearly full.*✗ save/s);
+  await page.getByRole("link", { name: "Go to its row" }).click();
+  const errorRow = page.locator("details:target");
+  assert.match(await errorRow.innerText(), /✗ save/);
+  assert.ok((await errorRow.boundingBox()).y < 700);
+  await click(page, "link", await page.getByRole("link", { name: "rows left out" }).first().innerText());
+  assert.deepEqual([...new Set(await column(page, "Records", 3))].sort(), ["item", "log.info"]);
 
-  await click(page, "link", "Telemetry");
+  await page.goto(url);
   await search(page, { "Phrase or trace id": ` ${unfinished} ` });
-  assert.match(await page.locator(".cause").innerText(), /^Did not finish: deploy\s+process.exit.code=3/);
+  assert.match(await page.locator(".cause").innerText(), /^Did not finish: deploy\s+exit code 3/);
 
   await page.goto(url);
   await page.getByLabel("Interrupted").check();
@@ -224,10 +229,56 @@ it("keeps the only failing tool in a table that is cut, and leads to the rest", 
   const { url, page } = await open(test, ["--root", stateRoot], 1200);
   await page.goto(url);
   const tools = await column(page, "Tools", 1);
-  assert.deepEqual([tools.length, tools.includes("rare")], [30, true]);
+  assert.deepEqual({ rows: tools.length, first: tools[0] }, { rows: 30, first: "rare" });
   const cost = page.locator(".tiles div", { hasText: "Cost" }).locator("dd");
   assert.equal(await cost.innerText(), "1234.50\n+ 1,000 unpriced");
   assert.ok((await cost.boundingBox()).height < 60);
   await click(page, "link", "Show the other 6");
   assert.equal((await column(page, "Tools", 1)).length, 36);
+  await click(page, "link", "Calls");
+  assert.deepEqual((await column(page, "Tools", 1)).slice(35), ["rare"]);
+  assert.equal(await page.getByRole("heading", { level: 2 }).innerText(), "Tools, by calls");
+});
+
+it("has every cost in sight on a wide screen and on a phone, and leads from a day to that day", async (test) => {
+  const stateRoot = folder();
+  const t = instance(test, { stateRoot });
+  const usage = { model: "us.anthropic.claude-x-20241022-v2:0", inputTokens: 123_456_789, outputTokens: 1_234_567 };
+  for (const [days, cost] of [[0, 12.5], [0], [2, 3]]) {
+    t.agent.usage({ ...usage, cost, sessionId: crypto.randomUUID(), endTime: Date.now() - days * 86_400_000 });
+  }
+  await t.flush();
+  const { url, page } = await open(test, ["--root", stateRoot], 1920);
+  for (const width of [1920, 375]) {
+    await page.setViewportSize({ width, height: 700 });
+    await page.goto(`${url}?range=7d`);
+    for (const name of ["Models", "Cost by day", "Sessions"]) {
+      const overflow = await page.getByRole("region", { name }).evaluate((box) => box.scrollWidth - box.clientWidth);
+      const cost = page.getByRole("region", { name }).getByRole("link", { name: "Cost" });
+      assert.deepEqual(
+        { name, width, overflow, isShown: await cost.isVisible() },
+        { name, width, overflow: 0, isShown: true },
+      );
+    }
+  }
+  const day = new Date(Date.now() - 2 * 86_400_000).toISOString().slice(0, 10);
+  await click(page, "link", day);
+  assert.deepEqual(await column(page, "Cost by day", 1), [day]);
+});
+
+it("shows in the form, after Back, what the list is filtered by", async (test) => {
+  const stateRoot = folder();
+  const t = instance(test, { stateRoot });
+  for (const sessionId of ["a", "b"]) t.child({ sessionId }).log.info("deployed");
+  await t.flush();
+  const { url, page } = await open(test, ["--root", stateRoot], 1200);
+  await page.goto(url);
+  await search(page, { "Phrase or trace id": "deployed" });
+  await search(page, { Session: "a" });
+  await page.goBack();
+  await page.waitForTimeout(200);
+  assert.deepEqual(
+    { session: await page.getByLabel("Session").inputValue(), rows: (await column(page, "Records", 3)).length },
+    { session: "", rows: 2 },
+  );
 });
