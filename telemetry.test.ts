@@ -4829,6 +4829,24 @@ describe("a record is shown at once", PARALLEL, () => {
     assert.deepEqual({ spans: names(seen.spans), logs: seen.logRecords }, { spans: ["job"], logs: [] });
   });
 
+  it("on stderr, in full if that is a slow pipe, without harm if it is closed, and without a loop if it is captured", async () => {
+    const env = { OTEL_LOGS_EXPORTER: "console" };
+    const code = `console.error("starting");
+      process.stderr.write = (text) => t.log.info(text);
+      for (let i = 0; i < 5000; i++) t.log.info("line", { i, pad: "x".repeat(200) });
+      console.log("logged");`;
+    const [slow, closed] = range(2).map(() => script(code, { env }));
+    slow.child.stderr.pause();
+    closed.child.stderr.destroy();
+    await until(() => slow.output.stdout);
+    slow.child.stderr.resume();
+    const { stderr, root } = await slow;
+    assert.deepEqual(
+      { printed: stderr.match(/ line i=/g).length, stored: onDisk(root).length, exitCode: (await closed).code },
+      { printed: 5000, stored: 5000, exitCode: 0 },
+    );
+  });
+
   it("to onRecord, which can change nothing that is stored, and cannot loop", async () => {
     const { stdout, stderr, root } = await script(`t.captureConsole();
       const onRecord = async (record) => {

@@ -7422,12 +7422,20 @@ const SIGNAL_BY_TYPE: Record<TelemetryRecord["type"], Signal> = {
   metric: "metrics",
 };
 
-/** Not through the console or process.stderr, which a host may have captured. */
+/** Queues text for a full pipe, as the console does. It passes by the stream's own `write`, which a host may have captured. */
+function writeToStderr(text: string): void {
+  const { stderr } = process;
+  (Object.getPrototypeOf(stderr) as typeof stderr).write.call(stderr, text, "utf8", (error) => {
+    // A closed pipe must not end the host.
+    if (error && stderr.listenerCount("error") === 0) stderr.once("error", noop);
+  });
+}
+
 function printRecord(record: TelemetryRecord): void {
   const { ts, type, durationMs, outcome, sessionId, runId } = record;
   const more = { durationMs, outcome: outcome ?? null, sessionId, runId };
   const details = showDetails({ ...record, metadata: { ...more, ...record.metadata } });
-  succeeds(() => fs.writeFileSync(2, `${printable(`${ts.slice(11)} ${type} ${titleOf(record)} ${details}`.trim())}\n`));
+  writeToStderr(`${printable(`${ts.slice(11)} ${type} ${titleOf(record)} ${details}`.trim())}\n`);
 }
 
 /** Set in all that `onRecord` sets off, also later. If it were told of those records, it would never come to an end. */
@@ -7499,7 +7507,7 @@ class Output {
     if (record.type !== "metric") this.exporter.add(record, context?.flags);
     this.writer.add(line, day);
     this.recorded++;
-    if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) printRecord(record);
+    if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) failures.guard("console", () => printRecord(record));
     if (onRecord) tellHost(onRecord, line, failures);
   }
 
