@@ -4847,6 +4847,16 @@ describe("a record is shown at once", PARALLEL, () => {
     );
   });
 
+  it("to onRecord, also each metric's line when it was the first to measure one", async (test) => {
+    const heard = [];
+    const onRecord = ({ type, name }) => (type === "metric" ? heard.push(name) : t.counter("records").add(1));
+    const { t } = instance(test, { onRecord, env: { OTEL_METRIC_EXPORT_INTERVAL: "10" } });
+    t.record(EVENT);
+    t.counter("jobs").add(1);
+    await until(() => heard.length >= 2);
+    assert.deepEqual(heard, ["records", "jobs"]);
+  });
+
   it("to onRecord, which can change nothing that is stored, and cannot loop", async () => {
     const { stdout, stderr, root } = await script(`t.captureConsole();
       const onRecord = async (record) => {

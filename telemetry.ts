@@ -55,9 +55,9 @@ const fs = getBuiltinModule("node:fs");
 const path = getBuiltinModule("node:path");
 const util = getBuiltinModule("node:util");
 const { types } = util;
-// Taken once, so that fake timers in a host's tests cannot stop the writing.
-const { clearImmediate, clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } =
-  getBuiltinModule("node:timers");
+// Copied once, so that fake timers in a host's tests cannot stop the writing.
+const timers = { ...getBuiltinModule("node:timers") };
+const { clearImmediate, clearInterval, clearTimeout } = timers;
 const { performance } = getBuiltinModule("node:perf_hooks");
 
 const VERSION = "0.4.0";
@@ -399,6 +399,24 @@ type Dictionary = Record<string, unknown>;
 
 function noop(): void {
   // Stands in wherever a function is due and there is nothing to do.
+}
+
+/**
+ * A timer keeps the async context of the call that starts it, such as a span, or the mark of being within `onRecord`.
+ * Ours serve all calls, so they are started in the context in which this file was loaded.
+ */
+const withoutContext = AsyncLocalStorage.snapshot();
+
+function setTimeout(ring: () => void, ms: number): NodeJS.Timeout {
+  return withoutContext(() => timers.setTimeout(ring, ms));
+}
+
+function setImmediate(ring: () => void): NodeJS.Immediate {
+  return withoutContext(() => timers.setImmediate(ring));
+}
+
+function setInterval(ring: () => void, ms: number): NodeJS.Timeout {
+  return withoutContext(() => timers.setInterval(ring, ms));
 }
 
 /** Loaded on first use, since most runs need none of it. */
@@ -6885,7 +6903,7 @@ function retryAfterMs(header = ""): number {
 
 /** Fake timers were in place before this file was loaded: a bound function of node:test's, or one of Sinon's or Jest's. */
 function areTimersFake(): boolean {
-  return setTimeout.name !== "setTimeout" || "clock" in setTimeout;
+  return timers.setTimeout.name !== "setTimeout" || "clock" in timers.setTimeout;
 }
 
 /** Rings after `ms` by the real clock, and keeps the process alive until then. Returns the undo. */
@@ -8636,7 +8654,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
   };
   res.on("finish", () => finish(true)).on("close", () => finish(res.writableEnded));
   // A middleware may be reached only after the response is over.
-  if (res.closed) setImmediate(finish, res.writableEnded);
+  if (res.closed) setImmediate(() => finish(res.writableEnded));
   else if (res.socket === null) followQueued(socket, { served, res });
   // A request's events come from its connection, which knows nothing of the request's span.
   for (const emitter of [req, res]) {
@@ -14790,7 +14808,7 @@ async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> 
     if (done) return value;
     if (value instanceof Promise) await value;
     if (performance.now() < deadline) continue;
-    await new Promise((resolve) => setImmediate(resolve));
+    await new Promise<void>(setImmediate);
     deadline = performance.now() + 3;
   }
 }
