@@ -4935,6 +4935,46 @@ describe("configure", PARALLEL, () => {
 // ── Console and loggers
 
 describe("bridged logs", PARALLEL, () => {
+  it("have the level, time, message and error type of each known logger's line", (test) => {
+    const { t } = instance(test);
+    const ts = ago(5000);
+    const [message, stack] = ["failed", "RangeError: no\n    at main (app.js:1:1)"];
+    const epochMs = Date.parse(ts);
+    const lines = [
+      { level: "\x1b[31merror\x1b[39m", message, timestamp: ts, stack },
+      { "@message": message, "@timestamp": ts, "@fields": { level: "error", stack } },
+      {
+        "@timestamp": ts,
+        level: "ERROR",
+        message,
+        properties: { error: { name: "RangeError", message: "no", stack } },
+      },
+      {
+        "log.level": "error",
+        "@timestamp": ts,
+        message,
+        error: { type: "RangeError", message: "no", stack_trace: stack },
+      },
+      {
+        timestamp: { seconds: Math.floor(epochMs / 1000), nanos: (epochMs % 1000) * 1e6 },
+        severity: "ERROR",
+        message,
+        stack_trace: stack,
+      },
+      { name: "app", level: 50, err: { message: "no", name: "RangeError", stack }, msg: message, time: ts, v: 0 },
+    ];
+    t.logStream().write(jsonLines(lines));
+    assert.deepEqual(
+      t.query({ failed: true }).map((log) => ({ ...pick(log, "ts", "message"), type: log.metadata["exception.type"] })),
+      lines.map(() => ({ ts, message, type: "RangeError" })),
+    );
+    t.logStream().write(jsonLines([{ level: "info", severity: "high", error: "none", type: "audit", message }]));
+    assert.deepEqual(pick(t.query()[0], "name", "metadata"), {
+      name: "info",
+      metadata: { severity: "high", error: "none", type: "audit" },
+    });
+  });
+
   it("keeps a line's own time, which costs no record and hides none", async (test) => {
     const { t, root } = instance(test, { retentionDays: 1 });
     const stream = t.logStream();

@@ -721,14 +721,14 @@ class Failures {
 
 const SEVERITY: Record<LogLevel, number> = { trace: 1, debug: 5, info: 9, warn: 13, error: 17, fatal: 21 };
 const LOG_LEVELS = Object.keys(SEVERITY) as LogLevel[];
-/** The names that syslog, Python and winston use. */
+/** The names that syslog, Python, winston and Google Cloud use. */
 const LEVEL_ALIASES: Record<LogLevel, string[]> = {
   trace: ["silly"],
   debug: ["verbose", "http"],
   info: ["information", "notice"],
   warn: ["warning"],
   error: ["err"],
-  fatal: ["crit", "critical", "alert", "emerg"],
+  fatal: ["crit", "critical", "alert", "emerg", "emergency"],
 };
 const SIGNALS: Signal[] = ["traces", "metrics", "logs"];
 const SAMPLERS = ["always_on", "always_off", "traceidratio"].flatMap((name) => [name, `parentbased_${name}`]);
@@ -8166,29 +8166,49 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   };
 }
 
-/** pino and bunyan count levels in tens, and winston names them. */
+/**
+ * Under which keys loggers write the parts of a line, in the order in which they are tried. These are the names of pino,
+ * bunyan, winston with its logstash format, LogTape, Elastic's ECS and Google Cloud.
+ */
+const LOGGER_KEYS = {
+  level: ["level", "log.level", "severity"],
+  /** pino's and bunyan's `time` comes before these. It may also be a user's duration, and so has a rule of its own. */
+  time: ["timestamp", "@timestamp"],
+  message: ["msg", "message", "@message"],
+  error: ["err", "error"],
+  errorType: ["type", "name"],
+  stack: ["stack", "stack_trace"],
+};
+
+/** The key under which an object has this part of a line. Empty if it has none. */
+function loggerKey(fields: Dictionary, part: keyof typeof LOGGER_KEYS): string {
+  return LOGGER_KEYS[part].find((key) => fields[key] != null) ?? "";
+}
+
+/** pino and bunyan count levels in tens. The others name them, perhaps in colour. */
 function loggerLevel(level: unknown): LogLevel {
   if (isNumber(level)) return LOG_LEVELS[clamp(Math.floor(level / 10) - 1, 0, 5)] ?? "info";
-  const name = String(level).toLowerCase();
+  const name = util.stripVTControlCharacters(String(level)).toLowerCase();
   return parseLevel(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
 }
 
-/** The attributes to lay over a line's own, for pino's `err` or winston's `stack`. */
-function loggerException({ err, stack }: Dictionary): Dictionary {
-  let attributes: Dictionary = {};
-  if (isObject(err) && typeof fieldOf(err, "stack") === "string") {
-    const { type, message, stack: trace, ...rest } = err;
-    const others = Object.keys(rest).length > 0 ? rest : undefined;
-    attributes = { err: others, "exception.type": type, "exception.message": message, "exception.stacktrace": trace };
-  }
-  if (!isText(stack)) return attributes;
-  const [, type, message] = /^([\w$]+): (.*)/.exec(stack) ?? [];
+/** The attributes to lay over a line's own, for an error that is an object in it or whose stack is one of its fields. */
+function loggerException(fields: Dictionary): Dictionary {
+  // LogTape has the caller's fields under `properties`.
+  const all = { ...Object(fieldOf(fields, "properties")), ...fields } as Dictionary;
+  const errorKey = loggerKey(all, "error");
+  const isNested = isText(fieldOf(all[errorKey], loggerKey(Object(all[errorKey]), "stack")));
+  const holder = isNested ? (all[errorKey] as Dictionary) : fields;
+  const stackKey = loggerKey(holder, "stack");
+  const { [stackKey]: stack, [loggerKey(holder, "errorType")]: ownType, message: ownMessage, ...rest } = holder;
+  if (!isText(stack)) return {};
+  const [, type, message] = isNested ? [0, ownType, ownMessage] : (/^([\w$]+): (.*)/.exec(stack) ?? []);
+  const others = isNested && errorKey in fields && Object.keys(rest).length > 0 ? rest : undefined;
   return {
-    ...attributes,
+    [isNested ? errorKey : stackKey]: others,
     "exception.type": type,
     "exception.message": message,
     "exception.stacktrace": stack,
-    stack: undefined,
   };
 }
 
@@ -8198,9 +8218,9 @@ const LATE = { lines: 256, ms: 100 };
 /** A number in this range is a time in seconds. */
 const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
 
-/** pino's milliseconds or seconds, or bunyan's and winston's text. Undefined if it cannot be a record's time. */
+/** Milliseconds, seconds, text, or Google Cloud's `{ seconds, nanos }`. Undefined if it cannot be a record's time. */
 function loggerTime(time: unknown, least: number): number | undefined {
-  let epochMs = Number.NaN;
+  let epochMs = Number(fieldOf(time, "seconds")) * 1000 + Number(fieldOf(time, "nanos") ?? 0) / 1e6;
   if (isNumber(time) && time >= least) {
     epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
   }
@@ -8237,24 +8257,33 @@ function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): numbe
 
 /** If a line has both, one is the user's. pino and bunyan write their own last, and winston, which has no time, first. */
 function findMessageKey({ level, time, ...fields }: Dictionary): string {
-  const keys = Object.keys(fields).filter((key) => key === "msg" || key === "message");
+  const keys = Object.keys(fields).filter((key) => LOGGER_KEYS.message.includes(key));
   const isWinstons = isText(level) && time === undefined;
   return keys.at(isWinstons ? 0 : -1) ?? "message";
 }
 
-/** Records one line as pino, bunyan or winston writes it. Any other line is a plain message. */
+/** Records one line of a logger that writes JSON. Any other line is a plain message. */
 function writeLoggerLine(line: string, write: WriteLog): void {
   const { head, rest } = splitLoggerLine(line);
   if (!isObject(rest) || isList(rest)) {
     if (line.trim()) write("info", line.trimEnd());
     return;
   }
-  const { trace_id, span_id, traceId = trace_id, spanId = span_id, ...own } = rest;
+  // winston's logstash format has the level and the caller's fields under "@fields".
+  const { "@fields": inner, ...outer } = rest;
+  const {
+    trace_id,
+    span_id,
+    traceId = trace_id,
+    spanId = span_id,
+    ...own
+  }: Dictionary = { ...Object(inner), ...outer };
   const fields: Dictionary = { ...own, ...head };
-  const { level, time, timestamp, v } = fields;
+  const { time, v } = fields;
+  const levelKey = loggerKey(fields, "level");
   const messageKey = findMessageKey(fields);
   const ownTime = findLoggerTime(head, time, messageKey === "msg");
-  const used = ["level", "pid", "hostname", "trace_flags", messageKey];
+  const used = [levelKey, "pid", "hostname", "trace_flags", messageKey];
   if (ownTime !== undefined) used.push("time");
   // The version of bunyan's format.
   if (v === 0) used.push("v");
@@ -8267,8 +8296,8 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     ...loggerException(own),
     ...(!context && { traceId, spanId }),
   };
-  const epochMs = ownTime ?? loggerTime(timestamp, EPOCH_SECONDS.least);
-  write(loggerLevel(level), fields[messageKey], attributes, context, epochMs);
+  const epochMs = ownTime ?? loggerTime(fields[loggerKey(fields, "time")], EPOCH_SECONDS.least);
+  write(loggerLevel(fields[levelKey]), fields[messageKey], attributes, context, epochMs);
 }
 
 function logStream(writeLog: WriteLog, { failures, retention, settings }: Core): Writable {
