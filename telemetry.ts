@@ -8516,12 +8516,12 @@ type RoutedRequest = IncomingMessage &
 type KoaContext = { req: RoutedRequest & { raw?: undefined }; res: ServerResponse; _matchedRoute?: unknown };
 /** Hono's `req` is its own, with the web Request in `raw`. Under Node, `env` has Node's request and response. */
 type HonoContext = {
-  req: { raw: Request; matchedRoutes?: HonoRoute[] };
+  req: { raw: Request; matchedRoutes?: HonoRoute[]; routeIndex?: number };
   res: Response;
   error?: unknown;
   env?: { incoming?: RoutedRequest; outgoing?: ServerResponse };
 };
-type HonoRoute = { method: string; path: string };
+type HonoRoute = { method: string; path: string; handler: Method };
 /** Fastify wraps Node's request and response. */
 type FastifyRequest = { raw: RoutedRequest; routeOptions?: { url?: string } };
 type Next = () => unknown;
@@ -8611,8 +8611,27 @@ class RouteTracker {
   }
 }
 
-/** Hono 4 has the matched routes as a property, and Hono 5 under a symbol. A middleware's wildcard is no route. */
-function honoRoute(req: HonoContext["req"]): string | undefined {
+/**
+ * Returns a reader of the route that has answered, which is the last handler that Hono began. Hono 5 sets `routeIndex`
+ * back as each one returns, so its greatest value is noted here.
+ */
+function followHonoRoute(req: HonoContext["req"]): () => string | undefined {
+  const own = Reflect.getOwnPropertyDescriptor(req, "routeIndex");
+  let { routeIndex: current = 0 } = req;
+  let last = current;
+  const set = (index: number): void => {
+    current = index;
+    last = Math.max(last, index);
+    // An app within an app may have the middleware too.
+    own?.set?.(index);
+  };
+  Reflect.defineProperty(req, "routeIndex", { get: () => current, set });
+  return () => peek(() => honoRoute(req, last));
+}
+
+/** If a middleware has answered, as a cache does, the route is the one that it stood in front of. */
+function honoRoute(req: HonoContext["req"], answered: number): string | undefined {
+  // Hono 4 has the matched routes as a property, and Hono 5 under a symbol.
   const hiddenRoutes = (): HonoRoute[] => {
     const keys = Object.getOwnPropertySymbols(Object.getPrototypeOf(req));
     // The router's result begins with its matches. Each of those begins with a handler and its route.
@@ -8621,8 +8640,11 @@ function honoRoute(req: HonoContext["req"]): string | undefined {
       | undefined;
     return result?.[0].map(([[, route]]) => route) ?? [];
   };
-  const routes = req.matchedRoutes ?? hiddenRoutes();
-  return (routes.find(({ method }) => method !== "ALL") ?? routes.find(({ path }) => !path.endsWith("*")))?.path;
+  const routes = (req.matchedRoutes ?? hiddenRoutes()).slice(answered);
+  // A middleware is a handler that also takes `next`.
+  const isRoute = ({ path, handler }: HonoRoute, i: number): boolean =>
+    !path.endsWith("*") || (i === 0 && handler.length < 2);
+  return (routes.find(isRoute) ?? routes.find(({ method }) => method !== "ALL"))?.path;
 }
 
 /** A request's path, and its query with the question mark. */
@@ -8745,7 +8767,7 @@ async function runApp(view: View, served: HttpSpan | undefined, res: ServerRespo
 
 async function serveHono(view: View, context: HonoContext, next: Next): Promise<void> {
   const { incoming, outgoing } = context.env ?? {};
-  const route = (): unknown => peek(() => honoRoute(context.req));
+  const route = followHonoRoute(context.req);
   if (!incoming || !outgoing) return serveWeb(view, context, route, next);
   const served = beginRouted(view, incoming, outgoing, route);
   await runApp(view, served, outgoing, next);

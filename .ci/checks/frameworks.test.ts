@@ -154,3 +154,33 @@ it("names a mounted route for each of two instances that see its request", async
   await (await get("/shops/7/items/8")).text();
   for (const t of [first, second]) assert.equal((await spansOf(t, 1))[0].name, "GET /shops/:shop/items/:id");
 });
+
+it("names a span in Hono by the route that answered, or that an answering middleware stood in front of", async (test) => {
+  const t = instance(test);
+  const answerIf = (isMine) => async (c, next) => (isMine(c) ? c.text("early") : await next());
+  const app = new Hono()
+    .use(t.middleware())
+    .get(
+      "*",
+      answerIf((c) => c.req.query("cached")),
+    )
+    .get(
+      "/static/*",
+      answerIf((c) => c.req.path.endsWith(".css")),
+    )
+    .get("/orders/:id", (c) => c.text(c.req.param("id")))
+    .get("/files/*", (c) => c.text("file"))
+    .get("/:shop/:page", (c) => c.text("page"))
+    .get("*", (c) => c.text("fallback"));
+  const expected = {
+    "/orders/7": { body: "7", name: "GET /orders/:id" },
+    "/orders/7?cached=1": { body: "early", name: "GET /orders/:id" },
+    "/files/a": { body: "file", name: "GET /files/*" },
+    "/static/css/a.css": { body: "early", name: "GET /static/*" },
+    "/static/css/gone": { body: "fallback", name: "GET /*" },
+  };
+  for (const [path, wanted] of Object.entries(expected)) {
+    const body = await (await app.request(path)).text();
+    assert.deepEqual({ body, name: t.query({ type: "span" })[0].name }, wanted, path);
+  }
+});
