@@ -4156,6 +4156,43 @@ describe("the outbox", PARALLEL, () => {
     assertDelivered(seen, freed.root, 1200);
   });
 
+  it("has a joined segment on the disk before it deletes the small ones", async () => {
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${await closedPort()}` };
+    const { stdout, root } = await script(
+      `const disk = process.getBuiltinModule("node:fs"), { fsyncSync, unlinkSync } = disk;
+      disk.fsyncSync = (fd) => (disk.fstatSync(fd).isFile() && console.log("sync"), fsyncSync(fd));
+      disk.unlinkSync = (file) => (file.endsWith(".v1") && console.log("delete"), unlinkSync(file));
+      for (let i = 0; i < 16; i++) await t.flush(t.record(EVENT));`,
+      { env },
+    );
+    assert.deepEqual(
+      { stdout, files: outboxFiles(root).length },
+      { stdout: `sync\n${"delete\n".repeat(16)}`, files: 1 },
+    );
+  });
+
+  it("counts as dropped, once, what is missing from a segment that a power cut has left empty or short", async (test) => {
+    const cuts = [
+      { sent: 0, cut: () => "" },
+      { sent: 0, cut: (text) => "\0".repeat(text.length) },
+      { sent: 40, cut: (text) => `${text.split("\n", 41).join("\n")}\n` },
+      { sent: 39, cut: (text) => text.split("\n", 41).join("\n").slice(0, -9) },
+    ];
+    for (const { sent, cut } of cuts) {
+      const seen = await collector(test, (res, _, n) => n === 1 && refuse(503)(res));
+      const { root } = await script(`${SPANS} process.exit()`, { env: seen.env });
+      const [file] = outboxFiles(root);
+      put(file, cut(fs.readFileSync(file, "utf8")));
+      const { t } = instance(test, { stateRoot: root, env: seen.env });
+      await t.flush();
+      assert.deepEqual(pick(t.status().export.traces, "sent", "dropped", "waiting"), {
+        sent,
+        dropped: 100 - sent,
+        waiting: 0,
+      });
+    }
+  });
+
   it("mends a torn segment on disk, so that it is whole when it is offered again", async (test) => {
     const seen = await collector(test, (res, _, n) => n === 1 && refuse(500)(res));
     const { root } = await script(SPANS + endings.SIGKILL, { env: seen.env });

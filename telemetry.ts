@@ -2768,6 +2768,14 @@ function closeFile(fd: number): void {
   succeeds(() => fs.closeSync(fd));
 }
 
+function syncAndClose(fd: number): void {
+  try {
+    fs.fsyncSync(fd);
+  } finally {
+    closeFile(fd);
+  }
+}
+
 /** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
 function takeOwner(made: string, folder: string): void {
   const owner = process.geteuid?.() === 0 ? statFile(folder) : undefined;
@@ -5949,11 +5957,20 @@ class SegmentFiles {
     }
   }
 
-  /** Writes the lines as a closed segment. Undefined if they could not be written. */
+  /**
+   * Writes the lines as a closed segment, and waits for the disk: they come from older segments, which are deleted next.
+   * Undefined if they could not be written.
+   */
   write(like: Segment, id: string, lines: Buffer): Batch | undefined {
     const { count } = toBatch(like.queue, lines);
     const segment = { ...like, id, count };
-    return succeeds(() => fs.closeSync(this.create(segment, lines))) ? { lines, count, segment } : undefined;
+    if (!succeeds(() => syncAndClose(this.create(segment, lines)))) {
+      remove(this.pathOf(segment));
+      return undefined;
+    }
+    // The file's name is in its folder, which Windows cannot sync.
+    succeeds(() => syncAndClose(fs.openSync(this.directory, "r")));
+    return { lines, count, segment };
   }
 
   read(segment: Segment): Buffer | undefined {
@@ -6190,9 +6207,11 @@ class Claims {
     const items = listItems(batch.lines);
     const isWholeResource = cached(isWhole, LIMITS.text);
     const whole = items.filter(({ resource, item }) => isWholeResource(resource) && isWhole(item));
-    if (whole.length > 0 && whole.length === items.length && batch.lines.at(-1) === NEWLINE) return batch;
-    if (whole.length < items.length) this.#onDrop(items.length - whole.length, "a crash left them broken");
     const lines = joinItems(whole);
+    // A power cut may also leave a file empty or short. Its name says how many items it had.
+    const lost = Math.max(items.length - whole.length, segment.count - toBatch(segment.queue, lines).count);
+    if (lost > 0) this.#onDrop(lost, "a crash left them broken");
+    else if (whole.length > 0 && batch.lines.at(-1) === NEWLINE) return batch;
     const mended = whole.length > 0 ? this.#files.write(segment, `${segment.id}0`, lines) : undefined;
     // If it cannot be written, it is mended again the next time.
     if (whole.length > 0 && !mended) return toBatch(segment.queue, lines, segment);
