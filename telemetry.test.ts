@@ -3114,6 +3114,23 @@ describe("a generated program", PARALLEL, () => {
 // ── Spans
 
 describe("a span", () => {
+  it("ends now if it is given a number that is no time of its own, as a listener is", (test) => {
+    const { t, last } = instance(test);
+    const durationAfter = (startTime, endTime) => last(t.startSpan("s", { startTime }).end(endTime)).durationMs;
+    for (const given of [0, 1, 137, -1, performance.now(), Date.now() / 1000]) {
+      assert.ok(durationAfter(Date.now() - 500, given) >= 499, `${given}`);
+    }
+    const start = Date.now() - 500;
+    assert.deepEqual(
+      {
+        given: durationAfter(start, start + 7),
+        justBefore: durationAfter(start, start - 1),
+        early: durationAfter(5, 12),
+      },
+      { given: 7, justBefore: 0, early: 7 },
+    );
+  });
+
   it("stays active through await, timers and callbacks, and never mixes with another", async (test) => {
     const { t } = instance(test);
     const job = (i) =>

@@ -238,7 +238,7 @@ export interface Span {
   recordException(error: unknown): Span;
   /** Sets the outcome, which by default is "ok". */
   setStatus(outcome: Outcome, message?: string): Span;
-  /** Ends the span at `endTime`, by default now. It works when detached. */
+  /** Ends the span at `endTime`, by default now. It works as a listener: a number such as an exit code means now. */
   end(endTime?: Time): void;
   /** Ends the span, for `using`. */
   [Symbol.dispose](): void;
@@ -4553,7 +4553,8 @@ class LiveSpan implements Span {
   readonly end = (endTime?: Time): void => {
     this.change(({ tracer, record, sanitiser, startedAt }) => {
       this.#open = undefined;
-      const end = toNanos(endTime);
+      // As a listener it may be given an exit code or a count, which is nowhere near this span's time in milliseconds.
+      const end = isNumber(endTime) && endTime < this.#startMicros / 2000 ? undefined : toNanos(endTime);
       record.durationMs =
         end === undefined
           ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
