@@ -2523,7 +2523,7 @@ describe("the log", () => {
     t.record(EVENT);
     t.maintain();
     t.exportBundle();
-    assert.equal(filesUnder(root).length, 5);
+    assert.equal(filesUnder(root).length, 4);
     for (const entry of ["", ...fs.readdirSync(root, { recursive: true })]) {
       const stat = fs.statSync(join(root, entry));
       assert.equal(stat.mode & 0o777, stat.isFile() ? 0o600 : 0o700, entry);

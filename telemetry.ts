@@ -11411,8 +11411,9 @@ class Indexer {
     const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
     if (firstValue(db, `SELECT 1 ${gone}`, names)) db.prepare(`DELETE ${gone}`).run(names);
     this.trimGrown(db);
-    // If the note cannot be written, a short process only opens the index more often than it must.
-    succeeds(() => replaceFile(indexedSizesPath(this.#engine), JSON.stringify(sizes)));
+    // A small log needs no note. If it cannot be written, a short process only opens the index more often than it must.
+    if (sum(Object.values(sizes)) > MIB / 2)
+      succeeds(() => replaceFile(indexedSizesPath(this.#engine), JSON.stringify(sizes)));
     return true;
   }
 
