@@ -762,13 +762,17 @@ interface Setting<T> {
   parse(text: string): T | undefined;
 }
 
+function setting<T>(variables: string[], fallback: T, expected: string, parse: Setting<T>["parse"]): Setting<T> {
+  return { variables, fallback, expected, parse };
+}
+
 function anyText(variables: string[], fallback = ""): Setting<string> {
-  return { variables, fallback, expected: "text", parse: (text) => text };
+  return setting(variables, fallback, "text", (text) => text);
 }
 
 function oneOf<T extends string>(variables: string[], fallback: T, choices: T[]): Setting<T> {
   const parse = (text: string): T | undefined => choices.find((choice) => choice === text.toLowerCase());
-  return { variables, fallback, expected: `one of ${choices.join(", ")}`, parse };
+  return setting(variables, fallback, `one of ${choices.join(", ")}`, parse);
 }
 
 /** NaN for a unit that this kind of amount does not have. */
@@ -787,7 +791,7 @@ function amount(variables: string[], fallback: number, least: number, kind: keyo
     const value = unit ? Math.ceil(Number(digits) * worthOf(unit, kind)) : Number(digits);
     return Number.isSafeInteger(value) && value >= least ? value : undefined;
   };
-  return { variables, fallback, expected: `a whole number of ${kind}, ${least} or more`, parse };
+  return setting(variables, fallback, `a whole number of ${kind}, ${least} or more`, parse);
 }
 
 function parseLevel(given: string): LogLevel | undefined {
@@ -795,12 +799,9 @@ function parseLevel(given: string): LogLevel | undefined {
   return LOG_LEVELS.find((level) => level === name || LEVEL_ALIASES[level].includes(name));
 }
 
-function ratio(variables: string[], fallback: number): Setting<number> {
-  const parse = (text: string): number | undefined => {
-    const value = Number(text);
-    return value >= 0 && value <= 1 ? value : undefined;
-  };
-  return { variables, fallback, expected: "a number from 0 to 1", parse };
+function parseRatio(text: string): number | undefined {
+  const value = Number(text);
+  return value >= 0 && value <= 1 ? value : undefined;
 }
 
 function otlp(name: string): string[] {
@@ -823,13 +824,11 @@ const SETTINGS = {
     // Part 3 checks this one, at the first read: loading Intl would slow every start.
     timeZone: anyText(["TELEMETRY_TIME_ZONE"], "UTC"),
     serviceName: anyText(["OTEL_SERVICE_NAME"]),
-    propagators: {
-      ...anyText(["OTEL_PROPAGATORS"], "tracecontext"),
-      expected: "none, or a list with tracecontext in it",
-      parse: (text: string) => (lists(text, "tracecontext") || lists(text, "none") ? text : undefined),
-    },
+    propagators: setting(["OTEL_PROPAGATORS"], "tracecontext", "none, or a list with tracecontext in it", (text) =>
+      lists(text, "tracecontext") || lists(text, "none") ? text : undefined,
+    ),
     sampler: oneOf(["OTEL_TRACES_SAMPLER"], "parentbased_traceidratio", SAMPLERS),
-    sampleRatio: ratio(["OTEL_TRACES_SAMPLER_ARG"], 1),
+    sampleRatio: setting(["OTEL_TRACES_SAMPLER_ARG"], 1, "a number from 0 to 1", parseRatio),
     sendDelayMs: amount(["OTEL_BSP_SCHEDULE_DELAY"], 5000, 0, "ms"),
     metricIntervalMs: amount(["OTEL_METRIC_EXPORT_INTERVAL"], 10_000, 1, "ms"),
     temporality: oneOf<string>(["OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE"], "cumulative", [
@@ -2716,7 +2715,7 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
 // ── Files
 // What the other sections need of the disk.
 
-/** Lines on their way to a file. They are encoded as they come, so that their strings die young. */
+/** Lines on their way to a file. They are encoded as they come: joining them as text would cost a log line 7% more. */
 class LineBuffer {
   count = 0;
   bytes = 0;
@@ -5260,20 +5259,20 @@ const USAGE_COST = "gen_ai.usage.cost";
 
 type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
-/** `key` is the field's name in the metadata, where that is another. */
-type AgentField = { type: "string" | "number" | "boolean"; required?: true; key?: string };
+/** A field is a number unless it has a `type`. `key` is its name in the metadata, where that is another. */
+type AgentField = { type?: "string" | "boolean"; required?: true; key?: string };
 
 const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
   usage: {
     model: { type: "string", required: true, key: MODEL },
     provider: { type: "string", key: "gen_ai.provider.name" },
-    inputTokens: { type: "number", required: true, key: INPUT_TOKENS },
-    outputTokens: { type: "number", required: true, key: OUTPUT_TOKENS },
-    cachedInputTokens: { type: "number", key: CACHE_READ_TOKENS },
-    cacheWriteTokens: { type: "number", key: CACHE_WRITE_TOKENS },
-    cost: { type: "number" },
-    turnCount: { type: "number" },
-    stepCount: { type: "number" },
+    inputTokens: { required: true, key: INPUT_TOKENS },
+    outputTokens: { required: true, key: OUTPUT_TOKENS },
+    cachedInputTokens: { key: CACHE_READ_TOKENS },
+    cacheWriteTokens: { key: CACHE_WRITE_TOKENS },
+    cost: {},
+    turnCount: {},
+    stepCount: {},
   },
   tool_call: {
     tool: { type: "string", required: true, key: TOOL },
@@ -5282,20 +5281,20 @@ const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
   },
   context: {
     model: { type: "string", key: MODEL },
-    totalTokens: { type: "number", required: true },
-    contextWindow: { type: "number", required: true },
+    totalTokens: { required: true },
+    contextWindow: { required: true },
   },
   compaction: {
     reason: { type: "string", required: true },
-    tokensBefore: { type: "number", required: true },
-    tokensAfter: { type: "number", required: true },
+    tokensBefore: { required: true },
+    tokensAfter: { required: true },
   },
 };
 
 /** The valid fields, under their keys. A bad one is reported and left out. */
 function agentFields(name: AgentEventName, given: Dictionary, failures: Failures): Dictionary {
   const metadata: Dictionary = {};
-  for (const [field, { type, required, key = field }] of Object.entries(AGENT_FIELDS[name])) {
+  for (const [field, { type = "number", required, key = field }] of Object.entries(AGENT_FIELDS[name])) {
     const value = given[field];
     const isInRange = !isNumber(value) || (value >= 0 && value < Infinity);
     if (typeof value === type && isInRange) {
@@ -15434,8 +15433,8 @@ interface Invocation {
 }
 
 interface Command {
-  /** The least and the most arguments. */
-  arity: [number, number];
+  /** The least and the most arguments. Default: none. */
+  arity?: [number, number];
   flags: string[];
   /** Returns the exit code, if that is not 0. */
   run(invocation: Invocation): unknown;
@@ -15622,10 +15621,9 @@ const COVERING_ALL = /* @__PURE__ */ FILTERING.filter((flag) => flag !== "limit"
 const COMMANDS: Record<string, Command> = {
   record: { arity: [2, Infinity], flags: [], run: recordCommand },
   run: { arity: [1, Infinity], flags: ["name", "metadata", "session-id", "run-id"], run: runCommand },
-  query: { arity: [0, 0], flags: /* @__PURE__ */ FILTERING.concat("follow"), run: queryCommand },
+  query: { flags: /* @__PURE__ */ FILTERING.concat("follow"), run: queryCommand },
   trace: { arity: [0, 1], flags: ["file", "json", "mermaid"], run: traceCommand },
   summary: {
-    arity: [0, 0],
     flags: COVERING_ALL,
     run({ store: { reader }, filter, show }: Invocation): void {
       const report = atOnce(makeReport(reader, filter));
@@ -15634,7 +15632,6 @@ const COMMANDS: Record<string, Command> = {
   },
   sql: { arity: [1, Infinity], flags: READING, run: sqlCommand },
   lint: {
-    arity: [0, 0],
     flags: COVERING_ALL,
     run({ store, filter, show }: Invocation): number {
       const findings = lint(store.reader.scan(store.reader.criteria(filter)));
@@ -15644,7 +15641,6 @@ const COMMANDS: Record<string, Command> = {
     },
   },
   status: {
-    arity: [0, 0],
     flags: READING,
     run({ flags, t, show }: Invocation): void {
       const facts = (values: object): [string, string][] =>
@@ -15659,7 +15655,6 @@ const COMMANDS: Record<string, Command> = {
     },
   },
   serve: {
-    arity: [0, 0],
     flags: ["file", "port"],
     async run({ flags, store, engine }: Invocation): Promise<void> {
       const port = Number(flags.port ?? 0);
@@ -15671,7 +15666,6 @@ const COMMANDS: Record<string, Command> = {
     },
   },
   export: {
-    arity: [0, 0],
     flags: FILTERING,
     run({ t, filter, engine, show }: Invocation): void {
       if (engine.settings.disabled || t.query({ ...filter, limit: 1 }).length === 0) {
@@ -15680,10 +15674,9 @@ const COMMANDS: Record<string, Command> = {
       show(t.exportBundle(filter), (bundle) => printable(describeBundle(bundle)));
     },
   },
-  maintain: { arity: [0, 0], flags: ["json"], run: ({ t, show }) => show(t.maintain(), describeMaintenance) },
-  send: { arity: [0, 0], flags: FILTERING, run: sendCommand },
+  maintain: { flags: ["json"], run: ({ t, show }) => show(t.maintain(), describeMaintenance) },
+  send: { flags: FILTERING, run: sendCommand },
   forget: {
-    arity: [0, 0],
     flags: /* @__PURE__ */ COVERING_ALL.map((flag) => (flag === "file" ? "all" : flag)),
     run: forgetCommand,
   },
@@ -15736,7 +15729,7 @@ function checkUsage(name: string, args: string[], flags: Flags): Command {
   }
   const stray = Object.keys(flags).find((flag) => flag !== "root" && !command.flags.includes(flag));
   if (stray) throw new TypeError(`${name} takes no --${stray}`);
-  const [least, most] = command.arity;
+  const [least, most] = command.arity ?? [0, 0];
   if (args.length < least || args.length > most) {
     throw new TypeError(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
   }
