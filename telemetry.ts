@@ -1362,7 +1362,9 @@ const MODEL_FORMATS: ModelFormat[] = [
   { holds: "response thinking image", beside: "done", when: (object) => "model" in object },
   { holds: "output", beside: "citations" },
   // Embeddings, sources and generated images
-  { holds: "value values url", beside: "embedding embeddings revised_prompt sourceType sourceId", also: "title" },
+  { holds: "value values", beside: "embedding embeddings" },
+  // Many logs have a `url`, so this row is found by the rarer keys.
+  { holds: "revised_prompt sourceType sourceId", beside: "url", also: "url title" },
   {
     // Calls of tools: the AI SDK's, Bedrock's and LangChain's, then OpenAI's and MCP's
     holds: "input inputTextDelta output args arguments result artifact",
