@@ -446,6 +446,11 @@ function succeeds(step: () => void): boolean {
 /** Reads something that the host gave us. Its getters, proxies and conversions to text may throw. */
 const peek = attempt;
 
+/** Refuses a bad argument. The routes and the commands tell that from any other failure by the error's type. */
+function refuse(problem: string): never {
+  throw new TypeError(problem);
+}
+
 /** Undefined for text that is not JSON. */
 function parseJson(text: string): unknown {
   return attempt((): unknown => JSON.parse(text));
@@ -3258,7 +3263,7 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
   const name = sanitiser.field(event?.name, LIMITS.name)?.trim();
   // A call of a model is remembered for a while, in case a library reports it too.
   sanitiser.isShortLived = category !== "agent";
-  if (!category || !name) throw new TypeError(`it has no ${category ? "name" : "category"}`);
+  if (!category || !name) refuse(`it has no ${category ? "name" : "category"}`);
   const record = newRecord("event", category, name, narrowScope(sanitiser, scope, event));
   record.route = sanitiser.field(event.route, LIMITS.route);
   record.status = toNumber(event.status);
@@ -3947,7 +3952,7 @@ export function parseTraceparent(text: string | null | undefined): TraceContext 
 export function formatTraceparent(context: TraceContext): string {
   // A span has ids of zeros when telemetry is off, and that must not make its host fail. Receivers ignore them.
   if (!isContext(context) && !util.isDeepStrictEqual(context, NO_CONTEXT)) {
-    throw new TypeError("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
+    refuse("a trace context needs a traceId of 32 and a spanId of 16 hex digits");
   }
   return `00-${context.traceId}-${context.spanId}-0${context.flags & (SAMPLED | RANDOM)}`;
 }
@@ -4531,7 +4536,7 @@ class LiveSpan implements Span {
 
   setStatus(outcome: Outcome, message?: string): this {
     return this.change(({ tracer, record, sanitiser }) => {
-      if (!OUTCOMES.includes(outcome)) throw new TypeError(`setStatus takes one of ${OUTCOMES.join(", ")}`);
+      if (!OUTCOMES.includes(outcome)) refuse(`setStatus takes one of ${OUTCOMES.join(", ")}`);
       const text = sanitiser.field(isText(message) ? tracer.redactor.withoutHome(message) : message);
       record.outcome = outcome;
       if (text) record.message = text;
@@ -5178,7 +5183,7 @@ class Meter {
     if (settings.lockedOff) return undefined;
     return failures.guard("metric", () => {
       const name = new Sanitiser(redactor).field(given, LIMITS.name);
-      if (!name) throw new TypeError(`a ${kind} needs a name`);
+      if (!name) refuse(`a ${kind} needs a name`);
       const known = this.#metrics.get(`${kind} ${name}`);
       if (known) return known;
       if (this.#metrics.size >= MAX_METRICS) {
@@ -5395,7 +5400,7 @@ function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: Telemetry
   if (cost == null) return undefined;
   if (isNumber(cost) && cost >= 0 && cost < Infinity) return cost;
   if (types.isPromise(cost)) cost.catch(noop);
-  throw new TypeError(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
+  refuse(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
 }
 
 /** The conventions have no name for a cost. These are Langfuse's and MLflow's. */
@@ -7736,9 +7741,9 @@ class Engine implements Core {
     if ("price" in changes) this.#options.price = price;
     if ("onRecord" in changes) this.#options.onRecord = onRecord;
     if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
-    if (logLevel !== undefined && !level) throw new TypeError(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
+    if (logLevel !== undefined && !level) refuse(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
     const [unknown] = Object.keys(others);
-    if (unknown !== undefined) throw new TypeError(`it takes disabled, logLevel, price and onRecord, not ${unknown}`);
+    if (unknown !== undefined) refuse(`it takes disabled, logLevel, price and onRecord, not ${unknown}`);
   }
 
   /** What the host's `price` says that a model call costs. */
@@ -10907,14 +10912,14 @@ class Inserter {
 function select(db: Database, text: string, params: SqlValue[]): Row[] {
   const bare = (sql: string): string => sql.replace(/--[^\n]*|\/\*[\s\S]*?\*\//g, " ").trim();
   if (!/^(select|with|values|explain|pragma)\b/i.test(bare(String(text)))) {
-    throw new TypeError("sql() is read-only: start with SELECT, WITH, VALUES, EXPLAIN or PRAGMA");
+    refuse("sql() is read-only: start with SELECT, WITH, VALUES, EXPLAIN or PRAGMA");
   }
   db.exec("PRAGMA query_only = ON");
   const statement = db.prepare(text);
-  if (/[^\s;]/.test(bare(text.slice(statement.sourceSQL.length)))) throw new TypeError("sql() takes one statement");
+  if (/[^\s;]/.test(bare(text.slice(statement.sourceSQL.length)))) refuse("sql() takes one statement");
   const names = statement.columns?.().map(({ name }) => name) ?? [];
   const twice = names.find((name, i) => names.indexOf(name) < i);
-  if (twice) throw new TypeError(`two columns are called ${twice}: rename one with AS`);
+  if (twice) refuse(`two columns are called ${twice}: rename one with AS`);
   // An integer is a bigint only where a number would lose digits.
   statement.setReadBigInts(true);
   const plain = (value: SqlValue): SqlValue =>
@@ -11828,9 +11833,7 @@ function parseFilterTime(value: unknown, zone: Zone): number {
 function timeBound(name: string, value: unknown, zone: Zone): string {
   const epochMs = parseFilterTime(value, zone);
   if (Number.isNaN(epochMs)) {
-    throw new TypeError(
-      `${name} must be a Date, an ISO time, today, yesterday or an age such as 15m or 7d, not "${value}"`,
-    );
+    refuse(`${name} must be a Date, an ISO time, today, yesterday or an age such as 15m or 7d, not "${value}"`);
   }
   const time = iso(epochMs);
   // A year past 9999 begins with a plus, and "~" sorts after every time.
@@ -11879,14 +11882,12 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
 
 /** Throws a TypeError that names what is wrong with a filter. */
 function checkFilter(filter: Filter): void {
-  if (!isObject(filter)) throw new TypeError("a filter must be an object");
+  if (!isObject(filter)) refuse("a filter must be an object");
   const demand = (key: keyof Filter, holds: unknown, expected: string): void => {
-    if (filter[key] != null && !holds) {
-      throw new TypeError(`${key} must be ${expected}, not "${messageOf(filter[key])}"`);
-    }
+    if (filter[key] != null && !holds) refuse(`${key} must be ${expected}, not "${messageOf(filter[key])}"`);
   };
   const unknown = Object.keys(filter).find((key) => !FILTER_KEYS.includes(key));
-  if (unknown) throw new TypeError(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
+  if (unknown) refuse(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
   const { limit, type, minDurationMs, metadata, level } = filter;
   demand("limit", Math.floor(Number(limit)) === limit && limit >= 0, "a whole number");
   demand("type", isOneOf(RECORD_TYPES, type), `one of ${RECORD_TYPES.join(", ")}`);
@@ -12162,7 +12163,7 @@ class Reader {
 
   *trace(traceId: string): Steps<TelemetryRecord[]> {
     const prefix = String(traceId).trim().toLowerCase();
-    if (!/^[\da-f]{4,32}$/.test(prefix)) throw new TypeError(`a trace id is 4 to 32 hex digits, not "${traceId}"`);
+    if (!/^[\da-f]{4,32}$/.test(prefix)) refuse(`a trace id is 4 to 32 hex digits, not "${traceId}"`);
     const matches = (record: TelemetryRecord): boolean => record.traceId?.startsWith(prefix) ?? false;
     const charge = answerLimit("read a part of the trace with query and its traceId, or export it");
     const records: TelemetryRecord[] = [];
@@ -12172,7 +12173,7 @@ class Reader {
       yield;
     }
     const ids = [...new Set(records.map((record) => record.traceId))].sort();
-    if (ids.length > 1) throw new TypeError(`${prefix} starts ${ids.length} trace ids: ${ids.slice(0, 5).join(", ")}`);
+    if (ids.length > 1) refuse(`${prefix} starts ${ids.length} trace ids: ${ids.slice(0, 5).join(", ")}`);
 
     return inOrderOfStart(records);
   }
@@ -12363,10 +12364,10 @@ class Eraser {
     const { metadata, ...fields } = filter;
     const conditions: [string, unknown][] = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
     const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
-    if (empty !== undefined) throw new TypeError(`forget was given no value for ${empty}`);
-    if ("limit" in filter) throw new TypeError("forget takes no limit");
+    if (empty !== undefined) refuse(`forget was given no value for ${empty}`);
+    if ("limit" in filter) refuse("forget takes no limit");
     const hasFilter = conditions.length > 0;
-    if (this.all === hasFilter) throw new TypeError("forget needs either a filter, or all and no filter");
+    if (this.all === hasFilter) refuse("forget needs either a filter, or all and no filter");
     const texts = conditions.filter(
       ([key]) => !["since", "until", "failed", "interrupted", "level", "minDurationMs"].includes(key),
     );
@@ -14602,19 +14603,19 @@ interface Site {
   record?: (event: TelemetryEvent, context: TraceContext | undefined) => void;
 }
 
-function refusal(status: number, message: string): Error {
-  return Object.assign(new Error(message), { status });
+function refuseRequest(status: number, message: string): never {
+  throw Object.assign(new Error(message), { status });
 }
 
 /** Any site can make a browser post a form, with its cookies. To post JSON it needs the host's consent. */
 function refuseForgery({ headers }: IncomingMessage): void {
   const foreign = isOneOf(["cross-site", "same-site"], headers["sec-fetch-site"]);
-  if (foreign && !headers["content-type"]?.startsWith("application/json")) throw refusal(403, "a cross-origin POST");
+  if (foreign && !headers["content-type"]?.startsWith("application/json")) refuseRequest(403, "a cross-origin POST");
 }
 
 function splitAssignment(pair: string): [key: string, text: string] {
   const at = pair.indexOf("=");
-  if (at < 1) throw new TypeError(`expected key=value, not "${pair}"`);
+  if (at < 1) refuse(`expected key=value, not "${pair}"`);
   return [pair.slice(0, at), pair.slice(at + 1)];
 }
 
@@ -14636,7 +14637,7 @@ function filterFrom(getAll: (key: string) => string[]): Filter {
 }
 
 function checkBodySize(bytes: number): void {
-  if (bytes > MAX_BODY_BYTES) throw refusal(413, "the body is over 1 MiB");
+  if (bytes > MAX_BODY_BYTES) refuseRequest(413, "the body is over 1 MiB");
 }
 
 async function readBody(chunks: AsyncIterable<Buffer> | Buffer[]): Promise<string> {
@@ -14657,7 +14658,7 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
   if (req.readableEnded && !isRaw) return req.body;
   const chunks = req.readableEnded ? [Buffer.from(String(req.body))] : req.iterator({ destroyOnReturn: false });
   const body = parseJson((await readBody(chunks)).trim());
-  if (body === undefined) throw refusal(400, "the body is not JSON");
+  if (body === undefined) refuseRequest(400, "the body is not JSON");
   return body;
 }
 
@@ -14665,12 +14666,12 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
 function checkEvent(event: unknown, where: string): TelemetryEvent {
   for (const key of ["category", "name"]) {
     const value = fieldOf(event, key);
-    if (!isText(value) || !value.trim()) throw refusal(400, `${where}${key} is required, as text`);
+    if (!isText(value) || !value.trim()) refuseRequest(400, `${where}${key} is required, as text`);
   }
   const types = { ...mapValues(TEXT_FIELDS, () => "string"), ...mapValues(NUMBER_FIELDS, () => "number") };
   for (const [key, type] of Object.entries({ ...types, metadata: "object" })) {
     const value = fieldOf(event, key);
-    if (value != null && typeof value !== type) throw refusal(400, `${where}${key} must be of type ${type}`);
+    if (value != null && typeof value !== type) refuseRequest(400, `${where}${key} must be of type ${type}`);
   }
   return { ...(event as TelemetryEvent), source: "renderer" };
 }
@@ -14684,7 +14685,7 @@ function readRange(query: URLSearchParams, site: Site): { range: string; ranges:
   // A bundle is seldom from the last day.
   const ranges = site.record ? RANGES : [...RANGES, "all"];
   const range = query.get("range") || (site.record ? "24h" : "all");
-  if (!ranges.includes(range)) throw refusal(400, `range must be one of ${ranges.join(", ")}`);
+  if (!ranges.includes(range)) refuseRequest(400, `range must be one of ${ranges.join(", ")}`);
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
@@ -14824,7 +14825,7 @@ function makeApi(site: Site): Record<string, Handler> {
   });
   const events = (query: URLSearchParams, fixed: Filter = {}): Steps<TelemetryRecord[]> => {
     const filter = readFilter(query);
-    if (Number(filter.limit) > MAX_PAGE_RECORDS) throw refusal(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
+    if (Number(filter.limit) > MAX_PAGE_RECORDS) refuseRequest(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
     return store.reader.query({ ...filter, ...fixed });
   };
   return {
@@ -14842,7 +14843,7 @@ function makeApi(site: Site): Record<string, Handler> {
     "GET traces/tokens-daily": summary("days"),
     "GET traces/:id": async ({ name, run }) => {
       const records = await run(store.reader.trace(name.slice("traces/".length)));
-      if (records.length === 0) throw refusal(404, "no such trace");
+      if (records.length === 0) refuseRequest(404, "no such trace");
       return records;
     },
     ...(record && {
@@ -14945,10 +14946,10 @@ class Routes {
       return;
     }
     const action = req.method === "POST" && site.record ? query.get("action") : null;
-    if (action !== "export" && action !== "maintain") throw refusal(405, "the page takes GET");
+    if (action !== "export" && action !== "maintain") refuseRequest(405, "the page takes GET");
     refuseForgery(req);
     // Leaving a bad field out would export more than was asked for.
-    if (action === "export" && view.problems.size > 0) throw refusal(400, [...view.problems.values()].join("; "));
+    if (action === "export" && view.problems.size > 0) refuseRequest(400, [...view.problems.values()].join("; "));
     if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle(view.filter)));
     else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(vacuumInThread)));
     respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
@@ -15356,13 +15357,11 @@ function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
 function writeCopy(file: string, asked: string | undefined, force: boolean): string {
   const isJavaScript = file.endsWith(".mjs");
   // A .cts file is not offered, since only tsc can load it.
-  if (!isJavaScript && !/\.[cm]?ts$/.test(file)) {
-    throw new TypeError(`the copy's name must end in .ts, .mts or .mjs, not "${file}"`);
-  }
+  if (!isJavaScript && !/\.[cm]?ts$/.test(file)) refuse(`the copy's name must end in .ts, .mts or .mjs, not "${file}"`);
   const old = fs.existsSync(file) ? readCopy(file) : undefined;
   const upTo = asked ?? old?.upTo;
   if (upTo !== undefined && !Object.hasOwn(CUTS, upTo)) {
-    throw new TypeError(`--up-to must be one of ${Object.keys(CUTS).join(", ")}, not "${upTo}"`);
+    refuse(`--up-to must be one of ${Object.keys(CUTS).join(", ")}, not "${upTo}"`);
   }
   if (old && old.isEdited !== false && !force) {
     const why = old.isEdited ? "was edited; --force overwrites it" : "is no stamped copy; --force is needed this once";
@@ -15466,7 +15465,7 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
       metadata.set(key, parseValue(text));
     }
   }
-  if (!category.trim() || !name.trim()) throw new TypeError("the category and the name must not be empty");
+  if (!category.trim() || !name.trim()) refuse("the category and the name must not be empty");
   t.record({ ...(event as TelemetryEvent), metadata: metadata.size > 0 ? metadata : null });
   engine.write();
   return engine.failures.dropped + engine.writer.lost > 0 ? 1 : 0;
@@ -15520,7 +15519,7 @@ function queryCommand({ flags, filter, engine, store, t }: Invocation): void {
     show(records);
     return;
   }
-  if (flags.file) throw new TypeError("--follow reads the log, not --file");
+  if (flags.file) refuse("--follow reads the log, not --file");
   const { matches } = store.reader.criteria(filter);
   const shown = new Set<string>();
   // Following begins first, so that no record falls between the two. One may come in both.
@@ -15569,7 +15568,7 @@ async function sendCommand({ flags, filter, engine, store, show }: Invocation): 
     throw new Error(`nothing can be sent: ${String(destinations.traces)}`);
   }
   const isReplay = Boolean(flags.file || filter.since);
-  if (!isReplay && Object.keys(filter).length > 0) throw new TypeError("a filter needs --since or --file");
+  if (!isReplay && Object.keys(filter).length > 0) refuse("a filter needs --since or --file");
   const source = flags.file ? "bundle" : `${statFile(engine.writer.directory)?.ino}`;
   const sending = new Sending(engine, source, (sent) => showProgress(`${showNumber(sent)} sent…`));
   let isComplete = await sending.sendBacklog();
@@ -15661,7 +15660,7 @@ const COMMANDS: Record<string, Command> = {
     async run({ flags, store, engine }: Invocation): Promise<void> {
       const port = Number(flags.port ?? 0);
       if (!Number.isInteger(port) || port < 0 || port > 65_535) {
-        throw new TypeError(`--port must be 0 to 65535, not "${flags.port}"`);
+        refuse(`--port must be 0 to 65535, not "${flags.port}"`);
       }
       const record: Site["record"] = (event, context) => engine.record(event, {}, context);
       print(await serve(flags.file ? { store } : { store, record }, port));
@@ -15727,17 +15726,17 @@ function checkUsage(name: string, args: string[], flags: Flags): Command {
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
   if (!command) {
     const problem = name ? `there is no command ${name}` : "give a command";
-    throw new TypeError(`${problem}: ${Object.keys(COMMANDS).join(", ")}`);
+    refuse(`${problem}: ${Object.keys(COMMANDS).join(", ")}`);
   }
   const stray = Object.keys(flags).find((flag) => flag !== "root" && !command.flags.includes(flag));
-  if (stray) throw new TypeError(`${name} takes no --${stray}`);
+  if (stray) refuse(`${name} takes no --${stray}`);
   const [least, most] = command.arity ?? [0, 0];
   if (args.length < least || args.length > most) {
-    throw new TypeError(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
+    refuse(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
   }
   // As an unset shell variable leaves it.
   const empty = Object.keys(flags).find((flag) => flags[flag] === "");
-  if (empty) throw new TypeError(`--${empty} needs a value`);
+  if (empty) refuse(`--${empty} needs a value`);
   return command;
 }
 
@@ -15758,7 +15757,7 @@ function warnOfNothingToRead(name: string, command: Command, { disabled, stateRo
 async function execute(argv: string[]): Promise<unknown> {
   const { name, args, flags } = parseCommandLine(argv);
   if (flags.version || flags.help || name === "help") {
-    if (name === "run" && args.length > 0) throw new TypeError("put -- before the command");
+    if (name === "run" && args.length > 0) refuse("put -- before the command");
     print(flags.version ? VERSION : HELP);
     return 0;
   }
