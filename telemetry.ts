@@ -2646,6 +2646,11 @@ class Sanitiser {
 // ── Errors
 // Whatever was thrown, as an outcome and as attributes.
 
+const EXCEPTION_TYPE = "exception.type";
+const EXCEPTION_MESSAGE = "exception.message";
+const EXCEPTION_CODE = "exception.code";
+const EXCEPTION_STACK = "exception.stacktrace";
+const ERROR_TYPE = "error.type";
 const MAX_CAUSES = 3;
 
 /** Libraries have abort errors of their own, such as OpenAI's APIUserAbortError and axios's CanceledError. */
@@ -2701,10 +2706,10 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
   if (!isError(error)) {
     const code = firstField(error, "code", "status");
     return {
-      "exception.type": firstField(error, "name") ?? code ?? typeof error,
-      "exception.message": describeThrown(error, redactor),
-      "exception.code": code,
-      "exception.stacktrace": firstField(error, "stack"),
+      [EXCEPTION_TYPE]: firstField(error, "name") ?? code ?? typeof error,
+      [EXCEPTION_MESSAGE]: describeThrown(error, redactor),
+      [EXCEPTION_CODE]: code,
+      [EXCEPTION_STACK]: firstField(error, "stack"),
     };
   }
   const stacks = listCauses(error).map((link) =>
@@ -2713,9 +2718,9 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
   // A subclass often leaves the name as it is.
   const type = error.name === "Error" ? error.constructor?.name : error.name;
   return {
-    "exception.type": type || error.name,
-    "exception.message": error.message || messageOf(error),
-    "exception.stacktrace": stacks.join("\nCaused by: "),
+    [EXCEPTION_TYPE]: type || error.name,
+    [EXCEPTION_MESSAGE]: error.message || messageOf(error),
+    [EXCEPTION_STACK]: stacks.join("\nCaused by: "),
   };
 }
 
@@ -3304,7 +3309,7 @@ function hasFailed(record: TelemetryRecord): boolean {
   if (record.type === "span") return record.outcome === "error";
   if (record.type === "log") return record.name === "error" || record.name === "fatal";
   if (record.type === "metric") return false;
-  const { ok, "error.type": errorType } = record.metadata ?? {};
+  const { ok, [ERROR_TYPE]: errorType } = record.metadata ?? {};
   return (record.status ?? 0) >= 500 || ok === false || Boolean(errorType);
 }
 
@@ -4549,9 +4554,9 @@ class LiveSpan implements Span {
     return this.change(({ tracer }) => {
       this.setStatus(outcome);
       const exception = describeException(error, tracer.redactor);
-      this.setStatus(outcome, exception["exception.message"]);
+      this.setStatus(outcome, exception[EXCEPTION_MESSAGE]);
       if (outcome !== "error") return;
-      this.setAttribute("error.type", exception["exception.type"]).addEvent("exception", exception);
+      this.setAttribute(ERROR_TYPE, exception[EXCEPTION_TYPE]).addEvent("exception", exception);
     });
   }
 
@@ -4894,7 +4899,7 @@ function addLogAttributes(
   redactor: Redactor,
 ): void {
   if (error) {
-    sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { "exception.code": codeOf(error) })));
+    sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { [EXCEPTION_CODE]: codeOf(error) })));
   }
   for (const given of attributes) {
     // An error given as the attributes has told its message, stack and code already.
@@ -5253,6 +5258,7 @@ class Meter {
 // ── Agents
 // The four agent events, with OpenTelemetry's gen_ai names in their metadata. Two are also sent as spans.
 
+const OPERATION = "gen_ai.operation.name";
 const MODEL = "gen_ai.request.model";
 const TOOL = "gen_ai.tool.name";
 const CONVERSATION = "gen_ai.conversation.id";
@@ -5321,7 +5327,7 @@ function agentEvent(
 ): TelemetryEvent {
   const { sessionId, runId, durationMs, error } = given as Partial<TelemetryEvent> & { error?: unknown };
   const thrown = isObject(error) ? describeException(error, redactor) : {};
-  const errorText = isObject(error) ? thrown["exception.message"] || messageOf(error) : error;
+  const errorText = isObject(error) ? thrown[EXCEPTION_MESSAGE] || messageOf(error) : error;
   const metadata: Dictionary & { ok?: unknown; error?: unknown } = {
     [CONVERSATION]: sessionId ?? scope.sessionId ?? undefined,
     ...agentFields(name, { ...given, error: errorText }, failures),
@@ -5337,10 +5343,10 @@ function agentEvent(
     );
   }
   if (metadata.ok === false) {
-    const type = isError(error) ? error.name : thrown["exception.type"];
-    metadata["error.type"] = type === undefined || type === "object" ? "_OTHER" : type;
+    const type = isError(error) ? error.name : thrown[EXCEPTION_TYPE];
+    metadata[ERROR_TYPE] = type === undefined || type === "object" ? "_OTHER" : type;
   }
-  if (thrown["exception.code"]) metadata["exception.code"] = thrown["exception.code"];
+  if (thrown[EXCEPTION_CODE]) metadata[EXCEPTION_CODE] = thrown[EXCEPTION_CODE];
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
@@ -5434,7 +5440,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
     startTimeUnixNano: `${BigInt(startMicros) * BigInt(1000) + BigInt(placeInMs(event))}`,
     flags: SAMPLED,
     durationMs,
-    metadata: { ...costAttributes(attributes[COST]), ...attributes, "gen_ai.operation.name": operation },
+    metadata: { ...costAttributes(attributes[COST]), ...attributes, [OPERATION]: operation },
   };
 }
 
@@ -7438,7 +7444,7 @@ class Exporter {
 // ── Echo
 // Shows each record as it is stored: as a line on stderr, and to the host's `onRecord`.
 
-const LEADING_DETAILS = [COST, USAGE_COST, TOOL, "error", "error.type", MODEL];
+const LEADING_DETAILS = [COST, USAGE_COST, TOOL, "error", ERROR_TYPE, MODEL];
 
 /** A line may be cut, so the cost, the tool and the error come first, and what every such record has comes last. */
 function rankDetail(key: string): number {
@@ -7448,9 +7454,9 @@ function rankDetail(key: string): number {
 
 /** A record's message and values on one line. */
 function showDetails({ message, status, count, value, route, metadata }: TelemetryRecord): string {
-  const { "exception.message": thrown, ...others } = metadata ?? {};
+  const { [EXCEPTION_MESSAGE]: thrown, ...others } = metadata ?? {};
   const fields = Object.entries({ route, status, count, value, ...others }).filter(([key, field]) => {
-    return field !== null && key !== "exception.stacktrace";
+    return field !== null && key !== EXCEPTION_STACK;
   });
   const pairs = fields
     .sort(([a], [b]) => rankDetail(a) - rankDetail(b))
@@ -8166,7 +8172,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
     const exception = peek(() => describeException(error, redactor));
-    write(level, isError(error) ? error : exception?.["exception.message"], { ...exception, origin });
+    write(level, isError(error) ? error : exception?.[EXCEPTION_MESSAGE], { ...exception, origin });
   };
   const monitor = (error: unknown, origin: string): void => {
     const thrown = origin === "unhandledRejection" && unhandled.length > 0 ? unhandled.pop() : error;
@@ -8232,9 +8238,9 @@ function loggerException(fields: Dictionary): Dictionary {
   const others = isNested && errorKey in fields && Object.keys(rest).length > 0 ? rest : undefined;
   return {
     [isNested ? errorKey : stackKey]: others,
-    "exception.type": type,
-    "exception.message": message,
-    "exception.stacktrace": stack,
+    [EXCEPTION_TYPE]: type,
+    [EXCEPTION_MESSAGE]: message,
+    [EXCEPTION_STACK]: stack,
   };
 }
 
@@ -8353,6 +8359,11 @@ function logStream(writeLog: WriteLog, { failures, retention, settings }: Core):
 // ── HTTP spans
 // One request as a span and a duration, on either side, with OpenTelemetry's stable HTTP names.
 
+const HTTP_METHOD = "http.request.method";
+const HTTP_STATUS = "http.response.status_code";
+const HTTP_ROUTE = "http.route";
+const SERVER_ADDRESS = "server.address";
+const SERVER_PORT = "server.port";
 const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
 
 /** An instance, and the scope of the view that traces. */
@@ -8417,16 +8428,11 @@ class HttpSpan {
     this.#view = view;
     this.#kind = kind;
     this.#name = method ?? "HTTP";
-    const known = method ?? "_OTHER";
-    this.#series =
-      kind === "client"
-        ? { "http.request.method": known, "server.address": address, "server.port": port }
-        : { "http.request.method": known, "url.scheme": scheme };
+    const server = { [SERVER_ADDRESS]: address, [SERVER_PORT]: port };
+    this.#series = { [HTTP_METHOD]: method ?? "_OTHER", ...(kind === "client" ? server : { "url.scheme": scheme }) };
     const attributes = {
-      "http.request.method": known,
-      "url.scheme": kind === "server" ? scheme : undefined,
-      "server.address": address,
-      "server.port": port,
+      ...this.#series,
+      ...server,
       "http.request.method_original": method === given ? undefined : given,
       "url.full": kind === "client" && url?.host ? url.href : undefined,
     };
@@ -8466,7 +8472,7 @@ class HttpSpan {
     // A test's stub of `fetch` may give any status, or none.
     const status = finite(given);
     this.#status = status;
-    this.span.setAttributes({ "http.response.status_code": status ?? undefined }).change(({ record }) => {
+    this.span.setAttributes({ [HTTP_STATUS]: status ?? undefined }).change(({ record }) => {
       record.status = status;
     });
   }
@@ -8491,15 +8497,15 @@ class HttpSpan {
     span.change(({ record, sanitiser }) => {
       record.route = sanitiser.field(this.#route(), LIMITS.route);
       if (record.route) {
-        series["http.route"] = record.route;
-        span.setName(`${this.#name} ${record.route}`).setAttributes({ "http.route": record.route });
+        series[HTTP_ROUTE] = record.route;
+        span.setName(`${this.#name} ${record.route}`).setAttributes({ [HTTP_ROUTE]: record.route });
       }
       const cause = this.#judge(outcome, error);
       if (record.outcome === "error") {
-        series["error.type"] = cause === undefined ? String(this.#status) : nameCause(cause);
-        span.setAttribute("error.type", series["error.type"]);
+        series[ERROR_TYPE] = cause === undefined ? String(this.#status) : nameCause(cause);
+        span.setAttribute(ERROR_TYPE, series[ERROR_TYPE]);
       }
-      series["http.response.status_code"] = this.#status ?? undefined;
+      series[HTTP_STATUS] = this.#status ?? undefined;
       span.end();
       const seconds = (performance.now() - this.#startedAt) / 1000;
       engine.meter.measure(durationsFor(engine)(this.#kind), seconds, scope, series);
@@ -9169,7 +9175,7 @@ interface Dialect {
 const DIALECTS: Dialect[] = [
   {
     // OpenTelemetry's conventions. An `invoke_agent` span is no call, since it repeats its calls' tokens.
-    kindKey: "gen_ai.operation.name",
+    kindKey: OPERATION,
     modelCall: /^(chat|text_completion|generate_content|embeddings|extract|decide)$/,
     toolCall: /^execute_tool$/,
     keys: {
@@ -9890,13 +9896,13 @@ class SharedServerSpan extends OtelSpan {
   override end(): void {
     const release = this.#release;
     this.#release = undefined;
-    release?.(this.#served.span.attributes()?.["http.route"]);
+    release?.(this.#served.span.attributes()?.[HTTP_ROUTE]);
   }
 }
 
 function isHttpServer({ kind, attributes }: OtelOptions): boolean {
   if (SPAN_KINDS[kind ?? 0] !== "server" || !isObject(attributes)) return false;
-  return "http.method" in attributes || "http.request.method" in attributes;
+  return "http.method" in attributes || HTTP_METHOD in attributes;
 }
 
 /** One instance behind the API. Our tracer knows the active span; the rest of the API's context is kept here. */
@@ -12781,7 +12787,7 @@ function showOutcome(record: TelemetryRecord): string {
 /** The attributes that have a record's latest exception, if it has one. */
 function findException(record: TelemetryRecord): JsonObject | null | undefined {
   const all = [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
-  return all.filter((attributes) => attributes?.["exception.type"] ?? attributes?.["exception.stacktrace"]).at(-1);
+  return all.filter((attributes) => attributes?.[EXCEPTION_TYPE] ?? attributes?.[EXCEPTION_STACK]).at(-1);
 }
 
 /** The text of a record that failed or was interrupted. Empty if it has none. */
@@ -12793,7 +12799,7 @@ function endMessage({ message, metadata }: TelemetryRecord): string {
 /** The same, followed by its exception's message. A status is given if there is nothing else. */
 function describeError(record: TelemetryRecord): string {
   const own = endMessage(record);
-  const thrown = storedText(findException(record)?.["exception.message"]) ?? "";
+  const thrown = storedText(findException(record)?.[EXCEPTION_MESSAGE]) ?? "";
   const text = own.includes(thrown) ? own : [own, thrown].filter(Boolean).join(": ");
   return text || (record.status ? `status ${record.status}` : "");
 }
@@ -13463,15 +13469,15 @@ const DEPRECATED: Record<string, string> = {
   "gen_ai.usage.prompt_tokens": INPUT_TOKENS,
   "http.client_ip": "client.address",
   "http.flavor": "network.protocol.version",
-  "http.host": "server.address",
-  "http.method": "http.request.method",
+  "http.host": SERVER_ADDRESS,
+  "http.method": HTTP_METHOD,
   "http.scheme": "url.scheme",
-  "http.status_code": "http.response.status_code",
+  "http.status_code": HTTP_STATUS,
   "http.target": "url.path and url.query",
   "http.url": "url.full",
   "http.user_agent": "user_agent.original",
-  "net.host.name": "server.address",
-  "net.host.port": "server.port",
+  "net.host.name": SERVER_ADDRESS,
+  "net.host.port": SERVER_PORT,
   "net.peer.ip": "network.peer.address",
   "net.peer.name": "server.address or client.address",
   "net.peer.port": "server.port or client.port",
@@ -14165,7 +14171,7 @@ function explainCause({ outcome, isLastError, rootMessage }: Ending): string {
 }
 
 function stackOf(record: TelemetryRecord): string {
-  return storedText(findException(record)?.["exception.stacktrace"]) ?? "";
+  return storedText(findException(record)?.[EXCEPTION_STACK]) ?? "";
 }
 
 /** The lines of a stack trace: each error's message, and then `most` of its frames, the user's before ours and Node's. */
@@ -15113,7 +15119,7 @@ function rowTitle({ record, parent }: WaterfallRow): string {
 
 /** A line for a span's event, or the messages and the first frames of its stack trace. */
 function eventLines({ name, attributes }: SpanEvent): string[] {
-  const stack = attributes?.["exception.stacktrace"];
+  const stack = attributes?.[EXCEPTION_STACK];
   if (isText(stack)) return stackLines(stack, 3);
   return [clip(`· ${name} ${showDetails({ ...newRecord("event", "", "", {}), metadata: attributes })}`, 160)];
 }
@@ -15254,14 +15260,14 @@ async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span):
 
 function noteChildEnd(span: Span, end: ChildEnd): void {
   if (isError(end)) {
-    span.setStatus("error", end.message).setAttribute("error.type", codeOf(end));
+    span.setStatus("error", end.message).setAttribute(ERROR_TYPE, codeOf(end));
   } else if (isNumber(end)) {
     span.setAttribute(EXIT_CODE, end);
-    if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute("error.type", String(end));
+    if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute(ERROR_TYPE, String(end));
   } else if (ENDING_SIGNALS.includes(end)) {
     span.setStatus("interrupted", `ended by ${end}`).setAttribute(EXIT_CODE, 128 + os().constants.signals[end]);
   } else {
-    span.setAttribute("error.type", end).setStatus("error", `ended by ${end}`);
+    span.setAttribute(ERROR_TYPE, end).setStatus("error", `ended by ${end}`);
   }
 }
 
