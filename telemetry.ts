@@ -561,6 +561,27 @@ function mapValues<K extends string, V>(keys: readonly K[], make: (key: K) => V)
   return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<K, V>;
 }
 
+/** The keys and values of an object that may be absent. */
+function pairsOf<V>(object: Record<string, V> | null | undefined): [string, V][];
+function pairsOf(object: unknown): [string, unknown][];
+function pairsOf(object: unknown): [string, unknown][] {
+  return Object.entries(object ?? {});
+}
+
+/** An object with the same keys, whose values are made from this one's. */
+function changeValues<V, W>(object: Record<string, V>, change: (value: V, key: string) => W): Record<string, W> {
+  return Object.fromEntries(pairsOf(object).map(([key, value]) => [key, change(value, key)]));
+}
+
+/** What a map has under a key. If it has nothing yet, that is made now. */
+function getOrAdd<K, V>(map: { get(key: K): V | undefined; set(key: K, value: V): unknown }, key: K, make: () => V): V {
+  const known = map.get(key);
+  if (known) return known;
+  const made = make();
+  map.set(key, made);
+  return made;
+}
+
 /** Of a plain object, a Map or Headers. */
 function entriesOf(carrier: object): [string, unknown][] {
   return Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
@@ -973,9 +994,7 @@ class Environment {
     options: Dictionary,
     signal?: Signal,
   ): Values<Table> {
-    const values: Dictionary = {};
-    for (const [key, setting] of Object.entries(table)) values[key] = this.#readOne(key, setting, options[key], signal);
-    return values as Values<Table>;
+    return changeValues(table, (setting, key) => this.#readOne(key, setting, options[key], signal)) as Values<Table>;
   }
 
   #readOne(key: string, setting: Setting<unknown>, option: unknown, signal: Signal | undefined): unknown {
@@ -1120,7 +1139,7 @@ function readDestination(
   // Other credentials may mean another tenant.
   const identities = [
     [url.href, Object.entries(headers).sort(), tls.cert],
-    [formerUrl, Object.entries(last ?? {}).sort(), tls.cert],
+    [formerUrl, pairsOf(last).sort(), tls.cert],
   ];
   return { ...common, headers, identities };
 }
@@ -2309,7 +2328,7 @@ function simplifyByToJson(value: object, toJSON: Method): unknown {
 }
 
 function withoutKeys(attributes: JsonObject | null, isLeftOut: (key: string) => boolean): JsonObject {
-  return Object.fromEntries(Object.entries(attributes ?? {}).filter(([key]) => !isLeftOut(key)));
+  return Object.fromEntries(pairsOf(attributes).filter(([key]) => !isLeftOut(key)));
 }
 
 /** Assigning to `__proto__` would change the object's prototype. */
@@ -3185,7 +3204,7 @@ class Retention {
       // A value that could not be read holds for a while after it was last given, and not for ever.
       const hasLapsed = (): boolean => (stat?.mtimeMs ?? 0) < this.cutoff(LEAST_MEMORY_DAYS);
       if (!isObject(set)) return undefined;
-      return Object.fromEntries(Object.entries(set).filter(([, value]) => value !== NO_LIMIT || !hasLapsed()));
+      return withoutKeys(set as JsonObject, (name) => set[name] === NO_LIMIT && hasLapsed());
     } catch (error) {
       if (isMissing(error)) return {};
       throw error;
@@ -3305,12 +3324,32 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
   record.ts = lastStamp.ts;
 }
 
+function isSpan({ type }: TelemetryRecord): boolean {
+  return type === "span";
+}
+
+function isMetric({ type }: TelemetryRecord): boolean {
+  return type === "metric";
+}
+
+function wasInterrupted({ outcome }: TelemetryRecord): boolean {
+  return outcome === "interrupted";
+}
+
+function attributeOf({ metadata }: TelemetryRecord, key: string): Json | undefined {
+  return metadata?.[key];
+}
+
+/** A copy of the record, with these attributes in the place of its own. */
+function withAttributes(record: TelemetryRecord, attributes: JsonObject): TelemetryRecord {
+  return { ...record, metadata: { ...record.metadata, ...attributes } };
+}
+
 function hasFailed(record: TelemetryRecord): boolean {
-  if (record.type === "span") return record.outcome === "error";
+  if (isSpan(record)) return record.outcome === "error";
   if (record.type === "log") return record.name === "error" || record.name === "fatal";
-  if (record.type === "metric") return false;
-  const { ok, [ERROR_TYPE]: errorType } = record.metadata ?? {};
-  return (record.status ?? 0) >= 500 || ok === false || Boolean(errorType);
+  if (isMetric(record)) return false;
+  return (record.status ?? 0) >= 500 || attributeOf(record, "ok") === false || Boolean(attributeOf(record, ERROR_TYPE));
 }
 
 /** A log made in a span is also an event on it, for back ends that take traces alone. Before 0.4.0 it had no id. */
@@ -3330,7 +3369,7 @@ function addDropped(record: TelemetryRecord, what: "attributes" | "events" | "li
 
 /** A span's name, or `category.name`. */
 function titleOf(record: TelemetryRecord): string {
-  return record.type === "span" || record.type === "metric" ? record.name : `${record.category}.${record.name}`;
+  return isSpan(record) || isMetric(record) ? record.name : `${record.category}.${record.name}`;
 }
 
 // ── Lines
@@ -3363,7 +3402,7 @@ function resanitise(
     if (isPlain && isText(value)) {
       return [[sanitiser.text(key), sanitiser.text(value, clamp(Math.floor(room), 40, LIMITS.text))]];
     }
-    return Object.entries(sanitiser.apart({ [key]: value }, MAX_LINE_BYTES) ?? {});
+    return pairsOf(sanitiser.apart({ [key]: value }, MAX_LINE_BYTES));
   };
   const clean = <T extends object>(source: T, room: number): T => {
     return Object.fromEntries(Object.entries(source).flatMap(([key, value]) => cleanField(key, value, room))) as T;
@@ -4177,9 +4216,7 @@ const standIns = new WeakMap<object, Promise<unknown> | "handled">();
 const listeningPrototypes = new WeakMap<object, object>();
 
 /** Nothing says that a promise has got a handler. But `await` and `then` both read its constructor, which this hears. */
-function listeningPrototype(prototype: object): object {
-  const known = listeningPrototypes.get(prototype);
-  if (known) return known;
+function newListeningPrototype(prototype: object): object {
   function get(this: object): unknown {
     const standIn = standIns.get(this);
     if (standIn !== "handled") standIn?.catch(noop);
@@ -4187,7 +4224,6 @@ function listeningPrototype(prototype: object): object {
     return prototype.constructor;
   }
   const listening = Object.create(prototype, { constructor: { get } }) as object;
-  listeningPrototypes.set(prototype, listening);
   listeningPrototypes.set(listening, listening);
   return listening;
 }
@@ -4196,7 +4232,9 @@ function watchPromise(promise: Promise<unknown>, watcher: Watcher): void {
   const isHandled = standIns.get(promise) === "handled";
   // If a span within this one watches it too, this handles that span's stand-in, so that Node reports only one.
   const standIn = derive(promise, watcher);
-  const isListening = Reflect.setPrototypeOf(promise, listeningPrototype(Object.getPrototypeOf(promise) as object));
+  const prototype = Object.getPrototypeOf(promise) as object;
+  const listening = getOrAdd(listeningPrototypes, prototype, () => newListeningPrototype(prototype));
+  const isListening = Reflect.setPrototypeOf(promise, listening);
   // Of a frozen promise we hear nothing more, and a crash without cause would be the worse mistake.
   if (isHandled || !isListening) standIn.catch(noop);
   else standIns.set(promise, standIn);
@@ -5144,7 +5182,7 @@ class Metric {
   #lookUp(raw: Attributes | undefined): Series {
     const sanitiser = new Sanitiser(this.#core.redactor, 4 * KIB);
     sanitiser.add(raw);
-    const entries = Object.entries(sanitiser.finish() ?? {}).sort(([a], [b]) => compare(a, b));
+    const entries = pairsOf(sanitiser.finish()).sort(([a], [b]) => compare(a, b));
     let key = JSON.stringify(entries);
     let attributes = entries.length > 0 ? Object.fromEntries(entries) : null;
     if (!this.#series.has(key) && this.#series.size >= MAX_SERIES) {
@@ -5152,13 +5190,11 @@ class Metric {
       attributes = { "otel.metric.overflow": true };
     }
     const since = this.#collectedAt;
-    const series = this.#series.get(key) ?? {
+    return getOrAdd(this.#series, key, () => ({
       attributes,
       interval: this.#newTally(since),
       total: this.#newTally(since),
-    };
-    this.#series.set(key, series);
-    return series;
+    }));
   }
 }
 
@@ -5189,14 +5225,10 @@ class Meter {
     return failures.guard("metric", () => {
       const name = new Sanitiser(redactor).field(given, LIMITS.name);
       if (!name) refuse(`a ${kind} needs a name`);
-      const known = this.#metrics.get(`${kind} ${name}`);
-      if (known) return known;
-      if (this.#metrics.size >= MAX_METRICS) {
+      return getOrAdd(this.#metrics, `${kind} ${name}`, () => {
+        if (this.#metrics.size < MAX_METRICS) return new Metric(kind, name, options ?? {}, this.#core);
         throw new RangeError(`${name} is past the limit of ${MAX_METRICS} metrics`);
-      }
-      const metric = new Metric(kind, name, options ?? {}, this.#core);
-      this.#metrics.set(`${kind} ${name}`, metric);
-      return metric;
+      });
     });
   }
 
@@ -5371,7 +5403,7 @@ const TOKEN_KEYS = [INPUT_TOKENS, OUTPUT_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_
 const TOKEN_FIELDS = ["inputTokens", "outputTokens", "cachedInputTokens", "cacheWriteTokens"] as const;
 
 function amountOf(record: TelemetryRecord, key: string): number {
-  return toNumber(record.metadata?.[key]) ?? 0;
+  return toNumber(attributeOf(record, key)) ?? 0;
 }
 
 function tokensOf(call: TelemetryRecord, field: (typeof TOKEN_FIELDS)[number]): number {
@@ -5379,11 +5411,11 @@ function tokensOf(call: TelemetryRecord, field: (typeof TOKEN_FIELDS)[number]): 
 }
 
 function modelOf(call: TelemetryRecord): string {
-  return messageOf(call.metadata?.[MODEL] ?? "unknown");
+  return messageOf(attributeOf(call, MODEL) ?? "unknown");
 }
 
-function hasTokens({ metadata }: TelemetryRecord): boolean {
-  return TOKEN_KEYS.some((key) => metadata?.[key] != null);
+function hasTokens(call: TelemetryRecord): boolean {
+  return TOKEN_KEYS.some((key) => attributeOf(call, key) != null);
 }
 
 /** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
@@ -5391,7 +5423,7 @@ function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryReco
   const input = amountOf(call, INPUT_TOKENS);
   const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
   if (cachedTokens === 0 || (cachedTokens <= input && !leftOut)) return call;
-  return { ...call, metadata: { ...call.metadata, [INPUT_TOKENS]: input + cachedTokens } };
+  return withAttributes(call, { [INPUT_TOKENS]: input + cachedTokens });
 }
 
 /** Ours come first, so that they are never among the keys that a limit cuts off. */
@@ -5480,12 +5512,12 @@ function keyValues(attributes: JsonObject | null | undefined): string {
 function encodeAttributes(record: TelemetryRecord): string {
   let list = keyValues(record.metadata);
   const add = (key: string, value: Json): void => {
-    if (value !== null && record.metadata?.[key] === undefined) list = withPair(list, key, value);
+    if (value !== null && attributeOf(record, key) === undefined) list = withPair(list, key, value);
   };
   add("session.id", record.sessionId);
   add("run.id", record.runId);
   if (record.source !== "server" || record.type === "event") add("source", record.source);
-  if (record.outcome === "interrupted") add("outcome", record.outcome);
+  if (wasInterrupted(record)) add("outcome", "interrupted");
   if (record.type === "event") {
     add("route", record.route);
     add("status", record.status);
@@ -6170,10 +6202,8 @@ class Claims {
       if (id === open?.id || (leaseEnd > now && owner !== files.owner) || count > BATCH_ITEMS / 2) continue;
       // They will count from the newest one's time, so only those of one day are joined.
       const kind = `${marks} ${refused} ${Math.floor(Number.parseInt(id, 10) / DAY)}`;
-      const small = kinds.get(kind) ?? [];
-      if (small.length < BATCH_FILES && measureFile(files.pathOf(segment)) < BATCH_BYTES / 2) {
-        kinds.set(kind, [...small, segment]);
-      }
+      const small = getOrAdd(kinds, kind, (): Segment[] => []);
+      if (small.length < BATCH_FILES && measureFile(files.pathOf(segment)) < BATCH_BYTES / 2) small.push(segment);
     }
     for (const small of kinds.values()) if (small.length >= OUTBOX.joinFrom) this.#join(small);
   }
@@ -6819,8 +6849,7 @@ class Transport {
     const http = getBuiltinModule(url.protocol === "https:" ? "node:https" : "node:http") as typeof import("node:http");
     const stallMs = Math.min(this.#exit.stallMs, timeoutMs);
     if (!this.#agent) {
-      const files = Object.entries(tls).map(([option, file = ""]) => [option, fs.readFileSync(file)] as const);
-      this.#certificates = Object.fromEntries(files);
+      this.#certificates = changeValues(tls, (file = "") => fs.readFileSync(file));
       const { proxyEnv } = proxyFor(url, this.#env);
       // A tunnel that is still being set up is ended by the agent's timeout alone.
       const proxy = proxyEnv && { proxyEnv, timeout: stallMs };
@@ -7379,7 +7408,7 @@ class Exporter {
     const { sampler, keepsLogsLocal } = this.#settings;
     // A failed or slow span is kept though it was not sampled. Under these samplers it is kept in the log alone.
     const isOff = sampler === "always_off" || (sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
-    if (record.type !== "span") this.outbox("logs")?.add(otlpLog(record, flags));
+    if (!isSpan(record)) this.outbox("logs")?.add(otlpLog(record, flags));
     else if (!isOff) this.outbox("traces")?.add(otlpSpan(record, !keepsLogsLocal));
   }
 
@@ -7554,7 +7583,7 @@ class Output {
     record.resource = this.#build;
     const { day } = lastStamp;
     const line = encodeLine(record, redactor);
-    if (record.type !== "metric") this.exporter.add(record, context?.flags);
+    if (!isMetric(record)) this.exporter.add(record, context?.flags);
     this.writer.add(line, day);
     this.recorded++;
     if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) failures.guard("console", () => printRecord(record));
@@ -7755,7 +7784,7 @@ class Engine implements Core {
   /** What the host's `price` says that a model call costs. */
   price(call: TelemetryRecord): number | undefined {
     const { price } = this.#options;
-    if (!price || call.name !== "usage" || call.metadata?.[COST] != null || !hasTokens(call)) return undefined;
+    if (!price || call.name !== "usage" || attributeOf(call, COST) != null || !hasTokens(call)) return undefined;
     return this.failures.guard("price", () => askPrice(price, call));
   }
 
@@ -7896,7 +7925,7 @@ function readStatus(engine: Engine): RecorderStatus {
     },
     lastError: failures.last,
     settings: {
-      ...mapValues(Object.keys(SETTINGS.general) as (keyof typeof SETTINGS.general)[], (key) => settings[key]),
+      ...changeValues<unknown, Json>(SETTINGS.general, (_, key) => settings[key as keyof typeof SETTINGS.general]),
       indexRetentionDays: settings.limits.indexRetentionDays ?? null,
       envPrefix: settings.prefix.slice(0, -1),
     },
@@ -8084,13 +8113,7 @@ export interface Middleware {
 /** State that this part keeps for each instance, made when it is first asked for. */
 function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
   const states = new WeakMap<Engine, T>();
-  return (engine) => {
-    const known = states.get(engine);
-    if (known) return known;
-    const state = make(engine);
-    states.set(engine, state);
-    return state;
-  };
+  return (engine) => getOrAdd(states, engine, () => make(engine));
 }
 
 /** A capture that is in place, or rests. */
@@ -8114,8 +8137,7 @@ function beginCapture(engine: Engine, name: string, start: () => () => void, sta
 
 /** Keeps a capture in place until each caller has undone it. It rests while the instance is off, unless it `stays`. */
 function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
-  const shared = capturesFor(engine).get(name) ?? beginCapture(engine, name, start, stays);
-  capturesFor(engine).set(name, shared);
+  const shared = getOrAdd(capturesFor(engine), name, () => beginCapture(engine, name, start, stays));
   shared.users++;
   return once(() => {
     shared.users--;
@@ -8633,7 +8655,7 @@ class RouteTracker {
     const outer = this.#mounts.at(-1) ?? { baseUrl: "", template: "" };
     // A router may also hand down the parameters of those around it.
     const outerParts = outer.template.split(/[^\w:]/);
-    const own = Object.entries(this.params ?? {}).filter(([name]) => !outerParts.includes(`:${name}`));
+    const own = pairsOf(this.params).filter(([name]) => !outerParts.includes(`:${name}`));
     const mount = outer.template + nameParameters(baseUrl.slice(outer.baseUrl.length), own);
     if (baseUrl !== outer.baseUrl) this.#mounts.push({ baseUrl, template: mount });
     if (route !== this.#route && route?.path !== undefined) {
@@ -9333,7 +9355,7 @@ function withTotal(call: TelemetryRecord, total: number, leavesOutCache: boolean
   const [input = 0, output = 0, read = 0, written = 0] = TOKEN_KEYS.map((key) => amountOf(call, key));
   const whole = withCachedInput(call, leavesOutCache || total === input + output + read + written);
   const rest = total - amountOf(whole, INPUT_TOKENS);
-  return input > 0 && rest > output ? { ...whole, metadata: { ...whole.metadata, [OUTPUT_TOKENS]: rest } } : whole;
+  return input > 0 && rest > output ? withAttributes(whole, { [OUTPUT_TOKENS]: rest }) : whole;
 }
 
 /** AI SDK 5 has some counts only among the provider's own data, which is redacted. These are the conventions' for them. */
@@ -9357,8 +9379,8 @@ function readProviderCounts(text: unknown): Dictionary {
 
 /** Langfuse says by a level of its own that a span has failed. This gives such a span its outcome and its message. */
 function applyLangfuseLevel(record: TelemetryRecord): void {
-  if (record.type !== "span" || record.metadata?.["langfuse.observation.level"] !== "ERROR") return;
-  const message = record.metadata["langfuse.observation.status_message"];
+  if (!isSpan(record) || attributeOf(record, "langfuse.observation.level") !== "ERROR") return;
+  const message = attributeOf(record, "langfuse.observation.status_message");
   record.outcome = "error";
   if (isText(message)) record.message ??= message;
 }
@@ -9368,16 +9390,15 @@ function withCompaction(call: TelemetryRecord, span: TelemetryRecord): Telemetry
   const input = amountOf(span, COMPACTION_INPUT);
   const output = amountOf(span, "anthropic.usage.compaction.output_tokens");
   if (input + output === 0) return call;
-  const tokens = {
+  return withAttributes(call, {
     [INPUT_TOKENS]: amountOf(call, INPUT_TOKENS) + input,
     [OUTPUT_TOKENS]: amountOf(call, OUTPUT_TOKENS) + output,
-  };
-  return { ...call, metadata: { ...call.metadata, ...tokens } };
+  });
 }
 
 /** The record if it is an agent event, or the event that a library's span stands for. */
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
-  if (record.type === "span") return readSpanCall(record);
+  if (isSpan(record)) return readSpanCall(record);
   if (record.category !== "agent" || !Object.hasOwn(AGENT_FIELDS, record.name)) return undefined;
   // A call without a run of its own belongs to that of its trace.
   return withCachedInput(record.traceId ? { ...record, runId: record.runId ?? record.traceId } : record, false);
@@ -9419,7 +9440,7 @@ const WHOLE_CALL_KEY = "telemetry.whole_call";
 
 /** If a library's span has sent the call and its tokens already, only a cost that it lacked is worth another span. */
 function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
-  if (!event.metadata?.[REPEATS_KEY]) return agentSpan(event);
+  if (!attributeOf(event, REPEATS_KEY)) return agentSpan(event);
   const metadata = withoutKeys(event.metadata, (key) => key === WHOLE_CALL_KEY || TOKEN_KEYS.includes(key));
   return USAGE_COST in metadata ? agentSpan({ ...event, metadata }) : undefined;
 }
@@ -9477,53 +9498,46 @@ class KnownCall {
   }
 
   get cost(): Json | undefined {
-    return this.event.metadata?.[COST] ?? undefined;
+    return attributeOf(this.event, COST) ?? undefined;
   }
 
   /** Only a report of this call and no other `isAlone`, and speaks for its tokens and its failure. */
   takeReport(record: TelemetryRecord, later: TelemetryRecord, isAlone: boolean): void {
     const known = this.event;
-    const lacking = [MODEL, COST, "turnCount", "stepCount"].filter((key) => known.metadata?.[key] == null);
+    const lacking = [MODEL, COST, "turnCount", "stepCount"].filter((key) => attributeOf(known, key) == null);
     if (isAlone && this.#isEstimate) lacking.push(COST);
     if (isAlone && !hasTokens(known)) lacking.push(...TOKEN_KEYS);
     if (isAlone && hasFailed(later) && !hasFailed(known)) lacking.push("ok", "error");
-    const brought = Object.entries(later.metadata ?? {}).filter(
-      ([key, value]) => value != null && lacking.includes(key),
-    );
+    const brought = lacking.filter((key) => attributeOf(later, key) != null);
     const sessionId = known.sessionId ?? later.sessionId;
     const isOtherKind = !this.reporters.includes(record.type);
     if (isOtherKind) this.reporters.push(record.type);
     // Either kind may be sampled out or filtered out, so one that follows the other always has the whole call.
     if (brought.length === 0 && sessionId === known.sessionId && !isOtherKind) return;
-    if (brought.some(([key]) => key === COST)) this.#isEstimate = false;
+    if (brought.includes(COST)) this.#isEstimate = false;
     const runId = record.runId ?? known.runId ?? later.runId;
     const durationMs = known.durationMs ?? later.durationMs;
-    this.event = {
-      ...known,
-      sessionId,
-      runId,
-      durationMs,
-      metadata: { ...known.metadata, ...Object.fromEntries(brought) },
-    };
+    const added = withoutKeys(later.metadata, (key) => !brought.includes(key));
+    this.event = { ...withAttributes(known, added), sessionId, runId, durationMs };
   }
 
   estimate(cost: number | undefined): void {
     if (cost === undefined) return;
     this.#isEstimate = true;
-    this.event = { ...this.event, metadata: { ...this.event.metadata, cost } };
+    this.event = withAttributes(this.event, { cost });
   }
 
   /** For a span around this call or within it. Two libraries may differ in all, but one does not differ from itself. */
   mayBe(record: TelemetryRecord, other: TelemetryRecord): boolean {
-    const { name, metadata } = this.event;
-    if (other.name !== name || other.metadata?.[TOOL] !== metadata?.[TOOL]) return false;
-    if (name !== "usage") return true;
+    const { event } = this;
+    if (other.name !== event.name || attributeOf(other, TOOL) !== attributeOf(event, TOOL)) return false;
+    if (event.name !== "usage") return true;
     const { scope, responseId, isEmbedding } = sortCall(record);
     const isSameLibrary = scope !== undefined && scope === this.#sort.scope;
     if (isSameLibrary && differ(responseId, this.#sort.responseId)) return false;
-    if (haveSameTokens(this.event, other)) return true;
-    const isOtherModel = differ(metadata?.[MODEL], other.metadata?.[MODEL]);
-    if (isEmbedding !== this.#sort.isEmbedding) return !isOtherModel && !(hasTokens(this.event) && hasTokens(other));
+    if (haveSameTokens(event, other)) return true;
+    const isOtherModel = differ(attributeOf(event, MODEL), attributeOf(other, MODEL));
+    if (isEmbedding !== this.#sort.isEmbedding) return !isOtherModel && !(hasTokens(event) && hasTokens(other));
     return !(isOtherModel && isSameLibrary);
   }
 }
@@ -9599,13 +9613,13 @@ class UnpairedCalls {
     if (performance.now() > this.#sweepAt) this.#dropExpired();
     if (this.#count >= PAIRING.calls) return;
     const key = `${call.reporters[0]} ${pairingKey(report)}`;
-    this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<KnownCall>()).add(call));
+    getOrAdd(this.#byKey, key, () => new Set<KnownCall>()).add(call);
     this.#count++;
   }
 
   /** Takes out the oldest call that this report repeats. */
-  take({ type }: TelemetryRecord, report: TelemetryRecord): KnownCall | undefined {
-    const calls = this.#byKey.get(`${type === "span" ? "event" : "span"} ${pairingKey(report)}`);
+  take(record: TelemetryRecord, report: TelemetryRecord): KnownCall | undefined {
+    const calls = this.#byKey.get(`${isSpan(record) ? "event" : "span"} ${pairingKey(report)}`);
     for (const call of calls ?? []) {
       const { traceId, sessionId } = call.event;
       if (call.hasExpired || differ(traceId, report.traceId) || differ(sessionId, report.sessionId)) continue;
@@ -9654,7 +9668,7 @@ class CallBook {
 
   #begin(record: TelemetryRecord, event: TelemetryRecord): KnownCall {
     const cost = this.#engine.price(event);
-    if (cost !== undefined) addAttributes(record, record.type === "span" ? costAttributes(cost) : { cost });
+    if (cost !== undefined) addAttributes(record, isSpan(record) ? costAttributes(cost) : { cost });
     const call = new KnownCall(record, event);
     call.estimate(cost);
     // A caller passes on the usage of Anthropic's message, which is the span's own and leaves out a compaction.
@@ -9779,12 +9793,16 @@ class OtelSpan {
 
   constructor(live: LiveSpan, parent?: OtelSpan, isRemote = false) {
     this.#live = live;
-    placeSpan(live, parent ? parent.#live : undefined);
+    placeSpan(live, OtelSpan.liveOf(parent));
     this.#isRemote = isRemote;
   }
 
-  /** Ours, also from within a library's wrapper. Another provider's span becomes one that only passes its context on. */
-  static of(span: unknown): OtelSpan | undefined {
+  /**
+   * The span of a context: ours, also from within a library's wrapper. Another provider's span becomes one that only
+   * passes its context on.
+   */
+  static within(holder: OtelContext | undefined): OtelSpan | undefined {
+    const span = holder?.getValue(OTEL_SPAN);
     if (span instanceof OtelSpan) return span;
     if (!span) return undefined;
     return peek(() => {
@@ -9794,9 +9812,8 @@ class OtelSpan {
     });
   }
 
-  static liveOf(span: unknown): LiveSpan | undefined {
-    const ours = OtelSpan.of(span);
-    return ours ? ours.#live : undefined;
+  static liveOf(span: OtelSpan | undefined): LiveSpan | undefined {
+    return span ? span.#live : undefined;
   }
 
   spanContext(): OtelSpanContext {
@@ -9932,13 +9949,14 @@ class OtelBridge {
     let current = context;
     // A span of our own API has begun since this context was entered.
     if (ours !== span) {
-      current = context.setValue(OTEL_SPAN, ours && this.#wrap(ours, OtelSpan.of(context.getValue(OTEL_SPAN))));
+      const wrapped = ours && getOrAdd(this.#spans, ours, () => new OtelSpan(ours, OtelSpan.within(context)));
+      current = context.setValue(OTEL_SPAN, wrapped);
     }
     return isOwnWork() ? current.setValue(OTEL_SUPPRESSED, true) : current;
   }
 
   with<T>(context: OtelContext, fn: (...args: unknown[]) => T, self?: unknown, ...args: unknown[]): T {
-    const span = OtelSpan.liveOf(context.getValue(OTEL_SPAN));
+    const span = OtelSpan.liveOf(OtelSpan.within(context));
     const store = { context, span, served: this.#served() };
     return this.#contexts.run(store, () => this.engine.tracer.within(span, () => fn.apply(self, args)));
   }
@@ -9981,7 +9999,7 @@ class OtelBridge {
     if (isOwnWork() || context.getValue(OTEL_SUPPRESSED)) return new OtelSpan(new LiveSpan(NO_CONTEXT));
     const served = isHttpServer(options) ? this.#served() : undefined;
     if (served) return new SharedServerSpan(served).setAttributes(options.attributes ?? {});
-    const outer = options.root ? undefined : OtelSpan.of(context.getValue(OTEL_SPAN));
+    const outer = options.root ? undefined : OtelSpan.within(context);
     const ours = {
       kind: SPAN_KINDS[options.kind ?? 0],
       parent: options.root ? null : this.#parentFor(outer),
@@ -9990,7 +10008,7 @@ class OtelBridge {
     };
     const live = this.engine.tracer.start(name, ours, scope);
     // With a context of its own, a library may still be within a span that was begun through this bridge.
-    const around = outer ?? OtelSpan.of(this.#contexts.getStore()?.context.getValue(OTEL_SPAN));
+    const around = outer ?? OtelSpan.within(this.#contexts.getStore()?.context);
     if (!live.run.sessionId && context !== OTEL_ROOT) live.nameSession(this.#sessionIn(context));
     const span = new OtelSpan(live, options.root ? undefined : around).noteAttributes(options.attributes);
     return options.links ? span.addLinks(options.links) : span;
@@ -10006,7 +10024,7 @@ class OtelBridge {
   }
 
   /** A library finds no span in the API's own context unless we are the global provider. Ours is then the parent. */
-  #parentFor(outer: unknown): SpanOptions["parent"] {
+  #parentFor(outer: OtelSpan | undefined): SpanOptions["parent"] {
     const live = OtelSpan.liveOf(outer);
     if (live || otelGlobal()?.context !== this) return live;
     return this.engine.tracer.inherited ?? null;
@@ -10051,12 +10069,6 @@ class OtelBridge {
     return served?.span.ended ? undefined : served;
   }
 
-  #wrap(live: LiveSpan, parent?: OtelSpan): OtelSpan {
-    const span = this.#spans.get(live) ?? new OtelSpan(live, parent);
-    this.#spans.set(live, span);
-    return span;
-  }
-
   #propagator(): object {
     const fields = this.engine.settings.propagates ? ["traceparent", "tracestate"] : [];
     return {
@@ -10066,7 +10078,7 @@ class OtelBridge {
         carrier: unknown,
         setter: { set(carrier: unknown, key: string, value: string): void },
       ): void {
-        const ids = OtelSpan.liveOf(context.getValue(OTEL_SPAN))?.context;
+        const ids = OtelSpan.liveOf(OtelSpan.within(context))?.context;
         if (!ids || ids === NO_CONTEXT || fields.length === 0 || context.getValue(OTEL_SUPPRESSED)) return;
         setter.set(carrier, "traceparent", formatTraceparent(ids));
         if (ids.traceState) setter.set(carrier, "tracestate", ids.traceState);
@@ -10532,8 +10544,8 @@ const AGENT_LINE = /* @__PURE__ */ (() =>
 /** The call that a record counts for, if any. That of a later report has the id of the first, and takes its place. */
 function findAgentCall(record: TelemetryRecord): TelemetryRecord | undefined {
   const call = readCall(record);
-  if (!call || !record.metadata?.[REPEATS_KEY]) return call;
-  const whole = record.metadata[WHOLE_CALL_KEY];
+  if (!call || !attributeOf(record, REPEATS_KEY)) return call;
+  const whole = attributeOf(record, WHOLE_CALL_KEY);
   if (!isObject(whole) || isList(whole)) return undefined;
   const { id, runId, durationMs, ...metadata } = whole;
   return { ...call, id: String(id), runId: storedText(runId), durationMs: finite(durationMs), metadata };
@@ -10541,7 +10553,7 @@ function findAgentCall(record: TelemetryRecord): TelemetryRecord | undefined {
 
 /** Null for a call that gave no price. */
 function costOf(call: TelemetryRecord): number | null {
-  return toNumber(fieldOf(call.metadata, "cost"));
+  return toNumber(attributeOf(call, COST));
 }
 
 function contextShare(record: TelemetryRecord): number | null {
@@ -10671,7 +10683,7 @@ const COLUMN_BY_FIELD: Record<string, string> = {
 
 /** For an agent event, each field's column and its key in the metadata. */
 const agentColumns = /* @__PURE__ */ cached((name) => {
-  const fields = Object.entries(AGENT_FIELDS[name as AgentEventName] ?? {});
+  const fields = pairsOf(AGENT_FIELDS[name as AgentEventName]);
   return fields.map(([field, { key = field }]) => ({ column: COLUMN_BY_FIELD[field] ?? snakeCase(field), key }));
 });
 
@@ -10758,15 +10770,23 @@ function columnNames(db: Database, table: string): string[] {
   return listColumns(db, table).map(({ name }) => String(name));
 }
 
+type OnConflict = "IGNORE" | "REPLACE";
+
+function prepareInsert(db: Database, table: string, names: string[], onConflict: OnConflict): Statement {
+  return db.prepare(
+    `INSERT OR ${onConflict} INTO ${table} (${names.map(identifier)}) VALUES (${names.map(() => "?")})`,
+  );
+}
+
 /** Inserts a row of another database as it is, with any columns that this one lacks. True if it went in. */
-function copyRow(db: Database, table: string, row: Row, onConflict: "IGNORE" | "REPLACE"): boolean {
+function copyRow(db: Database, table: string, row: Row, onConflict: OnConflict): boolean {
   const names = Object.keys(row);
-  const sql = `INSERT OR ${onConflict} INTO ${table} (${names.map(identifier)}) VALUES (${names.map(() => "?")})`;
+  const prepare = (): Statement => prepareInsert(db, table, names, onConflict);
   // Preparing fails if a column is missing, and else fails again below.
-  const statement = attempt(() => db.prepare(sql));
+  const statement = attempt(prepare);
   const present = statement ? names : columnNames(db, table);
   for (const name of names) if (!present.includes(name)) db.exec(`ALTER TABLE ${table} ADD ${identifier(name)}`);
-  return (statement ?? db.prepare(sql)).run(...Object.values(row)).changes > 0;
+  return (statement ?? prepare()).run(...Object.values(row)).changes > 0;
 }
 
 function transaction<T>(db: Database, work: () => T): T {
@@ -10812,7 +10832,7 @@ function eventColumns({ metadata }: TelemetryRecord, line: string): Dictionary {
 
 function callColumns(call: TelemetryRecord, line: string): Dictionary {
   return {
-    ...Object.fromEntries(agentColumns(call.name).map(({ column, key }) => [column, call.metadata?.[key]])),
+    ...Object.fromEntries(agentColumns(call.name).map(({ column, key }) => [column, attributeOf(call, key)])),
     record_json: line,
     status: hasFailed(call) ? "error" : "ok",
     cost: costOf(call),
@@ -10825,9 +10845,7 @@ function callColumns(call: TelemetryRecord, line: string): Dictionary {
 function readRow(stored: Row, table: string): TelemetryRecord | undefined {
   const { record_json } = stored;
   if (isText(record_json)) return parseLine(record_json);
-  const row = mapValues(Object.keys(stored), (column) =>
-    typeof stored[column] === "bigint" ? Number(stored[column]) : stored[column],
-  );
+  const row = changeValues(stored, (value) => (typeof value === "bigint" ? Number(value) : value));
   const { metadata_json, id, ts, source, category, name, status } = row;
   const agentName = Object.keys(AGENT_TABLES).find((event) => AGENT_TABLES[event] === table);
   const values = mapValues(VALUE_FIELDS, (field) => row[snakeCase(field)]);
@@ -10889,7 +10907,7 @@ class Inserter {
   }
 
   #into(table: string, record: TelemetryRecord, others: Dictionary): Insert {
-    const { statement, columns } = this.#tables.get(table) ?? this.#describe(table);
+    const { statement, columns } = getOrAdd(this.#tables, table, () => this.#describe(table));
     const values = columns.map(({ name, field, empty }) => {
       const value = others[name] ?? fieldOf(record, field);
       return isText(value) ? value : (finite(value) ?? empty);
@@ -10907,10 +10925,15 @@ class Inserter {
       const field = String(name).replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
       return { name: String(name), field, empty: ours?.endsWith("DEFAULT 0") && name !== "cost" ? 0 : blank };
     });
-    const names = columns.map(({ name }) => identifier(name));
-    const statement = this.#db.prepare(`INSERT OR IGNORE INTO ${table} (${names}) VALUES (${names.map(() => "?")})`);
-    this.#tables.set(table, { statement, columns });
-    return { statement, columns };
+    return {
+      statement: prepareInsert(
+        this.#db,
+        table,
+        columns.map(({ name }) => name),
+        "IGNORE",
+      ),
+      columns,
+    };
   }
 }
 
@@ -10937,7 +10960,7 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
     );
     // A row and each of its values take some room, whatever they hold.
     charge(64 + 32 * lengths.length + sum(lengths));
-    return Object.fromEntries(Object.entries(row).map(([name, value]) => [name, plain(value)]));
+    return changeValues(row, plain);
   });
 }
 
@@ -11930,11 +11953,11 @@ function prepareTests(filter: Filter): Criteria["matches"][] {
     if (text != null) tests.push((record) => hasField(record, key, text));
   }
   if (failed != null) tests.push((record) => hasFailed(record) === failed);
-  if (interrupted != null) tests.push(({ outcome }) => (outcome === "interrupted") === interrupted);
+  if (interrupted != null) tests.push((record) => wasInterrupted(record) === interrupted);
   if (minDurationMs != null) tests.push(({ durationMs }) => durationMs !== null && durationMs >= minDurationMs);
   if (level) tests.push((record) => isLogFrom(level, record));
   if (words) tests.push((record) => holdsText(searchable(record), words));
-  for (const [key, value] of Object.entries(metadata ?? {})) {
+  for (const [key, value] of pairsOf(metadata)) {
     const text = showValue(value);
     // The value undefined, and not its text, asks for the records without the attribute.
     if (value !== undefined) tests.push((record) => hasAttribute(record, key, text));
@@ -11980,7 +12003,7 @@ function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
 
 function startNanos(record: TelemetryRecord): bigint {
   // Another program's span may have no start, or one that is no number.
-  const start = record.type === "span" ? attempt(() => BigInt(record.startTimeUnixNano ?? "none")) : undefined;
+  const start = isSpan(record) ? attempt(() => BigInt(record.startTimeUnixNano ?? "none")) : undefined;
   return start ?? BigInt(Date.parse(record.ts) || 0) * BigInt(1e6);
 }
 
@@ -11992,7 +12015,7 @@ const CLOCKS_APART = 6e6;
  * is put within the span that it was made in, after one that was written just before it, and before the next one.
  */
 function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
-  const starts = new Map(records.filter(({ type }) => type === "span").map((span) => [span.spanId, startNanos(span)]));
+  const starts = new Map(records.filter(isSpan).map((span) => [span.spanId, startNanos(span)]));
   const places = new Map(records.map((record) => [record, startNanos(record)]));
   const move = (record: TelemetryRecord, way: 1 | -1, to: bigint | undefined, atMost = CLOCKS_APART): void => {
     const nanos = to === undefined ? 0 : way * Number(to - (places.get(record) ?? to));
@@ -12002,7 +12025,7 @@ function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
   let between: TelemetryRecord[] = [];
   // A process's ids rise in the order of writing.
   for (const record of [...records].sort((a, b) => compare(a.id, b.id))) {
-    if (record.type !== "span") {
+    if (!isSpan(record)) {
       move(record, 1, latestEnd);
       move(record, 1, starts.get(record.spanId), Infinity);
       between.push(record);
@@ -12020,11 +12043,9 @@ function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
 function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
   const places = placeInTime(records);
   return records.sort((a, b) => {
-    const isSpan = a.type === "span";
-    const byPlace = compare(places.get(a) ?? 0, places.get(b) ?? 0);
-    if (byPlace !== 0 || isSpan !== (b.type === "span")) return byPlace || (isSpan ? -1 : 1);
+    const byPlace = compare(places.get(a) ?? 0, places.get(b) ?? 0) || Number(isSpan(b)) - Number(isSpan(a));
     // Of two spans that start together, the parent ends last.
-    return isSpan ? oldestFirst(b, a) : oldestFirst(a, b);
+    return byPlace || (isSpan(a) ? oldestFirst(b, a) : oldestFirst(a, b));
   });
 }
 
@@ -12268,11 +12289,8 @@ class LineSorter {
 
   add(lines: { epochMs: number; text: string }[]): void {
     for (const { epochMs, text } of lines) {
-      const second = Math.floor(epochMs / 1000);
-      const places = this.#places.get(second) ?? [];
       const length = Buffer.byteLength(text);
-      places.push(epochMs, this.#size, length);
-      this.#places.set(second, places);
+      getOrAdd(this.#places, Math.floor(epochMs / 1000), (): number[] => []).push(epochMs, this.#size, length);
       this.#size += length;
     }
     this.count += lines.length;
@@ -12368,7 +12386,7 @@ class Eraser {
     this.all = all === true;
     this.#matches = prepareCriteria(zone, filter).matches;
     const { metadata, ...fields } = filter;
-    const conditions: [string, unknown][] = [...Object.entries(fields), ...Object.entries(metadata ?? {})];
+    const conditions: [string, unknown][] = [...Object.entries(fields), ...pairsOf(metadata)];
     const [empty] = conditions.find(([, value]) => value == null || value === "") ?? [];
     if (empty !== undefined) refuse(`forget was given no value for ${empty}`);
     if ("limit" in filter) refuse("forget takes no limit");
@@ -12615,7 +12633,7 @@ class Calls {
   add(record: TelemetryRecord, durationMs: number | null = null): void {
     this.count++;
     if (hasFailed(record)) this.errors++;
-    if (record.outcome === "interrupted") this.interrupted++;
+    if (wasInterrupted(record)) this.interrupted++;
     if (durationMs !== null) this.durations.push(durationMs);
   }
 }
@@ -12644,7 +12662,7 @@ class Spending {
 
 /** A series belongs to its service. Such as `api disk="/var"`. */
 function nameSeries({ service, metadata }: TelemetryRecord): string {
-  const pairs = Object.entries(metadata ?? {}).map(([key, value]) => `${key}=${JSON.stringify(value)}`);
+  const pairs = pairsOf(metadata).map(([key, value]) => `${key}=${JSON.stringify(value)}`);
   return [service ?? UNNAMED, ...pairs].join(" ");
 }
 
@@ -12781,7 +12799,7 @@ class Recent<T> {
 /** Empty for a record that went well. */
 function showOutcome(record: TelemetryRecord): string {
   if (hasFailed(record)) return "failed";
-  return record.outcome === "interrupted" ? "interrupted" : "";
+  return wasInterrupted(record) ? "interrupted" : "";
 }
 
 /** The attributes that have a record's latest exception, if it has one. */
@@ -12813,12 +12831,13 @@ type Brief = Pick<TelemetryRecord, "id" | "ts" | "name" | "durationMs"> & {
 };
 
 function toBrief(record: TelemetryRecord): Brief {
-  const { id, ts, type, durationMs, metadata } = record;
+  const { id, ts, durationMs } = record;
   const outcome = showOutcome(record);
   const message = outcome && ownText(describeError(record).slice(0, 300));
   const hasException = Boolean(outcome && findException(record));
   // A span that has only a status or an exit code passes on the failure of another, so any other error counts first.
-  const isOwnError = type !== "span" || hasException || (record.message && metadata?.[EXIT_CODE] === undefined);
+  const isOwnError =
+    !isSpan(record) || hasException || (record.message && attributeOf(record, EXIT_CODE) === undefined);
   return {
     id,
     ts,
@@ -12844,7 +12863,7 @@ class TraceRun {
   add(record: TelemetryRecord): this {
     const brief = toBrief(record);
     const start = Number(record.startTimeUnixNano) || 0;
-    if (record.type === "span" && start <= this.#start) {
+    if (isSpan(record) && start <= this.#start) {
       this.root = brief;
       this.#start = start;
     }
@@ -12920,9 +12939,9 @@ class TraceLists {
 
   add(record: TelemetryRecord): void {
     const { failed, failedSpans, unfinished, slow } = this.#lists;
-    const { traceId, type, outcome, parentSpanId, metadata } = record;
+    const { traceId } = record;
     const isFailure = hasFailed(record);
-    if (type !== "span" && !isFailure) return;
+    if (!isSpan(record) && !isFailure) return;
     if (!traceId) {
       this.#count(new TraceRun().add(record), null);
       return;
@@ -12930,10 +12949,11 @@ class TraceLists {
     const known = this.#troubled.get(traceId) ?? slow.find(traceId)?.run ?? this.#recent.get(traceId);
     const run = (known ?? this.#recent.add(traceId, new TraceRun())).add(record);
     // A request that was given up within a run is no run that did not finish.
-    const isUnfinished = outcome === "interrupted" && (!parentSpanId || metadata?.[EXIT_CODE] !== undefined);
+    const isUnfinished =
+      wasInterrupted(record) && (!record.parentSpanId || attributeOf(record, EXIT_CODE) !== undefined);
     if (isFailure || isUnfinished) this.#follow(traceId, run);
     if (isFailure) failed.offer(record, run);
-    if (type !== "span") return;
+    if (!isSpan(record)) return;
     if (isFailure) failedSpans.offer(record, run);
     if (isUnfinished) unfinished.offer(record, run);
     slow.offer(record, run);
@@ -12999,11 +13019,10 @@ class AgentRun {
   }
 
   addCall(call: TelemetryRecord): void {
-    const { turnCount, stepCount } = call.metadata ?? {};
     this.calls++;
     this.#callsMs += call.durationMs ?? 0;
-    if (turnCount != null) this.turns = (this.turns ?? 0) + amountOf(call, "turnCount");
-    if (stepCount != null) this.steps = (this.steps ?? 0) + amountOf(call, "stepCount");
+    if (attributeOf(call, "turnCount") != null) this.turns = (this.turns ?? 0) + amountOf(call, "turnCount");
+    if (attributeOf(call, "stepCount") != null) this.steps = (this.steps ?? 0) + amountOf(call, "stepCount");
   }
 }
 
@@ -13056,7 +13075,7 @@ class AgentFigures {
       // Usage without a runId and outside any trace is a run of its own.
       this.#runs.get(record.runId ?? record.id).addCall(record);
     } else if (record.name === "tool_call") {
-      this.#tools.get(messageOf(record.metadata?.[TOOL] ?? "unknown")).add(record, record.durationMs);
+      this.#tools.get(messageOf(attributeOf(record, TOOL) ?? "unknown")).add(record, record.durationMs);
     } else if (record.name === "context") {
       const share = contextShare(record);
       if (share !== null) this.#shares.push(share);
@@ -13152,7 +13171,7 @@ class Figures {
   }
 
   add(record: TelemetryRecord): void {
-    if (record.type === "metric") {
+    if (isMetric(record)) {
       this.#counts.metrics++;
       this.#metrics.get(metricKey(record)).add(record);
       return;
@@ -13164,7 +13183,7 @@ class Figures {
     this.#minutes.get(record.ts.slice(0, 16)).add(record);
     this.#traces.add(record);
     if (record.type === "log") this.#counts.logs++;
-    else if (record.type === "span") this.#addSpan(record);
+    else if (isSpan(record)) this.#addSpan(record);
     else this.#addEvent(record);
   }
 
@@ -13523,12 +13542,12 @@ function lintName(what: string, name: string, see: Sighting): void {
 function lintRecord(record: TelemetryRecord, see: Sighting): void {
   lintName(record.type, titleOf(record), see);
   if (record.type === "event") see("cardinality", "category", record.category);
-  if (record.type === "metric") see("types", `metric ${record.name}`, `${record.kind}`);
-  for (const [key, value] of Object.entries(record.metadata ?? {})) {
+  if (isMetric(record)) see("types", `metric ${record.name}`, `${record.kind}`);
+  for (const [key, value] of pairsOf(record.metadata)) {
     lintName("attribute", key, see);
     if (Object.hasOwn(DEPRECATED, key)) see("deprecated", key, key);
     if (value !== null && value !== REDACTED) see("types", key, isList(value) ? "array" : typeof value);
-    if (record.type === "metric") see("cardinality", `${key} of metric ${record.name}`, JSON.stringify(value));
+    if (isMetric(record)) see("cardinality", `${key} of metric ${record.name}`, JSON.stringify(value));
   }
 }
 
@@ -13628,7 +13647,7 @@ function* prepareReplay(
   for (const stored of flatten(blocks)) {
     const record = resanitise(stored, redactor);
     const isSound = !record.buckets || isList(record.buckets.counts);
-    if (record.type !== "metric" || !isSound || isDelta(record.kind, settings)) {
+    if (!isMetric(record) || !isSound || isDelta(record.kind, settings)) {
       yield record;
     } else if (!isText(settings.destinations.metrics)) {
       charge(JSON.stringify(record).length);
@@ -13639,10 +13658,10 @@ function* prepareReplay(
 }
 
 function addStored(record: TelemetryRecord, exporter: Exporter, { settings, tracer }: Engine): void {
-  if (record.type === "span" && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
+  if (isSpan(record) && !isContext(record)) throw new Error(`span ${record.id} has no valid ids`);
   const usable = isContext(record) ? record : { ...record, traceId: undefined };
   const span = agentSpanOnce(usable);
-  if (record.type === "metric") exporter.addPoints([record], isDelta(record.kind, settings));
+  if (isMetric(record)) exporter.addPoints([record], isDelta(record.kind, settings));
   else exporter.add(usable);
   if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
 }
@@ -13715,20 +13734,18 @@ class Sending {
     const engine = this.#engine;
     const attributes = { ...build, "service.name": service };
     const key = JSON.stringify(attributes);
-    const known = this.#exporters.get(key);
-    if (known) return known;
-    // To a back end, another instance has other series, which it would add to those of the last replay.
-    const resource = otlpResource(engine, attributes, toUuid(digest(key + this.#source, 32)));
-    const exporter = new Exporter(engine, engine.exit, () => resource, ReplayOutbox);
-    this.#exporters.set(key, exporter);
-    return exporter;
+    return getOrAdd(this.#exporters, key, () => {
+      // To a back end, another instance has other series, which it would add to those of the last replay.
+      const resource = otlpResource(engine, attributes, toUuid(digest(key + this.#source, 32)));
+      return new Exporter(engine, engine.exit, () => resource, ReplayOutbox);
+    });
   }
 
   #add(record: TelemetryRecord): void {
     const engine = this.#engine;
     const service = record.service ?? engine.settings.serviceName;
     const exporter = this.#exporterFor(service, record.resource);
-    if (record.type === "metric" && exporter.outbox("metrics")) this.hasSentMetrics = true;
+    if (isMetric(record) && exporter.outbox("metrics")) this.hasSentMetrics = true;
     this.services.set(service, (this.services.get(service) ?? 0) + 1);
     try {
       addStored(record, exporter, engine);
@@ -14116,13 +14133,11 @@ function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
   const offsetOf = (record: TelemetryRecord): number =>
     Math.max(0, Number((places.get(record) ?? origin) - origin) / 1e6);
-  const lengthOf = ({ type, durationMs }: TelemetryRecord): number => (type === "span" ? (durationMs ?? 0) : 0);
+  const lengthOf = (record: TelemetryRecord): number => (isSpan(record) ? (record.durationMs ?? 0) : 0);
   const totalMs = records.reduce((end, record) => Math.max(end, offsetOf(record) + lengthOf(record)), 0);
-  const spans = new Map<unknown, TelemetryRecord>(
-    records.filter(({ type }) => type === "span").map((span) => [span.spanId, span]),
-  );
+  const spans = new Map<unknown, TelemetryRecord>(records.filter(isSpan).map((span) => [span.spanId, span]));
   const findParent = (record: TelemetryRecord): TelemetryRecord | undefined => {
-    return spans.get(record.type === "span" ? record.parentSpanId : record.spanId);
+    return spans.get(isSpan(record) ? record.parentSpanId : record.spanId);
   };
   const children = new Map(records.map((record): [unknown, TelemetryRecord[]] => [record, []]));
   for (const record of records) children.get(findParent(record))?.push(record);
@@ -14157,8 +14172,8 @@ function findCause(rows: WaterfallRow[]): (Ending & { record: TelemetryRecord })
   const ending = run.ending();
   const error = rows.find(({ record }) => record.id === ending?.errorId)?.record;
   if (!ending || !error) return undefined;
-  const stack = error.type === "span" && stackOf(error);
-  const sources = inOrder.filter(({ record }) => stack && record.type === "span" && stackOf(record) === stack);
+  const stack = isSpan(error) && stackOf(error);
+  const sources = inOrder.filter(({ record }) => stack && isSpan(record) && stackOf(record) === stack);
   return { ...ending, record: sources.sort((a, b) => a.depth - b.depth).at(-1)?.record ?? error };
 }
 
@@ -14498,7 +14513,7 @@ function diagnosticsHtml(status: Status, lens: Lens): Html {
 function recordFacts(record: TelemetryRecord, starts?: string): Html {
   const { service, source, kind, outcome, message, spanId, metadata, resource, dropped } = record;
   const attributes = (holder: object | null): [string, string][] =>
-    Object.entries(holder ?? {}).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
+    pairsOf(holder).flatMap(([key, item]) => (item == null ? [] : [[key, showValue(item)]]));
   return factList([
     ...attributes({ starts, service, ...resource, source, kind, outcome, message, spanId, dropped }),
     ...attributes({ ...mapValues(VALUE_FIELDS, (field) => record[field]), ...metadata }),
@@ -14508,10 +14523,9 @@ function recordFacts(record: TelemetryRecord, starts?: string): Html {
 }
 
 function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow, isError: boolean): Html {
-  const isSpan = record.type === "span";
   const outcome = showOutcome(record);
-  const tone = outcome || (isSpan ? "" : "note");
-  const label = isSpan
+  const tone = outcome || (isSpan(record) ? "" : "note");
+  const label = isSpan(record)
     ? html`<b>${record.name}</b> <small>${outcome === "interrupted" && "(interrupted) "}${showService(record)}</small>`
     : html`<small>${titleOf(record)}</small> ${clip(showDetails(record), 160)}`;
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
@@ -14543,7 +14557,7 @@ function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
   if (!first) return card("No such trace", "It may have been sampled out, or deleted by retention.");
   const facts: [string, string][] = [
     ["Duration", showMs(totalMs)],
-    ["Spans", showNumber(records.filter(({ type }) => type === "span").length)],
+    ["Spans", showNumber(records.filter(isSpan).length)],
     ["Errors", showNumber(records.filter(hasFailed).length)],
     ["Services", showNumber(new Set(records.map(({ service }) => service)).size)],
   ];
@@ -15104,17 +15118,17 @@ function summaryLines(summary: Report, range: Range, zone: Zone): string[] {
 function drawBar({ record, start, width }: WaterfallRow): string {
   const from = Math.min(Math.floor(start * BAR_CELLS), BAR_CELLS - 1);
   const cells = Math.max(1, Math.round(width * BAR_CELLS));
-  const bar = " ".repeat(from) + (record.type === "span" ? "█" : "·").repeat(cells);
+  const bar = " ".repeat(from) + (isSpan(record) ? "█" : "·").repeat(cells);
   return bar.padEnd(BAR_CELLS).slice(0, BAR_CELLS);
 }
 
 /** A span names its service where that changes. */
 function rowTitle({ record, parent }: WaterfallRow): string {
-  const isSpan = record.type === "span";
   let title = titleOf(record);
-  if (isSpan && showService(record) !== (parent && showService(parent))) title += ` [${showService(record)}]`;
-  if (record.outcome === "interrupted") title += " (interrupted)";
-  return hasFailed(record) ? paint("red", printable(`✗ ${title}`)) : paint(isSpan ? "bold" : "dim", printable(title));
+  if (isSpan(record) && showService(record) !== (parent && showService(parent))) title += ` [${showService(record)}]`;
+  if (wasInterrupted(record)) title += " (interrupted)";
+  if (hasFailed(record)) return paint("red", printable(`✗ ${title}`));
+  return paint(isSpan(record) ? "bold" : "dim", printable(title));
 }
 
 /** A line for a span's event, or the messages and the first frames of its stack trace. */
@@ -15155,7 +15169,7 @@ function mermaidLabel(text: string): string {
 
 /** The arrow or the note of a record. A call of another service also has a `reply`, which comes after its children. */
 function mermaidMessage(record: TelemetryRecord, from: string, to: string): { line: string; reply?: string } {
-  if (record.type !== "span") {
+  if (!isSpan(record)) {
     return { line: `Note over ${to}: ${mermaidLabel(`${titleOf(record)} ${record.message ?? ""}`.trim())}` };
   }
   const failed = hasFailed(record);
@@ -15542,7 +15556,7 @@ function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, 
   show(
     flags.file ? selectFromRecords(reader.scan(reader.criteria()), text, params) : t.sql(text, ...params),
     (rows) => {
-      const head = Object.entries(rows[0] ?? {}).map(([name, value]) => (isNumber(value) ? `>${name}` : name));
+      const head = pairsOf(rows[0]).map(([name, value]) => (isNumber(value) ? `>${name}` : name));
       const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
       return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
     },
@@ -15708,13 +15722,10 @@ async function openBundle(file: string): Promise<Origin> {
 }
 
 function parseCommandLine(argv: string[]): { name: string; args: string[]; flags: Flags } {
-  const names = new Set(["root", ...SWITCHES, ...Object.values(COMMANDS).flatMap(({ flags }) => flags)]);
-  const options = Object.fromEntries(
-    [...names].map((name) => [
-      name,
-      { type: SWITCHES.includes(name) ? "boolean" : "string", multiple: name === "metadata" } as const,
-    ]),
-  );
+  const names = ["root", ...SWITCHES, ...Object.values(COMMANDS).flatMap(({ flags }) => flags)];
+  const options = mapValues(names, (name) => {
+    return { type: SWITCHES.includes(name) ? "boolean" : "string", multiple: name === "metadata" } as const;
+  });
   // --sessionId is as good as --session-id.
   const own = argv.includes("--") ? argv.indexOf("--") : argv.length;
   const args = argv.map((arg, i) => (i < own ? arg.replace(/^--\w+/, kebab).replace(/^-h$/, "--help") : arg));
@@ -15862,11 +15873,10 @@ const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
 
 /** An object with the methods of `shape`. Each calls its namesake on the target, which is not asked for until then. */
 function forwardTo<T extends object>(target: () => T, shape: T): T {
-  const members = Object.entries(shape).map(([name, member]: [string, object]): [string, unknown] => {
+  return changeValues(shape as Record<string, object>, (member, name): unknown => {
     const namesake = once(() => fieldOf(target(), name) as Method);
-    return [name, isFunction(member) ? (...args: unknown[]) => namesake()(...args) : forwardTo(namesake, member)];
-  });
-  return Object.fromEntries(members) as T;
+    return isFunction(member) ? (...args: unknown[]) => namesake()(...args) : forwardTo(namesake, member);
+  }) as T;
 }
 
 function noInstance(): never {
