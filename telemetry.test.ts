@@ -250,8 +250,14 @@ describe("the main job", PARALLEL, () => {
     t.child({ sessionId: "s" }).span("job", () => t.record(EVENT, t.counter("jobs").add(1)));
     await t.shutdown();
     assert.deepEqual(names(onDisk(root)), ["started", "job", "jobs"]);
-    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [1, 1, 1]);
-    assert.deepEqual([t.query, t.child({}).fetch, fs.existsSync(indexFile(root))], [undefined, undefined, false]);
+    assert.deepEqual(
+      { spans: seen.spans.length, logRecords: seen.logRecords.length, metrics: seen.metrics.length },
+      { spans: 1, logRecords: 1, metrics: 1 },
+    );
+    assert.deepEqual(
+      { query: t.query, childFetch: t.child({}).fetch, hasIndex: fs.existsSync(indexFile(root)) },
+      { query: undefined, childFetch: undefined, hasIndex: false },
+    );
   });
 
   it("is a file whose parts name nothing that stands below them", () => {
@@ -303,7 +309,10 @@ describe("the main job", PARALLEL, () => {
       await t.shutdown();
       (await load(2)).telemetry.startSpan("open at exit");`);
     const [log, mine, request, last] = onDisk(root);
-    assert.deepEqual([stdout, log.spanId, mine.parentSpanId], ["undefined\n", mine.spanId, request.spanId]);
+    assert.deepEqual(
+      { stdout, spanOfLog: log.spanId, parentOfMine: mine.parentSpanId },
+      { stdout: "undefined\n", spanOfLog: mine.spanId, parentOfMine: request.spanId },
+    );
     assert.equal(last.name, "open at exit");
   });
 
@@ -369,7 +378,10 @@ describe("the main job", PARALLEL, () => {
     );
     const runWith = (line) => start([`--env-file=${put(newPath(".env"), `\ufeff${line}\r\n`)}`, program]);
     const [off, named] = await Promise.all(["TELEMETRY_DISABLED=1", "OTEL_SERVICE_NAME=shop"].map(runWith));
-    assert.deepEqual([off.code, onDisk(off.root), onDisk(named.root)[0].service], [0, [], "shop"]);
+    assert.deepEqual(
+      { codeWhenOff: off.code, recordsWhenOff: onDisk(off.root), service: onDisk(named.root)[0].service },
+      { codeWhenOff: 0, recordsWhenOff: [], service: "shop" },
+    );
   });
 
   it("has an event on disk when writeAppTelemetryEvent returns", async () => {
@@ -383,14 +395,30 @@ describe("the main job", PARALLEL, () => {
     const code = `const { log } = console, listeners = process.eventNames().length;
       t.record(EVENT); t.log.error("x"); t.counter("c").add(1); t.gauge("g").observe(() => 1); t.startSpan("s").end();
       t.agent.toolCall({ tool: "x", ok: true }); t.captureConsole(); t.captureErrors(); t.child({}).record(EVENT);
-      const untouched = [process.getActiveResourcesInfo().filter((name) => /Time|Imm/.test(name)).length,
-        process.eventNames().length - listeners, console.log === log];
-      const results = [t.span("s", () => t.inject().traceparent), t.histogram("h").time(() => 7), t.query(),
-        t.sql("SELECT 1"), t.maintain().vacuumed, t.exportBundle().eventCount, t.status().disabled, await t.flush()];
-      log(JSON.stringify([...untouched, ...results]));`;
+      const untouched = { timers: process.getActiveResourcesInfo().filter((name) => /Time|Imm/.test(name)).length,
+        newListeners: process.eventNames().length - listeners, isSameConsole: console.log === log };
+      const results = { traceparent: t.span("s", () => t.inject().traceparent), timed: t.histogram("h").time(() => 7),
+        records: t.query(), rows: t.sql("SELECT 1"), vacuumed: t.maintain().vacuumed,
+        exported: t.exportBundle().eventCount, disabled: t.status().disabled, flushed: await t.flush() };
+      log(JSON.stringify({ ...untouched, ...results }));`;
     const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TRACEPARENT, TELEMETRY_DISABLED: "1" } });
-    assert.deepEqual(JSON.parse(stdout), [0, 0, true, TRACEPARENT, 7, [], [], false, 0, true, true]);
-    assert.deepEqual([stderr, fs.existsSync(root), seen.requests], ["", false, []]);
+    assert.deepEqual(JSON.parse(stdout), {
+      timers: 0,
+      newListeners: 0,
+      isSameConsole: true,
+      traceparent: TRACEPARENT,
+      timed: 7,
+      records: [],
+      rows: [],
+      vacuumed: false,
+      exported: 0,
+      disabled: true,
+      flushed: true,
+    });
+    assert.deepEqual(
+      { stderr, hasRoot: fs.existsSync(root), requests: seen.requests },
+      { stderr: "", hasRoot: false, requests: [] },
+    );
   });
 });
 
@@ -493,12 +521,16 @@ describe("settings", () => {
 
   it("ignore what env files leave behind, and expand ~", () => {
     const found = read({ TELEMETRY_STATE_ROOT: ' "~/my state" \r', TELEMETRY_LOG_LEVEL: "'WARN'\r" });
-    assert.deepEqual([found.stateRoot, found.logLevel, found.errors], [join(scratch, "my state"), "warn", []]);
+    assert.deepEqual(pick(found, "stateRoot", "logLevel", "errors"), {
+      stateRoot: join(scratch, "my state"),
+      logLevel: "warn",
+      errors: [],
+    });
   });
 
   it("report a bad value once, by name, and use the default", () => {
     const found = read({ TELEMETRY_MAX_INDEX_EVENTS: "999", OTEL_EXPORTER_OTLP_TIMEOUT: "soon" }, { slowMs: -1 });
-    assert.deepEqual([found.maxIndexEvents, found.slowMs], [50_000, 2000]);
+    assert.deepEqual(pick(found, "maxIndexEvents", "slowMs"), { maxIndexEvents: 50_000, slowMs: 2000 });
     assert.deepEqual(
       found.errors.map((message) => message.split(" must")[0]),
       ["TELEMETRY_MAX_INDEX_EVENTS", "option slowMs", "OTEL_EXPORTER_OTLP_TIMEOUT"],
@@ -523,7 +555,10 @@ describe("settings", () => {
       for (const off of ["0", "False", "no", "off", ""]) assert.equal(read({ [name]: off }).disabled, false);
     }
     const quiet = read({ DO_NOT_TRACK: "1" }, { endpoint: "http://127.0.0.1:1" });
-    assert.deepEqual([quiet.disabled, quiet.traces.off], [false, "DO_NOT_TRACK is set"]);
+    assert.deepEqual(
+      { disabled: quiet.disabled, tracesOff: quiet.traces.off },
+      { disabled: false, tracesOff: "DO_NOT_TRACK is set" },
+    );
   });
 
   it("under a prefix, ignore plain variables but for the two switches", () => {
@@ -536,8 +571,20 @@ describe("settings", () => {
     };
     const found = read(env);
     assert.deepEqual(
-      [found.disabled, found.serviceName, found.maxTraceRows, found.slowMs, found.logs.endpoint],
-      [false, "unknown_service:node", 50_000, 7, "http://127.0.0.1:1/v1/logs"],
+      {
+        disabled: found.disabled,
+        serviceName: found.serviceName,
+        maxTraceRows: found.maxTraceRows,
+        slowMs: found.slowMs,
+        logsEndpoint: found.logs.endpoint,
+      },
+      {
+        disabled: false,
+        serviceName: "unknown_service:node",
+        maxTraceRows: 50_000,
+        slowMs: 7,
+        logsEndpoint: "http://127.0.0.1:1/v1/logs",
+      },
     );
     for (const name of ["TELEMETRY_DISABLED", "ACME_DISABLED", "ACME_SDK_DISABLED"]) {
       assert.ok(read({ ...env, [name]: "1" }).disabled, name);
@@ -553,8 +600,12 @@ describe("settings", () => {
       OTEL_METRICS_EXPORTER: "none",
     });
     assert.deepEqual(
-      [traces.endpoint, logs.endpoint, metrics.off],
-      ["http://127.0.0.1:2/in", "http://127.0.0.1:1/otlp/v1/logs", "OTEL_METRICS_EXPORTER is none"],
+      { tracesEndpoint: traces.endpoint, logsEndpoint: logs.endpoint, metricsOff: metrics.off },
+      {
+        tracesEndpoint: "http://127.0.0.1:2/in",
+        logsEndpoint: "http://127.0.0.1:1/otlp/v1/logs",
+        metricsOff: "OTEL_METRICS_EXPORTER is none",
+      },
     );
   });
 
@@ -576,7 +627,7 @@ describe("settings", () => {
       onError: (error) => errors.push(error.message),
     };
     const { logs, traces } = createTelemetry({ stateRoot: newPath(), ...options }).status().export;
-    assert.deepEqual([traces.off, [logs.off]], [null, errors]);
+    assert.deepEqual({ tracesOff: traces.off, errors }, { tracesOff: null, errors: [logs.off] });
     assert.match(logs.off, /^OTEL_LOGS_EXPORTER must be otlp, console or none/);
   });
 
@@ -593,7 +644,7 @@ describe("settings", () => {
       t.record(EVENT);
       await t.shutdown();
       const arrived = Object.entries(seen.requests[round].headers).filter(([key]) => key.startsWith("x-h"));
-      assert.deepEqual([arrived, errors], [headers, []], env.OTEL_EXPORTER_OTLP_HEADERS);
+      assert.deepEqual({ headers: arrived, errors }, { headers, errors: [] }, env.OTEL_EXPORTER_OTLP_HEADERS);
     }
   });
 
@@ -630,8 +681,8 @@ describe("settings", () => {
   it("understand a base endpoint that already names a signal", () => {
     const { traces, logs } = read({ OTEL_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:1/otlp/v1/traces/" });
     assert.deepEqual(
-      [traces.endpoint, logs.endpoint],
-      ["http://127.0.0.1:1/otlp/v1/traces", "http://127.0.0.1:1/otlp/v1/logs"],
+      { traces: traces.endpoint, logs: logs.endpoint },
+      { traces: "http://127.0.0.1:1/otlp/v1/traces", logs: "http://127.0.0.1:1/otlp/v1/logs" },
     );
   });
 
@@ -658,8 +709,8 @@ describe("settings", () => {
     const { t } = instance(test, { stateRoot: root, env: { ...own, OTEL_EXPORTER_OTLP_HEADERS: "x-key=k,X-Set=all" } });
     await t.flush(t.record(EVENT));
     assert.deepEqual(
-      seen.requests.map(({ headers }) => headers["x-key"] + headers["x-set"]),
-      ["klogs", "klogs"],
+      seen.requests.map(({ headers }) => pick(headers, "x-key", "x-set")),
+      range(2).map(() => ({ "x-key": "k", "x-set": "logs" })),
     );
   });
 
@@ -673,10 +724,13 @@ describe("settings", () => {
     const unsampled = instance(test, { env: { ...seen.env, TRACEPARENT, OTEL_TRACES_SAMPLER: "always_off" } });
     unsampled.t.span("failed", (span) => span.setStatus("error") && unsampled.t.agent.usage(USAGE));
     await Promise.all([quiet.t.flush(), unsampled.t.flush()]);
-    assert.deepEqual([headers, quiet.t.extract({ traceparent: TRACEPARENT })], [{}, undefined]);
     assert.deepEqual(
-      [seen.spans.map(({ events }) => names(events)), names(quiet.last().events)],
-      [[["public"]], ["public", "private"]],
+      { injected: headers, extracted: quiet.t.extract({ traceparent: TRACEPARENT }) },
+      { injected: {}, extracted: undefined },
+    );
+    assert.deepEqual(
+      { sentEvents: seen.spans.map(({ events }) => names(events)), storedEvents: names(quiet.last().events) },
+      { sentEvents: [["public"]], storedEvents: ["public", "private"] },
     );
     assert.equal(unsampled.last().name, "failed");
   });
@@ -856,7 +910,10 @@ describe("redaction", () => {
     for (const name of [...secret, ...harmless]) {
       const value = secret.includes(name) ? REDACTED : "abc123";
       t.log.info(`${name}=abc123 npm start`, { [name]: "abc123" });
-      assert.deepEqual([last().message, last().metadata[name]], [`${name}=${value} npm start`, value]);
+      assert.deepEqual(
+        { message: last().message, attribute: last().metadata[name] },
+        { message: `${name}=${value} npm start`, attribute: value },
+      );
     }
   });
 
@@ -867,7 +924,8 @@ describe("redaction", () => {
     const kept = { orderId: number, tracking_number: number, userIds: [number], texts };
     t.record({ ...EVENT, sessionId: number, metadata: kept });
     const [exported] = parseLines(fs.readFileSync(t.exportBundle().path, "utf8"));
-    for (const record of [last(), exported]) assert.deepEqual([record.sessionId, record.metadata], [number, kept]);
+    for (const record of [last(), exported])
+      assert.deepEqual(pick(record, "sessionId", "metadata"), { sessionId: number, metadata: kept });
     const gone = { note: number, cardId: number, paid: number, orderId: `card ${number}`, url: `/cb?code=${RANDOM}` };
     t.record({ ...EVENT, metadata: { ...gone, to: "jane@linux-x64.com", file: "/x/jane@example.com.json" } });
     assert.doesNotMatch(JSON.stringify(last().metadata), new RegExp(`${number}|${RANDOM}|jane`));
@@ -932,7 +990,10 @@ describe("redaction", () => {
     assert.throws(() => scoped.span(secret, { parent, links: [{ context: parent, attributes: bag }] }, work));
     await t.flush();
     t.maintain();
-    assert.deepEqual([seen.spans.length, seen.logRecords.length, seen.metrics.length], [2, 4, 1]);
+    assert.deepEqual(
+      { spans: seen.spans.length, logRecords: seen.logRecords.length, metrics: seen.metrics.length },
+      { spans: 2, logRecords: 4, metrics: 1 },
+    );
     const sent = JSON.stringify([seen.spans, seen.logRecords, seen.metrics, seen.resources]);
     for (const text of [sent, ...filesUnder(root).map((file) => fs.readFileSync(file, "latin1"))]) {
       assert.equal(text.includes(RANDOM), false, text);
@@ -1605,8 +1666,8 @@ describe("redaction", () => {
     assert.throws(() => t.span("s", () => t.log.error("failed", { error }) ?? assert.fail(error)));
     assert.doesNotMatch(JSON.stringify(t.query()), /jane(%20| )d\//);
     assert.deepEqual(
-      [last().message, last().events[1].attributes["exception.stacktrace"]],
-      ["no ~/a, but /home/jane dx", "at file://~/a.js"],
+      { message: last().message, stacktrace: last().events[1].attributes["exception.stacktrace"] },
+      { message: "no ~/a, but /home/jane dx", stacktrace: "at file://~/a.js" },
     );
     t.record({ ...EVENT, metadata: { cwd: "/home/jane d/app" } });
     assert.equal(last().metadata.cwd, "/home/jane d/app");
@@ -1649,7 +1710,12 @@ describe("a record", () => {
   it("takes a number also as text or as a bigint", (test) => {
     const { t, last } = instance(test);
     t.record({ ...EVENT, status: "200", count: 5n, value: "", durationMs: "soon" });
-    assert.deepEqual(Object.values(pick(last(), "status", "count", "value", "durationMs")), [200, 5, null, null]);
+    assert.deepEqual(pick(last(), "status", "count", "value", "durationMs"), {
+      status: 200,
+      count: 5,
+      value: null,
+      durationMs: null,
+    });
   });
 
   it("is dropped and reported without a category or a name", (test) => {
@@ -1657,7 +1723,7 @@ describe("a record", () => {
     t.record({ name: "a" });
     t.record({ category: "a", name: " " });
     assert.deepEqual(errors, ["dropped an event: it has no category", "dropped an event: it has no name"]);
-    assert.deepEqual([t.query(), t.status().counters.dropped], [[], 2]);
+    assert.deepEqual({ records: t.query(), dropped: t.status().counters.dropped }, { records: [], dropped: 2 });
   });
 
   it("takes the scope of a child, and detached methods work", (test) => {
@@ -1726,7 +1792,10 @@ describe("a record", () => {
       json: { n: 1, toJSON: "[Function toJSON]" },
       getter: "[Unreadable: no value]",
     });
-    assert.deepEqual([kept.name, kept.message, kept.code, kept.cause.message], ["TypeError", "outer", "E_X", "inner"]);
+    assert.deepEqual(
+      { name: kept.name, message: kept.message, code: kept.code, causeMessage: kept.cause.message },
+      { name: "TypeError", message: "outer", code: "E_X", causeMessage: "inner" },
+    );
   });
 
   it("keeps a list that is given as its metadata", (test) => {
@@ -1805,7 +1874,10 @@ describe("a record", () => {
     // 128 to the power of 6 paths lead through this.
     const bomb = range(6).reduce((inner) => counted(new Array(128).fill(inner)), 1);
     const kept = metadataOf(test, { text: "a@".repeat(50e6), million: counted(new Array(1e6).fill(1)), bomb, last: 1 });
-    assert.deepEqual([kept.text.length, kept.million.length, kept.last], [4000, 128, 1]);
+    assert.deepEqual(
+      { textLength: kept.text.length, listLength: kept.million.length, last: kept.last },
+      { textLength: 4000, listLength: 128, last: 1 },
+    );
     assert.ok(reads < 200_000, `${reads} reads`);
   });
 
@@ -1922,7 +1994,7 @@ describe("a record", () => {
     }
     await turn();
     const lines = filesUnder(logFolder(root)).flatMap((file) => fs.readFileSync(file, "utf8").split("\n").slice(0, -1));
-    assert.deepEqual([lines.length, errors], [240, []]);
+    assert.deepEqual({ lines: lines.length, errors }, { lines: 240, errors: [] });
     for (const line of lines) {
       assert.ok(Buffer.byteLength(line) < 65_536 && !line.includes("hunter"), line.slice(0, 200));
       assert.equal(JSON.stringify(JSON.parse(line)), line);
