@@ -700,7 +700,7 @@ class Failures {
   readonly #printedAt = new Map<string, number>();
 
   constructor(onError: TelemetryOptions["onError"]) {
-    this.#onError = typeof onError === "function" ? onError : undefined;
+    this.#onError = isFunction(onError) ? onError : undefined;
   }
 
   /** Each `kind` gets its own line on stderr. A handler sees `code`. */
@@ -723,9 +723,13 @@ class Failures {
     try {
       return step();
     } catch (error) {
-      this.report(kind, `${kind} failed: ${messageOf(error)}`);
+      this.reportThrown(kind, error);
       return undefined;
     }
+  }
+
+  reportThrown(kind: string, error: unknown): void {
+    this.report(kind, `${kind} failed: ${messageOf(error)}`);
   }
 
   drop(kind: string, message: string, count = 1): void {
@@ -1050,51 +1054,36 @@ function programIdentity(url: URL, service: string, headers: () => unknown): unk
     : [url.href, service];
 }
 
-/** The variables of one signal, and the name under which each was found. */
-interface SignalSettings {
-  signal: Signal;
-  values: Values<typeof SETTINGS.signal>;
-  sourceOf(key: keyof typeof SETTINGS.signal): string;
-}
+type SignalValues = Values<typeof SETTINGS.signal>;
+/** The name under which one of a signal's variables was found. */
+type SourceOf = (key: keyof SignalValues) => string;
 
 /** The URL that a signal is posted to, or why there is none. A base URL has got `/v1/<signal>` added. */
-function readUrl(inCode: string, { signal, values, sourceOf }: SignalSettings, environment: Environment): URL | string {
+function readUrl(
+  inCode: string,
+  signal: Signal,
+  values: SignalValues,
+  sourceOf: SourceOf,
+  environment: Environment,
+): URL | string {
   const address = inCode || values.signalUrl || values.baseUrl;
   const exporter = values.exporter.toLowerCase();
-  if (exporter === "none" || exporter === "console") return `${sourceOf("exporter")} is ${exporter}`;
+  if (["none", "console"].includes(exporter)) return `${sourceOf("exporter")} is ${exporter}`;
   if (!address) return `no endpoint: set ${sourceOf("baseUrl")}`;
   if (!lists(values.exporter, "otlp")) {
     return environment.complain(sourceOf("exporter"), `must be otlp, console or none; no ${signal} are sent`);
   }
-  const variable = values.signalUrl ? "signalUrl" : "baseUrl";
   const url = /^https?:\/\//i.test(address) ? parseUrl(address) : undefined;
   if (!url) {
-    const source = inCode ? "option endpoint" : sourceOf(variable);
+    const source = inCode ? "option endpoint" : sourceOf(values.signalUrl ? "signalUrl" : "baseUrl");
     return environment.complain(source, "must be a URL that starts with http:// or https://; nothing is sent");
   }
   if (!inCode && values.protocol === "grpc") {
     const advice = "use http/json and the collector's HTTP port, usually 4318; nothing is sent";
     return environment.complain(sourceOf("protocol"), `is grpc, which is not supported: ${advice}`);
   }
-  if (inCode || variable === "baseUrl") url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
+  if (inCode || !values.signalUrl) url.pathname = `${url.pathname.replace(/\/+$/, "")}/v1/${signal}`;
   return url;
-}
-
-/** The environment's headers, the common ones before the signal's own, and the paths of its certificates. */
-function readCredentials(
-  { values, sourceOf }: SignalSettings,
-  environment: Environment,
-  withHeaders: boolean,
-): { layers: Record<string, string>[]; tls: Destination["tls"] } {
-  const layers: Record<string, string>[] = [];
-  for (const key of ["baseHeaders", "signalHeaders"] as const) {
-    if (withHeaders && values[key]) layers.push(readHeaders(parsePairs(values[key]), sourceOf(key), environment));
-  }
-  const tls: Destination["tls"] = {};
-  for (const key of ["ca", "key", "cert"] as const) {
-    if (values[key]) tls[key] = environment.path(values[key]);
-  }
-  return { layers, tls };
 }
 
 function readDestination(
@@ -1104,9 +1093,9 @@ function readDestination(
   environment: Environment,
 ): Destination | string {
   const values = environment.read(SETTINGS.signal, { protocol: options.protocol }, signal);
-  const sourceOf: SignalSettings["sourceOf"] = (key) => environment.sourceOf(SETTINGS.signal[key], signal);
+  const sourceOf: SourceOf = (key) => environment.sourceOf(SETTINGS.signal[key], signal);
   const inCode = tidy(options.endpoint);
-  const url = readUrl(inCode, { signal, values, sourceOf }, environment);
+  const url = readUrl(inCode, signal, values, sourceOf, environment);
   if (isText(url)) return url;
   // A base URL may end in a signal's path already. Version 0.1.0 kept both endings, and named its backlog by them.
   const formerUrl = url.href;
@@ -1114,9 +1103,12 @@ function readDestination(
 
   // The environment's credentials are meant for the environment's endpoint.
   const given = options.headers;
-  const { layers, tls } = inCode
-    ? { layers: [], tls: {} }
-    : readCredentials({ signal, values, sourceOf }, environment, !given);
+  const isGiven = (key: keyof typeof values): unknown => !inCode && values[key];
+  // The common headers come before the signal's own.
+  const layers = (["baseHeaders", "signalHeaders"] as const)
+    .filter((key) => !given && isGiven(key))
+    .map((key) => readHeaders(parsePairs(values[key]), sourceOf(key), environment));
+  const tls = mapValues((["ca", "key", "cert"] as const).filter(isGiven), (key) => environment.path(values[key]));
   const common = {
     url,
     tls,
@@ -1163,8 +1155,9 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const environment = disabled ? new Environment(options, new Failures(noop)) : switches;
   const { env, prefix, limits } = environment;
 
-  const unknown = Object.keys(options).filter((key) => !(key in SETTINGS.general || OTHER_OPTIONS.includes(key)));
-  for (const key of unknown) environment.complain(`option ${key}`, "is unknown");
+  for (const key of Object.keys(options)) {
+    if (!(key in SETTINGS.general || OTHER_OPTIONS.includes(key))) environment.complain(`option ${key}`, "is unknown");
+  }
   const general = environment.read(SETTINGS.general, options);
   const inherited = environment.read(SETTINGS.inherited, {});
   const own: Dictionary = { ...options.resource };
@@ -1185,17 +1178,15 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   if (lists(general.propagators, "baggage")) {
     environment.complain(environment.nameOf("OTEL_PROPAGATORS"), "names baggage, but only trace context is passed on");
   }
-  const exporters = mapValues(
-    SIGNALS,
-    (signal) => environment.text(environment.nameOf("OTEL_*_EXPORTER", signal)) || "otlp",
-  );
+  const exportsTo = (signal: Signal, exporter: string): boolean =>
+    lists(environment.text(environment.sourceOf(SETTINGS.signal.exporter, signal)) || "otlp", exporter);
   return {
     ...inherited,
     disabled,
     lockedOff,
     propagates,
-    keepsLogsLocal: !lists(exporters.logs, "otlp"),
-    printed: SIGNALS.filter((signal) => lists(exporters[signal], "console")),
+    keepsLogsLocal: !exportsTo("logs", "otlp"),
+    printed: SIGNALS.filter((signal) => exportsTo(signal, "console")),
     ...general,
     limits,
     env,
@@ -3060,9 +3051,7 @@ class Retention {
       this.#retry = undefined;
     } catch (error) {
       // On Windows, a scanner that holds the file makes the rename fail.
-      if (!this.#retry) {
-        this.#failures.report("remembering the limits", `remembering the limits failed: ${messageOf(error)}`);
-      }
+      if (!this.#retry) this.#failures.reportThrown("remembering the limits", error);
       const tries = (this.#retry?.tries ?? 0) + 1;
       this.#retry = { tries, at: tries < 5 ? 0 : performance.now() + 1000 };
     }
@@ -7523,7 +7512,7 @@ let withinEcho: InstanceType<typeof AsyncLocalStorage<true>> | undefined;
 function tellHost(onRecord: (record: TelemetryRecord) => unknown, line: string, failures: Failures): void {
   withinEcho ??= new AsyncLocalStorage();
   if (withinEcho.getStore()) return;
-  const report = (error: unknown): void => failures.report("onRecord", `onRecord failed: ${messageOf(error)}`);
+  const report = (error: unknown): void => failures.reportThrown("onRecord", error);
   void withinEcho
     .run(true, async () => onRecord(JSON.parse(line) as TelemetryRecord))
     .catch((error: unknown) => withinEcho?.run(true, report, error));
@@ -13751,7 +13740,7 @@ class Sending {
       addStored(record, exporter, engine);
     } catch (error) {
       this.#broken++;
-      engine.failures.report("replay", `replay failed: ${messageOf(error)}`);
+      engine.failures.reportThrown("replay", error);
     }
   }
 
