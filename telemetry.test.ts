@@ -2028,8 +2028,12 @@ describe("retention", PARALLEL, () => {
     await script(mocked, { root, env });
     const { t } = instance(test, { stateRoot: root });
     assert.deepEqual(
-      [onDisk(root).length, outboxFiles(root).length, t.sql("SELECT id FROM trace_stats").length],
-      [2, 2 * waiting, 2],
+      {
+        records: onDisk(root).length,
+        outboxFiles: outboxFiles(root).length,
+        usageRows: t.sql("SELECT id FROM trace_stats").length,
+      },
+      { records: 2, outboxFiles: 2 * waiting, usageRows: 2 },
     );
   });
 
@@ -2048,8 +2052,8 @@ describe("retention", PARALLEL, () => {
     });
     const rows = instance(test, { stateRoot: root }).t.sql("SELECT id FROM trace_stats");
     assert.deepEqual(
-      [names(onDisk(root)), rows.length, stdout, fs.existsSync(copied)],
-      [["usage", "started", "started"], 1, "3\n", false],
+      { records: names(onDisk(root)), usageRows: rows.length, waiting: stdout, isCopyKept: fs.existsSync(copied) },
+      { records: ["usage", "started", "started"], usageRows: 1, waiting: "3\n", isCopyKept: false },
     );
   });
 
@@ -2057,7 +2061,10 @@ describe("retention", PARALLEL, () => {
     const root = newPath();
     const file = oldFile(root, 60);
     const { t } = await runAs(test, root, "a", { env: { TELEMETRY_RETENTION_DAYS: "a year" } });
-    assert.deepEqual([fs.existsSync(file), t.status().limits.retentionDays.value], [true, null]);
+    assert.deepEqual(
+      { isKept: fs.existsSync(file), retentionDays: t.status().limits.retentionDays.value },
+      { isKept: true, retentionDays: null },
+    );
   });
 
   it("applies the most generous limits of a root's services, which each can lower for itself", async (test) => {
@@ -2068,7 +2075,10 @@ describe("retention", PARALLEL, () => {
     for (const _ of range(9)) t.agent.usage(USAGE);
     await cli(["maintain"], { root });
     await runAs(test, root, "a/é");
-    assert.deepEqual([files.filter(fs.existsSync), t.sql("SELECT id FROM trace_stats").length], [files, 9]);
+    assert.deepEqual(
+      { keptFiles: files.filter(fs.existsSync), usageRows: t.sql("SELECT id FROM trace_stats").length },
+      { keptFiles: files, usageRows: 9 },
+    );
     assert.match((await cli(["status"], { root })).stdout, /retentionDays 365, from a\/é/);
     await runAs(test, root, "a/é", { retentionDays: 20 });
     assert.deepEqual(files.filter(fs.existsSync), files.slice(2));
@@ -2083,8 +2093,11 @@ describe("retention", PARALLEL, () => {
     const file = oldFile(root, 100);
     await run(other, "7");
     assert.deepEqual(
-      [fs.existsSync(file), instance(test, { stateRoot: root }).t.status().limits.retentionDays],
-      [true, { value: 365, service: `unknown_service:node in ${generous}` }],
+      {
+        isKept: fs.existsSync(file),
+        retentionDays: instance(test, { stateRoot: root }).t.status().limits.retentionDays,
+      },
+      { isKept: true, retentionDays: { value: 365, service: `unknown_service:node in ${generous}` } },
     );
     await run(generous, "7");
     assert.equal(fs.existsSync(file), false);
@@ -2250,7 +2263,10 @@ describe("retention", PARALLEL, () => {
     await runAs(test, root, "a", { retentionDays: "forever", indexRetentionDays: 365 });
     fs.utimesSync(filesUnder(join(root, "notes"))[0], new Date(ago(91 * DAY)), new Date(ago(91 * DAY)));
     const { t } = await runAs(test, root, "b");
-    assert.deepEqual([t.status().log.fileCount, t.sql("SELECT id FROM trace_stats").length], [1, 1]);
+    assert.deepEqual(
+      { logFiles: t.status().log.fileCount, usageRows: t.sql("SELECT id FROM trace_stats").length },
+      { logFiles: 1, usageRows: 1 },
+    );
   });
 });
 
@@ -2677,7 +2693,10 @@ describe("the log", () => {
     const { t, root } = instance(test);
     put(logFile(root, ago(0)), '{"schemaVersion":1,"id":"ha');
     t.record(EVENT);
-    assert.deepEqual([names(t.query()), t.status().counters.brokenLines], [["started"], 1]);
+    assert.deepEqual(
+      { records: names(t.query()), brokenLines: t.status().counters.brokenLines },
+      { records: ["started"], brokenLines: 1 },
+    );
   });
 
   it("is made again when its file or its folder is deleted", POSIX, async (test) => {
@@ -2705,8 +2724,8 @@ describe("the log", () => {
     fs.rmSync(logFolder(root));
     await t.shutdown();
     assert.deepEqual(
-      onDisk(root).map(({ name, count }) => [name, count]),
-      [["queue_drop", 1]],
+      onDisk(root).map((record) => pick(record, "name", "count")),
+      [{ name: "queue_drop", count: 1 }],
     );
   });
 
@@ -2740,7 +2759,10 @@ describe("the log", () => {
       block(root);
       for (const _ of range(20)) await turn(t.record(EVENT));
       assert.equal(await t.flush(), true);
-      assert.deepEqual([seen.logRecords.length, errors.filter((message) => /the log/.test(message)).length], [20, 1]);
+      assert.deepEqual(
+        { sent: seen.logRecords.length, errorsAboutLog: errors.filter((message) => /the log/.test(message)).length },
+        { sent: 20, errorsAboutLog: 1 },
+      );
       fs.rmSync(root, { recursive: true });
       await turn(t.record(EVENT));
       const confession = { source: "system", category: "telemetry", name: "queue_drop", count: 20 };
@@ -2780,7 +2802,7 @@ describe("the log, among processes", PARALLEL, () => {
       if (isMainThread) new Worker(new URL(import.meta.url));
       else { console.log("hello"); t.startSpan("open"); t.counter("c").add(1); }`;
     await script(code, { env: seen.env });
-    assert.deepEqual([names(seen.spans), names(seen.metrics)], [["open"], ["c"]]);
+    assert.deepEqual({ spans: names(seen.spans), metrics: names(seen.metrics) }, { spans: ["open"], metrics: ["c"] });
   });
 
   it("loses nothing under a limit on the size of files", POSIX, async (test) => {
@@ -2795,7 +2817,10 @@ describe("the log, among processes", PARALLEL, () => {
       { env },
     );
     await once(limited, "close");
-    assert.deepEqual([onDisk(root).map(({ count }) => count), seen.logRecords.length], [range(300), 300]);
+    assert.deepEqual(
+      { storedCounts: onDisk(root).map(({ count }) => count), sent: seen.logRecords.length },
+      { storedCounts: range(300), sent: 300 },
+    );
   });
 
   it("leaves a user's root usable after a run as root", ROOT_USER, async (test) => {
@@ -2812,7 +2837,7 @@ describe("the log, among processes", PARALLEL, () => {
     // As 0.1.0 left it.
     fs.chownSync(logFile(options.root, ago(0)), 0, 0);
     const { stderr } = await script("process.setuid(4321); t.log.info('mine')", { root: options.root });
-    assert.deepEqual([names(onDisk(options.root)), stderr], [["started", "info"], ""]);
+    assert.deepEqual({ records: names(onDisk(options.root)), stderr }, { records: ["started", "info"], stderr: "" });
   });
 
   it("says in status() that the permission model allows no file", async () => {
@@ -3140,10 +3165,17 @@ describe("a generated program", PARALLEL, () => {
       });
       process.on("rejectionHandled", (promise) => see(reasons.get(promise).message, "handled late"));`,
     );
-    assert.deepEqual([on.code, on.stderr, off.code, off.stderr], [0, "", 0, ""]);
+    assert.deepEqual(
+      { codeWhenOn: on.code, stderrWhenOn: on.stderr, codeWhenOff: off.code, stderrWhenOff: off.stderr },
+      { codeWhenOn: 0, stderrWhenOn: "", codeWhenOff: 0, stderrWhenOff: "" },
+    );
     const idOf = (name) => /^P\d+/.exec(name)?.[0];
     const [seenOn, seenOff] = [on, off].map(({ seen }) => Object.groupBy(seen, ([name]) => idOf(name)));
-    assert.deepEqual([seenOn.undefined, seenOff.undefined], [undefined, undefined], "an error that no program threw");
+    assert.deepEqual(
+      { on: seenOn.undefined, off: seenOff.undefined },
+      { on: undefined, off: undefined },
+      "an error that no program threw",
+    );
     const spans = onDisk(on.root).filter(({ type }) => type === "span");
     const written = Object.groupBy(spans, ({ name }) => idOf(name));
     const failures = programs.flatMap((program) => {
@@ -3215,8 +3247,14 @@ describe("a span", () => {
       });
     for (const [i, traceId] of (await Promise.all(range(20).map(job))).entries()) {
       const [root, step, event, ...more] = t.trace(traceId);
-      assert.deepEqual([root.name, root.parentSpanId, event.count, more], [`job ${i}`, null, i, []]);
-      assert.deepEqual([step.parentSpanId, event.spanId], [root.spanId, step.spanId]);
+      assert.deepEqual(
+        { rootName: root.name, rootParent: root.parentSpanId, eventCount: event.count, more },
+        { rootName: `job ${i}`, rootParent: null, eventCount: i, more: [] },
+      );
+      assert.deepEqual(
+        { parentOfStep: step.parentSpanId, spanOfEvent: event.spanId },
+        { parentOfStep: root.spanId, spanOfEvent: step.spanId },
+      );
     }
     assert.equal(t.activeSpan(), undefined);
   });
@@ -3247,8 +3285,11 @@ describe("a span", () => {
       "exception.stacktrace": error.stack.replaceAll(`${homedir().replaceAll("\\", "/")}/`, "~/"),
     };
     for (const { outcome, message, metadata, events } of t.query({ limit: 2 })) {
-      assert.deepEqual([outcome, message, metadata], ["error", "too far", { "error.type": "RangeError" }]);
-      assert.deepEqual([events[0].name, events[0].attributes], ["exception", exception]);
+      assert.deepEqual(
+        { outcome, message, metadata },
+        { outcome: "error", message: "too far", metadata: { "error.type": "RangeError" } },
+      );
+      assert.deepEqual(pick(events[0], "name", "attributes"), { name: "exception", attributes: exception });
     }
     await assert.rejects(t.span("abort", () => sleep(1000, null, { signal: AbortSignal.abort() })));
     assert.equal(last().outcome, "interrupted");
@@ -3273,8 +3314,8 @@ describe("a span", () => {
     span[Symbol.dispose]();
     span.setAttribute("late", 1).setStatus("error").end();
     assert.deepEqual(
-      t.query().map(({ outcome, metadata }) => [outcome, metadata]),
-      [["ok", null]],
+      t.query().map((record) => pick(record, "outcome", "metadata")),
+      [{ outcome: "ok", metadata: null }],
     );
   });
 
@@ -3288,11 +3329,11 @@ describe("a span", () => {
     t.startSpan("given", { parent: outer }).end();
     const { spanId } = outer.context;
     assert.deepEqual(
-      t.trace(TRACE_ID).map((span) => [span.name, span.parentSpanId, span.traceState]),
+      t.trace(TRACE_ID).map((span) => pick(span, "name", "parentSpanId", "traceState")),
       [
-        ["outer", SPAN_ID, "a=1"],
-        ["inner", spanId, "a=1"],
-        ["given", spanId, "a=1"],
+        { name: "outer", parentSpanId: SPAN_ID, traceState: "a=1" },
+        { name: "inner", parentSpanId: spanId, traceState: "a=1" },
+        { name: "given", parentSpanId: spanId, traceState: "a=1" },
       ],
     );
   });
@@ -3321,8 +3362,14 @@ describe("a span", () => {
     span.recordException(new Error("why")).end();
     await t.flush();
     const [{ events, links, droppedAttributesCount, droppedEventsCount, droppedLinksCount }] = seen.spans;
-    assert.deepEqual([events.length, events[127].name, links.length], [128, "exception", 128]);
-    assert.deepEqual([droppedAttributesCount, droppedEventsCount, droppedLinksCount], [2, 3, 3]);
+    assert.deepEqual(
+      { events: events.length, lastEvent: events[127].name, links: links.length },
+      { events: 128, lastEvent: "exception", links: 128 },
+    );
+    assert.deepEqual(
+      { droppedAttributesCount, droppedEventsCount, droppedLinksCount },
+      { droppedAttributesCount: 2, droppedEventsCount: 3, droppedLinksCount: 3 },
+    );
   });
 
   it("is written as interrupted if it is open at exit, and delivered", async (test) => {
@@ -3342,7 +3389,10 @@ describe("a span", () => {
     for (const _ of range(12_000)) t.startSpan("leaked");
     await t.shutdown();
     const { dropped, written } = t.status().counters;
-    assert.deepEqual([dropped > 0, dropped + written, onDisk(root).length], [true, 12_000, written]);
+    assert.deepEqual(
+      { hasDropped: dropped > 0, accountedFor: dropped + written, onDisk: onDisk(root).length },
+      { hasDropped: true, accountedFor: 12_000, onDisk: written },
+    );
     assert.match(errors[0], /over 10000 spans are open/);
   });
 
@@ -3369,12 +3419,12 @@ describe("a span", () => {
     ];
     const results = await Promise.all(uses.map((code) => script(code)));
     assert.deepEqual(
-      results.map(({ code, root }) => [code, onDisk(root).length]),
+      results.map(({ code, root }) => ({ code, records: onDisk(root).length })),
       [
-        [1, 2],
-        [0, 2],
-        [0, 2],
-        [0, 2],
+        { code: 1, records: 2 },
+        { code: 0, records: 2 },
+        { code: 0, records: 2 },
+        { code: 0, records: 2 },
       ],
     );
   });
@@ -3419,7 +3469,7 @@ describe("a span", () => {
     const start = "const job = t.span('j', () => Promise.reject(new Error('x')));";
     const results = await Promise.all(looks.map((look) => script(start + look)));
     for (const [i, { code, stderr }] of results.entries()) {
-      assert.deepEqual([code, /^Error: x$/m.test(stderr)], [1, true], looks[i]);
+      assert.deepEqual({ code, printsError: /^Error: x$/m.test(stderr) }, { code: 1, printsError: true }, looks[i]);
     }
   });
 
@@ -3441,7 +3491,10 @@ describe("a span", () => {
           await use(t.span(`${outcome} ${use}`, () => queryOf(work)));
         }
         await load().catch(({ stack }) => assert.match(stack, /at async load/, `${use}`));
-        assert.deepEqual([runs, last().name, last().outcome], [1, `${outcome} ${use}`, outcome]);
+        assert.deepEqual(
+          { runs, name: last().name, outcome: last().outcome },
+          { runs: 1, name: `${outcome} ${use}`, outcome },
+        );
       }
     }
   });
@@ -3459,8 +3512,14 @@ describe("a span", () => {
       return shared.then;
     });
     for (const callback of callbacks) callback.call(shared);
-    assert.deepEqual([new Set(wrappers).size, t.query({ limit: 2000 }).length], [1, 1000]);
-    assert.deepEqual([seen.length, [...new Set(seen)]], [1000, [shared]]);
+    assert.deepEqual(
+      { wrappers: new Set(wrappers).size, spans: t.query({ limit: 2000 }).length },
+      { wrappers: 1, spans: 1000 },
+    );
+    assert.deepEqual(
+      { callbacks: seen.length, receivers: [...new Set(seen)] },
+      { callbacks: 1000, receivers: [shared] },
+    );
   });
 
   it("starts nothing of a lazy thenable, and leaves it as it was", async (test) => {
@@ -3474,8 +3533,12 @@ describe("a span", () => {
     }
     const query = t.span("query", () => new Query());
     await turn();
-    assert.deepEqual([query.runs, Object.keys(query), t.query()], [0, ["runs"], []]);
-    assert.deepEqual([await query.then((runs) => [runs, t.activeSpan()]), last().outcome], [[1, undefined], "ok"]);
+    assert.deepEqual(
+      { runs: query.runs, keys: Object.keys(query), records: t.query() },
+      { runs: 0, keys: ["runs"], records: [] },
+    );
+    const inCallback = await query.then((runs) => ({ runs, activeSpan: t.activeSpan() }));
+    assert.deepEqual({ ...inCallback, outcome: last().outcome }, { runs: 1, activeSpan: undefined, outcome: "ok" });
     assert.deepEqual(Reflect.ownKeys(query), ["runs"]);
   });
 
@@ -3500,7 +3563,10 @@ describe("a span", () => {
         records.map(({ name, outcome }) => `${name} ${outcome}`),
         ["step ok", "left ok", "step ok", "step ok", "threw error"],
       );
-      assert.deepEqual([records[0].parentSpanId, records[3].parentSpanId], [records[1].spanId, records[4].spanId]);
+      assert.deepEqual(
+        { parentOfFirstStep: records[0].parentSpanId, parentOfLastStep: records[3].parentSpanId },
+        { parentOfFirstStep: records[1].spanId, parentOfLastStep: records[4].spanId },
+      );
     }
   });
 
@@ -3513,10 +3579,10 @@ describe("a span", () => {
     );
     span.setName("chat large").end();
     assert.deepEqual(
-      t.query().map(({ name, spanId }) => [name, spanId]),
+      t.query().map((record) => pick(record, "name", "spanId")),
       [
-        ["chat large", span.context.spanId],
-        ["started", span.context.spanId],
+        { name: "chat large", spanId: span.context.spanId },
+        { name: "started", spanId: span.context.spanId },
       ],
     );
   });
@@ -3534,9 +3600,9 @@ describe("a span", () => {
           throw thrown;
         }),
       );
-      assert.deepEqual([last().metadata["error.type"], last().message], [type, message]);
+      assert.deepEqual({ type: last().metadata["error.type"], message: last().message }, { type, message });
       t.agent.toolCall({ tool: "x", ok: false, error: thrown });
-      assert.deepEqual([last().metadata["error.type"], last().metadata.error], [type, message]);
+      assert.deepEqual({ type: last().metadata["error.type"], message: last().metadata.error }, { type, message });
     }
   });
 
@@ -3603,7 +3669,11 @@ describe("sampling", () => {
     for (const [sampler, decisions] of Object.entries(expected)) {
       const { t } = instance(test, { env: { OTEL_TRACES_SAMPLER: sampler, OTEL_TRACES_SAMPLER_ARG: "0.25" } });
       const flags = decisions.map((_, i) => t.span("s", { parent: parents[i] }, (span) => span.context.flags & 1));
-      assert.deepEqual([flags, t.query().length], [decisions, decisions.filter(Boolean).length], sampler);
+      assert.deepEqual(
+        { flags, records: t.query().length },
+        { flags: decisions, records: decisions.filter(Boolean).length },
+        sampler,
+      );
     }
   });
 
@@ -3673,8 +3743,8 @@ describe("logs", PARALLEL, () => {
     assert.equal(t.query().length, 3);
     for (const { message, metadata } of t.query()) {
       assert.deepEqual(
-        [message, metadata["exception.type"], metadata["exception.message"]],
-        ["bad", "TypeError", "bad"],
+        { message, exceptionType: metadata["exception.type"], exceptionMessage: metadata["exception.message"] },
+        { message: "bad", exceptionType: "TypeError", exceptionMessage: "bad" },
       );
       assert.match(metadata["exception.stacktrace"], /^TypeError: bad\n.*Caused by: Error: worse/s);
     }
@@ -3702,8 +3772,11 @@ describe("logs", PARALLEL, () => {
     const { t } = instance(test);
     t.span("s", () => t.log.warn("careful", { n: 1 }));
     const [span, log] = t.query();
-    assert.deepEqual([log.message, log.spanId], ["careful", span.spanId]);
-    assert.deepEqual([span.events[0].name, span.events[0].attributes], ["careful", { "log.level": "warn", n: 1 }]);
+    assert.deepEqual(pick(log, "message", "spanId"), { message: "careful", spanId: span.spanId });
+    assert.deepEqual(pick(span.events[0], "name", "attributes"), {
+      name: "careful",
+      attributes: { "log.level": "warn", n: 1 },
+    });
   });
 
   it("take pino's order and console's formatting, and find an Error anywhere", (test) => {
@@ -3725,8 +3798,8 @@ describe("logs", PARALLEL, () => {
       t.log.error(...args);
       const { metadata } = last();
       assert.deepEqual(
-        [last().message, metadata?.orderId, metadata?.["exception.message"]],
-        [message, orderId, exception],
+        { message: last().message, orderId: metadata?.orderId, exception: metadata?.["exception.message"] },
+        { message, orderId, exception },
       );
     }
   });
@@ -3780,8 +3853,14 @@ describe("metrics", PARALLEL, () => {
     );
     await t.flush();
     const [failed, fine] = t.query();
-    assert.deepEqual([fine.metadata, failed.metadata, failed.unit], [{ outcome: "ok" }, { outcome: "error" }, "s"]);
-    assert.deepEqual([failed.buckets.bounds[0], failed.buckets.bounds.at(-1)], [0.005, 10]);
+    assert.deepEqual(
+      { fineMetadata: fine.metadata, failedMetadata: failed.metadata, unit: failed.unit },
+      { fineMetadata: { outcome: "ok" }, failedMetadata: { outcome: "error" }, unit: "s" },
+    );
+    assert.deepEqual(
+      { firstBound: failed.buckets.bounds[0], lastBound: failed.buckets.bounds.at(-1) },
+      { firstBound: 0.005, lastBound: 10 },
+    );
     assert.ok(failed.value > 0.015 && failed.value < 15);
   });
 
@@ -3789,7 +3868,10 @@ describe("metrics", PARALLEL, () => {
     const { t } = instance(test);
     for (const i of range(2500)) t.counter("c").add(2, { i });
     await t.flush();
-    assert.deepEqual([t.summary().totals.metrics, t.summary().metrics[0].value], [2001, 5000]);
+    assert.deepEqual(
+      { series: t.summary().totals.metrics, total: t.summary().metrics[0].value },
+      { series: 2001, total: 5000 },
+    );
     assert.equal(t.query({ metadata: { "otel.metric.overflow": true } })[0].value, 1000);
   });
 
@@ -3808,8 +3890,8 @@ describe("metrics", PARALLEL, () => {
     for (const step of [Number.NaN, Infinity, -1, "1", 2]) t.counter("c").add(step);
     await t.flush();
     assert.deepEqual(
-      [t.query()[0].value, errors.map((text) => text.split("not ")[1])],
-      [2, ["NaN", "Infinity", "-1", "a string"]],
+      { total: t.query()[0].value, refused: errors.map((text) => text.split("not ")[1]) },
+      { total: 2, refused: ["NaN", "Infinity", "-1", "a string"] },
     );
   });
 
