@@ -4004,7 +4004,10 @@ describe("OTLP", () => {
       source: { stringValue: "server" },
       status: { intValue: "503" },
     });
-    assert.deepEqual([timeUnixNano.slice(0, -6), severityNumber], [`${Date.parse(last().ts)}`, 17]);
+    assert.deepEqual(
+      { timeMs: timeUnixNano.slice(0, -6), severityNumber },
+      { timeMs: `${Date.parse(last().ts)}`, severityNumber: 17 },
+    );
   });
 
   it("keeps every digit of a span's nanoseconds", async (test) => {
@@ -4057,14 +4060,17 @@ describe("OTLP", () => {
     assert.deepEqual(pick(chat, "traceId", "parentSpanId", "kind"), { traceId, parentSpanId: spanId, kind: 3 });
     assert.equal(BigInt(chat.endTimeUnixNano) - BigInt(chat.startTimeUnixNano), 1_500_000_000n);
     assert.equal(chat.endTimeUnixNano, seen.logRecords[0].timeUnixNano);
-    const keys = [
-      "gen_ai.operation.name",
-      "gen_ai.usage.input_tokens",
-      "gen_ai.usage.cache_creation.input_tokens",
-      "mlflow.llm.cost",
-    ];
-    assert.deepEqual(Object.values(pick(attributesOf(chat), ...keys)), ["chat", "10", "4", '{"total_cost":0.5}']);
-    assert.deepEqual([tool.status, onDisk(root).length, t.summary().totals.calls], [{ code: 2, message: "no" }, 3, 1]);
+    const expected = {
+      "gen_ai.operation.name": "chat",
+      "gen_ai.usage.input_tokens": "10",
+      "gen_ai.usage.cache_creation.input_tokens": "4",
+      "mlflow.llm.cost": '{"total_cost":0.5}',
+    };
+    assert.deepEqual(pick(attributesOf(chat), ...Object.keys(expected)), expected);
+    assert.deepEqual(
+      { toolStatus: tool.status, records: onDisk(root).length, calls: t.summary().totals.calls },
+      { toolStatus: { code: 2, message: "no" }, records: 3, calls: 1 },
+    );
   });
 
   it("starts a metric before it ends, though the clock stands still", async (test) => {
@@ -4270,8 +4276,8 @@ describe("the outbox", PARALLEL, () => {
     await instance(test, { stateRoot: root, endpoint: seen.url }).t.flush();
     assertDelivered(seen, root, 400);
     assert.deepEqual(
-      [seen.requests.length, seen.resources.map((resource) => resource["service.name"])],
-      [1, ["s0", "s1", "s2", "s3"]],
+      { requests: seen.requests.length, services: seen.resources.map((resource) => resource["service.name"]) },
+      { requests: 1, services: ["s0", "s1", "s2", "s3"] },
     );
   });
 
@@ -4422,7 +4428,7 @@ describe("the outbox", PARALLEL, () => {
         };
         ${SPANS} console.log(await t.flush(), t.status().export.traces.sent, refusals > 0 && refusals < 20)`;
       const { stdout, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "9000" } });
-      assert.deepEqual([stdout, outboxFiles(root)], ["true 100 true\n", []]);
+      assert.deepEqual({ stdout, outbox: outboxFiles(root) }, { stdout: "true 100 true\n", outbox: [] });
       assertDelivered(seen, root, 100);
     });
   }
@@ -4467,8 +4473,8 @@ describe("leaving", PARALLEL, () => {
     it(`loses nothing to ${ending}, and leaves the exit code alone`, async () => {
       const result = await script(code);
       assert.deepEqual(
-        [result.code, names(onDisk(result.root).filter(({ type }) => type === "event"))],
-        [exitCode, ["started"]],
+        { code: result.code, events: names(onDisk(result.root).filter(({ type }) => type === "event")) },
+        { code: exitCode, events: ["started"] },
       );
     });
   }
@@ -4478,7 +4484,10 @@ describe("leaving", PARALLEL, () => {
       const running = script("t.record(EVENT); idle(); setImmediate(() => console.log('idle'))");
       await until(() => running.output.stdout);
       running.child.kill(signal);
-      assert.deepEqual([(await running).signal, onDisk(running.root).length], [signal, 1]);
+      assert.deepEqual(
+        { signal: (await running).signal, records: onDisk(running.root).length },
+        { signal, records: 1 },
+      );
     });
   }
 
@@ -4492,7 +4501,10 @@ describe("leaving", PARALLEL, () => {
     const [local, sending] = await Promise.all(
       [{}, seen.env].map((env) => script(`t.log.info("a"); ${listener}`, { env })),
     );
-    assert.deepEqual([local.code, sending.code, names(onDisk(local.root))], [0, 0, ["info", "s", "started"]]);
+    assert.deepEqual(
+      { localCode: local.code, sendingCode: sending.code, localRecords: names(onDisk(local.root)) },
+      { localCode: 0, sendingCode: 0, localRecords: ["info", "s", "started"] },
+    );
     assert.ok(seen.spans.length > 0 && seen.spans.length <= 3);
   });
 
@@ -4506,7 +4518,10 @@ describe("leaving", PARALLEL, () => {
         }
       }))`;
     const { stdout, root } = await script(code, { env: seen.env });
-    assert.deepEqual([stdout, seen.logRecords.length, onDisk(root).at(-1).outcome], ["true\n".repeat(5), 6, "ok"]);
+    assert.deepEqual(
+      { stdout, sent: seen.logRecords.length, lastOutcome: onDisk(root).at(-1).outcome },
+      { stdout: "true\n".repeat(5), sent: 6, lastOutcome: "ok" },
+    );
   });
 
   it("goes on writing and sending under a host's fake timers", async (test) => {
@@ -4520,7 +4535,7 @@ describe("leaving", PARALLEL, () => {
     test.after(() => running.child.kill() && running);
     await until(() => running.output.stdout);
     await untilOnDisk(running.root, 2);
-    assert.deepEqual([running.output.stdout, seen.logRecords.length], ["true\n", 1]);
+    assert.deepEqual({ stdout: running.output.stdout, sent: seen.logRecords.length }, { stdout: "true\n", sent: 1 });
   });
 
   it("flushes under timers that were mocked before the import", async (test) => {
@@ -4554,7 +4569,10 @@ describe("leaving", PARALLEL, () => {
       console.log(states.join(" "));`;
     const { stdout, stderr, root } = await script(code, { env: { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "20000" } });
     assert.match(stdout, /^(\d,0,info,\d+) \1\n$/);
-    assert.deepEqual([stderr, onDisk(root).length, seen.spans.length], ["", 102, 51]);
+    assert.deepEqual(
+      { stderr, records: onDisk(root).length, sentSpans: seen.spans.length },
+      { stderr: "", records: 102, sentSpans: 51 },
+    );
   });
 });
 
@@ -4602,7 +4620,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     assert.equal(new Set(seen.requests.map(({ socket }) => socket)).size, 1);
     const zipped = await sender(test, undefined, 10, { OTEL_EXPORTER_OTLP_TRACES_COMPRESSION: "gzip" });
     await zipped.t.flush();
-    assert.deepEqual([zipped.seen.requests[0].headers["content-encoding"], zipped.seen.spans.length], ["gzip", 10]);
+    assert.deepEqual(
+      { encoding: zipped.seen.requests[0].headers["content-encoding"], spans: zipped.seen.spans.length },
+      { encoding: "gzip", spans: 10 },
+    );
   });
 
   const passing = {
@@ -4625,7 +4646,7 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     t.span("s", () => {});
     assert.equal(await t.flush(), false);
     const { waiting, lastError } = t.status().export.traces;
-    assert.deepEqual([waiting, lastError], [1, `connect ECONNREFUSED 127.0.0.1:${port}`]);
+    assert.deepEqual({ waiting, lastError }, { waiting: 1, lastError: `connect ECONNREFUSED 127.0.0.1:${port}` });
     const seen = await collector(test, undefined, { port });
     await until(() => seen.spans.length > 0);
     assertDelivered(seen, root, 1);
@@ -4757,8 +4778,8 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     );
     await t.flush();
     assert.deepEqual(
-      [seen.requests.length, traces().sent, traces().dropped, traces().lastError],
-      [1, 7, 3, "partial success: old"],
+      { requests: seen.requests.length, sent: traces().sent, dropped: traces().dropped, lastError: traces().lastError },
+      { requests: 1, sent: 7, dropped: 3, lastError: "partial success: old" },
     );
   });
 
@@ -4776,8 +4797,8 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     const far = await sender(test, refuse(307, { location: other.url }));
     await Promise.all([near.t.flush(), far.t.flush()]);
     assert.deepEqual(
-      [near.seen.spans.length, other.requests, far.traces().lastError],
-      [10, [], `HTTP 307 redirect to ${other.url}`],
+      { spansWithinOrigin: near.seen.spans.length, requestsToOther: other.requests, lastError: far.traces().lastError },
+      { spansWithinOrigin: 10, requestsToOther: [], lastError: `HTTP 307 redirect to ${other.url}` },
     );
   });
 
@@ -4802,7 +4823,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     const wary = instance(test, { env }).t;
     const told = instance(test, { env: { ...env, OTEL_EXPORTER_OTLP_CERTIFICATE: put(newPath(), server.cert) } }).t;
     for (const t of [wary, told]) t.record(EVENT);
-    assert.deepEqual([await wary.flush(), await told.flush(), seen.logRecords.length], [false, true, 1]);
+    assert.deepEqual(
+      { waryFlushed: await wary.flush(), toldFlushed: await told.flush(), sent: seen.logRecords.length },
+      { waryFlushed: false, toldFlushed: true, sent: 1 },
+    );
     assert.match(wary.status().export.logs.lastError, /self.signed certificate/);
   });
 
@@ -4836,7 +4860,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     const env = { ...seen.env, TELEMETRY_EXIT_TIMEOUT_MS: "300", OTEL_EXPORTER_OTLP_TIMEOUT: "600000" };
     for (const end of ["", "console.log(await t.flush())", "console.log(await t.shutdown())"]) {
       const { code, stdout, root } = await script(SPANS + end, { env });
-      assert.deepEqual([code, Boolean(stdout), outboxFiles(root).length], [0, Boolean(end), 1]);
+      assert.deepEqual(
+        { code, hasPrinted: Boolean(stdout), outboxFiles: outboxFiles(root).length },
+        { code: 0, hasPrinted: Boolean(end), outboxFiles: 1 },
+      );
     }
   });
 
@@ -4869,7 +4896,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
       send(slow, "setInterval(() => t.status().export.logs.sent && process.exit(), 20)"),
       send(dead, "setTimeout(() => {}, 500)"),
     ]);
-    assert.deepEqual([working.code, working.stderr, seen.logRecords.length, done.code], [0, "", 1, 0]);
+    assert.deepEqual(
+      { workingCode: working.code, workingStderr: working.stderr, sent: seen.logRecords.length, doneCode: done.code },
+      { workingCode: 0, workingStderr: "", sent: 1, doneCode: 0 },
+    );
     assert.equal(outboxFiles(done.root).length, 1);
   });
 
@@ -4887,11 +4917,14 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     let status = 401;
     const { t, seen, root, errors } = await sender(test, (res) => status && refuse(status, {}, "who?")(res), 5000);
     t.gauge("g").observe(() => 1);
-    assert.deepEqual([await t.flush(), await t.flush()], [false, true]);
+    assert.deepEqual(
+      { firstFlush: await t.flush(), secondFlush: await t.flush() },
+      { firstFlush: false, secondFlush: true },
+    );
     assert.match(errors.join("\n"), /refused 5000 of the traces.*: HTTP 401 who\?/);
     const later = instance(test, { stateRoot: root, env: seen.env }).t;
     const requests = seen.requests.length;
-    assert.deepEqual([await later.flush(), seen.requests.length], [true, requests]);
+    assert.deepEqual({ flushed: await later.flush(), requests: seen.requests.length }, { flushed: true, requests });
     const expected = { waiting: 0, refused: 5000, dropped: 0, lastError: "HTTP 401 who?" };
     assert.deepEqual(pick(later.status().export.traces, ...Object.keys(expected)), expected);
     const options = { root, env: seen.env };
@@ -4909,8 +4942,12 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     for (const _ of range(4)) t.span("good", () => {}, await t.flush());
     await t.flush();
     assert.deepEqual(
-      [seen.requests.filter(({ items }) => items[0].name === "s").length, seen.spans.length, traces().refused],
-      [2, 4, 1],
+      {
+        offers: seen.requests.filter(({ items }) => items[0].name === "s").length,
+        spans: seen.spans.length,
+        refused: traces().refused,
+      },
+      { offers: 2, spans: 4, refused: 1 },
     );
   });
 
@@ -4925,7 +4962,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
       serviceName: "a",
       headers: async () => ({ Authorization: `Bearer t${asked++}` }),
     });
-    assert.deepEqual([await t.flush(), await t.flush(t.span("s", () => {})), asked], [true, true, 3]);
+    assert.deepEqual(
+      { firstFlush: await t.flush(), secondFlush: await t.flush(t.span("s", () => {})), asked },
+      { firstFlush: true, secondFlush: true, asked: 3 },
+    );
     assertDelivered(seen, root, 2);
     const broken = instance(test, { env: seen.env, exitTimeoutMs: 100, headers: () => assert.fail("no vault") });
     assert.equal(await broken.t.flush(broken.t.record(EVENT)), false);
@@ -4964,7 +5004,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
     const seen = await collector(test, refuse(429, { "retry-after": "600" }));
     const { root } = await script(SPANS, { env: seen.env });
     assert.match((await script(SPANS, { root, env: seen.env })).stderr, /asked for a pause until/);
-    assert.deepEqual([seen.requests.length, outboxFiles(root).length], [1, 2]);
+    assert.deepEqual(
+      { requests: seen.requests.length, outboxFiles: outboxFiles(root).length },
+      { requests: 1, outboxFiles: 2 },
+    );
   });
 
   it("counts a partial success in points, however long it is", async (test) => {
@@ -4981,7 +5024,10 @@ describe("delivery", { ...PARALLEL, concurrency: IS_WINE ? 1 : 8 }, () => {
       const { root, stderr } = await script(SPANS, { env: seen.env });
       await script(SPANS, { root, env: seen.env });
       await script(SPANS, { root, env: { ...seen.env, OTEL_EXPORTER_OTLP_PROTOCOL: "http/json" } });
-      assert.deepEqual([seen.requests.map(({ protobuf }) => protobuf), stderr], [[false, true, true, false], ""]);
+      assert.deepEqual(
+        { isProtobuf: seen.requests.map(({ protobuf }) => protobuf), stderr },
+        { isProtobuf: [false, true, true, false], stderr: "" },
+      );
     });
   }
 
@@ -5110,12 +5156,16 @@ describe("configure", PARALLEL, () => {
       log(own.status().disabled, console.log === log, process.listenerCount("beforeExit"));`;
     const { root, stdout } = await script(code, { env: seen.env });
     assert.deepEqual(
-      [stdout, names(onDisk(root))],
-      ["before\non\noff\ntrue true 0\n", ["on", "debug", "c", "g", "waits"]],
+      { stdout, records: names(onDisk(root)) },
+      { stdout: "before\non\noff\ntrue true 0\n", records: ["on", "debug", "c", "g", "waits"] },
     );
     assert.deepEqual(
-      [names(seen.spans), seen.metrics[0].sum.dataPoints[0].asDouble, outboxFiles(root).length],
-      [["on"], 1, 1],
+      {
+        sentSpans: names(seen.spans),
+        counterValue: seen.metrics[0].sum.dataPoints[0].asDouble,
+        outboxFiles: outboxFiles(root).length,
+      },
+      { sentSpans: ["on"], counterValue: 1, outboxFiles: 1 },
     );
   });
 
@@ -5124,9 +5174,15 @@ describe("configure", PARALLEL, () => {
     const { t, errors } = instance(test, { endpoint: seen.url });
     t.record(EVENT);
     t.configure({ disabled: true });
-    assert.deepEqual([await t.flush(), t.query(), seen.requests], [true, [], []]);
+    assert.deepEqual(
+      { flushed: await t.flush(), records: t.query(), requests: seen.requests },
+      { flushed: true, records: [], requests: [] },
+    );
     t.configure({ disabled: false, logLevel: "loud" });
-    assert.deepEqual([await t.flush(), t.query().length, seen.logRecords.length], [true, 1, 1]);
+    assert.deepEqual(
+      { flushed: await t.flush(), records: t.query().length, sent: seen.logRecords.length },
+      { flushed: true, records: 1, sent: 1 },
+    );
     assert.match(errors.join(), /^configure failed: logLevel must be one of/);
   });
 
@@ -5134,7 +5190,10 @@ describe("configure", PARALLEL, () => {
     const { t, root } = instance(test, { env: { TELEMETRY_DISABLED: "1" } });
     t.configure({ disabled: false });
     t.record(EVENT);
-    assert.deepEqual([t.status().disabled, fs.existsSync(root)], [true, false]);
+    assert.deepEqual(
+      { disabled: t.status().disabled, hasRoot: fs.existsSync(root) },
+      { disabled: true, hasRoot: false },
+    );
   });
 });
 
@@ -5242,7 +5301,7 @@ describe("bridged logs", PARALLEL, () => {
   for (const [crash, [code, level]] of Object.entries(crashes)) {
     it(`tell of ${crash} once, and the process ends as it would have`, async () => {
       const [watched, bare] = await Promise.all([script(`t.captureErrors();\n${code}`), script(`\n${code}`)]);
-      const ending = ({ code, stderr }) => [code, stderr.replace(/\d+\.mjs/g, "")];
+      const ending = ({ code, stderr }) => ({ code, stderr: stderr.replace(/\d+\.mjs/g, "") });
       assert.deepEqual(ending(watched), ending(bare));
       assert.deepEqual(
         onDisk(watched.root).map(({ name, message }) => `${name} ${message}`),
@@ -5258,10 +5317,10 @@ describe("bridged logs", PARALLEL, () => {
     for (const byte of Buffer.from(`${JSON.stringify(line)}\nplain text`)) stream.write(Buffer.of(byte));
     await once(stream.end(), "finish");
     assert.deepEqual(
-      t.query().map(({ name, message, metadata, traceId }) => [name, message, metadata, traceId]),
+      t.query().map((record) => pick(record, "name", "message", "metadata", "traceId")),
       [
-        ["info", "plain text", null, undefined],
-        ["warn", "né", { n: 1 }, TRACE_ID],
+        { name: "info", message: "plain text", metadata: null, traceId: undefined },
+        { name: "warn", message: "né", metadata: { n: 1 }, traceId: TRACE_ID },
       ],
     );
   });
@@ -5322,7 +5381,10 @@ describe("bridged logs", PARALLEL, () => {
   it("know winston's levels and its stack", (test) => {
     const { t, last } = instance(test);
     t.logStream().write(`${JSON.stringify({ level: "crit", message: "50%d", stack: "TypeError: bad\n at x" })}\n`);
-    assert.deepEqual([last().name, last().message, last().metadata["exception.type"]], ["fatal", "50%d", "TypeError"]);
+    assert.deepEqual(
+      { name: last().name, message: last().message, exceptionType: last().metadata["exception.type"] },
+      { name: "fatal", message: "50%d", exceptionType: "TypeError" },
+    );
   });
 });
 
@@ -5409,7 +5471,10 @@ describe("HTTP", () => {
     const headers = { traceparent: TRACEPARENT, "x-request-id": "req-1" };
     const answer = await request(`${url}/users/7?q=1`, { headers, body: "x" });
     const { name, kind, parentSpanId, spanId, outcome, metadata } = await spanOf(t);
-    assert.deepEqual([name, kind, parentSpanId, outcome], ["POST", "server", SPAN_ID, "ok"]);
+    assert.deepEqual(
+      { name, kind, parentSpanId, outcome },
+      { name: "POST", kind: "server", parentSpanId: SPAN_ID, outcome: "ok" },
+    );
     const series = { "http.request.method": "POST", "url.scheme": "http", "http.response.status_code": 200 };
     const server = { "server.address": "127.0.0.1", "server.port": Number(new URL(url).port) };
     assert.deepEqual(metadata, {
@@ -5435,7 +5500,10 @@ describe("HTTP", () => {
       const url = await serve(test, t, (_, res) => res.writeHead(status).end());
       const answer = await request(url, { headers: { "x-request-id": "<b> c" } });
       const span = await spanOf(t);
-      assert.deepEqual([span.outcome, span.metadata["http.request.id"]], [outcome, answer.headers["x-request-id"]]);
+      assert.deepEqual(
+        { outcome: span.outcome, requestId: span.metadata["http.request.id"] },
+        { outcome, requestId: answer.headers["x-request-id"] },
+      );
       assert.match(answer.headers["x-request-id"], /^[\da-f-]{36}$/);
       assert.notEqual(answer.headers["x-request-id"].replaceAll("-", ""), span.traceId);
     }
@@ -5456,15 +5524,21 @@ describe("HTTP", () => {
     for (const args of [[`${url}/p?token=abc`, init], [new Request(`${url}/p?token=abc`, init)]]) {
       const sent = await (await t.fetch(...args)).json();
       const { name, kind, outcome, traceId, spanId, metadata } = last();
-      assert.deepEqual([sent["x-a"], sent.body, sent.traceparent], ["1", "data", `00-${traceId}-${spanId}-03`]);
+      assert.deepEqual(pick(sent, "x-a", "body", "traceparent"), {
+        "x-a": "1",
+        body: "data",
+        traceparent: `00-${traceId}-${spanId}-03`,
+      });
       assert.deepEqual(
-        [name, kind, outcome, args[0].headers?.get("traceparent") ?? null],
-        ["PUT", "client", "error", null],
+        { name, kind, outcome, callersTraceparent: args[0].headers?.get("traceparent") ?? null },
+        { name: "PUT", kind: "client", outcome: "error", callersTraceparent: null },
       );
-      assert.deepEqual(
-        ["url.full", "server.address", "server.port", "http.response.status_code"].map((key) => metadata[key]),
-        [`${url}/p?token=${REDACTED}`, "127.0.0.1", Number(new URL(url).port), 404],
-      );
+      assert.deepEqual(pick(metadata, "url.full", "server.address", "server.port", "http.response.status_code"), {
+        "url.full": `${url}/p?token=${REDACTED}`,
+        "server.address": "127.0.0.1",
+        "server.port": Number(new URL(url).port),
+        "http.response.status_code": 404,
+      });
     }
     await assert.rejects(t.fetch(`http://127.0.0.1:${await closedPort()}`), /fetch failed/);
     assert.equal(last().outcome, "error");
@@ -5549,8 +5623,8 @@ describe("HTTP", () => {
         await request(url, { headers: { traceparent: TRACEPARENT, tracestate: "a=1", baggage: "user=7" } })
       ).json();
       assert.deepEqual(
-        [parseTraceparent(sent.traceparent).traceId, sent.tracestate, sent.baggage],
-        [TRACE_ID, "a=1", undefined],
+        { traceId: parseTraceparent(sent.traceparent).traceId, tracestate: sent.tracestate, baggage: sent.baggage },
+        { traceId: TRACE_ID, tracestate: "a=1", baggage: undefined },
       );
       assert.equal(sent.traceparent === TRACEPARENT, disabled);
     }
@@ -5560,7 +5634,10 @@ describe("HTTP", () => {
     const seen = await collector(test);
     const { t } = instance(test, { endpoint: seen.url });
     await t.span("s", () => t.flush(t.record(EVENT)));
-    assert.deepEqual([names(t.query()), seen.requests[0].headers.traceparent], [["s", "started"], undefined]);
+    assert.deepEqual(
+      { records: names(t.query()), traceparent: seen.requests[0].headers.traceparent },
+      { records: ["s", "started"], traceparent: undefined },
+    );
   });
 
   it("is not traced by captureHttp where another exporter suppresses tracing", async (test) => {
@@ -5606,8 +5683,8 @@ describe("HTTP", () => {
       client.map(({ spanId }) => spanId),
     );
     assert.deepEqual(
-      [names(client), client[0].metadata["http.request.method_original"]],
-      [["HTTP", "GET", "GET"], "PURGE"],
+      { names: names(client), originalMethod: client[0].metadata["http.request.method_original"] },
+      { names: ["HTTP", "GET", "GET"], originalMethod: "PURGE" },
     );
   });
 
@@ -5659,8 +5736,13 @@ describe("the tracer for libraries", () => {
     );
     const { totals, tools } = t.summary();
     assert.deepEqual(
-      [totals.calls, totals.inputTokens, tools[0].calls, t.sql("SELECT model_id FROM trace_stats")],
-      [1, 10, 1, [{ model_id: "m" }]],
+      {
+        calls: totals.calls,
+        inputTokens: totals.inputTokens,
+        toolCalls: tools[0].calls,
+        rows: t.sql("SELECT model_id FROM trace_stats"),
+      },
+      { calls: 1, inputTokens: 10, toolCalls: 1, rows: [{ model_id: "m" }] },
     );
   });
 
@@ -5692,11 +5774,11 @@ describe("the tracer for libraries", () => {
       const span = t.tracer().startSpan("s");
       for (const code of codes) span.setStatus({ code, message: "why" });
       span.end();
-      return [last().outcome, last().message];
+      return pick(last(), "outcome", "message");
     };
-    assert.deepEqual(outcomeAfter(1, 2), ["ok", undefined]);
-    assert.deepEqual(outcomeAfter(2, 1), ["ok", undefined]);
-    assert.deepEqual(outcomeAfter(2, 0), ["error", "why"]);
+    assert.deepEqual(outcomeAfter(1, 2), { outcome: "ok", message: undefined });
+    assert.deepEqual(outcomeAfter(2, 1), { outcome: "ok", message: undefined });
+    assert.deepEqual(outcomeAfter(2, 0), { outcome: "error", message: "why" });
     const span = t.tracer().startSpan("s");
     for (const time of [new Date(1.7e12), 1.7e12, [1.7e9, 0]]) span.recordException(new Error("x"), time);
     span.end();
@@ -5720,8 +5802,8 @@ describe("the tracer for libraries", () => {
     await until(() => t.query({ name: "GET /api/:id" }).length > 0);
     const servers = t.query({ type: "span" }).filter(({ kind }) => kind === "server");
     assert.deepEqual(
-      servers.map(({ status, spanId }) => [status, spanId]),
-      [[200, t.query({ name: "mine" })[0].parentSpanId]],
+      servers.map((span) => pick(span, "status", "spanId")),
+      [{ status: 200, spanId: t.query({ name: "mine" })[0].parentSpanId }],
     );
   });
 
@@ -5761,18 +5843,22 @@ describe("the tracer for libraries", () => {
     const { t } = instance(test);
     for (const attributes of Object.values(CALLS)) t.tracer().startSpan("call", { attributes }).end();
     const expected = [
-      ["b", 24, 2, 0.75],
-      ["a", 100, 5, null],
-      ["c", 7, 0, null],
-      ["d", 14, 0, null],
+      { model: "b", input: 24, output: 2, cost: 0.75 },
+      { model: "a", input: 100, output: 5, cost: null },
+      { model: "c", input: 7, output: 0, cost: null },
+      { model: "d", input: 14, output: 0, cost: null },
     ];
     const figures = t
       .summary()
-      .models.map((it) => [it.model, it.inputTokens, it.outputTokens, it.unpricedCalls ? null : it.cost]);
-    const rows = t.sql(
-      "SELECT model_id, tokens_input, tokens_output, cost FROM trace_stats ORDER BY cost DESC, model_id",
-    );
-    assert.deepEqual([figures, rows.map(Object.values)], [expected, expected]);
+      .models.map((it) => ({
+        model: it.model,
+        input: it.inputTokens,
+        output: it.outputTokens,
+        cost: it.unpricedCalls ? null : it.cost,
+      }));
+    const columns = "model_id AS model, tokens_input AS input, tokens_output AS output, cost";
+    const rows = t.sql(`SELECT ${columns} FROM trace_stats ORDER BY cost DESC, model_id`);
+    assert.deepEqual({ figures, rows }, { figures: expected, rows: expected });
   });
 
   it("counts a call of two layers once, whichever ends first, with the price and the session of either", (test) => {
@@ -5791,8 +5877,13 @@ describe("the tracer for libraries", () => {
       });
       const { totals, sessions } = t.summary();
       assert.deepEqual(
-        [totals.calls, totals.cost, totals.unpricedCalls, sessions.map(({ sessionId }) => sessionId)],
-        [1, 0.75, 0, ["s1"]],
+        {
+          calls: totals.calls,
+          cost: totals.cost,
+          unpricedCalls: totals.unpricedCalls,
+          sessions: sessions.map(({ sessionId }) => sessionId),
+        },
+        { calls: 1, cost: 0.75, unpricedCalls: 0, sessions: ["s1"] },
       );
       assert.deepEqual(t.sql("SELECT cost, session_id FROM trace_stats"), [{ cost: 0.75, session_id: "s1" }]);
       assert.equal(t.summary({ sessionId: "s1" }).totals.cost, 0.75);
@@ -5806,7 +5897,10 @@ describe("the tracer for libraries", () => {
     within(CALLS.langfuse, (outer) => outer.end(within({ "openinference.span.kind": "LLM" }, (inner) => inner.end())));
     within(tool, (outer) => outer.setStatus({ code: 2 }).end(within(tool, (inner) => inner.end())));
     const { totals, tools } = t.summary();
-    assert.deepEqual([totals.calls, totals.inputTokens, tools[0].calls, tools[0].errors], [1, 24, 1, 1]);
+    assert.deepEqual(
+      { calls: totals.calls, inputTokens: totals.inputTokens, toolCalls: tools[0].calls, toolErrors: tools[0].errors },
+      { calls: 1, inputTokens: 24, toolCalls: 1, toolErrors: 1 },
+    );
     within(CALLS.langfuse, () => within(CALLS.openInference, (inner) => inner.end()));
     await t.shutdown();
     assert.deepEqual(
@@ -5868,7 +5962,10 @@ describe("the tracer for libraries", () => {
       attributes && t.tracer().startActiveSpan("s", { attributes }, (span) => span.end(nest(rest)));
     nest([CALLS.openInference, tool("agent"), tool("search"), tool("search"), CALLS.openInference]);
     const { totals, tools } = t.summary();
-    assert.deepEqual([totals.calls, tools.map(({ calls }) => calls)], [2, [1, 1]]);
+    assert.deepEqual(
+      { modelCalls: totals.calls, toolCalls: tools.map(({ calls }) => calls) },
+      { modelCalls: 2, toolCalls: [1, 1] },
+    );
   });
 
   it("takes a session that a library names on an outer span, or in its context", async () => {
@@ -6097,14 +6194,18 @@ describe("the tracer for libraries", () => {
     });
     const LLMETRY = "@traceloop/instrumentation-anthropic";
     const cases = [
-      [["ai"], sdk5("anthropic.messages", 3000, 30, anthropic), "5500 30"],
-      [["ai"], sdk5("anthropic.messages", 5500, 30, anthropic), "5500 30"],
+      [["ai"], sdk5("anthropic.messages", 3000, 30, anthropic), { inputTokens: 5500, outputTokens: 30 }],
+      [["ai"], sdk5("anthropic.messages", 5500, 30, anthropic), { inputTokens: 5500, outputTokens: 30 }],
       [
         ["ai"],
         sdk5("amazon-bedrock", 3000, 30, { "ai.usage.cachedInputTokens": 2500, "ai.usage.totalTokens": 3030 }),
-        "5500 30",
+        { inputTokens: 5500, outputTokens: 30 },
       ],
-      [["ai"], sdk5("google.generative-ai", 100, 30, { "ai.usage.totalTokens": 830 }), "100 730"],
+      [
+        ["ai"],
+        sdk5("google.generative-ai", 100, 30, { "ai.usage.totalTokens": 830 }),
+        { inputTokens: 100, outputTokens: 730 },
+      ],
       [
         ["ai"],
         sdk5(
@@ -6113,20 +6214,19 @@ describe("the tracer for libraries", () => {
           30,
           data({ google: { usageMetadata: { candidatesTokenCount: 30, thoughtsTokenCount: 700 } } }),
         ),
-        "100 730",
+        { inputTokens: 100, outputTokens: 730 },
       ],
-      [[LLMETRY, "0.27.0"], llmetry(3000, 3030), "5500 30"],
-      [[LLMETRY, "0.28.0"], llmetry(5500, 5530), "5500 30"],
-      [["other"], llmetry(3000, 5530), "5500 30"],
-      [["gen_ai"], chat("m", 9, "extract"), "9 2"],
+      [[LLMETRY, "0.27.0"], llmetry(3000, 3030), { inputTokens: 5500, outputTokens: 30 }],
+      [[LLMETRY, "0.28.0"], llmetry(5500, 5530), { inputTokens: 5500, outputTokens: 30 }],
+      [["other"], llmetry(3000, 5530), { inputTokens: 5500, outputTokens: 30 }],
+      [["gen_ai"], chat("m", 9, "extract"), { inputTokens: 9, outputTokens: 2 }],
     ];
     for (const [scope, attributes, expected] of cases) {
       const { t } = instance(test);
       t.tracer(...scope)
         .startSpan("s", { attributes })
         .end();
-      const { inputTokens, outputTokens } = t.summary().totals;
-      assert.equal(`${inputTokens} ${outputTokens}`, expected, JSON.stringify(attributes));
+      assert.deepEqual(pick(t.summary().totals, "inputTokens", "outputTokens"), expected, JSON.stringify(attributes));
     }
   });
 
