@@ -473,6 +473,10 @@ function isNumber(value: unknown): value is number {
   return typeof value === "number";
 }
 
+function isNumeric(value: unknown): value is number | bigint {
+  return isNumber(value) || typeof value === "bigint";
+}
+
 function isList(value: unknown): value is unknown[] {
   return Array.isArray(value);
 }
@@ -512,7 +516,7 @@ function finite(value: unknown): number | null {
 
 /** A finite number, also from a bigint or from text. */
 function toNumber(value: unknown): number | null {
-  const isConvertible = typeof value === "bigint" || (isText(value) && value.trim() !== "");
+  const isConvertible = isNumeric(value) || (isText(value) && value.trim() !== "");
   return finite(isConvertible ? Number(value) : value);
 }
 
@@ -1645,14 +1649,20 @@ const FAILED_TO =
 const PHRASE = /^[A-Za-z][a-z']{0,15} (?!(?:for|from|to|on|in|at|as|of|by|with|and) )"?[a-z]{1,16}(?![\w=:-])/;
 const ERROR_NAME = /^(?:[A-Z][a-z]+)+(?:Error|Exception)\W?$/;
 
+/** What stands right before a match, up to this length. */
+function textBefore({ input, index }: RegExpExecArray, length: number): string {
+  return input.slice(Math.max(0, index - length), index);
+}
+
 /** True if what follows a secret's name and a colon is a cause, as in "cannot read secret: EACCES", and no value. */
-function isProse(secret: string, { 0: match, index, input }: RegExpExecArray): boolean {
+function isProse(secret: string, found: RegExpExecArray): boolean {
+  const [match] = found;
   if (/^token: ["']?\W{1,3}$/.test(match)) return true;
   if (!/^[a-z ]+: [^"']/i.test(match)) return false;
   const isCause = IS_CAUSE.test(secret) || ERROR_NAME.test(secret);
-  const start = index + match.length - secret.length;
-  if (FAILED_TO.test(input.slice(Math.max(0, index - 80), index))) {
-    if (PHRASE.test(input.slice(start, start + 40)) || (isCause && !/^\d/.test(secret))) return true;
+  const start = found.index + match.length - secret.length;
+  if (FAILED_TO.test(textBefore(found, 80))) {
+    if (PHRASE.test(found.input.slice(start, start + 40)) || (isCause && !/^\d/.test(secret))) return true;
   }
   // Any word or number may be a password.
   if (/^pass(?!wd)/i.test(match)) return false;
@@ -1672,8 +1682,8 @@ const ID_ENDINGS = words(`ids? refs? reference sku serial imei barcode nonce seq
 const IS_ID_KEY = new RegExp(`^(?!.*card).*(?<![a-z])${anyOf(...ID_ENDINGS)}$`);
 
 /** A tenth of all long ids pass the check. In `order_id=4111…`, the name before it decides. */
-function isCard(digits: string, { input, index }: RegExpExecArray): boolean {
-  const [, key = ""] = /([\w.-]+)\\?["']? ?[=:] ?\\?["']?$/.exec(input.slice(Math.max(0, index - 40), index)) ?? [];
+function isCard(digits: string, match: RegExpExecArray): boolean {
+  const [, key = ""] = /([\w.-]+)\\?["']? ?[=:] ?\\?["']?$/.exec(textBefore(match, 40)) ?? [];
   return passesLuhn(digits) && !(/^\d+$/.test(digits) && IS_ID_KEY.test(snakeCase(key)));
 }
 
@@ -1817,9 +1827,7 @@ const VALUE_RULES: ValueRule[] = [
         `(?:\\\\?["']|\\](?==)|%5D)?[ \\t]*(?:=>?|%3D|:(?!:))[ \\t]*(?!${NO_VALUE})${ASSIGNED}`,
       "gi",
     ),
-    confirm: (secret, match) =>
-      !isProse(secret, match) &&
-      !HARMLESS.test(match.input.slice(Math.max(0, match.index - 6), match.index) + match[0]),
+    confirm: (secret, match) => !isProse(secret, match) && !HARMLESS.test(textBefore(match, 6) + match[0]),
   },
   {
     id: "assignment",
@@ -1962,11 +1970,16 @@ function holdsNoText(value: unknown): boolean {
   return (isList(value) || constructorOf(value) === Object) && firstValues(value).every(isFigure);
 }
 
+/** True for the kinds of key whose text goes. */
+function hidesText(kind: KeyVerdict["kind"]): boolean {
+  return kind === "secret" || kind === "content" || kind === "llm";
+}
+
 /** True if a value must go for the kind of its key. */
 function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]): boolean {
+  if (!hidesText(kind)) return false;
   if (kind === "llm") return !holdsNoText(value);
-  if (kind !== "secret" && kind !== "content") return false;
-  if (value === null || value === undefined || typeof value === "boolean") return false;
+  if (value == null || typeof value === "boolean") return false;
   if (kind === "secret" && (value === "true" || value === "false")) return false;
   if (kind === "content" && finite(value) !== null) return false;
   return isObject(value) || !HARMLESS.test(`${key}=${String(value).slice(0, 20)}`);
@@ -2120,16 +2133,7 @@ class Redactor {
     const label = peek(() =>
       ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null),
     );
-    const labelKind = key.toLowerCase() === "value" && isText(label) && this.judge(label).kind;
-    return labelKind === "secret" ? labelKind : "plain";
-  }
-
-  /** The keys that hold content among the attributes of an OpenInference span. */
-  openInferenceContent(attributes: JsonObject): string[] {
-    return Object.keys(attributes).filter((key) => {
-      if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.judge(key).kind === "allowed") return false;
-      return isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key]);
-    });
+    return key.toLowerCase() === "value" && isText(label) && this.judge(label).kind === "secret" ? "secret" : "plain";
   }
 
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
@@ -2223,8 +2227,7 @@ class Redactor {
     node.mode ??= this.modeWithin(value, Object.keys(value), around());
     const { kind } = this.judge(key);
     if (kind === "allowed") return "ordinary";
-    const isContentKey = kind === "content" || kind === "llm" || kind === "secret";
-    return isContentKey && node.mode !== "content" ? "payload" : modeUnder(value, key, node.mode);
+    return hidesText(kind) && node.mode !== "content" ? "payload" : modeUnder(value, key, node.mode);
   }
 
   #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
@@ -2235,7 +2238,7 @@ class Redactor {
     };
     const endsKey = (item: string | RegExp): boolean => isText(item) && name.endsWith(`_${snakeCase(item)}`);
     if (this.#allow.some(isKey)) return "allowed";
-    if (this.#keys.some(isKey) || this.#keys.some(endsKey)) return "secret";
+    if (this.#keys.some((item) => isKey(item) || endsKey(item))) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
     // The hint spares compiling the long patterns. PWD is the shell's working directory.
     const isHinted = compileHint(`${WORD_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
@@ -2401,7 +2404,7 @@ class Sanitiser {
 
   /** A field of the record: text, or null if there is none. */
   field(value: unknown, limit = LIMITS.text): string | null {
-    if (isNumber(value) || typeof value === "bigint") return this.text(String(value), limit);
+    if (isNumeric(value)) return this.text(String(value), limit);
     if (!isText(value) || !value) return null;
     const isShort = value.length <= Math.min(limit, LIMITS.route);
     return (isShort ? this.#redactor.harmlessName(value) : null) ?? this.text(value, limit);
@@ -2409,7 +2412,7 @@ class Sanitiser {
 
   /** A field that is an id, and so no card number. */
   id(value: unknown, limit: number): string | null {
-    const text = isNumber(value) || typeof value === "bigint" ? String(value) : value;
+    const text = isNumeric(value) ? String(value) : value;
     return this.#redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
   }
 
@@ -2427,7 +2430,7 @@ class Sanitiser {
 
   /** Adds attributes to the metadata. What is no object goes under `value`. */
   add(attributes: unknown): void {
-    if (attributes === undefined || attributes === null) return;
+    if (attributes == null) return;
     this.#metadata ??= {};
     this.#full = this.#size + this.#budget;
     try {
@@ -2487,7 +2490,7 @@ class Sanitiser {
       case "object":
         return value && this.#container(value, depth, mode);
       default:
-        return this.#textValue(typeof value === "function" ? `[Function ${value.name}]` : String(value));
+        return this.#textValue(isFunction(value) ? `[Function ${value.name}]` : String(value));
     }
   }
 
@@ -2579,13 +2582,16 @@ class Sanitiser {
       this.#put(target, key, clean, value, total);
       if (isNew) total++;
     }
+    // This goes over what has been copied already, since the key that marks the span may come last.
     if (OPENINFERENCE_KIND in target) this.#hideOpenInference(target);
     return total;
   }
 
-  /** It goes over what has been copied already, since the key that marks the span may come last. */
   #hideOpenInference(attributes: JsonObject): void {
-    for (const key of this.#redactor.openInferenceContent(attributes)) attributes[key] = this.#note("content_key");
+    for (const key of Object.keys(attributes)) {
+      if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.#redactor.judge(key).kind === "allowed") continue;
+      if (isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key])) attributes[key] = this.#note("content_key");
+    }
   }
 
   /** False if an object with `count` keys takes no more. The metadata's own keys are taken whatever the budget. */
@@ -2674,11 +2680,8 @@ function judgeOutcome(error: unknown): Outcome {
 
 /** The first of these fields that has text or a number. An API's answer often has them inside its `error`. */
 function firstField(thrown: unknown, ...keys: string[]): string | undefined {
-  const inner = fieldOf(thrown, "error");
-  for (const value of keys.flatMap((key) => [fieldOf(thrown, key), fieldOf(inner, key)])) {
-    if ((isText(value) && value !== "") || isNumber(value)) return String(value);
-  }
-  return undefined;
+  const values = keys.flatMap((key) => [fieldOf(thrown, key), fieldOf(fieldOf(thrown, "error"), key)]);
+  return values.find((value) => (isText(value) && value !== "") || isNumber(value))?.toString();
 }
 
 /** The text of a failed tool's result, as MCP and Anthropic give it. Such content is an error, and so is kept. */
@@ -9766,7 +9769,7 @@ function otelTime(time: unknown): Time | undefined {
     return attempt(() => BigInt(Number(time[0])) * BigInt(1e9) + BigInt(Math.round(Number(time[1]))));
   }
   if (isNumber(time)) return time < performance.timeOrigin / 2 ? performance.timeOrigin + time : time;
-  return types.isDate(time) || typeof time === "bigint" ? time : undefined;
+  return types.isDate(time) || isNumeric(time) ? time : undefined;
 }
 
 const sessionSymbols = /* @__PURE__ */ once(() => SESSION_CONTEXT_KEYS.map((key) => Symbol.for(key)));
@@ -10834,7 +10837,7 @@ function callColumns(call: TelemetryRecord, line: string): Dictionary {
 function readRow(stored: Row, table: string): TelemetryRecord | undefined {
   const { record_json } = stored;
   if (isText(record_json)) return parseLine(record_json);
-  const row = changeValues(stored, (value) => (typeof value === "bigint" ? Number(value) : value));
+  const row = changeValues(stored, (value) => (isNumeric(value) ? Number(value) : value));
   const { metadata_json, id, ts, source, category, name, status } = row;
   const agentName = Object.keys(AGENT_TABLES).find((event) => AGENT_TABLES[event] === table);
   const values = mapValues(VALUE_FIELDS, (field) => row[snakeCase(field)]);
@@ -10941,7 +10944,7 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
   // An integer is a bigint only where a number would lose digits.
   statement.setReadBigInts(true);
   const plain = (value: SqlValue): SqlValue =>
-    typeof value === "bigint" && Number.isSafeInteger(Number(value)) ? Number(value) : value;
+    isNumeric(value) && Number.isSafeInteger(Number(value)) ? Number(value) : value;
   const charge = answerLimit("add a LIMIT, or ask for fewer columns");
   return Array.from(statement.iterate(...params), (row) => {
     const lengths = Object.values(row).map((value) =>
@@ -11053,8 +11056,7 @@ function forgottenKey(table: string, { id, ts }: Row): string {
 
 /** By the column's name, by the keys of JSON in it, and by its look. Text without a secret is not cut. */
 function redactColumn(column: string, text: string, redactor: Redactor): string {
-  const { kind } = redactor.judge(column);
-  if (kind === "secret" || kind === "content" || kind === "llm") return REDACTED;
+  if (hidesText(redactor.judge(column).kind)) return REDACTED;
   const json = parseJson(text);
   if (isObject(json)) {
     const sanitiser = new Sanitiser(redactor);
@@ -15464,13 +15466,13 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   const event: Dictionary = { category, name, source: "cli" };
   const metadata = new Map<string, unknown>();
   for (const [key, text] of pairs.map(splitAssignment)) {
-    const isNumeric = isOneOf(NUMBER_FIELDS, key);
+    const takesNumber = isOneOf(NUMBER_FIELDS, key);
     if (key === "source" || isOneOf(TEXT_FIELDS, key)) {
       event[key] = text;
-    } else if (isNumeric && toNumber(text) !== null) {
+    } else if (takesNumber && toNumber(text) !== null) {
       event[key] = toNumber(text);
     } else {
-      if (isNumeric) warn(`${key} is not a plain number, so it goes into the metadata`);
+      if (takesNumber) warn(`${key} is not a plain number, so it goes into the metadata`);
       metadata.set(key, parseValue(text));
     }
   }
