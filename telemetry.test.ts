@@ -6297,23 +6297,24 @@ describe("the index", PARALLEL, () => {
     agent.toolCall({ tool: "bash", ok: false, error: new Error("no"), runId: "r" });
     agent.context({ totalTokens: 50, contextWindow: 200 });
     agent.compaction({ reason: "full", tokensBefore: 9, tokensAfter: 4 });
-    const row = (columns, table) => t.sql(`SELECT session_id, ${columns} FROM trace_${table}`).flatMap(Object.values);
-    const tokens = "tokens_input, tokens_output, tokens_cached_input, tokens_cached_write";
-    assert.deepEqual(row(`model_id, ${tokens}, cost, turn_count, step_count, duration_ms`, "stats"), [
-      "s",
-      "m",
-      10,
-      2,
-      3,
-      4,
-      0.5,
-      6,
-      7,
-      8,
-    ]);
-    assert.deepEqual(row("run_id, tool_name, status, error_message", "tool_calls"), ["s", "r", "bash", "error", "no"]);
-    assert.deepEqual(row("total_tokens, context_window, pct", "context"), ["s", 50, 200, 25]);
-    assert.deepEqual(row("reason, tokens_saved", "compactions"), ["s", "full", 5]);
+    const assertOnlyRow = (table, columns) => {
+      const expected = { session_id: "s", ...columns };
+      assert.deepEqual(t.sql(`SELECT ${Object.keys(expected).join(", ")} FROM ${table}`), [expected]);
+    };
+    assertOnlyRow("trace_stats", {
+      model_id: "m",
+      tokens_input: 10,
+      tokens_output: 2,
+      tokens_cached_input: 3,
+      tokens_cached_write: 4,
+      cost: 0.5,
+      turn_count: 6,
+      step_count: 7,
+      duration_ms: 8,
+    });
+    assertOnlyRow("trace_tool_calls", { run_id: "r", tool_name: "bash", status: "error", error_message: "no" });
+    assertOnlyRow("trace_context", { total_tokens: 50, context_window: 200, pct: 25 });
+    assertOnlyRow("trace_compactions", { reason: "full", tokens_saved: 5 });
   });
 
   it("doubles nothing when processes fill it, and prints no warning but the host's", ATOMIC_APPEND, async (test) => {
@@ -6334,17 +6335,23 @@ describe("the index", PARALLEL, () => {
       db.exec("BEGIN EXCLUSIVE");
       t.record(EVENT);
       t.flush();
-      assert.deepEqual([t.query().length, t.status().index.state], [2, "locked"]);
+      assert.deepEqual(
+        { records: t.query().length, indexState: t.status().index.state },
+        { records: 2, indexState: "locked" },
+      );
     });
     const told = ["the index is locked, so rows that only it has are left out"];
-    assert.deepEqual([t.status().index.state, count(t), errors], ["ready", 2, told]);
+    assert.deepEqual(
+      { indexState: t.status().index.state, eventRows: count(t), errors },
+      { indexState: "ready", eventRows: 2, errors: told },
+    );
   });
 
   it("costs no record when it cannot be made", async (test) => {
     const { t, root, errors } = instance(test);
     put(dirname(indexFile(root)), "");
     for (const _ of range(3)) await t.flush(t.record(EVENT));
-    assert.deepEqual([t.query().length, errors.length], [3, 1]);
+    assert.deepEqual({ records: t.query().length, errors: errors.length }, { records: 3, errors: 1 });
     assert.match(t.status().index.state, /^failed: /);
   });
 
@@ -6371,17 +6378,23 @@ describe("the index", PARALLEL, () => {
       ["row", 7, 8],
       ["started", null, 8],
     ]);
-    assert.deepEqual([peek(root, "PRAGMA journal_mode"), names(t.query())], [[["wal"]], ["started", "row"]]);
+    assert.deepEqual(
+      { journalMode: peek(root, "PRAGMA journal_mode"), records: names(t.query()) },
+      { journalMode: [["wal"]], records: ["started", "row"] },
+    );
   });
 
   it("keeps the newest rows under its caps, while answers stay whole, with or without SQLite", async (test) => {
     const { t, root } = instance(test, { maxIndexEvents: 1000, maxTraceRows: 10 });
     const traceId = t.span("s", (span) => span.context.traceId);
     for (const turnCount of range(1200)) t.agent.usage({ ...USAGE, turnCount });
-    assert.deepEqual([count(t), count(t, "trace_stats")], [1000, 10]);
+    assert.deepEqual({ eventRows: count(t), usageRows: count(t, "trace_stats") }, { eventRows: 1000, usageRows: 10 });
     assert.equal(t.sql("SELECT min(turn_count) AS n FROM trace_stats")[0].n, 1190);
     const answers = [t.summary(), t.query({ limit: 2000 }), t.trace(traceId)];
-    assert.deepEqual([answers[0].totals.inputTokens, answers[1].length, answers[2].length], [12_000, 1201, 1]);
+    assert.deepEqual(
+      { inputTokens: answers[0].totals.inputTokens, records: answers[1].length, traceRecords: answers[2].length },
+      { inputTokens: 12_000, records: 1201, traceRecords: 1 },
+    );
     const code = `${NO_SQLITE}
       console.log(JSON.stringify([t.summary(), t.query({ limit: 2000 }), t.trace("${traceId}")]));
       try { t.sql("SELECT 1"); } catch (error) { console.error(error.message); }`;
@@ -6395,7 +6408,10 @@ describe("the index", PARALLEL, () => {
     const usage = (days) => stored({ ts: ago(days * DAY), category: "agent", name: "usage", metadata: { cost: days } });
     const files = [40, 100].map((days) => put(logFile(root, ago(days * DAY)), jsonLines([usage(days)])));
     t.record(EVENT);
-    assert.deepEqual([t.sql("SELECT cost FROM trace_stats"), files.filter(fs.existsSync)], [[{ cost: 40 }], []]);
+    assert.deepEqual(
+      { rows: t.sql("SELECT cost FROM trace_stats"), keptFiles: files.filter(fs.existsSync) },
+      { rows: [{ cost: 40 }], keptFiles: [] },
+    );
     assert.equal(t.summary({ since: "60d" }).totals.cost, 40);
   });
 
@@ -6427,7 +6443,7 @@ describe("the index", PARALLEL, () => {
       await flushUntil(1000);
       console.log(t.summary().totals.cost);`;
     const { stdout } = await script(code, { root });
-    assert.deepEqual([fs.existsSync(file), stdout.trim()], [false, "1"]);
+    assert.deepEqual({ isKept: fs.existsSync(file), cost: stdout.trim() }, { isKept: false, cost: "1" });
   });
 
   it("fills another program's required columns", (test) => {
@@ -6448,7 +6464,7 @@ describe("the index", PARALLEL, () => {
       db.exec("PRAGMA cache_size = 1; BEGIN; DELETE FROM trace_stats; CREATE TABLE big AS SELECT randomblob(1000000)");
       process.kill(process.pid, "SIGKILL");`);
     assert.ok(fs.existsSync(`${indexFile(root)}-journal`));
-    assert.deepEqual([t.summary().totals.cost, errors], [7, []]);
+    assert.deepEqual({ cost: t.summary().totals.cost, errors }, { cost: 7, errors: [] });
   });
 
   it("is rebuilt when a statement meets a corrupt page", (test) => {
@@ -6467,7 +6483,10 @@ describe("the index", PARALLEL, () => {
         INSERT INTO trace_stats VALUES (1, '${ago(DAY)}', 's');
         INSERT INTO trace_tool_calls VALUES (1, '${ago(DAY)}', 's', 'bash', 'bad password=hunter2 given')`),
     );
-    assert.deepEqual([names(t.query()).sort(), t.status().index.legacyFiles], [["tool_call", "usage"], []]);
+    assert.deepEqual(
+      { records: names(t.query()).sort(), legacyFiles: t.status().index.legacyFiles },
+      { records: ["tool_call", "usage"], legacyFiles: [] },
+    );
     assert.equal(fs.readFileSync(indexFile(root)).includes("hunter2"), false);
   });
 
@@ -6503,7 +6522,7 @@ describe("the index", PARALLEL, () => {
       "more.db",
     ]);
     const again = instance(test, { stateRoot: root });
-    assert.deepEqual([again.t.summary().totals.cost, again.errors], [3, []]);
+    assert.deepEqual({ cost: again.t.summary().totals.cost, errors: again.errors }, { cost: 3, errors: [] });
   });
 
   it("is read-only through sql(), which takes values as parameters", (test) => {
@@ -6516,8 +6535,8 @@ describe("the index", PARALLEL, () => {
       assert.throws(() => t.sql(sql), /read-?only|one statement/, sql);
     }
     assert.deepEqual(
-      [t.sql("SELECT name FROM app_telemetry_events WHERE name = ?", name), fs.existsSync(made)],
-      [[{ name }], false],
+      { rows: t.sql("SELECT name FROM app_telemetry_events WHERE name = ?", name), hasMadeFile: fs.existsSync(made) },
+      { rows: [{ name }], hasMadeFile: false },
     );
   });
 
@@ -6550,7 +6569,10 @@ describe("the index", PARALLEL, () => {
         `SELECT pageno, iif(path = '/', 0, ncell) FROM dbstat WHERE name = 'trace_stats' AND ${pageOf}`,
       );
       put(indexFile(root), fs.readFileSync(indexFile(root)).fill(255, (page - 1) * 4096, page * 4096));
-      assert.deepEqual([t.summary().totals.cost, count(t, "trace_stats")], [500 - cells, 500 - cells]);
+      assert.deepEqual(
+        { cost: t.summary().totals.cost, usageRows: count(t, "trace_stats") },
+        { cost: 500 - cells, usageRows: 500 - cells },
+      );
       assert.match(errors.join("\n"), /^the index was corrupt.* rows were saved.*$/);
     });
   }
@@ -6619,13 +6641,25 @@ describe("the index", PARALLEL, () => {
           `CREATE TABLE trace_tool_calls (id, ts, session_id, tool_name, tool_input_json, bash_command); ${insert("a")}`,
         );
         age();
-        assert.deepEqual([t.query().length, t.maintain().vacuumed], [1, true]);
+        assert.deepEqual(
+          { records: t.query().length, vacuumed: t.maintain().vacuumed },
+          { records: 1, vacuumed: true },
+        );
         db.exec(insert("b"));
       });
-      assert.deepEqual([t.query().length, t.maintain() && fs.existsSync(legacyFile(root))], [2, true]);
+      assert.deepEqual(
+        { records: t.query().length, isKeptAfterMaintain: t.maintain() && fs.existsSync(legacyFile(root)) },
+        { records: 2, isKeptAfterMaintain: true },
+      );
       age();
-      assert.deepEqual([t.status() && count(t, "trace_tool_calls"), fs.existsSync(legacyFile(root))], [2, true]);
-      assert.deepEqual([t.maintain() && fs.existsSync(legacyFile(root)), t.query().length], [false, 2]);
+      assert.deepEqual(
+        { toolCallRows: t.status() && count(t, "trace_tool_calls"), isKept: fs.existsSync(legacyFile(root)) },
+        { toolCallRows: 2, isKept: true },
+      );
+      assert.deepEqual(
+        { isKeptAfterMaintain: t.maintain() && fs.existsSync(legacyFile(root)), records: t.query().length },
+        { isKeptAfterMaintain: false, records: 2 },
+      );
       assert.equal(fs.readFileSync(indexFile(root)).includes("hunter2"), false);
     },
   );
@@ -6634,9 +6668,9 @@ describe("the index", PARALLEL, () => {
     const { t, root } = instance(test);
     const usage = (days) => stored({ ts: ago(days * DAY), category: "agent", name: "usage" });
     put(logFile(root, ago(0)), jsonLines([usage(20), usage(5)]));
-    assert.deepEqual([count(t), count(t, "trace_stats")], [2, 2]);
+    assert.deepEqual({ eventRows: count(t), usageRows: count(t, "trace_stats") }, { eventRows: 2, usageRows: 2 });
     instance(test, { stateRoot: root, indexRetentionDays: 10 }).t.maintain();
-    assert.deepEqual([count(t), count(t, "trace_stats")], [1, 1]);
+    assert.deepEqual({ eventRows: count(t), usageRows: count(t, "trace_stats") }, { eventRows: 1, usageRows: 1 });
   });
 
   it("is left alone by a short process, unless it is well behind", async () => {
@@ -6670,8 +6704,12 @@ describe("the index", PARALLEL, () => {
     for (const count of range(10_000)) t.record({ ...EVENT, count });
     assert.ok(t.maintain().indexedRecords < 2000);
     assert.deepEqual(
-      [t.sql("SELECT min(count) AS n FROM app_telemetry_events")[0].n, count(t), count(t, "trace_stats")],
-      [9000, 1000, 1],
+      {
+        oldestCount: t.sql("SELECT min(count) AS n FROM app_telemetry_events")[0].n,
+        eventRows: count(t),
+        usageRows: count(t, "trace_stats"),
+      },
+      { oldestCount: 9000, eventRows: 1000, usageRows: 1 },
     );
   });
 
@@ -6783,8 +6821,14 @@ describe("reading", () => {
     put(logFile(root, ago(3 * DAY), ".jsonl.gz"), gzipSync(line("zipped", 3)));
     const long = line("x".repeat(3 * 2 ** 20), 1);
     put(logFile(root, ago(DAY)), `${long}${line("a", 1.00001)}{"half\n\n[]\n${long}${line("b", 1).trim()}`);
-    assert.deepEqual([names(t.query()), t.status().counters.brokenLines], [["b", "a", "zipped"], 4]);
-    assert.deepEqual([t.summary().totals.records, t.status().counters.brokenLines], [3, 4]);
+    assert.deepEqual(
+      { records: names(t.query()), brokenLines: t.status().counters.brokenLines },
+      { records: ["b", "a", "zipped"], brokenLines: 4 },
+    );
+    assert.deepEqual(
+      { records: t.summary().totals.records, brokenLines: t.status().counters.brokenLines },
+      { records: 3, brokenLines: 4 },
+    );
   });
 
   it("writes a bundle in order of time, with other programs' lines redacted", (test) => {
@@ -6802,8 +6846,8 @@ describe("reading", () => {
     assert.deepEqual(figures, { fileCount: 2, eventCount: 3, sizeBytes: fs.statSync(path).size });
     assert.deepEqual(names(records), ["n1", "n2", "started"]);
     assert.deepEqual(
-      [records[0].metadata.password, records[0].note, records[2]],
-      [REDACTED, `mail ${REDACTED}`, t.query()[0]],
+      { password: records[0].metadata.password, note: records[0].note, ownRecord: records[2] },
+      { password: REDACTED, note: `mail ${REDACTED}`, ownRecord: t.query()[0] },
     );
   });
 
@@ -6899,8 +6943,8 @@ describe("forget", PARALLEL, () => {
       ],
     });
     assert.deepEqual(
-      [holders(root, "jane-doe"), names(t.query()), t.status().counters.brokenLines],
-      [[], ["shared", "info", "started"], 0],
+      { holders: holders(root, "jane-doe"), records: names(t.query()), brokenLines: t.status().counters.brokenLines },
+      { holders: [], records: ["shared", "info", "started"], brokenLines: 0 },
     );
     assert.deepEqual(names(t.query()[0].events), ["kept"]);
   });
@@ -6934,7 +6978,10 @@ describe("forget", PARALLEL, () => {
     t.record({ category: "app", name: "kept", metadata: { user: { id: 43 }, id: 42 } });
     assert.equal(t.forget({ metadata: { "user.id": 42 } }).records, 2);
     assert.equal(t.forget({ metadata: { "app.user.id": 42 } }).records, 1);
-    assert.deepEqual([names(t.query()), holders(root, "jane-doe")], [["kept"], []]);
+    assert.deepEqual(
+      { records: names(t.query()), holders: holders(root, "jane-doe") },
+      { records: ["kept"], holders: [] },
+    );
   });
 
   it("takes a missing key for no text", async (test) => {
@@ -6959,7 +7006,10 @@ describe("forget", PARALLEL, () => {
         .join(""),
     );
     const { stdout } = await start(["--max-old-space-size=24", STRIPPED, "forget", "--all"], { root });
-    assert.deepEqual([stdout.split(".")[0], onDisk(root)], ["Forgot 90,000 records", []]);
+    assert.deepEqual(
+      { firstSentence: stdout.split(".")[0], records: onDisk(root) },
+      { firstSentence: "Forgot 90,000 records", records: [] },
+    );
   });
 
   it("leaves Neon Pilot's trace-telemetry files, as retention does, and names them", (test) => {
@@ -6987,14 +7037,14 @@ describe("forget", PARALLEL, () => {
     await until(() => forgetSome() >= 1500);
     await running;
     assert.deepEqual(
-      [
+      {
         forgotten,
-        t
+        keptCounts: t
           .query({ limit: 3000 })
           .map(({ count }) => count)
           .reverse(),
-      ],
-      [1500, range(1500).map((i) => 2 * i)],
+      },
+      { forgotten: 1500, keptCounts: range(1500).map((i) => 2 * i) },
     );
   });
 
@@ -7033,7 +7083,7 @@ describe("forget", PARALLEL, () => {
       (await cli(["forget", "--all"], { root, env: { TELEMETRY_DISABLED: "1" } })).stdout,
       /^Forgot 1 record\..*\n {2}bundles/,
     );
-    assert.deepEqual([outboxFiles(root), holders(root, "started")], [[], []]);
+    assert.deepEqual({ outbox: outboxFiles(root), holders: holders(root, "started") }, { outbox: [], holders: [] });
   });
 
   it("reaches a torn line, a log's copy on a span that was open, and legacy rows for good", (test) => {
@@ -7048,7 +7098,10 @@ describe("forget", PARALLEL, () => {
     t.span("s", () => assert.equal(t.forget(t.log.info("hello", filter.metadata) ?? filter).records, 2));
     t.forget(filter);
     withDatabase(legacyFile(root), (db) => db.exec(add("his", "joe")));
-    assert.deepEqual([names(t.query()), holders(root, "jane-doe")], [["s", "his"], [legacyFile(root)]]);
+    assert.deepEqual(
+      { records: names(t.query()), holders: holders(root, "jane-doe") },
+      { records: ["s", "his"], holders: [legacyFile(root)] },
+    );
   });
 });
 
