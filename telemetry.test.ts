@@ -7121,9 +7121,9 @@ describe("a summary", () => {
       const usage = stored({ ts: `2026-${time}:00.000Z`, category: "agent", name: "usage" });
       fs.appendFileSync(put(logFile(root, usage.ts, `.${serial}.jsonl`), ""), jsonLines([usage]));
     }
-    const counts = Object.entries(times).map(([day, { length }]) => [day, length]);
+    const counts = Object.entries(times).map(([day, { length }]) => ({ day, calls: length }));
     assert.deepEqual(
-      t.summary().days.map(({ day, calls }) => [day, calls]),
+      t.summary().days.map((row) => pick(row, "day", "calls")),
       counts,
     );
     assert.equal(t.summary().activity.steps[0].start, "2026-03-01T08:00:00.000Z");
@@ -7145,7 +7145,10 @@ describe("a summary", () => {
     const { t, errors } = instance(test, { env: { TELEMETRY_TIME_ZONE: "Mars/Olympus" } });
     t.agent.usage(USAGE);
     assert.deepEqual(errors, []);
-    assert.deepEqual([t.summary().days[0].day, t.status().settings.timeZone], [t.query()[0].ts.slice(0, 10), "UTC"]);
+    assert.deepEqual(
+      { day: t.summary().days[0].day, timeZone: t.status().settings.timeZone },
+      { day: t.query()[0].ts.slice(0, 10), timeZone: "UTC" },
+    );
     assert.match(
       errors.join("\n"),
       /^.*TELEMETRY_TIME_ZONE must be an IANA name or local, not "Mars\/Olympus"; using UTC$/,
@@ -7158,12 +7161,12 @@ describe("a summary", () => {
       for (const cost of list) t.agent.usage({ ...USAGE, model, cost });
     const { totals, models, days, sessions } = t.summary();
     assert.deepEqual(
-      models.map(({ model, cost, unpricedCalls }) => [model, cost, unpricedCalls]),
+      models.map((row) => pick(row, "model", "cost", "unpricedCalls")),
       [
-        ["some", 1.5, 2],
-        ["tiny", 0.00004, 0],
-        ["free", 0, 0],
-        ["none", 0, 1],
+        { model: "some", cost: 1.5, unpricedCalls: 2 },
+        { model: "tiny", cost: 0.00004, unpricedCalls: 0 },
+        { model: "free", cost: 0, unpricedCalls: 0 },
+        { model: "none", cost: 0, unpricedCalls: 1 },
       ],
     );
     assert.deepEqual(
@@ -7191,11 +7194,11 @@ describe("a summary", () => {
       db.exec(`INSERT INTO trace_stats (${columns}) VALUES ('a', '${ago(0)}', 's', 'theirs', 10, 4, 3)`),
     );
     assert.deepEqual(
-      t.summary().models.map(({ model, inputTokens }) => [model, inputTokens]),
+      t.summary().models.map((row) => pick(row, "model", "inputTokens")),
       [
-        ["included", 10],
-        ["left out", 9510],
-        ["theirs", 17],
+        { model: "included", inputTokens: 10 },
+        { model: "left out", inputTokens: 9510 },
+        { model: "theirs", inputTokens: 17 },
       ],
     );
   });
@@ -7403,20 +7406,42 @@ describe("a summary", () => {
     for (const totalTokens of [20, 80, 90]) t.agent.context({ totalTokens, contextWindow: 100 });
     for (const tokensAfter of [30, 50]) t.agent.compaction({ reason: "full", tokensBefore: 90, tokensAfter });
     const { models, sessions, days, tools, context, compactions, loop } = t.summary();
-    assert.deepEqual(models.map(Object.values), [
-      ["big", 2, 4000, 14_000, 3000, 0, 0.3, 0, 0.75, 20],
-      ["small", 1, 500, 100, 50, 0, 0.01, 0, 0.1, 50],
+    assert.deepEqual(models, [
+      {
+        model: "big",
+        calls: 2,
+        inputTokens: 4000,
+        outputTokens: 14_000,
+        cachedInputTokens: 3000,
+        cacheWriteTokens: 0,
+        cost: 0.3,
+        unpricedCalls: 0,
+        cacheHitRate: 0.75,
+        tokensPerSecond: 20,
+      },
+      {
+        model: "small",
+        calls: 1,
+        inputTokens: 500,
+        outputTokens: 100,
+        cachedInputTokens: 50,
+        cacheWriteTokens: 0,
+        cost: 0.01,
+        unpricedCalls: 0,
+        cacheHitRate: 0.1,
+        tokensPerSecond: 50,
+      },
     ]);
     assert.deepEqual(
-      sessions.map(({ sessionId, cost }) => [sessionId, cost]),
+      sessions.map((row) => pick(row, "sessionId", "cost")),
       [
-        ["s1", 0.3],
-        ["s2", 0.01],
+        { sessionId: "s1", cost: 0.3 },
+        { sessionId: "s2", cost: 0.01 },
       ],
     );
     assert.deepEqual(
-      days.map(({ day, cost }) => [day, cost]),
-      [[ago(0).slice(0, 10), 0.31]],
+      days.map((row) => pick(row, "day", "cost")),
+      [{ day: ago(0).slice(0, 10), cost: 0.31 }],
     );
     assert.deepEqual(tools, [
       { tool: "bash", calls: 4, errors: 1, successRate: 0.75, p50: 20, p95: 40, p99: 40, max: 40 },
@@ -7453,7 +7478,10 @@ describe("a summary", () => {
     const tokens = { "gen_ai.usage.input_tokens": 10, "gen_ai.usage.output_tokens": 2 };
     assert.deepEqual(last().metadata, { "gen_ai.request.model": "m", "gen_ai.provider.name": "p", ...tokens });
     t.agent.toolCall({ tool: "bash", ok: true, arguments: "private" });
-    assert.deepEqual([last().name, last().metadata], ["tool_call", { "gen_ai.tool.name": "bash", ok: true }]);
+    assert.deepEqual(pick(last(), "name", "metadata"), {
+      name: "tool_call",
+      metadata: { "gen_ai.tool.name": "bash", ok: true },
+    });
     assert.deepEqual(errors, ["cost of agent usage must be a number, 0 or more"]);
   });
 
@@ -7468,7 +7496,10 @@ describe("a summary", () => {
       await t.shutdown();
     }
     const [{ p50, p95, p99, max, count }] = instance(test, { stateRoot: root }).t.summary().metrics;
-    assert.deepEqual([...[p50, p95, p99].map(Math.round), max, count], [50, 95, 99, 100, 2002]);
+    assert.deepEqual(
+      { p50: Math.round(p50), p95: Math.round(p95), p99: Math.round(p99), max, count },
+      { p50: 50, p95: 95, p99: 99, max: 100, count: 2002 },
+    );
     assert.match(
       (await cli(["summary"], { root })).stdout,
       /estimated from their buckets, by name\n.*p50.*\nsize +2,002 +50 +95 +99 +100/,
@@ -7631,7 +7662,10 @@ describe("the routes", () => {
     assert.equal((await post("/api/telemetry/event", event, { traceparent: TRACEPARENT })).status, 202);
     assert.deepEqual((await post("/api/telemetry/event", [EVENT, EVENT])).json(), { accepted: 2 });
     const [{ source, route, metadata }] = t.trace(TRACE_ID);
-    assert.deepEqual([source, route.length, metadata.password, t.query().length], ["renderer", 500, REDACTED, 3]);
+    assert.deepEqual(
+      { source, routeLength: route.length, password: metadata.password, records: t.query().length },
+      { source: "renderer", routeLength: 500, password: REDACTED, records: 3 },
+    );
   });
 
   it("refuse a bad event by its field, and a body past 1 MiB, and record none of it", async (test) => {
@@ -7647,7 +7681,7 @@ describe("the routes", () => {
     ];
     for (const [status, error, body, headers] of cases) {
       const answer = await post("/api/telemetry/event", body, { connection: "keep-alive", ...headers });
-      assert.deepEqual([answer.status, answer.json()], [status, { error }]);
+      assert.deepEqual({ status: answer.status, body: answer.json() }, { status, body: { error } });
     }
     assert.deepEqual(t.query(), []);
     const wrong = [
@@ -8036,7 +8070,10 @@ describe("the command line", PARALLEL, () => {
       return (await start(["--require", put(newPath(".cjs"), code), STRIPPED, "summary"], { root })).stderr;
     };
     assert.match((await stderrOf(true, 300)).replaceAll("\x1b[K", "<clear>"), /^(<clear>[\d.]+ KiB read…\r)+<clear>$/);
-    assert.deepEqual([await stderrOf(true, 0), await stderrOf(false, 300)], ["", ""]);
+    assert.deepEqual(
+      { quickOnTerminal: await stderrOf(true, 0), slowOnPipe: await stderrOf(false, 300) },
+      { quickOnTerminal: "", slowOnPipe: "" },
+    );
   });
   it("counts a record once in two bundles that overlap, and in a log file and its copy", async (test) => {
     const { t, root } = instance(test);
@@ -8103,7 +8140,10 @@ describe("the command line", PARALLEL, () => {
   for (const [args, hint] of Object.entries(misuse)) {
     it(`exits with 2 and one helpful line for "${args}"`, async () => {
       const { code, stdout, stderr } = await cli(args ? args.split(" ") : []);
-      assert.deepEqual([code, stdout, stderr.split("\n").length], [2, "", 2]);
+      assert.deepEqual(
+        { code, stdout, stderrParts: stderr.split("\n").length },
+        { code: 2, stdout: "", stderrParts: 2 },
+      );
       assert.match(stderr, hint);
     });
   }
@@ -8160,7 +8200,10 @@ describe("the command line", PARALLEL, () => {
       ["export"],
     ];
     const results = await Promise.all(commands.map((args) => cli(args, { root })));
-    assert.deepEqual([results.map(({ code }) => code), fs.existsSync(root)], [[0, 0, 0, 0, 0, 1, 1], false]);
+    assert.deepEqual(
+      { codes: results.map(({ code }) => code), hasRoot: fs.existsSync(root) },
+      { codes: [0, 0, 0, 0, 0, 1, 1], hasRoot: false },
+    );
     const named = results.map(({ stderr }) => stderr.startsWith(`telemetry: there is no state root at ${root}\n`));
     assert.deepEqual(named, [true, true, true, true, false, true, true]);
   });
@@ -8181,8 +8224,8 @@ describe("the command line", PARALLEL, () => {
   it("says so if a field that takes a number is given text, and keeps the text", async () => {
     const { code, stderr, root } = await cli(["record", "a", "b", "durationMs=5s", "count=2"]);
     assert.deepEqual(
-      [code, stderr],
-      [0, "telemetry: durationMs is not a plain number, so it goes into the metadata\n"],
+      { code, stderr },
+      { code: 0, stderr: "telemetry: durationMs is not a plain number, so it goes into the metadata\n" },
     );
     assert.deepEqual(pick(onDisk(root)[0], "count", "metadata"), { count: 2, metadata: { durationMs: "5s" } });
   });
@@ -8204,10 +8247,16 @@ describe("the command line", PARALLEL, () => {
     const { code, stdout, root } = await cli(["run", "--name", "outer", "--", ...nested], { input: "hello" });
     const [child, parent] = onDisk(root);
     assert.deepEqual(
-      [code, stdout, child.name, child.outcome, parent.metadata["process.exit.code"]],
-      [7, "hello", "inner", "error", 7],
+      {
+        code,
+        stdout,
+        childName: child.name,
+        childOutcome: child.outcome,
+        parentExitCode: parent.metadata["process.exit.code"],
+      },
+      { code: 7, stdout: "hello", childName: "inner", childOutcome: "error", parentExitCode: 7 },
     );
-    assert.deepEqual([child.traceId, child.parentSpanId], [parent.traceId, parent.spanId]);
+    assert.deepEqual(pick(child, "traceId", "parentSpanId"), { traceId: parent.traceId, parentSpanId: parent.spanId });
     assert.equal((await cli(["run", "--", "no-such-command"])).code, 127);
   });
 
@@ -8239,7 +8288,7 @@ describe("the command line", PARALLEL, () => {
 
   it("refuses a line break for a batch file, since cmd.exe would end the command there", WINDOWS, async () => {
     const { code, stdout, stderr } = await runBatch("echo ran", ["a\necho x"]);
-    assert.deepEqual([code, stdout], [126, ""]);
+    assert.deepEqual({ code, stdout }, { code: 126, stdout: "" });
     assert.match(stderr, /line break/);
   });
 
@@ -8277,7 +8326,7 @@ describe("the command line", PARALLEL, () => {
       const env = { TELEMETRY_STATE_ROOT: "", TELEMETRY_PREFIX: prefix, [name]: relative(process.cwd(), root) };
       await cli(["run", "--", ...inner, elsewhere, process.execPath, STRIPPED], { env });
       const [event, span] = onDisk(root);
-      assert.deepEqual([event.name, event.traceId], ["b", span?.traceId], name);
+      assert.deepEqual(pick(event, "name", "traceId"), { name: "b", traceId: span?.traceId }, name);
     }
   });
 
@@ -8285,7 +8334,10 @@ describe("the command line", PARALLEL, () => {
     const running = cli(["run", "--", "sh", "-c", "echo up; exec sleep 60"]);
     await until(() => running.output.stdout);
     running.child.kill("SIGTERM");
-    assert.deepEqual([(await running).signal, onDisk(running.root)[0].outcome], ["SIGTERM", "interrupted"]);
+    assert.deepEqual(
+      { signal: (await running).signal, outcome: onDisk(running.root)[0].outcome },
+      { signal: "SIGTERM", outcome: "interrupted" },
+    );
   });
 
   it("follows the log across rollover, and is quiet on a closed pipe", async (test) => {
@@ -8357,7 +8409,7 @@ describe("the command line", PARALLEL, () => {
       [...files, "-"].map((file) => cli(["query", "--file", file], { input: text })),
     );
     assert.match(clean.stdout, /^Time.*\n.*GET \/.*\n.*red\\u001b\[31m\\u009b\n.*query é.*failed.*\n$/);
-    for (const other of others) assert.deepEqual([other.stdout, other.stderr], [clean.stdout, ""]);
+    for (const other of others) assert.deepEqual(pick(other, "stdout", "stderr"), { stdout: clean.stdout, stderr: "" });
   });
 
   it("reads what is left of a compressed bundle that was cut short", async () => {
@@ -8381,7 +8433,10 @@ describe("the command line", PARALLEL, () => {
     const damaged = put(newPath(), `oops\n${"x".repeat(2 ** 21)}\n${jsonLines(RECORDS)}`);
     const files = [damaged, put(newPath(), "a,b,c\n1,2,3\n"), newPath()];
     const [skipped, csv, missing] = await Promise.all(files.map((file) => cli(["summary", "--json", "--file", file])));
-    assert.deepEqual([JSON.parse(skipped.stdout).totals.records, csv.code, missing.code], [3, 1, 1]);
+    assert.deepEqual(
+      { records: JSON.parse(skipped.stdout).totals.records, csvCode: csv.code, missingCode: missing.code },
+      { records: 3, csvCode: 1, missingCode: 1 },
+    );
     assert.match(
       skipped.stderr + csv.stderr + missing.stderr,
       /^.*skipped 2 .*\n.*looks like CSV\n.*cannot read .*ENOENT.*\n$/,
@@ -8426,7 +8481,7 @@ describe("the command line", PARALLEL, () => {
         "cardinality: path of metric hits: over 100 values",
       ],
     );
-    assert.deepEqual([code, (await cli(["lint", "--file", bundle])).code], [1, 0]);
+    assert.deepEqual({ code, bundleCode: (await cli(["lint", "--file", bundle])).code }, { code: 1, bundleCode: 0 });
   });
 
   it("replays metrics as totals, unless deltas are asked for, and names the services", async (test) => {
