@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { gzipSync } from "node:zlib";
 import { buildSync, transformSync } from "esbuild";
-import { CI } from "../tools.mjs";
+import { CI, ROOT } from "../tools.mjs";
 import {
   BUILT,
   execute,
@@ -72,7 +72,12 @@ async function timeStarts(sides: Record<string, Start>): Promise<number[]> {
 }
 
 export async function startup(): Promise<void> {
-  const [bare, pino, whole, part, source, empty, cached] = await timeStarts({
+  const copy = join(BUILT, "copy.mjs");
+  await execute(process.execPath, [join(ROOT, "telemetry.ts"), "copy", copy, "--force"], {
+    TELEMETRY_STATE_ROOT: newDirectory(),
+  });
+  const [copied, bare, pino, whole, part, source, empty, cached] = await timeStarts({
+    copied: { script: telemetryScript(copy), records: 1 },
     bare: { script: "", records: 0 },
     pino: { script: PINO_SCRIPT, records: 1 },
     whole: { script: telemetryScript(join(BUILT, "telemetry.js")), records: 1 },
@@ -94,6 +99,10 @@ export async function startup(): Promise<void> {
   report(`The whole file, compiled (${INCLUDES})`, `${show(whole)} ms`, beside, `${show(pino / whole)}× as fast`, [
     "1×",
     whole <= pino,
+  ]);
+  report(`The whole JavaScript copy (${INCLUDES})`, `${show(copied)} ms`, beside, `${show(copied / pino)}× as long`, [
+    "1.2×",
+    copied <= 1.2 * pino,
   ]);
   report(`The .ts file (${INCLUDES})`, `${show(source)} ms`, `an empty .ts ${show(empty)} ms`, "");
   report(`The .ts file with a filled NODE_COMPILE_CACHE (${INCLUDES})`, `${show(cached)} ms`, "", "");

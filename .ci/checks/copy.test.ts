@@ -8,8 +8,8 @@ import { join } from "node:path";
 import { describe, it } from "node:test";
 import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
-import { buildSync } from "esbuild";
-import { CI, cachedFolder, installPeers, ROOT } from "../tools.mjs";
+import { buildSync, transformSync } from "esbuild";
+import { CI, cachedFolder, installPeers, NODE_VERSIONS, nodeBinary, ROOT } from "../tools.mjs";
 import { expectMainJob, folder, logOf, MAIN_JOB, project, run } from "./support.ts";
 
 const TOOLS = join(CI, "copy");
@@ -54,20 +54,20 @@ function installPython(): string {
   return join(venv, "bin", "python");
 }
 
-/** The text of each copy, by its name in FILES. */
-async function writeCopies(): Promise<Record<string, string>> {
+/** The text of each copy, by its name. */
+async function writeCopies(ending: string): Promise<Record<string, string>> {
   const cwd = project(MODULE);
   for (const part of PARTS) {
     const flags = part === "whole" ? [] : ["--up-to", part];
-    await run(process.execPath, ["telemetry.ts", "copy", `${part}.ts`, ...flags], cwd);
+    await run(process.execPath, ["telemetry.ts", "copy", part + ending, ...flags], cwd);
   }
-  return Object.fromEntries(FILES.map((file) => [file, readFileSync(join(cwd, file), "utf8")]));
+  return Object.fromEntries(PARTS.map((part) => [part + ending, readFileSync(join(cwd, part + ending), "utf8")]));
 }
 
 installPeers(TOOLS);
 installPeers(LINT);
 const PYTHON = installPython();
-const COPIES = await writeCopies();
+const COPIES = { ...(await writeCopies(".ts")), ...(await writeCopies(".mjs")) };
 const requireTool = createRequire(join(TOOLS, "package.json"));
 
 /** A project with the four copies, these files, and the packages of `home`. */
@@ -87,7 +87,7 @@ describe("a pull request", () => {
     "bundle.js": bundle('export * from "./telemetry.ts";', ROOT),
     "bundle.min.js": bundle('export * from "./telemetry.ts";', ROOT, true),
   };
-  const ALL = [...FILES, "telemetry.ts", ...Object.keys(bundles)];
+  const ALL = [...Object.keys(COPIES), "telemetry.ts", ...Object.keys(bundles)];
 
   /** Runs a hook on files that are staged in a new repository, as pre-commit does. */
   async function hook(module: string, args: string[], more: Record<string, string> = {}): Promise<string> {
@@ -105,8 +105,9 @@ describe("a pull request", () => {
 
   const checkSize = (...files) => hook("pre_commit_hooks.check_added_large_files", ["--maxkb=500", ...files]);
 
-  it("passes check_added_large_files with the recorder and the bridges", async () => {
-    assert.equal(await checkSize("recorder.ts", "bridges.ts"), "");
+  it("passes check_added_large_files up to the bridges in TypeScript, and up to the reader in JavaScript", async () => {
+    assert.equal(await checkSize("recorder.ts", "bridges.ts", "reader.mjs"), "");
+    for (const file of ["bridges.ts", "reader.mjs"]) assert.ok(Buffer.byteLength(COPIES[file]) < 500_000, file);
     await assert.rejects(checkSize("whole.ts"), /whole\.ts .* exceeds 500 KB/);
   });
 
@@ -137,7 +138,7 @@ describe("linters", () => {
   it("Biome neither faults nor rewrites a copy, with its own defaults", async () => {
     const cwd = host({ ...CONTROL, "biome.json": "{}\n" });
     const biome = (...args) => run(binary(ROOT, "biome"), [...args, "--error-on-warnings"], cwd);
-    await biome("ci", ...FILES);
+    await biome("ci", ...Object.keys(COPIES));
     await biome("check", "--write", "--unsafe", ...FILES);
     const rewritten = FILES.filter((file) => readFileSync(join(cwd, file), "utf8") !== COPIES[file]);
     assert.deepEqual(rewritten, []);
@@ -161,9 +162,9 @@ describe("compilers and bundlers", () => {
       "whole.js": `import { telemetry } from "./lib.js"; ${MAIN_JOB}`,
     });
     // As a loader would: only the types go, and the comments that mark a call as pure stay.
-    const { transformSync } = requireTool("@babel/core");
+    const babel = requireTool("@babel/core");
     const options = { cwd, filename: "whole.ts", presets: ["@babel/preset-typescript"], compact: false };
-    writeFileSync(join(cwd, "lib.js"), transformSync(COPIES["whole.ts"], options).code);
+    writeFileSync(join(cwd, "lib.js"), babel.transformSync(COPIES["whole.ts"], options).code);
     const signs = { bridges: "undici:request:create", reader: "CREATE TABLE", page: "<html", commands: "Usage: node" };
     const partsIn = (text) => Object.keys(signs).filter((part) => text.includes(signs[part]));
     assert.deepEqual(partsIn(SOURCE), Object.keys(signs));
@@ -260,6 +261,42 @@ describe("a copy", () => {
     });
   }
 
+  for (const part of PARTS) {
+    it(`in JavaScript has the code of the TypeScript copy, and logs and sends on each Node: ${part}`, async (test) => {
+      const minified = (file, loader) =>
+        transformSync(COPIES[file], { loader, minifyWhitespace: true, legalComments: "none" }).code;
+      assert.ok(minified(`${part}.mjs`, "js") === minified(`${part}.ts`, "ts"));
+      const cwd = host({ "job.mjs": `import { telemetry } from "./${part}.mjs"; ${MAIN_JOB}` });
+      for (const version of Object.values(NODE_VERSIONS))
+        await expectMainJob(test, [nodeBinary(version), "job.mjs"], cwd);
+    });
+  }
+
+  it("in JavaScript is written without a warning by each Node that strips types", async () => {
+    for (const version of [NODE_VERSIONS.oldest, NODE_VERSIONS.newest]) {
+      const cwd = project(MODULE);
+      assert.equal((await run(nodeBinary(version), ["telemetry.ts", "copy", "c.mjs"], cwd)).stderr, "");
+      await run(nodeBinary(NODE_VERSIONS.compiled), ["c.mjs", "record", "a", "b"], cwd);
+      assert.equal(logOf(join(cwd, "state")).length, 1);
+    }
+  });
+
+  it("with fewer parts stays silent in a host's bundle, also if that keeps the last statement", async (test) => {
+    const cwd = host({ "job.mjs": `import { telemetry } from "./bridges.mjs"; ${MAIN_JOB}` });
+    for (const ignoreAnnotations of [false, true]) {
+      const outfile = join(cwd, "dist", "bridges.mjs");
+      buildSync({
+        entryPoints: [join(cwd, "job.mjs")],
+        outfile,
+        ignoreAnnotations,
+        bundle: true,
+        format: "esm",
+        platform: "node",
+      });
+      await expectMainJob(test, [process.execPath, outfile], cwd);
+    }
+  });
+
   it("is the same from `npx telemetry copy` of the packed package", async () => {
     const checkout = folder();
     const sources = ["package.json", "tsconfig.json", "telemetry.ts", ".ci/build.mjs", ".ci/tools.mjs"];
@@ -269,11 +306,17 @@ describe("a copy", () => {
     await run("npm", ["pack", "--pack-destination", packed], checkout);
     const cwd = folder(MODULE);
     await run("npm", ["install", "--no-audit", "--no-fund", join(packed, readdirSync(packed)[0])], cwd);
-    for (const [file, flags] of Object.entries({ "whole.ts": [], "reader.ts": ["--up-to", "reader"] })) {
+    for (const [file, flags] of Object.entries({
+      "whole.ts": [],
+      "whole.mjs": [],
+      "reader.ts": ["--up-to", "reader"],
+    })) {
       // With --no, npx runs the installed command or none.
       await run("npx", ["--no", "--", "telemetry", "copy", `lib/${file}`, ...flags], cwd);
       assert.ok(readFileSync(join(cwd, "lib", file), "utf8") === COPIES[file], `${file} differs`);
     }
+    const command = [join(cwd, "node_modules", "telemetry.ts", "dist", "telemetry.js"), "copy", "old.mjs"];
+    await assert.rejects(run(nodeBinary(NODE_VERSIONS.compiled), command, cwd), /needs Node 22\.13 or later/);
   });
 });
 
