@@ -3041,6 +3041,14 @@ class Retention {
     return path.join(this.#settings.stateRoot, "notes", "telemetry", "services");
   }
 
+  folderOf(name: string): string {
+    return path.join(this.directory, name);
+  }
+
+  #limitsPath(name: string): string {
+    return path.join(this.directory, name, "limits.json");
+  }
+
   /** The time before which something is `days` old, by the host's clock and also by the disk's. */
   cutoff(days: number): number {
     return Math.max(0, Math.min(Date.now(), diskTime(this.#settings.stateRoot)) - days * DAY);
@@ -3067,7 +3075,7 @@ class Retention {
 
   #note(name: string): void {
     const { limits } = this.#settings;
-    const folder = path.join(this.directory, name);
+    const folder = this.folderOf(name);
     const known = this.#read(name);
     if (!known) this.#failures.report("read", `the limits in ${folder} were broken, and are noted anew`);
     const text = JSON.stringify({ ...known, ...limits });
@@ -3075,18 +3083,15 @@ class Retention {
     const isNoted = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
     // Asking for the disk's time in the folder also sets the folder's own.
     if (isNoted) diskTime(folder);
-    else replaceFile(path.join(folder, "limits.json"), text);
+    else replaceFile(this.#limitsPath(name), text);
   }
 
   /** Version 0.2.0 left capitals as they were. If it has made its folder again since, both count. */
   #renameOldFolders(): void {
     for (const old of this.services()) {
-      const name = folderName(percentDecoded(old));
-      if (name === old) continue;
-      const from = path.join(this.directory, old);
-      const to = path.join(this.directory, name);
+      const folder = this.folderOf(folderName(percentDecoded(old)));
       // Another process may be first. If neither can, the folder counts under its old name.
-      if (!fs.existsSync(to)) succeeds(() => fs.renameSync(from, to));
+      if (!fs.existsSync(folder)) succeeds(() => fs.renameSync(this.folderOf(old), folder));
     }
   }
 
@@ -3132,7 +3137,7 @@ class Retention {
   /** False once a service has long stopped writing. */
   isActive(name: string, set = this.#remembered(name)): boolean {
     const days = Math.max(set.retentionDays ?? 0, set.indexRetentionDays ?? 0, LEAST_MEMORY_DAYS);
-    const ranAt = statFile(path.join(this.directory, name))?.mtimeMs ?? Infinity;
+    const ranAt = statFile(this.folderOf(name))?.mtimeMs ?? Infinity;
     // The first test spares asking the disk for its time.
     return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
@@ -3182,14 +3187,13 @@ class Retention {
     } catch (error) {
       problem = messageOf(error);
     }
-    const file = path.join(this.directory, name, "limits.json");
-    this.#failures.report("read", `cannot read ${file}, so no limit deletes anything: ${problem}`);
+    this.#failures.report("read", `cannot read ${this.#limitsPath(name)}, so no limit deletes anything: ${problem}`);
     return mapValues(LIMIT_NAMES, () => NO_LIMIT);
   }
 
   /** Undefined if the file is broken, as after a power cut. */
   #read(name: string): Settings["limits"] | undefined {
-    const file = path.join(this.directory, name, "limits.json");
+    const file = this.#limitsPath(name);
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
       const set = stat ? parseJson(fs.readFileSync(file, "utf8")) : {};
@@ -3592,7 +3596,7 @@ function endOfLine(bytes: Bytes, from: number): number {
 }
 
 /** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
-function* blocksForward(bytes: Bytes, from: number, step: number): Generator<{ data: Buffer; end: number }> {
+function* blocksForward(bytes: Bytes, from = 0, step = READ_BLOCK_BYTES): Generator<{ data: Buffer; end: number }> {
   let start = from;
   while (start < bytes.size) {
     let data = bytes.read(start, step);
@@ -3620,16 +3624,6 @@ function splitLines(block: Buffer, needle = ""): string[] {
   return lines;
 }
 
-/** All of a file, a block at a time. */
-function* readBlocks(file: LogFile): Generator<Buffer> {
-  const bytes = openLogFile(file);
-  try {
-    for (const { data } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) yield data;
-  } finally {
-    bytes.close();
-  }
-}
-
 // ── Pruning
 // Deletes the log files that retention no longer wants. Each may have to be read first, so it is done in steps.
 
@@ -3638,12 +3632,17 @@ const SERVICE_IN_LINE = /,"type":"[a-z]+","service":("(?:[^"\\]|\\.)*")/;
 
 /** True if a block of the file passes the test. */
 function* hasBlock(file: LogFile, test: (block: Buffer) => boolean): Steps<boolean> {
-  for (const block of readBlocks(file)) {
-    if (test(block)) return true;
-    // Only a full block has taken long enough for a pause.
-    if (block.length > READ_BLOCK_BYTES / 2) yield;
+  const bytes = openLogFile(file);
+  try {
+    for (const { data } of blocksForward(bytes)) {
+      if (test(data)) return true;
+      // Only a full block has taken long enough for a pause.
+      if (data.length > READ_BLOCK_BYTES / 2) yield;
+    }
+    return false;
+  } finally {
+    bytes.close();
   }
-  return false;
 }
 
 /** True if a record in the block may be of a service that is not known. */
@@ -3705,30 +3704,32 @@ class Pruner {
     const { retention, settings } = this.#core;
     const files = this.#filesByAge();
     const now = retention.cutoff(0);
-    const sizes = { all: sum(files.map((file) => file.size)), shared: 0 };
+    let allBytes = sum(files.map((file) => file.size));
+    let sharedBytes = 0;
     const isPast = (file: LogFile, { retentionDays, maxTotalBytes }: LogLimits, total: number): boolean => {
       return (
         file.day < dayOf(Math.max(0, now - retentionDays * DAY)) || (total > maxTotalBytes && file !== files.at(-1))
       );
     };
     // Others can only be more generous, so their limits need not be read while ours delete nothing.
-    const inForce = files[0] && isPast(files[0], settings, sizes.all) ? retention.inForce() : undefined;
+    const inForce = files[0] && isPast(files[0], settings, allBytes) ? retention.inForce() : undefined;
     const limits = mapValues(LOG_LIMITS, (name) => inForce?.[name].value ?? settings[name]);
     const usual = mapValues(LOG_LIMITS, (name) => atLeastDefault(name, limits[name]));
     let isFinished = true;
     for (const file of files.filter(({ path }) => path !== this.#writer.openPath)) {
-      const isPastUsual = isPast(file, usual, sizes.all);
-      if (!isPastUsual && !isPast(file, limits, sizes.all - sizes.shared)) break;
+      const isPastUsual = isPast(file, usual, allBytes);
+      if (!isPastUsual && !isPast(file, limits, allBytes - sharedBytes)) break;
       if (!isPastUsual && (yield* this.#isShared(file))) {
-        sizes.shared += file.size;
+        sharedBytes += file.size;
         continue;
       }
+      const { follower } = this.#writer;
       // At twice its size, the log's limit counts for more than what the follower loses.
-      isFinished = (yield* this.#save(file)) || sizes.all - sizes.shared > 2 * limits.maxTotalBytes;
+      isFinished = !follower || (yield* follower.save(file)) || allBytes - sharedBytes > 2 * limits.maxTotalBytes;
       if (!isFinished) break;
-      if (yield* this.#delete(file, result)) sizes.all -= file.size;
+      if (yield* this.#delete(file, result)) allBytes -= file.size;
     }
-    const freeBytes = limits.maxTotalBytes - sizes.all + sizes.shared;
+    const freeBytes = limits.maxTotalBytes - allBytes + sharedBytes;
     // What could not be freed must not make every write try again.
     this.#bytesLeft = freeBytes < 0 ? limits.maxTotalBytes * 0.1 : freeBytes;
     return isFinished;
@@ -3743,11 +3744,6 @@ class Pruner {
       failures.report("retention", `${file.path} has another program's records, so the default limits apply to it`);
     }
     return isShared;
-  }
-
-  *#save(file: LogFile): Steps<boolean> {
-    const { follower } = this.#writer;
-    return follower ? yield* follower.save(file) : true;
   }
 
   *#delete(file: LogFile & { size: number }, result: Pruned): Steps<boolean> {
@@ -3785,25 +3781,21 @@ class LogWriter {
   lost = 0;
   failing = false;
   readonly pruner: Pruner;
-  #follower: LogFollower | undefined;
-  readonly #settings: Settings;
-  readonly #failures: Failures;
-  readonly #retention: Retention;
+  /** The seam for Part 3, which sets it. */
+  follower: LogFollower | undefined;
+  readonly #core: Core;
   readonly #pending = new LineBuffer();
   #day = "";
   #file: OpenLogFile | undefined;
   #segment = 0;
 
   constructor(core: Core) {
-    const { settings, failures, retention } = core;
+    this.#core = core;
     this.pruner = new Pruner(core, this);
-    this.#settings = settings;
-    this.#failures = failures;
-    this.#retention = retention;
   }
 
   get directory(): string {
-    return path.join(this.#settings.stateRoot, "logs", "telemetry");
+    return path.join(this.#core.settings.stateRoot, "logs", "telemetry");
   }
 
   get full(): boolean {
@@ -3812,14 +3804,6 @@ class LogWriter {
 
   get openPath(): string | undefined {
     return this.#file?.path;
-  }
-
-  get follower(): LogFollower | undefined {
-    return this.#follower;
-  }
-
-  attach(follower: LogFollower): void {
-    this.#follower = follower;
   }
 
   add(line: string, day: string): void {
@@ -3849,14 +3833,15 @@ class LogWriter {
       this.failing = true;
       this.lost += lost;
       this.written += count - lost;
-      if (!known) this.#failures.report("log", `cannot write the log, so records are dropped: ${messageOf(error)}`);
+      if (!known)
+        this.#core.failures.report("log", `cannot write the log, so records are dropped: ${messageOf(error)}`);
     }
   }
 
   /** Lets go of every file and timer. A later write opens the log again. */
   close(): void {
     this.pruner.chore.stop();
-    this.#follower?.close();
+    this.follower?.close();
     this.#closeFile();
   }
 
@@ -3890,7 +3875,7 @@ class LogWriter {
 
   /** The length of as many whole lines as the file has room for. */
   #fittingLength(data: Buffer, size: number): number {
-    const { maxFileBytes, maxTotalBytes } = this.#settings;
+    const { maxFileBytes, maxTotalBytes } = this.#core.settings;
     const room = Math.min(maxFileBytes, maxTotalBytes) - size;
     // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
     if (room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1))) return 0;
@@ -3928,13 +3913,14 @@ class LogWriter {
       .map((file) => (isPacked(file) ? file.segment + 1 : file.segment));
     this.#segment = Math.max(least, ...newest.slice(-2));
     const name = this.#pathOf(this.#segment);
-    makeStateRoot(this.#settings.stateRoot);
+    const { settings, retention } = this.#core;
+    makeStateRoot(settings.stateRoot);
     // Before the file is there, since another process could delete it at once.
-    this.#retention.noteWriting(this.#day);
+    retention.noteWriting(this.#day);
     const fd = openPrivate(name, "a+");
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
     this.#file = file;
-    this.#retention.register();
+    retention.register();
     this.pruner.begin();
     return file;
   }
@@ -10458,11 +10444,11 @@ function startOfLine(bytes: Bytes, from: number): number {
   return 0;
 }
 
-function* blocksBackward(bytes: Bytes, step: number): Generator<{ data: Buffer }> {
+function* blocksBackward(bytes: Bytes): Generator<{ data: Buffer }> {
   const before = (end: number, length: number): Buffer => bytes.read(Math.max(0, end - length), Math.min(end, length));
   let end = bytes.size;
   while (end > 0) {
-    let data = before(end, step);
+    let data = before(end, READ_BLOCK_BYTES);
     if (!data.subarray(0, -1).includes(NEWLINE)) data = before(end, MAX_READ_LINE + 2);
     // It is the start of the file, or the file has been cut meanwhile.
     if (data.length === end || data.length === 0) {
@@ -11560,7 +11546,7 @@ class Index implements LogFollower {
     this.engine = engine;
     this.file = new IndexFile(engine);
     this.indexer = new Indexer(engine);
-    engine.writer.attach(this);
+    engine.writer.follower = this;
   }
 
   logHasGrown(): void {
@@ -11734,7 +11720,7 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
   const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
   for (const file of filesIn(directory)) if (!wanted.includes(file)) remove(file, failures);
   for (const name of retention.services().filter((service) => !retention.isActive(service))) {
-    failures.guard("delete", () => fs.rmSync(path.join(retention.directory, name), { recursive: true, force: true }));
+    failures.guard("delete", () => fs.rmSync(retention.folderOf(name), { recursive: true, force: true }));
   }
 }
 
@@ -12221,7 +12207,7 @@ class Reader {
     const bytes = source.open();
     this.filesRead++;
     try {
-      const blocks = backward ? blocksBackward(bytes, READ_BLOCK_BYTES) : blocksForward(bytes, 0, READ_BLOCK_BYTES);
+      const blocks = backward ? blocksBackward(bytes) : blocksForward(bytes);
       for (const { data } of blocks) {
         reading.onBytes(data.length);
         const records = this.#parse(data, criteria);
@@ -12445,7 +12431,7 @@ function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | un
 
 /** Tells `write` of each line that is to change, and where it begins. */
 function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position: number) => void): void {
-  for (const { data, end } of blocksForward(bytes, 0, READ_BLOCK_BYTES)) {
+  for (const { data, end } of blocksForward(bytes)) {
     reading.onBytes(data.length);
     if (data === OVERLONG) continue;
     const isWhole = data.at(-1) === NEWLINE;
@@ -13566,7 +13552,7 @@ function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecor
   return withLogFile(file, (bytes) => {
     // A file that has become shorter is another one.
     let position = from > bytes.size ? 0 : from;
-    for (const { data, end } of blocksForward(bytes, position, READ_BLOCK_BYTES)) {
+    for (const { data, end } of blocksForward(bytes, position)) {
       const wholeLines = splitLines(data).slice(0, -1);
       onRecords(wholeLines.flatMap((line) => parseLine(line) ?? []));
       position = end;
