@@ -7021,46 +7021,39 @@ function blamesEncoding({ status, said }: Answer): boolean {
   return status === 415 || (status === 400 && /protobuf/i.test(said));
 }
 
-/** Posts a request in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
-class Negotiator {
-  readonly #transport: Transport;
-  readonly #protocol: string;
-  readonly #notes: NoteKeeper;
+type Post = (body: Buffer) => Promise<Answer>;
+
+/** Returns what posts in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
+function negotiate(transport: Transport, { protocol }: Destination, notes: NoteKeeper): Post {
+  if (protocol) return (body) => transport.post(body, protocol === "http/protobuf");
   /** When a refusal is next worth a try in the other encoding. */
-  #probeAt = 0;
+  let probeAt = 0;
 
-  constructor(transport: Transport, { protocol }: Destination, notes: NoteKeeper) {
-    this.#transport = transport;
-    this.#protocol = protocol;
-    this.#notes = notes;
-  }
-
-  async post(body: Buffer): Promise<Answer> {
-    if (this.#protocol) return this.#transport.post(body, this.#protocol === "http/protobuf");
-    const { protobuf } = this.#notes.note;
-    const first = await this.#postAs(body, protobuf ?? false);
-    // Once an encoding has been taken, a plain 400 is about the items, and they must not be sent again.
-    const mayBeEncoding = blamesEncoding(first) || (first.status === 400 && protobuf === undefined);
-    return mayBeEncoding && performance.now() >= this.#probeAt ? this.#probe(body, !protobuf, first) : first;
-  }
-
-  async #postAs(body: Buffer, protobuf: boolean): Promise<Answer> {
-    const answer = await this.#transport.post(body, protobuf);
-    if (answer.taken && protobuf !== this.#notes.note.protobuf) this.#notes.save({ protobuf });
+  async function postAs(body: Buffer, protobuf: boolean): Promise<Answer> {
+    const answer = await transport.post(body, protobuf);
+    if (answer.taken && protobuf !== notes.note.protobuf) notes.save({ protobuf });
     return answer;
   }
 
   /** Tries the other encoding, and returns the answer that tells more. */
-  async #probe(body: Buffer, protobuf: boolean, first: Answer): Promise<Answer> {
-    const second = await this.#postAs(body, protobuf).catch((error: unknown) =>
+  async function probe(body: Buffer, protobuf: boolean, first: Answer): Promise<Answer> {
+    const second = await postAs(body, protobuf).catch((error: unknown) =>
       blamesEncoding(first) ? Promise.reject(error) : first,
     );
     // This encoding works, or may yet in a smaller request or a later one.
     if (second.taken || [413, ...RETRY_STATUSES].includes(second.status)) return second;
-    this.#probeAt = performance.now() + MINUTE;
+    probeAt = performance.now() + MINUTE;
     // The first answer was only about its encoding, so the second says what is wrong with the items.
     return blamesEncoding(first) && second.status !== 415 ? second : first;
   }
+
+  return async (body) => {
+    const { protobuf } = notes.note;
+    const first = await postAs(body, protobuf ?? false);
+    // Once an encoding has been taken, a plain 400 is about the items, and they must not be sent again.
+    const mayBeEncoding = blamesEncoding(first) || (first.status === 400 && protobuf === undefined);
+    return mayBeEncoding && performance.now() >= probeAt ? probe(body, !protobuf, first) : first;
+  };
 }
 
 /** Counts what became of a signal's items, and tells the host of trouble. */
@@ -7143,7 +7136,7 @@ class Channel {
   readonly #settings: Settings;
   readonly #transport: Transport;
   readonly #notes: NoteKeeper;
-  readonly #negotiator: Negotiator;
+  readonly #post: Post;
   readonly #reporter: ExportReporter;
   readonly #alarm = new Alarm();
   #backoff = new Backoff();
@@ -7175,7 +7168,7 @@ class Channel {
     const reporter = new ExportReporter(signal, destination.url, this.#transport, core);
     this.#reporter = reporter;
     this.#notes = new NoteKeeper(notePath(stateRoot, queue), () => reporter.presentable(`${reporter.state.endpoint}`));
-    this.#negotiator = new Negotiator(this.#transport, destination, this.#notes);
+    this.#post = negotiate(this.#transport, destination, this.#notes);
     this.outbox = new Queue([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
   }
 
@@ -7314,7 +7307,7 @@ class Channel {
     const start = performance.now();
     this.#silentSince ??= start;
     const lines = this.#inFlight.map((batch) => batch.lines);
-    const answer = await this.#negotiator.post(otlpRequest(this.#signal, lines));
+    const answer = await this.#post(otlpRequest(this.#signal, lines));
     this.#silentSince = undefined;
     if (this.#notes.note.silences) this.#notes.save({ silences: 0, pausedUntil: 0 });
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
@@ -7513,19 +7506,17 @@ function tellHost(onRecord: (record: TelemetryRecord) => unknown, line: string, 
 /** While records are this few, each is written at once. A burst runs up a debt, which a moment's quiet pays off. */
 const FEW = { perSecond: 100, debt: 10 };
 
-/** Says whether records are few. */
-class Pace {
-  #allowance = FEW.perSecond;
-  #countedAt = 0;
-
-  /** Counts one more record. True if it is among few. */
-  admit(): boolean {
+/** Returns what counts one more record, and says whether that is among few. */
+function newPace(): () => boolean {
+  let allowance = FEW.perSecond;
+  let countedAt = 0;
+  return () => {
     const now = performance.now();
-    const earned = ((now - this.#countedAt) * FEW.perSecond) / 1000;
-    this.#countedAt = now;
-    this.#allowance = clamp(this.#allowance + Math.max(earned, 0) - 1, -FEW.debt, FEW.perSecond);
-    return this.#allowance >= 0;
-  }
+    const earned = ((now - countedAt) * FEW.perSecond) / 1000;
+    countedAt = now;
+    allowance = clamp(allowance + Math.max(earned, 0) - 1, -FEW.debt, FEW.perSecond);
+    return allowance >= 0;
+  };
 }
 
 class Output {
@@ -7535,7 +7526,7 @@ class Output {
   readonly #core: Core;
   readonly #exit: Exit;
   readonly #inWorker = isWorker();
-  readonly #pace = new Pace();
+  readonly #isAmongFew = newPace();
   readonly #build: JsonObject | undefined;
   #immediate: ReturnType<typeof setImmediate> | undefined;
   /** How many of the writer's lost records a line of the log tells of. */
@@ -7571,7 +7562,7 @@ class Output {
   writeSoon(): void {
     this.#exit.noteRecord();
     // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
-    const isDue = this.#pace.admit() || this.#inWorker || this.writer.full;
+    const isDue = this.#isAmongFew() || this.#inWorker || this.writer.full;
     if (this.#immediate && !isDue) return;
     if (!this.#core.wake()) this.#writeAndLetGo();
     else if (isDue) this.write();
@@ -7630,6 +7621,7 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
+  /** The seam for Part 2, which replaces it. */
   libraries: Libraries = { revise: (record) => this.#priceEvent(record), agentSpan, findSession: () => null };
   readonly #switchListeners = new Set<() => void>();
   /** As given, with the changes of `configure`. */
@@ -7731,10 +7723,6 @@ class Engine implements Core {
   onSwitch(listener: () => void): () => void {
     this.#switchListeners.add(listener);
     return () => this.#switchListeners.delete(listener);
-  }
-
-  attach(libraries: Libraries): void {
-    this.libraries = libraries;
   }
 
   wake(): boolean {
@@ -9475,10 +9463,6 @@ class KnownCall {
     return performance.now() - this.#at > PAIRING.ms;
   }
 
-  get cost(): Json | undefined {
-    return attributeOf(this.event, COST) ?? undefined;
-  }
-
   /** Only a report of this call and no other `isAlone`, and speaks for its tokens and its failure. */
   takeReport(record: TelemetryRecord, later: TelemetryRecord, isAlone: boolean): void {
     const known = this.event;
@@ -9557,10 +9541,9 @@ class Layer {
     this.#final = metadata;
   }
 
-  /** A span of this layer, or one within it, has reported a call. */
-  noteCall(call: KnownCall, isOwn: boolean): void {
-    if (isOwn) this.ownCall = call;
-    else if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
+  /** A span within this layer has reported a call. */
+  noteInnerCall(call: KnownCall): void {
+    if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
   }
 }
 
@@ -9617,60 +9600,60 @@ class UnpairedCalls {
   }
 }
 
+const unpairedFor = /* @__PURE__ */ perEngine(() => new UnpairedCalls());
+
 /** Sees each report of a call that an instance makes. */
-class CallBook {
-  readonly #engine: Engine;
-  readonly #unpaired = new UnpairedCalls();
+function reviseCall(engine: Engine, record: TelemetryRecord, span?: LiveSpan): void {
+  applyLangfuseLevel(record);
+  const layers = span?.note<Layer[]>();
+  layers?.[0]?.noteEnd(record);
+  if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
+  const [own, ...outer] = layers ?? [];
+  if (span) inheritSession(record, outer);
+  const event = readCall(record) ?? record;
+  const barrier = outer.findIndex((layer) => layer.separates(event.name));
+  const around = barrier < 0 ? outer : outer.slice(0, barrier);
+  const within = own?.innerCalls.filter((call) => call.mayBe(record, event)) ?? [];
+  const nested = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(record, event));
+  const earlier = nested ?? unpairedFor(engine).take(record, event);
+  const call = earlier ?? beginCall(engine, record, event);
+  if (earlier) repeatCall(engine, earlier, record, event, within.length <= 1);
+  if (own && !nested) own.ownCall = call;
+  for (const layer of around) layer.noteInnerCall(call);
+}
 
-  constructor(engine: Engine) {
-    this.#engine = engine;
-  }
+function beginCall(engine: Engine, record: TelemetryRecord, event: TelemetryRecord): KnownCall {
+  const cost = engine.price(event);
+  if (cost !== undefined) addAttributes(record, isSpan(record) ? costAttributes(cost) : { cost });
+  const call = new KnownCall(record, event);
+  call.estimate(cost);
+  // A caller passes on the usage of Anthropic's message, which is the span's own and leaves out a compaction.
+  if (hasTokens(event)) unpairedFor(engine).add(call, amountOf(record, COMPACTION_INPUT) ? record : event);
+  return call;
+}
 
-  revise(record: TelemetryRecord, span?: LiveSpan): void {
-    applyLangfuseLevel(record);
-    const layers = span?.note<Layer[]>();
-    layers?.[0]?.noteEnd(record);
-    if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
-    const [own, ...outer] = layers ?? [];
-    if (span) inheritSession(record, outer);
-    const event = readCall(record) ?? record;
-    const barrier = outer.findIndex((layer) => layer.separates(event.name));
-    const around = barrier < 0 ? outer : outer.slice(0, barrier);
-    const within = own?.innerCalls.filter((call) => call.mayBe(record, event)) ?? [];
-    const nested = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(record, event));
-    const earlier = nested ?? this.#unpaired.take(record, event);
-    const call = earlier ? this.#repeat(earlier, record, event, within.length <= 1) : this.#begin(record, event);
-    if (!nested) own?.noteCall(call, true);
-    for (const layer of around) layer.noteCall(call, false);
+function repeatCall(
+  engine: Engine,
+  call: KnownCall,
+  record: TelemetryRecord,
+  event: TelemetryRecord,
+  isAlone: boolean,
+): void {
+  const before = call.event;
+  call.takeReport(record, event, isAlone);
+  if (!hasTokens(before) && hasTokens(call.event)) {
+    call.estimate(engine.price(call.event));
+    unpairedFor(engine).add(call, call.event);
   }
-
-  #begin(record: TelemetryRecord, event: TelemetryRecord): KnownCall {
-    const cost = this.#engine.price(event);
-    if (cost !== undefined) addAttributes(record, isSpan(record) ? costAttributes(cost) : { cost });
-    const call = new KnownCall(record, event);
-    call.estimate(cost);
-    // A caller passes on the usage of Anthropic's message, which is the span's own and leaves out a compaction.
-    if (hasTokens(event)) this.#unpaired.add(call, amountOf(record, COMPACTION_INPUT) ? record : event);
-    return call;
-  }
-
-  #repeat(call: KnownCall, record: TelemetryRecord, event: TelemetryRecord, isAlone: boolean): KnownCall {
-    const { event: before, cost } = call;
-    call.takeReport(record, event, isAlone);
-    if (!hasTokens(before) && hasTokens(call.event)) {
-      call.estimate(this.#engine.price(call.event));
-      this.#unpaired.add(call, call.event);
-    }
-    // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
-    if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
-    addAttributes(record, { [REPEATS_KEY]: true, ...(cost === undefined && costAttributes(call.cost)) });
-    if (call.event === before) return call;
-    const { id, sessionId, runId, durationMs, metadata } = call.event;
-    // A filter for the session must find this record, or it would miss what that brings.
-    record.sessionId ??= sessionId;
-    addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
-    return call;
-  }
+  // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
+  if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
+  const newCost = attributeOf(before, COST) == null ? attributeOf(call.event, COST) : undefined;
+  addAttributes(record, { [REPEATS_KEY]: true, ...costAttributes(newCost) });
+  if (call.event === before) return;
+  const { id, sessionId, runId, durationMs, metadata } = call.event;
+  // A filter for the session must find this record, or it would miss what that brings.
+  record.sessionId ??= sessionId;
+  addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
 }
 
 // ── OpenTelemetry
@@ -9913,12 +9896,11 @@ class OtelBridge {
 
   constructor(engine: Engine) {
     this.engine = engine;
-    const calls = new CallBook(engine);
-    engine.attach({
-      revise: (record, span) => calls.revise(record, span),
+    engine.libraries = {
+      revise: (record, span) => reviseCall(engine, record, span),
       agentSpan: agentSpanOnce,
       findSession: () => this.#sessionIn(this.#contexts.getStore()?.context),
-    });
+    };
   }
 
   active(): OtelContext {
@@ -14759,7 +14741,8 @@ function* renderRecords(reader: Reader, query: URLSearchParams, { lens, filter, 
 ${records && recordsHtml(records, lens, reader.zone)}</section>`;
 }
 
-function* renderPage(site: Site, query: URLSearchParams, view: PageView): Steps<string> {
+/** `done` says what a button has just done, if one has. */
+function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: string): Steps<string> {
   const { reader, status, engine } = site.store;
   const { lens, ranges, filter, time } = view;
   const { zone } = reader;
@@ -14789,7 +14772,7 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView): Steps<
     ? summaryHtml(report, lens, reader.criteria(time), zone, place.all)
     : emptyHtml(describeTime(lens));
   if (place.all) return page(figures);
-  const notice = query.has("done") && html`<section role="status">${query.get("done")}</section>`;
+  const notice = done && html`<section role="status">${done}</section>`;
   return page(
     notice,
     figures,
@@ -14889,87 +14872,94 @@ function runFor<T>(req: IncomingMessage, steps: Steps<T>): Promise<T> {
   return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
 }
 
+function respondNotFound(res: ServerResponse): void {
+  respond(res, 404, { error: "no such route" });
+}
+
 /** Answers with the status that an error has. A TypeError is a bad argument. */
-function respondWithError(res: ServerResponse, error: unknown, body: unknown): void {
+function respondWithError(req: IncomingMessage, res: ServerResponse, error: unknown, body: unknown): void {
+  req.resume();
   const usual = error instanceof TypeError ? 400 : 500;
   // The answer may have begun already.
   succeeds(() => respond(res, finite(fieldOf(error, "status")) ?? usual, body));
 }
 
-class Routes {
-  readonly #site: Site;
-  readonly #api: Record<string, Handler>;
+/** Does what one of the page's buttons stands for, and returns what it did, in a sentence. */
+async function pressButton(
+  { store, record }: Site,
+  req: IncomingMessage,
+  action: string | null,
+  { filter, problems }: PageView,
+): Promise<string> {
+  if (req.method !== "POST" || !record || !isOneOf(["export", "maintain"], action))
+    refuseRequest(405, "the page takes GET");
+  refuseForgery(req);
+  if (action === "maintain") return describeMaintenance(await runFor(req, store.maintain(vacuumInThread)));
+  // Leaving a bad field out would export more than was asked for.
+  if (problems.size > 0) refuseRequest(400, [...problems.values()].join("; "));
+  return describeBundle(await runFor(req, store.exportBundle(filter)));
+}
+
+type RouteHandler = ReturnType<Telemetry["routes"]>;
+
+function makeRoutes(site: Site): RouteHandler {
+  const api = makeApi(site);
   /** What the latest button did. It is kept here, so that a link cannot put its own words on the page. */
-  #notice = "";
+  let notice = "";
 
-  constructor(site: Site) {
-    this.#site = site;
-    this.#api = makeApi(site);
-  }
-
-  handle(req: RoutedRequest, res: ServerResponse, next?: () => void): void {
+  function handle(req: RoutedRequest, res: ServerResponse, next?: () => void): void {
     const { pathname, search } = splitTarget(req.url ?? "");
     const query = new URLSearchParams(search);
     // Express takes the base path off. Under plain node:http it is still there, and may be anything.
     const [, base, name = ""] = /^(.*)\/api\/((?:telemetry|traces|extensions)\/.+)$/.exec(pathname) ?? [];
     const route = name.replace(/^traces\/[\da-f]{4,32}$/i, "traces/:id");
-    const isRoute = `GET ${route}` in this.#api || `POST ${route}` in this.#api;
+    const allow = ["GET", "POST"].find((method) => `${method} ${route}` in api);
     const isPage = req.originalUrl || next ? pathname === "/" : pathname.endsWith("/");
-    if (isRoute && !(req.originalUrl && base)) {
-      this.#serveApi(req, res, query, name, route).catch((error: unknown) => {
-        req.resume();
-        respondWithError(res, error, { error: messageOf(error) });
+    if (allow && !(req.originalUrl && base)) {
+      serveApi(req, res, query, name, route, allow).catch((error: unknown) => {
+        respondWithError(req, res, error, { error: messageOf(error) });
       });
     } else if (isPage) {
-      this.#servePage(req, res, query).catch((error: unknown) => {
-        req.resume();
+      servePage(req, res, query).catch((error: unknown) => {
         const body = card("That did not work", messageOf(error));
-        respondWithError(res, error, pageHtml(body, new URLSearchParams(), RANGES));
+        respondWithError(req, res, error, pageHtml(body, new URLSearchParams(), RANGES));
       });
     } else if (next) {
       next();
     } else {
-      respond(res, 404, { error: "no such route" });
+      respondNotFound(res);
     }
   }
 
-  async #servePage(req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> {
-    const site = this.#site;
+  async function servePage(req: IncomingMessage, res: ServerResponse, query: URLSearchParams): Promise<void> {
     const view = readView(query, site);
     if (req.method === "GET" || req.method === "HEAD") {
-      if (query.has("done") && this.#notice) query.set("done", this.#notice);
-      else query.delete("done");
-      respond(res, view.problems.size > 0 ? 400 : 200, await runFor(req, renderPage(site, query, view)));
-      return;
+      const page = await runFor(req, renderPage(site, query, view, query.has("done") ? notice : ""));
+      respond(res, view.problems.size > 0 ? 400 : 200, page);
+    } else {
+      notice = await pressButton(site, req, query.get("action"), view);
+      respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
     }
-    const action = req.method === "POST" && site.record ? query.get("action") : null;
-    if (action !== "export" && action !== "maintain") refuseRequest(405, "the page takes GET");
-    refuseForgery(req);
-    // Leaving a bad field out would export more than was asked for.
-    if (action === "export" && view.problems.size > 0) refuseRequest(400, [...view.problems.values()].join("; "));
-    if (action === "export") this.#notice = describeBundle(await runFor(req, site.store.exportBundle(view.filter)));
-    else this.#notice = describeMaintenance(await runFor(req, site.store.maintain(vacuumInThread)));
-    respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
   }
 
-  async #serveApi(
+  async function serveApi(
     req: IncomingMessage,
     res: ServerResponse,
     query: URLSearchParams,
     name: string,
     route: string,
+    allow: string,
   ): Promise<void> {
-    const handler = this.#api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
+    const handler = api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
     // An event is let through, since a webview's beacon is cross-origin and can set no header.
     const isEvent = route === "telemetry/event";
     if (req.method === "POST" && !isEvent) refuseForgery(req);
-    if (!handler) {
-      respond(res, 405, { error: "wrong method" }, { allow: `GET ${route}` in this.#api ? "GET" : "POST" });
-      return;
-    }
-    const body = await handler({ query, req, name, run: (steps) => runFor(req, steps) });
-    respond(res, isEvent ? 202 : 200, body);
+    if (handler)
+      respond(res, isEvent ? 202 : 200, await handler({ query, req, name, run: (steps) => runFor(req, steps) }));
+    else respond(res, 405, { error: "wrong method" }, { allow });
   }
+
+  return handle;
 }
 
 /** Why `serve` refuses a request, if it does. `given` is the token in its path. */
@@ -14984,7 +14974,7 @@ function objectionTo({ headers, method }: IncomingMessage, given: string, token:
 
 /** Serves on loopback, under a random path: other accounts on the machine can reach the port, but not the files. */
 async function serve(site: Site, port: number): Promise<string> {
-  const routes = new Routes(site);
+  const handle = makeRoutes(site);
   const token = randomHex(32);
   const server = getBuiltinModule("node:http").createServer((req, res) => {
     const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/.exec(req.url ?? "") ?? [];
@@ -14994,7 +14984,7 @@ async function serve(site: Site, port: number): Promise<string> {
       return;
     }
     req.url = rest.startsWith("/") ? rest : `/${rest}`;
-    routes.handle(req, res, () => respond(res, 404, { error: "no such route" }));
+    handle(req, res, () => respondNotFound(res));
   });
   await new Promise<void>((resolve, reject) => server.once("error", reject).listen(port, "127.0.0.1", resolve));
   return `http://127.0.0.1:${(server.address() as { port: number }).port}/${token}/`;
@@ -15796,13 +15786,8 @@ function assembleTools(engine: () => Engine, scope: Scope): Telemetry {
   return {
     ...assembleReader(engine, scope),
     child: (inner) => assembleTools(engine, childScope(engine(), scope, inner)),
-    routes(): ReturnType<Telemetry["routes"]> {
-      const routes = new Routes({
-        store: storeFor(engine()),
-        record: (event, context) => engine().record(event, scope, context),
-      });
-      return (req, res, next) => routes.handle(req, res, next);
-    },
+    routes: () =>
+      makeRoutes({ store: storeFor(engine()), record: (event, context) => engine().record(event, scope, context) }),
   };
 }
 
