@@ -557,6 +557,15 @@ function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
+function totalOf<K extends string>(items: Record<K, number>[], field: K): number {
+  return sum(items.map((item) => item[field]));
+}
+
+/** For a message: "one of a, b, c". */
+function showChoices(choices: readonly string[]): string {
+  return `one of ${choices.join(", ")}`;
+}
+
 function words(text: string): string[] {
   return text.split(/\s+/);
 }
@@ -806,7 +815,7 @@ function anyText(variables: string[], fallback = ""): Setting<string> {
 
 function oneOf<T extends string>(variables: string[], fallback: T, choices: T[]): Setting<T> {
   const parse = (text: string): T | undefined => choices.find((choice) => choice === text.toLowerCase());
-  return setting(variables, fallback, `one of ${choices.join(", ")}`, parse);
+  return setting(variables, fallback, showChoices(choices), parse);
 }
 
 /** NaN for a unit that this kind of amount does not have. */
@@ -2817,6 +2826,11 @@ function makePrivateDirectory(directory: string): boolean {
   return true;
 }
 
+/** A root may be another program's too, so we keep to a folder of our own within each of its folders. */
+function underRoot(stateRoot: string, folder: "logs" | "notes" | "outbox" | "exports", ...rest: string[]): string {
+  return path.join(stateRoot, folder, "telemetry", ...rest);
+}
+
 function isInGitWorkTree(directory: string): boolean {
   const parent = path.dirname(directory);
   return fs.existsSync(path.join(directory, ".git")) || (parent !== directory && isInGitWorkTree(parent));
@@ -3038,7 +3052,7 @@ class Retention {
   }
 
   get directory(): string {
-    return path.join(this.#settings.stateRoot, "notes", "telemetry", "services");
+    return underRoot(this.#settings.stateRoot, "notes", "services");
   }
 
   folderOf(name: string): string {
@@ -3704,7 +3718,7 @@ class Pruner {
     const { retention, settings } = this.#core;
     const files = this.#filesByAge();
     const now = retention.cutoff(0);
-    let allBytes = sum(files.map((file) => file.size));
+    let allBytes = totalOf(files, "size");
     let sharedBytes = 0;
     const isPast = (file: LogFile, { retentionDays, maxTotalBytes }: LogLimits, total: number): boolean => {
       return (
@@ -3795,7 +3809,7 @@ class LogWriter {
   }
 
   get directory(): string {
-    return path.join(this.#core.settings.stateRoot, "logs", "telemetry");
+    return underRoot(this.#core.settings.stateRoot, "logs");
   }
 
   get full(): boolean {
@@ -4557,7 +4571,7 @@ class LiveSpan implements Span {
 
   setStatus(outcome: Outcome, message?: string): this {
     return this.change(({ tracer, record, sanitiser }) => {
-      if (!OUTCOMES.includes(outcome)) refuse(`setStatus takes one of ${OUTCOMES.join(", ")}`);
+      if (!OUTCOMES.includes(outcome)) refuse(`setStatus takes ${showChoices(OUTCOMES)}`);
       const text = sanitiser.field(isText(message) ? tracer.redactor.withoutHome(message) : message);
       record.outcome = outcome;
       if (text) record.message = text;
@@ -5458,11 +5472,11 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
 // Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
 // which is several times faster than building OTLP's nested objects first.
 
-/** The keys of the three lists that lie within each other in a request. */
-const ENVELOPES: Record<Signal, { resources: string; scopes: string; list: string }> = {
-  traces: { resources: "resourceSpans", scopes: "scopeSpans", list: "spans" },
-  metrics: { resources: "resourceMetrics", scopes: "scopeMetrics", list: "metrics" },
-  logs: { resources: "resourceLogs", scopes: "scopeLogs", list: "logRecords" },
+/** A request has three lists within each other, as in `resourceLogs`, `scopeLogs` and `logRecords`. */
+const ENVELOPES: Record<Signal, { plural: string; list: string }> = {
+  traces: { plural: "Spans", list: "spans" },
+  metrics: { plural: "Metrics", list: "metrics" },
+  logs: { plural: "Logs", list: "logRecords" },
 };
 const POINTS_PER_ITEM = 100;
 
@@ -5470,7 +5484,7 @@ function anyValue(value: Json): string {
   if (isText(value)) return `{"stringValue":${quote(value)}}`;
   if (Number.isSafeInteger(value)) return `{"intValue":"${value}"}`;
   if (isNumber(value)) return `{"doubleValue":${value}}`;
-  if (typeof value === "boolean") return value ? '{"boolValue":true}' : '{"boolValue":false}';
+  if (typeof value === "boolean") return `{"boolValue":${value}}`;
   if (value === null) return "{}";
   if (Array.isArray(value)) return `{"arrayValue":{"values":[${value.map(anyValue).join(",")}]}}`;
   return `{"kvlistValue":{"values":[${keyValues(value)}]}}`;
@@ -5655,13 +5669,13 @@ function splitByScope(signal: Signal, items: Buffer): { scope: string; items: Bu
 
 /** The body of a request for these whole lines. */
 function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
-  const { resources, scopes, list } = ENVELOPES[signal];
+  const { plural, list } = ENVELOPES[signal];
   const parts = lines.flatMap(splitByResource).flatMap(({ resource, items: all }) => {
-    const head = (scope: string): string => `{"resource":${resource},"${scopes}":[{"scope":${scope},"${list}":[`;
+    const head = (scope: string): string => `{"resource":${resource},"scope${plural}":[{"scope":${scope},"${list}":[`;
     return all.length > 0 ? splitByScope(signal, all).map(({ scope, items }) => ({ head: head(scope), items })) : [];
   });
   const pieces = parts.flatMap(({ head, items }, i) => {
-    const opening = i === 0 ? `{"${resources}":[` : "]}]},";
+    const opening = i === 0 ? `{"resource${plural}":[` : "]}]},";
     // Parts with the same resource and scope share one list.
     return [Buffer.from(head === parts[i - 1]?.head ? "," : opening + head), items.subarray(0, -1)];
   });
@@ -5673,28 +5687,27 @@ function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
 // ── Protobuf
 // An OTLP/JSON request as protobuf, made as it is sent. The fields are those of opentelemetry-proto that we write.
 
-/** For each message, its fields as `name:number:type`. A list in the JSON is a repeated field. */
+/** For each message, its fields as `name:number:type`, or `name:number` for text. A list in the JSON is a repeated field. */
 const MESSAGES: Record<string, string> = {
   Request: "resourceSpans:1:Group resourceMetrics:1:Group resourceLogs:1:Group",
   Group: "resource:1:Resource scopeSpans:2:Items scopeMetrics:2:Items scopeLogs:2:Items",
   Items: "scope:1:Scope spans:2:Span metrics:2:Metric logRecords:2:Log",
   Resource: "attributes:1:Pair",
-  Scope: "name:1:string version:2:string",
-  Pair: "key:1:string value:2:Value",
+  Scope: "name:1 version:2",
+  Pair: "key:1 value:2:Value",
   Value:
-    "stringValue:1:string boolValue:2:varint intValue:3:varint doubleValue:4:double " +
-    "arrayValue:5:List kvlistValue:6:Pairs",
+    "stringValue:1 boolValue:2:varint intValue:3:varint doubleValue:4:double arrayValue:5:List kvlistValue:6:Pairs",
   List: "values:1:Value",
   Pairs: "values:1:Pair",
-  Span: `traceId:1:hex spanId:2:hex traceState:3:string parentSpanId:4:hex name:5:string kind:6:varint flags:16:fixed32
+  Span: `traceId:1:hex spanId:2:hex traceState:3 parentSpanId:4:hex name:5 kind:6:varint flags:16:fixed32
     startTimeUnixNano:7:fixed64 endTimeUnixNano:8:fixed64 attributes:9:Pair droppedAttributesCount:10:varint
     events:11:Event droppedEventsCount:12:varint links:13:Link droppedLinksCount:14:varint status:15:Status`,
-  Event: "timeUnixNano:1:fixed64 name:2:string attributes:3:Pair",
-  Link: "traceId:1:hex spanId:2:hex traceState:3:string attributes:4:Pair flags:6:fixed32",
-  Status: "message:2:string code:3:varint",
-  Log: `timeUnixNano:1:fixed64 severityNumber:2:varint severityText:3:string body:5:Value attributes:6:Pair
-    flags:8:fixed32 traceId:9:hex spanId:10:hex observedTimeUnixNano:11:fixed64 eventName:12:string`,
-  Metric: "name:1:string description:2:string unit:3:string gauge:5:Sum sum:7:Sum histogram:9:Histogram",
+  Event: "timeUnixNano:1:fixed64 name:2 attributes:3:Pair",
+  Link: "traceId:1:hex spanId:2:hex traceState:3 attributes:4:Pair flags:6:fixed32",
+  Status: "message:2 code:3:varint",
+  Log: `timeUnixNano:1:fixed64 severityNumber:2:varint severityText:3 body:5:Value attributes:6:Pair
+    flags:8:fixed32 traceId:9:hex spanId:10:hex observedTimeUnixNano:11:fixed64 eventName:12`,
+  Metric: "name:1 description:2 unit:3 gauge:5:Sum sum:7:Sum histogram:9:Histogram",
   Sum: "dataPoints:1:Point aggregationTemporality:2:varint isMonotonic:3:varint",
   Point: "startTimeUnixNano:2:fixed64 timeUnixNano:3:fixed64 asDouble:4:double attributes:7:Pair",
   Histogram: "dataPoints:1:Buckets aggregationTemporality:2:varint",
@@ -5703,8 +5716,8 @@ const MESSAGES: Record<string, string> = {
 };
 
 const parseFields = cached((message) => {
-  return (MESSAGES[message] ?? "").split(/\s+/).map((field) => {
-    const [name = "", number, type = ""] = field.split(":");
+  return words(MESSAGES[message] ?? "").map((field) => {
+    const [name = "", number, type = "string"] = field.split(":");
     return { name, number: Number(number), type };
   });
 });
@@ -5814,11 +5827,15 @@ interface Batch {
 }
 
 function countAll(batches: Batch[]): number {
-  return sum(batches.map(({ count }) => count));
+  return totalOf(batches, "count");
+}
+
+function measureAll(batches: Batch[]): number {
+  return sum(batches.map(({ lines }) => lines.length));
 }
 
 function outboxDirectory(stateRoot: string): string {
-  return path.join(stateRoot, "outbox", "telemetry");
+  return underRoot(stateRoot, "outbox");
 }
 
 function segmentPath(
@@ -6208,7 +6225,7 @@ class Claims {
 
   #hasRoom(batches: Batch[], found: Segment): boolean {
     const count = countAll(batches) + countSegment(this.#files.directory, found);
-    const bytes = sum(batches.map(({ lines }) => lines.length)) + measureFile(this.#files.pathOf(found));
+    const bytes = measureAll(batches) + measureFile(this.#files.pathOf(found));
     return count <= BATCH_ITEMS && bytes <= BATCH_BYTES;
   }
 
@@ -6467,7 +6484,7 @@ class Outbox {
     } else {
       memory.push(added);
     }
-    while (sum(memory.map(({ lines }) => lines.length)) > OUTBOX.memoryBytes) {
+    while (measureAll(memory) > OUTBOX.memoryBytes) {
       this.#onDrop(memory.shift()?.count ?? 0, "the queue in memory is full");
     }
   }
@@ -6910,7 +6927,7 @@ type Note = Optional<{
 }>;
 
 function notePath(stateRoot: string, queue: string): string {
-  return path.join(stateRoot, "notes", "telemetry", "destinations", `${queue}.json`);
+  return underRoot(stateRoot, "notes", "destinations", `${queue}.json`);
 }
 
 /** A note that is missing or broken costs one more request at worst. */
@@ -7131,6 +7148,7 @@ class ExportReporter {
 /** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
 class Channel {
   readonly outbox: Outbox;
+  readonly noteDropped: OnDrop = (count, why) => this.#reporter.noteDropped(count, why);
   readonly #signal: Signal;
   readonly #destination: Destination;
   readonly #settings: Settings;
@@ -7169,7 +7187,7 @@ class Channel {
     this.#reporter = reporter;
     this.#notes = new NoteKeeper(notePath(stateRoot, queue), () => reporter.presentable(`${reporter.state.endpoint}`));
     this.#post = negotiate(this.#transport, destination, this.#notes);
-    this.outbox = new Queue([queue, ...former], resource, core, (count, why) => reporter.noteDropped(count, why));
+    this.outbox = new Queue([queue, ...former], resource, core, this.noteDropped);
   }
 
   status(): ExportStatus {
@@ -7206,10 +7224,6 @@ class Channel {
   /** True for a while after a process has waited for this endpoint in vain. */
   get isPaused(): boolean {
     return isPaused(this.#notes.read());
-  }
-
-  noteDropped(count: number, why: string): void {
-    this.#reporter.noteDropped(count, why);
   }
 
   reopen(): void {
@@ -7357,14 +7371,12 @@ class Exporter {
   readonly channels: Channel[] = [];
   readonly #bySignal: Record<Signal, Channel | string>;
   readonly #core: Core;
-  readonly #settings: Settings;
   /** The outbox is trimmed once its channels have been given this many bytes. */
   #trimAt = 0;
 
   /** `resource` is asked only if there is an endpoint. `Queue` is the class of each channel's outbox. */
   constructor(core: Core, exit: Exit, resource: () => string, Queue = Outbox) {
     this.#core = core;
-    this.#settings = core.settings;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
       const destination = core.settings.destinations[signal];
       if (isText(destination)) return destination;
@@ -7376,7 +7388,7 @@ class Exporter {
 
   /** Takes any record but a metric. */
   add(record: TelemetryRecord, flags?: number): void {
-    const { sampler, keepsLogsLocal } = this.#settings;
+    const { sampler, keepsLogsLocal } = this.#core.settings;
     // A failed or slow span is kept though it was not sampled. Under these samplers it is kept in the log alone.
     const isOff = sampler === "always_off" || (sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
     if (!isSpan(record)) this.outbox("logs")?.add(otlpLog(record, flags));
@@ -7424,9 +7436,10 @@ class Exporter {
   }
 
   status(): Record<Signal, ExportStatus> {
+    const { disabled, lockedOff } = this.#core.settings;
     return mapValues(SIGNALS, (signal) => {
       const channel = this.#bySignal[signal];
-      if (this.#settings.disabled && !this.#settings.lockedOff) return exportOff("option disabled is set");
+      if (disabled && !lockedOff) return exportOff("option disabled is set");
       return isText(channel) ? exportOff(channel) : channel.status();
     });
   }
@@ -7742,7 +7755,7 @@ class Engine implements Core {
     if ("price" in changes) this.#options.price = price;
     if ("onRecord" in changes) this.#options.onRecord = onRecord;
     if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
-    if (logLevel !== undefined && !level) refuse(`logLevel must be one of ${LOG_LEVELS.join(", ")}`);
+    if (logLevel !== undefined && !level) refuse(`logLevel must be ${showChoices(LOG_LEVELS)}`);
     const [unknown] = Object.keys(others);
     if (unknown !== undefined) refuse(`it takes disabled, logLevel, price and onRecord, not ${unknown}`);
   }
@@ -7874,7 +7887,7 @@ function readStatus(engine: Engine): RecorderStatus {
     const { value, service } = inForce?.[name] ?? { value: settings[name], service: serviceName };
     return { value: value === NO_LIMIT ? null : value, service };
   });
-  const sizeBytes = sum(files.map((file) => file.sizeBytes));
+  const sizeBytes = totalOf(files, "sizeBytes");
   return {
     version: VERSION,
     disabled,
@@ -11878,12 +11891,12 @@ function checkFilter(filter: Filter): void {
   if (unknown) refuse(`there is no filter ${unknown}; there are ${FILTER_KEYS.join(", ")}`);
   const { limit, type, minDurationMs, metadata, level } = filter;
   demand("limit", Math.floor(Number(limit)) === limit && limit >= 0, "a whole number");
-  demand("type", isOneOf(RECORD_TYPES, type), `one of ${RECORD_TYPES.join(", ")}`);
+  demand("type", isOneOf(RECORD_TYPES, type), showChoices(RECORD_TYPES));
   for (const key of ["failed", "interrupted"] as const) demand(key, typeof filter[key] === "boolean", "true or false");
   demand("minDurationMs", finite(minDurationMs) !== null, "a number");
   demand("metadata", isObject(metadata), "an object");
   for (const key of [...TEXT_FILTERS, "text"] as const) demand(key, isText(filter[key]), "text");
-  demand("level", parseLevel(String(level)), `one of ${LOG_LEVELS.join(", ")}`);
+  demand("level", parseLevel(String(level)), showChoices(LOG_LEVELS));
 }
 
 /** What a table shows can be asked for: `category.name`, and the start of a trace id. */
@@ -12230,10 +12243,6 @@ class Reader {
 // ── Bundle writing
 // Exports records in order of time, for a bug report.
 
-function bundleDirectory(stateRoot: string): string {
-  return path.join(stateRoot, "exports", "telemetry");
-}
-
 /** Sorts lines by time on disk. They go to a scratch file as they come, and only their places stay in memory. */
 class LineSorter {
   count = 0;
@@ -12277,7 +12286,7 @@ class LineSorter {
 /** It is named by the time, or by the next millisecond that is free. */
 function newBundlePath(stateRoot: string): string {
   for (let epochMs = Date.now(); ; epochMs++) {
-    const file = path.join(bundleDirectory(stateRoot), `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`);
+    const file = underRoot(stateRoot, "exports", `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`);
     if (!fs.existsSync(file)) return file;
   }
 }
@@ -12484,7 +12493,7 @@ function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
   const isNeonPilots = (file: string): boolean => path.basename(file).startsWith("trace-telemetry");
   const places = {
     "the outbox, which only `all` empties": filesIn(outboxDirectory(stateRoot)),
-    bundles: filesIn(bundleDirectory(stateRoot)),
+    bundles: filesIn(underRoot(stateRoot, "exports")),
     "Neon Pilot's trace-telemetry files": filesIn(writer.directory).filter(isNeonPilots),
     "legacy databases": legacyFiles(stateRoot),
     "corrupt copies of the index": filesIn(path.dirname(index.path)).filter((file) => file.includes(".db.corrupt-")),
@@ -12692,7 +12701,7 @@ class MetricTotal {
       high: Math.min(high, this.#max),
       count,
     }));
-    const total = sum(buckets.map(({ count }) => count));
+    const total = totalOf(buckets, "count");
     if (total === 0) return undefined;
     const countUpTo = (value: number): number => {
       const parts = buckets.map(({ low, high, count }) => {
@@ -13489,7 +13498,7 @@ type LintRule = keyof typeof LINT_RULES;
 type Sighting = (rule: LintRule, name: string, value: string) => void;
 
 function chooseOne(values: string[]): string {
-  return values.length > 1 ? `choose one of ${values.join(", ")}` : "";
+  return values.length > 1 ? `choose ${showChoices(values)}` : "";
 }
 
 function lintName(what: string, name: string, see: Sighting): void {
@@ -13684,8 +13693,8 @@ class Sending {
     return {
       sent: this.#total("sent"),
       dropped: this.#total("dropped") + this.#broken,
-      waiting: sum(onDisk.map(({ waiting }) => waiting)),
-      refused: sum(onDisk.map(({ refused }) => refused)),
+      waiting: totalOf(onDisk, "waiting"),
+      refused: totalOf(onDisk, "refused"),
     };
   }
 
@@ -13724,7 +13733,7 @@ class Sending {
 
   #total(key: "sent" | "dropped"): number {
     const states = [...this.#exporters.values()].flatMap((exporter) => Object.values(exporter.status()));
-    return sum(states.map((state) => state[key]));
+    return totalOf(states, key);
   }
 }
 
@@ -14664,7 +14673,7 @@ function readRange(query: URLSearchParams, site: Site): { range: string; ranges:
   // A bundle is seldom from the last day.
   const ranges = site.record ? RANGES : [...RANGES, "all"];
   const range = query.get("range") || (site.record ? "24h" : "all");
-  if (!ranges.includes(range)) refuseRequest(400, `range must be one of ${ranges.join(", ")}`);
+  if (!ranges.includes(range)) refuseRequest(400, `range must be ${showChoices(ranges)}`);
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
@@ -15348,7 +15357,7 @@ function writeCopy(file: string, asked: string | undefined, force: boolean): str
   const old = fs.existsSync(file) ? readCopy(file) : undefined;
   const upTo = asked ?? old?.upTo;
   if (upTo !== undefined && !Object.hasOwn(CUTS, upTo)) {
-    refuse(`--up-to must be one of ${Object.keys(CUTS).join(", ")}, not "${upTo}"`);
+    refuse(`--up-to must be ${showChoices(Object.keys(CUTS))}, not "${upTo}"`);
   }
   if (old && old.isEdited !== false && !force) {
     const why = old.isEdited ? "was edited; --force overwrites it" : "is no stamped copy; --force is needed this once";
