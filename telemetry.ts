@@ -465,6 +465,10 @@ function isObject(value: unknown): value is Dictionary {
   return typeof value === "object" && value !== null;
 }
 
+function isPresent<T>(value: T): value is NonNullable<T> {
+  return value != null;
+}
+
 function isText(value: unknown): value is string {
   return typeof value === "string";
 }
@@ -2139,9 +2143,7 @@ class Redactor {
     // As in axios's `{ params: { key } }`.
     if (key === "key" && peek(() => fieldOf(outer, "params")) === holder) return "secret";
     // As in `{ name: "DB_PASSWORD", value }`.
-    const label = peek(() =>
-      ["name", "key", "Name", "Key"].map((field) => holder[field]).find((found) => found != null),
-    );
+    const label = peek(() => ["name", "key", "Name", "Key"].map((field) => holder[field]).find(isPresent));
     return key.toLowerCase() === "value" && isText(label) && this.judge(label).kind === "secret" ? "secret" : "plain";
   }
 
@@ -2717,7 +2719,7 @@ function listCauses(error: Error): unknown[] {
     if (!isError(link)) continue;
     for (const behind of [link.cause, fieldOf(link, "errors")]) {
       const more = (isList(behind) ? behind : [behind]).slice(0, MAX_CAUSES + 1 - chain.length);
-      chain.push(...more.filter((item) => item != null));
+      chain.push(...more.filter(isPresent));
     }
   }
   return chain;
@@ -4553,11 +4555,11 @@ class LiveSpan implements Span {
   }
 
   /** Undefined if they are full. A log's copy gives way to an event, and any event to why the span failed. */
-  #eventsWithRoom({ record, sanitiser }: OpenSpan, kind: "copy" | "event" | "exception"): SpanEvent[] | undefined {
-    record.events ??= [];
-    const { events } = record;
+  #eventsWithRoom(open: OpenSpan, kind: "copy" | "event" | "exception"): SpanEvent[] | undefined {
+    open.record.events ??= [];
+    const { events } = open.record;
     if (events.length < LIMITS.items) return events;
-    countDropped({ record, sanitiser }, "events", 1);
+    countDropped(open, "events", 1);
     if (kind === "copy") return undefined;
     const givingWay = events.filter(isLogCopy).at(-1) ?? (kind === "exception" ? events.at(-1) : undefined);
     if (!givingWay) return undefined;
@@ -7747,13 +7749,13 @@ class Engine implements Core {
     const { disabled, logLevel, price, onRecord, ...others } = changes;
     const level = parseLevel(String(logLevel));
     if (level) this.settings.logLevel = level;
-    this.#options = {
-      ...this.#options,
-      ...(level && { logLevel: level }),
-      ...(disabled !== undefined && { disabled }),
-    };
-    if ("price" in changes) this.#options.price = price;
-    if ("onRecord" in changes) this.#options.onRecord = onRecord;
+    // The host's own object is left as it is.
+    const options = { ...this.#options };
+    this.#options = options;
+    if (level) options.logLevel = level;
+    if (disabled !== undefined) options.disabled = disabled;
+    if ("price" in changes) options.price = price;
+    if ("onRecord" in changes) options.onRecord = onRecord;
     if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
     if (logLevel !== undefined && !level) refuse(`logLevel must be ${showChoices(LOG_LEVELS)}`);
     const [unknown] = Object.keys(others);
@@ -8478,12 +8480,12 @@ class HttpSpan {
     });
   }
 
-  /** Trace headers for a request that goes out, as a plain object. */
-  headers(): Record<string, string> {
-    const headers = {};
+  /** Trace headers for a request that goes out. */
+  headers(): [string, string][] {
+    const headers: Record<string, string> = {};
     const { context } = this.span;
     if (context !== NO_CONTEXT && this.#view.engine.settings.propagates) writeContext(headers, context, (name) => name);
-    return headers;
+    return Object.entries(headers);
   }
 
   /** `error` is why the exchange broke off, if it did. */
@@ -8499,7 +8501,7 @@ class HttpSpan {
       record.route = sanitiser.field(this.#route(), LIMITS.route);
       if (record.route) {
         series[HTTP_ROUTE] = record.route;
-        span.setName(`${this.#name} ${record.route}`).setAttributes({ [HTTP_ROUTE]: record.route });
+        span.setName(`${this.#name} ${record.route}`).setAttribute(HTTP_ROUTE, record.route);
       }
       const cause = this.#judge(outcome, error);
       if (record.outcome === "error") {
@@ -8511,6 +8513,11 @@ class HttpSpan {
       const seconds = (performance.now() - this.#startedAt) / 1000;
       engine.meter.measure(durationsFor(engine)(this.#kind), seconds, scope, series);
     });
+  }
+
+  /** Ends an exchange that one side has broken off on purpose. */
+  interrupt(why = this.#kind === "server" ? "the client hung up" : "the request was given up"): void {
+    this.end("interrupted", why);
   }
 
   /** Sets the span's outcome, and returns the error that is to blame, if one is. */
@@ -8715,7 +8722,7 @@ function followQueued(socket: IncomingMessage["socket"], queued: Queued): void {
   if (earlier) return;
   socket.once("close", () => {
     for (const { served, res } of queuedOn.get(socket) ?? []) {
-      if (res.socket === null) served.end("interrupted", "the client hung up");
+      if (res.socket === null) served.interrupt();
     }
   });
 }
@@ -8734,7 +8741,8 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
     // The connection may break while a response that has been ended is still being written.
     const isSent = complete && !socket.errored;
     if (res.errored) served.end(judgeOutcome(res.errored), res.errored);
-    else served.end(isSent ? "ok" : "interrupted", "the client hung up");
+    else if (isSent) served.end();
+    else served.interrupt();
   };
   res.on("finish", () => finish(true)).on("close", () => finish(res.writableEnded));
   // A middleware may be reached only after the response is over.
@@ -8859,18 +8867,15 @@ function middleware(view: View): Middleware {
     const served = beginRouted(view, koa.req, koa.res, () => koa._matchedRoute?.toString());
     return runApp(view, served, koa.res, next);
   };
-  const serveFastify = (request: FastifyRequest, res: ServerResponse, next?: Next): void => {
-    const served = beginRouted(view, request.raw, res, () => request.routeOptions?.url);
-    engine.tracer.within(served?.span, () => next?.());
-  };
   const handle = (first: object, second: object, next?: Next): unknown => {
     if (isFunction(second)) return serveContext(first as KoaContext | HonoContext, second);
+    const { raw } = first as Partial<FastifyRequest>;
     const res = (fieldOf(second, "raw") ?? second) as ServerResponse;
-    if (!fieldOf(first, "raw")) {
-      return engine.tracer.within(beginRouted(view, first as RoutedRequest, res)?.span, () => next?.());
-    }
-    serveFastify(first as FastifyRequest, res, next);
-    return undefined;
+    const route = raw && ((): unknown => (first as FastifyRequest).routeOptions?.url);
+    const served = beginRouted(view, raw ?? (first as RoutedRequest), res, route);
+    const result = engine.tracer.within(served?.span, () => next?.());
+    // Fastify would take a promise for the end of its hook, and go on a second time.
+    return raw ? undefined : result;
   };
   return handle as Middleware;
 }
@@ -8937,13 +8942,13 @@ function followUndici(
 function withHeaders(
   input: unknown,
   init: RequestInit | undefined,
-  added: Record<string, string>,
+  added: [string, string][],
 ): RequestInit | undefined {
-  if (!("traceparent" in added)) return init;
+  if (added.length === 0) return init;
   const headers = peek(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
   if (!headers) return init;
   headers.delete("tracestate");
-  for (const [name, value] of Object.entries(added)) headers.set(name, value);
+  for (const [name, value] of added) headers.set(name, value);
   // A Request given as `init` keeps its fields in getters, which a spread would lose.
   return init instanceof Request ? new Request(init, { headers }) : { ...init, headers };
 }
@@ -9036,7 +9041,7 @@ function captureFetches(view: View): () => void {
     if (ofFetch || isOwnRequest() || isSuppressed()) return undefined;
     const call = new HttpSpan(view, "client", request.method, parseUrl(`${request.origin}${request.path}`));
     if (!/(^|[,\n])traceparent[,:]/i.test(String(request.headers))) {
-      for (const [name, value] of Object.entries(call.headers())) request.addHeader(name, value);
+      for (const [name, value] of call.headers()) request.addHeader(name, value);
     }
     // Nothing is published of a WebSocket's handshake or of a tunnel. The method's name depends on undici's version.
     const onUpgrade: OnCall = ([status], proceed) => {
@@ -9068,7 +9073,7 @@ function readRequestUrl(request: ClientRequest): URL | undefined {
 function endWithoutBody(call: HttpSpan, request: ClientRequest): void {
   const status = finite(fieldOf(fieldOf(request, "res"), "statusCode"));
   call.setStatusCode(status);
-  if (status === null) call.end("interrupted", "the request was given up");
+  if (status === null) call.interrupt();
   else call.end();
 }
 
@@ -9085,7 +9090,7 @@ function captureNodeClients(view: View): () => void {
     calls.set(request, call);
     // With `Expect: 100-continue`, the headers have gone by now.
     if (!request.headersSent && !request.hasHeader("traceparent")) {
-      for (const [name, value] of Object.entries(call.headers())) request.setHeader(name, value);
+      for (const [name, value] of call.headers()) request.setHeader(name, value);
     }
     let isTimingOut = false;
     // A listener would change what Node does with an error or an upgrade, and a library may remove it.
@@ -9103,10 +9108,9 @@ function captureNodeClients(view: View): () => void {
     // Node reports a request that its caller gives up as it does a reset by the server.
     wrapMethod(request, "destroy", ([error], proceed) => {
       if (error || isTimingOut) return proceed();
-      const giveUp = (): void => call.end("interrupted", "the request was given up");
       // The rest of an answer may have come with its headers, and is then about to be parsed.
-      if (answered.has(request)) process.nextTick(giveUp);
-      else giveUp();
+      if (answered.has(request)) process.nextTick(() => call.interrupt());
+      else call.interrupt();
       return proceed();
     });
   };
@@ -9114,11 +9118,11 @@ function captureNodeClients(view: View): () => void {
     const call = calls.get(request);
     if (!call) return;
     answered.add(request);
-    call.setStatusCode(response.statusCode ?? null);
+    call.setStatusCode(response.statusCode);
     const end = (): void => {
       if (response.complete) call.end();
       else if (response.errored) call.end("error", response.errored);
-      else call.end("interrupted", "the body was not read");
+      else call.interrupt("the body was not read");
     };
     if (response.statusCode === 101) call.end();
     response.once("close", end);
@@ -9317,12 +9321,10 @@ function derivedFacts(attributes: JsonObject): DerivedFacts[] {
  */
 function findFact(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
   if (!attributes) return null;
-  const isThere = (value: Json | undefined): boolean => value != null;
   const given = keysForFact(fact)
     .map((key) => attributes[key])
-    .find(isThere);
-  if (given !== undefined) return given;
-  return (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isThere) ?? null;
+    .find(isPresent);
+  return given ?? (derived ?? derivedFacts(attributes)).map((facts) => facts[fact]).find(isPresent) ?? null;
 }
 
 function storedText(value: unknown): string | null {
@@ -9562,10 +9564,8 @@ class Layer {
 
 /** A library may name the session on a span around the call, and only after the call has begun. */
 function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
-  const sessions = [record.metadata, ...outer.map(({ attributes }) => attributes)].map((attributes) =>
-    findFact(attributes, "session"),
-  );
-  record.sessionId ??= storedText(sessions.find((session) => session !== null));
+  const all = [record.metadata, ...outer.map(({ attributes }) => attributes)];
+  record.sessionId ??= storedText(all.map((attributes) => findFact(attributes, "session")).find(isPresent));
 }
 
 /** A span that a library can see notes its own layer, and then those that were open around it when it began. */
@@ -12996,7 +12996,7 @@ class AgentRun {
 
 /** Of those that are known. */
 function average(values: (number | null)[]): number | null {
-  const known = values.filter((value) => value !== null);
+  const known = values.filter(isPresent);
   return finite(sum(known) / known.length);
 }
 
