@@ -10408,8 +10408,8 @@ const DISORDER_LINES = 512;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 
-/** Told of each piece that is read. Only the command line listens, for its line of progress. */
-const reading: { onBytes: (count: number) => void } = { onBytes: noop };
+/** Told of each piece that is read. Only the command line sets it, for its line of progress. */
+let onBytesRead: (count: number) => void = noop;
 
 function filesIn(directory: string): string[] {
   return listDirectory(directory).map((name) => path.join(directory, name));
@@ -10627,6 +10627,7 @@ const TABLES: Record<string, Record<string, string>> = {
     record_json: TEXT,
   }),
 };
+const TABLE_NAMES = /* @__PURE__ */ Object.keys(TABLES);
 const BOOKKEEPING = [
   "observability_schema_versions (namespace TEXT PRIMARY KEY, version INTEGER NOT NULL)",
   "observability_imports (key TEXT PRIMARY KEY, value TEXT NOT NULL, imported_at TEXT NOT NULL)",
@@ -10724,6 +10725,10 @@ function prepareRows(db: Database, sql: string): Statement {
 /** The first value of a statement's first row. */
 function firstValue(db: Database, sql: string, ...params: SqlValue[]): SqlValue | undefined {
   return Object.values(db.prepare(sql).get(...params) ?? {})[0];
+}
+
+function countRows(db: Database, table: string): number {
+  return Number(firstValue(db, `SELECT count(*) FROM ${table}`));
 }
 
 /** The table of imports also holds our notes to other processes, by key. */
@@ -10917,13 +10922,12 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
     refuse("sql() is read-only: start with SELECT, WITH, VALUES, EXPLAIN or PRAGMA");
   }
   db.exec("PRAGMA query_only = ON");
-  const statement = db.prepare(text);
+  const statement = prepareRows(db, text);
   if (/[^\s;]/.test(bare(text.slice(statement.sourceSQL.length)))) refuse("sql() takes one statement");
   const names = statement.columns?.().map(({ name }) => name) ?? [];
   const twice = names.find((name, i) => names.indexOf(name) < i);
   if (twice) refuse(`two columns are called ${twice}: rename one with AS`);
   // An integer is a bigint only where a number would lose digits.
-  statement.setReadBigInts(true);
   const plain = (value: SqlValue): SqlValue =>
     isNumeric(value) && Number.isSafeInteger(Number(value)) ? Number(value) : value;
   const charge = answerLimit("add a LIMIT, or ask for fewer columns");
@@ -11016,10 +11020,9 @@ function* legacyRows(legacy: Database, table: string): Generator<Row> {
 function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
   if (!Object.hasOwn(TABLES, table)) return !firstValue(legacy, `SELECT 1 FROM ${identifier(table)}`);
   const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
-  const forgotten = db.prepare("SELECT 1 FROM observability_imports WHERE key = ?");
   let whole = true;
   for (const row of legacyRows(legacy, table)) {
-    if (forgotten.get(forgottenKey(table, row))) continue;
+    if (notedValue(db, forgottenKey(table, row)) !== undefined) continue;
     for (const [column, text] of Object.entries(row)) {
       if (isText(text) && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
@@ -11104,7 +11107,7 @@ function* salvage(file: string, db: Database): Steps {
   try {
     // This lets SQLite open a file that is shorter than its header says. If even that is lost, its bytes are left.
     succeeds(() => damaged.exec("PRAGMA writable_schema = ON"));
-    for (const table of Object.keys(TABLES)) {
+    for (const table of TABLE_NAMES) {
       // One damaged row must not cost the others.
       for (const row of salvageRows(damaged, table)) yield succeeds(() => copyRow(db, table, row, "IGNORE"));
     }
@@ -11139,9 +11142,11 @@ function renameDatabase(from: string, to: string): boolean {
   return suffixes.includes("");
 }
 
-function* inOneStep<T>(work: () => T): Steps<T> {
-  yield;
-  return work();
+function inOneStep<T>(work: (db: Database) => T): (db: Database) => Steps<T> {
+  return function* (db) {
+    yield;
+    return work(db);
+  };
 }
 
 class IndexFile {
@@ -11186,7 +11191,7 @@ class IndexFile {
 
   /** Work of one step that waits for no lock. Undefined if it failed. */
   tryWrite<T>(work: (db: Database) => T): T | undefined {
-    return atOnce(this.tryUse(IN_PASSING, (db) => inOneStep(() => work(db))));
+    return atOnce(this.tryUse(IN_PASSING, inOneStep(work)));
   }
 
   /** A write that waits for the disk, and so for all the writes before it. */
@@ -11271,7 +11276,7 @@ class IndexFile {
     this.sync(db);
     const aside = file.slice(0, -UNSAVED.length);
     if (!renameDatabase(file, aside)) return;
-    const saved = sum(Object.keys(TABLES).map((table) => Number(firstValue(db, `SELECT count(*) FROM ${table}`))));
+    const saved = sum(TABLE_NAMES.map((table) => countRows(db, table)));
     const result = `${saved} rows were saved, and the rest is rebuilt from the log`;
     this.#core.failures.report("index", `the index was corrupt, and is now ${aside}; ${result}`);
   }
@@ -11346,7 +11351,7 @@ function trimTable(db: Database, table: string, retention: Retention): number {
 /** True if the events table is full of newer rows, so that a row of this time would be deleted at once. */
 function isCappedAfter(db: Database, ts: string, retention: Retention): boolean {
   if (ts >= String(firstValue(db, `SELECT min(ts) FROM ${EVENTS_TABLE}`) ?? "")) return false;
-  return Number(firstValue(db, `SELECT count(*) FROM ${EVENTS_TABLE}`)) >= retention.inForce().maxIndexEvents.value;
+  return countRows(db, EVENTS_TABLE) >= retention.inForce().maxIndexEvents.value;
 }
 
 // ── Indexing
@@ -11396,8 +11401,10 @@ function indexedSizesPath({ settings }: Core): string {
 class Indexer {
   /** Rows that this instance has added and deleted. */
   readonly totals = { added: 0, deleted: 0 };
-  /** The tables that have grown since they were trimmed, and how many rows had been added by then. */
-  readonly #untrimmed = { tables: new Set<string>(), since: 0 };
+  /** The tables that have grown since they were trimmed. */
+  readonly #grown = new Set<string>();
+  /** How many rows had been added by then. */
+  #trimmedAt = 0;
   readonly #engine: Engine;
 
   constructor(engine: Engine) {
@@ -11449,7 +11456,7 @@ class Indexer {
       const isWorthIt = room > 0 && !isCappedAfter(db, iso(stat.mtimeMs + 50), this.#engine.retention);
       const wanted = isWorthIt ? yield* lastLines(bytes, at, room) : { start: Infinity, count: 0 };
       for (const { data, end } of blocksForward(bytes, at, stepBytes)) {
-        reading.onBytes(data.length);
+        onBytesRead(data.length);
         // A last line without its newline lies after `end`.
         const lines = linesWorthIndexing(data, Math.max(end, at + data.length) > wanted.start);
         at = end;
@@ -11470,10 +11477,10 @@ class Indexer {
   trimGrown(db: Database): void {
     const { retention, writer } = this.#engine;
     if (writer.written > 0 && retention.services().length > 0) {
-      for (const table of this.#untrimmed.tables) this.trim(db, table);
+      for (const table of this.#grown) this.trim(db, table);
     }
-    this.#untrimmed.tables.clear();
-    this.#untrimmed.since = this.totals.added;
+    this.#grown.clear();
+    this.#trimmedAt = this.totals.added;
   }
 
   /** Returns what inserts lines together with their file's position. That is false after a `forget` since this call. */
@@ -11489,7 +11496,7 @@ class Indexer {
         this.totals.added += records.filter(insertAll).length;
         return true;
       });
-      if (this.totals.added - this.#untrimmed.since >= TRIM_EVERY_ROWS) this.trimGrown(db);
+      if (this.totals.added - this.#trimmedAt >= TRIM_EVERY_ROWS) this.trimGrown(db);
       return isFresh;
     };
   }
@@ -11503,7 +11510,7 @@ class Indexer {
       const clean = record.service ? record : resanitise(record, this.#engine.redactor);
       records.push(inserter.prepare(clean, record.service ? line.trim() : JSON.stringify(clean)));
     }
-    for (const table of inserter.tables) this.#untrimmed.tables.add(table);
+    for (const table of inserter.tables) this.#grown.add(table);
     return records;
   }
 }
@@ -11637,7 +11644,10 @@ function selectFromIndex(index: Index, text: string, params: SqlValue[]): Row[] 
     // One that cannot be written is still worth reading.
     atOnce(index.followAll("it may be behind the log"));
     return atOnce(
-      file.use({ mode: "readOnly", waitMs: READ_WAIT_MS }, (db) => inOneStep(() => select(db, text, params))),
+      file.use(
+        { mode: "readOnly", waitMs: READ_WAIT_MS },
+        inOneStep((db) => select(db, text, params)),
+      ),
     );
   };
   const { repairs } = file;
@@ -11681,7 +11691,7 @@ function* indexPages(
   if (!(file.modifiedAt() || file.unsavedFiles().length > 0) || !loadSqlite()) return;
   // Not opened read-only, which could not roll back what a killed writer left half done.
   const pages = file.tryUse({ mode: "read", waitMs: READ_WAIT_MS, ifLocked }, function* (db) {
-    for (const table of Object.keys(TABLES)) yield* readPages(db, table, detail, range);
+    for (const table of TABLE_NAMES) yield* readPages(db, table, detail, range);
   });
   for (const page of pages) yield page ?? { table: EVENTS_TABLE, rows: [] };
 }
@@ -11722,7 +11732,7 @@ function pruneNotes({ settings, retention, failures }: Engine): void {
 function hasRowsOn(db: Database, day: string): boolean {
   const isIn = (table: string): unknown =>
     firstValue(db, `SELECT 1 FROM ${table} WHERE ts >= ? AND ts < ?`, day, `${day}~`);
-  return Object.keys(TABLES).some(isIn);
+  return TABLE_NAMES.some(isIn);
 }
 
 /** A late day's note is needed while the log or the index has anything of that day, or cannot be asked. */
@@ -11761,7 +11771,7 @@ function* vacuum(db: Database, file: string, elsewhere: Vacuum | undefined): Ste
 
 /** Applies the index's own limits, and gives their room back. */
 function* compact(db: Database, index: Index, elsewhere?: Vacuum): Steps<true> {
-  for (const table of Object.keys(TABLES)) {
+  for (const table of TABLE_NAMES) {
     index.indexer.trim(db, table);
     yield;
   }
@@ -11797,8 +11807,9 @@ function* maintain(index: Index, elsewhere?: Vacuum): Steps<Maintenance> {
 const RECORD_TYPES = ["event", "log", "span", "metric"];
 /** Most selective first. */
 const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "service", "source", "type"] as const;
-const OTHER_FILTERS = ["since", "until", "limit", "text", "level", "failed", "interrupted", "minDurationMs"];
-const FILTER_KEYS = /* @__PURE__ */ OTHER_FILTERS.concat("metadata", TEXT_FILTERS);
+/** What these ask for is not in a record's line as it is given. */
+const DERIVED_FILTERS = ["since", "until", "level", "failed", "interrupted", "minDurationMs"];
+const FILTER_KEYS = /* @__PURE__ */ DERIVED_FILTERS.concat("limit", "text", "metadata", TEXT_FILTERS);
 const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 
 interface Criteria extends Range {
@@ -11870,13 +11881,17 @@ function attributeAt(attributes: unknown, key: string): unknown {
     .find((it) => it !== undefined);
 }
 
+/** A record's own attributes, and then those of its events. */
+function allAttributes(record: TelemetryRecord): (JsonObject | null)[] {
+  return [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
+}
+
 function hasAttribute(record: TelemetryRecord, key: string, text: string): boolean {
   const holds = (attributes: unknown): boolean => {
     const value = attributeAt(attributes, key);
     return value !== undefined && showValue(value) === text;
   };
-  const places = [record.metadata, record.resource, ...ownEvents(record).map(({ attributes }) => attributes)];
-  if (places.some(holds)) return true;
+  if (holds(record.resource) || allAttributes(record).some(holds)) return true;
   // A library's call also has its facts under our keys. One that it lacks is null there.
   return text !== "null" && holds(findAgentCall(record)?.metadata);
 }
@@ -11944,8 +11959,8 @@ function chooseNeedle(filter: Filter): string {
   return texts.find((text) => text !== "event" && text !== "server" && /^[\w .:-]+$/.test(text)) ?? "";
 }
 
-/** Checks a filter, and makes it ready for use. */
-function prepareCriteria(zone: Zone, filter: Filter = {}): Criteria {
+/** Checks a filter, and makes it ready for use. A record must `also` pass that test, if one is given. */
+function prepareCriteria(zone: Zone, filter: Filter = {}, also?: Criteria["matches"]): Criteria {
   checkFilter(filter);
   const since = filter.since == null ? "" : timeBound("since", filter.since, zone);
   let until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
@@ -11953,7 +11968,7 @@ function prepareCriteria(zone: Zone, filter: Filter = {}): Criteria {
   if (since === until && [filter.since, filter.until].every((time) => matchesName(DAY_NAME, time))) {
     until = iso(zone.floor(Date.parse(since) + 1.5 * DAY, DAY) - 1);
   }
-  const tests = prepareTests(filter);
+  const tests = prepareTests(filter).concat(also ?? []);
   const words: string[] = filter.text?.toLowerCase().match(/[a-z]{3,}/g) ?? [];
   const [longest] = words.sort((a, b) => b.length - a.length);
   return {
@@ -12106,10 +12121,7 @@ class Reader {
   }
 
   *query(filter?: Filter, also?: Criteria["matches"]): Steps<TelemetryRecord[]> {
-    const asked = this.criteria(filter);
-    const criteria = also
-      ? { ...asked, matches: (record: TelemetryRecord) => asked.matches(record) && also(record) }
-      : asked;
+    const criteria = prepareCriteria(this.zone, filter, also);
     if (criteria.limit === 0) return [];
     const newest = new Newest(criteria.limit ?? 200);
     for (const source of this.#begin(criteria).reverse()) {
@@ -12163,10 +12175,9 @@ class Reader {
   *trace(traceId: string): Steps<TelemetryRecord[]> {
     const prefix = String(traceId).trim().toLowerCase();
     if (!/^[\da-f]{4,32}$/.test(prefix)) refuse(`a trace id is 4 to 32 hex digits, not "${traceId}"`);
-    const matches = (record: TelemetryRecord): boolean => record.traceId?.startsWith(prefix) ?? false;
     const charge = answerLimit("read a part of the trace with query and its traceId, or export it");
     const records: TelemetryRecord[] = [];
-    for (const block of this.scan({ ...this.criteria(), needle: `"${prefix}`, matches })) {
+    for (const block of this.scan({ ...this.criteria({ traceId: prefix }), needle: `"${prefix}` })) {
       charge(JSON.stringify(block).length - 2);
       records.push(...block);
       yield;
@@ -12204,7 +12215,7 @@ class Reader {
     try {
       const blocks = backward ? blocksBackward(bytes) : blocksForward(bytes);
       for (const { data } of blocks) {
-        reading.onBytes(data.length);
+        onBytesRead(data.length);
         const records = this.#parse(data, criteria);
         yield backward ? records.reverse() : records;
       }
@@ -12360,9 +12371,7 @@ class Eraser {
     if ("limit" in filter) refuse("forget takes no limit");
     const hasFilter = conditions.length > 0;
     if (this.all === hasFilter) refuse("forget needs either a filter, or all and no filter");
-    const texts = conditions.filter(
-      ([key]) => !["since", "until", "failed", "interrupted", "level", "minDurationMs"].includes(key),
-    );
+    const texts = conditions.filter(([key]) => !DERIVED_FILTERS.includes(key));
     this.#words = texts.map(([, value]) => showValue(value).toLowerCase());
   }
 
@@ -12423,7 +12432,7 @@ function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | un
 /** Tells `write` of each line that is to change, and where it begins. */
 function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position: number) => void): void {
   for (const { data, end } of blocksForward(bytes)) {
-    reading.onBytes(data.length);
+    onBytesRead(data.length);
     if (data === OVERLONG) continue;
     const isWhole = data.at(-1) === NEWLINE;
     const start = isWhole ? end - data.length : end;
@@ -12463,7 +12472,6 @@ function forgetInFile(file: LogFile, eraser: Eraser): void {
 }
 
 function forgetInTable(db: Database, table: string, eraser: Eraser): void {
-  const note = db.prepare("INSERT OR IGNORE INTO observability_imports VALUES (?, '', ?)");
   const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
   const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
   // Ids count up, so a log comes before the span that holds its copy. SQLite lets the row at hand be changed.
@@ -12474,7 +12482,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
     if (left === null || eraser.all) {
       drop.run(rowid);
       // A row without a line may have come from a legacy database.
-      if (line === null) note.run(forgottenKey(table, row), iso(Date.now()));
+      if (line === null) noteValue(db, forgottenKey(table, row), "");
     } else if (left !== record) {
       update.run(JSON.stringify(left), rowid);
     }
@@ -12484,7 +12492,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
 function forgetInIndex(db: Database, eraser: Eraser): void {
   db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
   noteValue(db, FORGET_MARK, randomHex(16));
-  for (const table of Object.keys(TABLES)) transaction(db, () => forgetInTable(db, table, eraser));
+  for (const table of TABLE_NAMES) transaction(db, () => forgetInTable(db, table, eraser));
 }
 
 /** The places that may hold copies, and that `forget` does not look into. */
@@ -12534,7 +12542,7 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
       // Free pages may hold rows that the caps pushed out earlier.
       db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
     };
-    atOnce(index.use({ mode: "write", waitMs: 5 * PATIENTLY.waitMs }, (db) => inOneStep(() => erase(db))));
+    atOnce(index.use({ mode: "write", waitMs: 5 * PATIENTLY.waitMs }, inOneStep(erase)));
   });
   if (eraser.all) {
     for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
@@ -12772,8 +12780,9 @@ function showOutcome(record: TelemetryRecord): string {
 
 /** The attributes that have a record's latest exception, if it has one. */
 function findException(record: TelemetryRecord): JsonObject | null | undefined {
-  const all = [record.metadata, ...ownEvents(record).map(({ attributes }) => attributes)];
-  return all.filter((attributes) => attributes?.[EXCEPTION_TYPE] ?? attributes?.[EXCEPTION_STACK]).at(-1);
+  return allAttributes(record)
+    .filter((attributes) => attributes?.[EXCEPTION_TYPE] ?? attributes?.[EXCEPTION_STACK])
+    .at(-1);
 }
 
 /** The text of a record that failed or was interrupted. Empty if it has none. */
@@ -13409,7 +13418,7 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
     if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
     lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
     size += chunk.length;
-    reading.onBytes(chunk.length);
+    onBytesRead(chunk.length);
     checkBundleSize(size, source.bytesRead, lineLength);
     valid &&= succeeds(() => strict.decode(chunk, { stream: true }));
   }
@@ -15004,12 +15013,12 @@ async function serve(site: Site, port: number): Promise<string> {
 
 const BAR_CELLS = 24;
 
-const progress = { isShown: false };
+let isProgressShown = false;
 
 /** One line on a terminal's stderr, which the next takes the place of. Empty text clears it. */
 function showProgress(text: string): void {
-  if (!process.stderr.isTTY || !(text || progress.isShown)) return;
-  progress.isShown = text !== "";
+  if (!process.stderr.isTTY || !(text || isProgressShown)) return;
+  isProgressShown = text !== "";
   process.stderr.write(text ? `\x1b[K${text}\r` : "\x1b[K");
 }
 
@@ -15017,7 +15026,7 @@ function showProgress(text: string): void {
 function followReading(): void {
   let total = 0;
   let nextAt = performance.now() + 1000;
-  reading.onBytes = (count) => {
+  onBytesRead = (count) => {
     total += count;
     if (performance.now() < nextAt) return;
     nextAt = performance.now() + 200;
@@ -15529,14 +15538,11 @@ function queryCommand({ flags, filter, engine, store, t }: Invocation): void {
 
 function sqlCommand({ args: [text = "", ...given], flags, store: { reader }, t, show }: Invocation): void {
   const params = given.map((param) => (String(Number(param)) === param ? Number(param) : param));
-  show(
-    flags.file ? selectFromRecords(reader.scan(reader.criteria()), text, params) : t.sql(text, ...params),
-    (rows) => {
-      const head = pairsOf(rows[0]).map(([name, value]) => (isNumber(value) ? `>${name}` : name));
-      const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
-      return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
-    },
-  );
+  show(flags.file ? selectFromRecords(reader.select(), text, params) : t.sql(text, ...params), (rows) => {
+    const head = pairsOf(rows[0]).map(([name, value]) => (isNumber(value) ? `>${name}` : name));
+    const cells = rows.map((row) => Object.values(row).map((value) => String(value ?? "NULL")));
+    return rows.length > 0 ? tableLines({ head, rows: cells }, false) : "No rows.";
+  });
 }
 
 function warnOfOtherBacklogs({ settings }: Engine, exporter: Exporter, hasReplayed = false): Backlog[] {
@@ -15631,7 +15637,7 @@ const COMMANDS: Record<string, Command> = {
   lint: {
     flags: COVERING_ALL,
     run({ store, filter, show }: Invocation): number {
-      const findings = lint(store.reader.scan(store.reader.criteria(filter)));
+      const findings = lint(store.reader.select(filter));
       const table = { head: ["Rule", "Name", "Advice"], rows: findings.map((finding) => Object.values(finding)) };
       show(findings, () => (findings.length > 0 ? tableLines(table, false) : "No naming trouble found."));
       return findings.length > 0 ? 1 : 0;
@@ -15688,7 +15694,7 @@ async function openBundle(file: string): Promise<Origin> {
   const origin = bundleOrigin(bytes);
   const reader = new Reader(origin, () => new Zone("UTC"));
   let count = 0;
-  for (const block of reader.scan(reader.criteria())) count += block.length;
+  for (const block of reader.select()) count += block.length;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
   if (reader.brokenLines > 0) {
@@ -15783,7 +15789,7 @@ async function main(): Promise<void> {
     process.exitCode = error instanceof TypeError ? 2 : 1;
   }
   // `serve` and `query --follow` go on reading.
-  reading.onBytes = noop;
+  onBytesRead = noop;
   showProgress("");
 }
 
