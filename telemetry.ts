@@ -3348,6 +3348,15 @@ function wasInterrupted({ outcome }: TelemetryRecord): boolean {
   return outcome === "interrupted";
 }
 
+/** In milliseconds, and 0 for a record that has none. */
+function durationOf({ durationMs }: TelemetryRecord): number {
+  return durationMs ?? 0;
+}
+
+function durationNanos(record: TelemetryRecord): bigint {
+  return BigInt(Math.round(durationOf(record) * 1e6));
+}
+
 function attributeOf({ metadata }: TelemetryRecord, key: string): Json | undefined {
   return metadata?.[key];
 }
@@ -4736,7 +4745,7 @@ class Tracer {
       return;
     }
     const isRoot = trace.rootId === span.context.spanId;
-    const slow = isRoot && (record.durationMs ?? 0) >= this.#core.settings.slowMs;
+    const slow = isRoot && durationOf(record) >= this.#core.settings.slowMs;
     if (slow || hasFailed(record)) trace.verdict = "keep";
     else if (isRoot) trace.verdict = "drop";
     this.#submit(trace, chars + (record.events ? measureJson(record.events) : 0), () => this.#core.emit(record));
@@ -5449,7 +5458,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   const { ok, error, ...attributes } = event.metadata ?? {};
   const subject = attributes[isChat ? MODEL : TOOL];
   const endMs = Date.parse(event.ts);
-  const durationMs = clamp(event.durationMs ?? 0, 0, endMs);
+  const durationMs = clamp(durationOf(event), 0, endMs);
   const startMicros = Math.round((endMs - durationMs) * 1000);
   // The ids come from the event's, so that a replay makes the same span.
   const ids = digest(event.id, 48);
@@ -5556,7 +5565,7 @@ function otlpLog(record: TelemetryRecord, flags?: number): string {
 function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
   const { startTimeUnixNano: start = "", parentSpanId, links, dropped } = record;
   const events = withLogs ? record.events : record.events && ownEvents(record);
-  const end = BigInt(start) + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
+  const end = BigInt(start) + durationNanos(record);
   let span =
     `{${encodeIds(record)}${parentSpanId ? `,"parentSpanId":${quote(parentSpanId)}` : ""}${FIELD.name(record.name)},` +
     `"kind":${SPAN_KINDS.indexOf(record.kind as SpanKind) + 1},"startTimeUnixNano":"${start}",` +
@@ -11988,6 +11997,10 @@ function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
   return compare(a.ts, b.ts) || compare(a.id, b.id);
 }
 
+function newestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
+  return oldestFirst(b, a);
+}
+
 function startNanos(record: TelemetryRecord): bigint {
   // Another program's span may have no start, or one that is no number.
   const start = isSpan(record) ? attempt(() => BigInt(record.startTimeUnixNano ?? "none")) : undefined;
@@ -12021,7 +12034,7 @@ function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
     const start = startNanos(record);
     const before = start > latestEnd ? between.filter(({ spanId }) => spanId !== record.spanId) : [];
     for (const earlier of before) move(earlier, -1, start - BigInt(1));
-    latestEnd = start + BigInt(Math.round((record.durationMs ?? 0) * 1e6));
+    latestEnd = start + durationNanos(record);
     between = [];
   }
   return places;
@@ -12032,7 +12045,7 @@ function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
   return records.sort((a, b) => {
     const byPlace = compare(places.get(a) ?? 0, places.get(b) ?? 0) || Number(isSpan(b)) - Number(isSpan(a));
     // Of two spans that start together, the parent ends last.
-    return byPlace || (isSpan(a) ? oldestFirst(b, a) : oldestFirst(a, b));
+    return byPlace || (isSpan(a) ? newestFirst(a, b) : oldestFirst(a, b));
   });
 }
 
@@ -12064,7 +12077,7 @@ class Newest {
   }
 
   sorted(): TelemetryRecord[] {
-    this.#records = this.#records.sort((a, b) => oldestFirst(b, a)).slice(0, this.#limit);
+    this.#records = this.#records.sort(newestFirst).slice(0, this.#limit);
     this.floor = this.#records[this.#limit - 1]?.ts ?? "";
     return this.#records;
   }
@@ -12357,7 +12370,8 @@ class Eraser {
    * takes about 40 bytes, a small share of its line in the log.
    */
   readonly #logs = new IdSet(Infinity);
-  readonly #traces = { forgotten: new IdSet(750_000), kept: new IdSet(750_000) };
+  readonly #forgottenTraces = new IdSet(750_000);
+  readonly #keptTraces = new IdSet(750_000);
 
   /** A field that is left undefined by mistake must not widen what is deleted. */
   constructor(given: unknown, zone: Zone) {
@@ -12397,9 +12411,8 @@ class Eraser {
   }
 
   #noteTrace(traceId: string, isForgotten: boolean): void {
-    const { forgotten, kept } = this.#traces;
-    (isForgotten ? forgotten : kept).add(traceId);
-    this.hasSplitTrace ||= (isForgotten ? kept : forgotten).has(traceId);
+    (isForgotten ? this.#forgottenTraces : this.#keptTraces).add(traceId);
+    this.hasSplitTrace ||= (isForgotten ? this.#keptTraces : this.#forgottenTraces).has(traceId);
   }
 
   #isForgottenLog(event: SpanEvent, span: TelemetryRecord): boolean {
@@ -12593,6 +12606,11 @@ class Groups<T> {
     return value;
   }
 
+  /** In the order of their keys. */
+  values(): T[] {
+    return this.rows((_, value) => value);
+  }
+
   /** A row for each key, by `rank` from high to low and then by key. */
   rows<R>(toRow: (key: string, value: T) => R, rank: (value: T) => number = () => 0): R[] {
     const entries = [...this.#values].sort(([a, x], [b, y]) => rank(y) - rank(x) || compare(a, b));
@@ -12626,9 +12644,9 @@ class Spending {
     for (const field of TOKEN_FIELDS) sums[field] += tokensOf(call, field);
     if (cost === null) sums.unpricedCalls++;
     else sums.cost += cost;
-    if (call.durationMs === null || call.durationMs <= 0) return;
+    if (durationOf(call) <= 0) return;
     this.timed.outputTokens += amountOf(call, OUTPUT_TOKENS);
-    this.timed.ms += call.durationMs;
+    this.timed.ms += durationOf(call);
   }
 
   get spend(): Spend {
@@ -12690,16 +12708,14 @@ class MetricTotal {
     for (const [i, count] of buckets.counts.entries()) {
       const low = toNumber(buckets.bounds[i - 1]) ?? -Infinity;
       const high = toNumber(buckets.bounds[i]) ?? Infinity;
-      const bucket = this.#buckets.get(`${low} ${high}`);
-      bucket.low = low;
-      bucket.high = high;
+      const bucket = Object.assign(this.#buckets.get(`${low} ${high}`), { low, high });
       bucket.count += toNumber(count) ?? 0;
       if (high === Infinity && toNumber(count)) this.#lastBound = Math.min(this.#lastBound, low);
     }
   }
 
   get value(): number {
-    return roundSum(this.#sum + sum(this.readings.rows((_, { value }) => value)));
+    return roundSum(this.#sum + totalOf(this.readings.values(), "value"));
   }
 
   /** Takes a bucket's values to be spread evenly, as Prometheus does, but not past the least and the greatest. */
@@ -12875,7 +12891,7 @@ class TopTraces {
   readonly #order: (a: TelemetryRecord, b: TelemetryRecord) => number;
   #best: { record: TelemetryRecord; run: TraceRun }[] = [];
 
-  constructor(order = (a: TelemetryRecord, b: TelemetryRecord): number => oldestFirst(b, a)) {
+  constructor(order = newestFirst) {
     this.#order = order;
   }
 
@@ -12907,15 +12923,12 @@ class TraceLists {
   /** The traces that have a failure, or did not finish. */
   readonly #troubled = new Map<string, TraceRun>();
   readonly #failures = new Groups<Partial<Failure>>(() => ({}));
-  readonly #lists = {
-    failed: new TopTraces(),
-    failedSpans: new TopTraces(),
-    unfinished: new TopTraces(),
-    slow: new TopTraces((a, b) => (b.durationMs ?? 0) - (a.durationMs ?? 0) || oldestFirst(b, a)),
-  };
+  readonly #failed = new TopTraces();
+  readonly #failedSpans = new TopTraces();
+  readonly #unfinished = new TopTraces();
+  readonly #slow = new TopTraces((a, b) => durationOf(b) - durationOf(a) || newestFirst(a, b));
 
   add(record: TelemetryRecord): void {
-    const { failed, failedSpans, unfinished, slow } = this.#lists;
     const { traceId } = record;
     const isFailure = hasFailed(record);
     if (!isSpan(record) && !isFailure) return;
@@ -12923,32 +12936,31 @@ class TraceLists {
       this.#count(new TraceRun().add(record), null);
       return;
     }
-    const known = this.#troubled.get(traceId) ?? slow.find(traceId)?.run ?? this.#recent.get(traceId);
+    const known = this.#troubled.get(traceId) ?? this.#slow.find(traceId)?.run ?? this.#recent.get(traceId);
     const run = (known ?? this.#recent.add(traceId, new TraceRun())).add(record);
     // A request that was given up within a run is no run that did not finish.
     const isUnfinished =
       wasInterrupted(record) && (!record.parentSpanId || attributeOf(record, EXIT_CODE) !== undefined);
     if (isFailure || isUnfinished) this.#follow(traceId, run);
-    if (isFailure) failed.offer(record, run);
+    if (isFailure) this.#failed.offer(record, run);
     if (!isSpan(record)) return;
-    if (isFailure) failedSpans.offer(record, run);
-    if (isUnfinished) unfinished.offer(record, run);
-    slow.offer(record, run);
+    if (isFailure) this.#failedSpans.offer(record, run);
+    if (isUnfinished) this.#unfinished.offer(record, run);
+    this.#slow.offer(record, run);
   }
 
   rows(): Pick<Summary, "failures" | "failedTraces" | "slowTraces"> {
-    const { failed, failedSpans, unfinished, slow } = this.#lists;
-    const hasCrashed = ({ traceId }: TraceBrief): boolean => failed.find(traceId)?.record.name === "fatal";
+    const hasCrashed = ({ traceId }: TraceBrief): boolean => this.#failed.find(traceId)?.record.name === "fatal";
     // A span says more of a failure than an event or a log after it does. But a run that did not finish has survived
     // its failed spans, and ended of a crash or an exit.
-    const spans = failedSpans.rows().filter(({ traceId }) => !unfinished.find(traceId));
-    const exits = unfinished.rows().filter((row) => !hasCrashed(row));
+    const spans = this.#failedSpans.rows().filter(({ traceId }) => !this.#unfinished.find(traceId));
+    const exits = this.#unfinished.rows().filter((row) => !hasCrashed(row));
     const better = new Map([...spans, ...exits].map((row) => [row.traceId, row]));
     this.#countTroubled();
     return {
-      failures: this.#failures.rows((_, row) => row as Failure).sort((a, b) => compare(b.ts, a.ts)),
-      failedTraces: failed.rows().map((row) => better.get(row.traceId) ?? row),
-      slowTraces: slow.rows(true),
+      failures: (this.#failures.values() as Failure[]).sort((a, b) => compare(b.ts, a.ts)),
+      failedTraces: this.#failed.rows().map((row) => better.get(row.traceId) ?? row),
+      slowTraces: this.#slow.rows(true),
     };
   }
 
@@ -12989,7 +13001,7 @@ class AgentRun {
   }
 
   cover(record: TelemetryRecord): void {
-    const ms = record.durationMs ?? 0;
+    const ms = durationOf(record);
     const start = Number(record.startTimeUnixNano) / 1e6 || Date.parse(record.ts) - ms;
     this.#start = Math.min(this.#start, Math.round(start));
     this.#end = Math.max(this.#end, Math.round(start) + Math.round(ms));
@@ -12997,7 +13009,7 @@ class AgentRun {
 
   addCall(call: TelemetryRecord): void {
     this.calls++;
-    this.#callsMs += call.durationMs ?? 0;
+    this.#callsMs += durationOf(call);
     if (attributeOf(call, "turnCount") != null) this.turns = (this.turns ?? 0) + amountOf(call, "turnCount");
     if (attributeOf(call, "stepCount") != null) this.steps = (this.steps ?? 0) + amountOf(call, "stepCount");
   }
@@ -13007,27 +13019,6 @@ class AgentRun {
 function average(values: (number | null)[]): number | null {
   const known = values.filter(isPresent);
   return finite(sum(known) / known.length);
-}
-
-/** Hands each call on once, as its latest report has it. */
-class LatestReports {
-  readonly #recent: Recent<{ order: string; call: TelemetryRecord }>;
-
-  constructor(onCall: (call: TelemetryRecord) => void) {
-    const handedOn = new IdSet(MAX_READ_IDS);
-    this.#recent = new Recent(({ call }) => handedOn.add(call.id) && onCall(call));
-  }
-
-  add({ id, ts }: TelemetryRecord, call: TelemetryRecord): void {
-    const report = { order: ts + id, call: { ...call, events: [], links: [] } };
-    const known = this.#recent.get(call.id) ?? this.#recent.add(call.id, report);
-    if (report.order > known.order) Object.assign(known, report);
-  }
-
-  finish(): void {
-    this.#recent.turnOver();
-    this.#recent.turnOver();
-  }
 }
 
 /** The part of a summary that comes from agent events. */
@@ -13040,6 +13031,11 @@ class AgentFigures {
   readonly #runs = new Groups(() => new AgentRun(), MAX_RUNS);
   readonly #shares: number[] = [];
   readonly #compactions = { count: 0, tokensSaved: 0 };
+  readonly #counted = new IdSet(MAX_READ_IDS);
+  /** A call waits here, so that it is counted once, as its latest report has it. */
+  readonly #reports = new Recent<{ order: string; call: TelemetryRecord }>(({ call }) => {
+    if (this.#counted.add(call.id)) this.#count(call);
+  });
   readonly #zone: Zone;
 
   constructor(zone: Zone) {
@@ -13047,6 +13043,25 @@ class AgentFigures {
   }
 
   add(record: TelemetryRecord): void {
+    const call = findAgentCall(record);
+    if (call) {
+      const report = { order: record.ts + record.id, call: { ...call, events: [], links: [] } };
+      const known = this.#reports.get(call.id) ?? this.#reports.add(call.id, report);
+      if (report.order > known.order) Object.assign(known, report);
+    }
+    // The record stretches the run that it is of. A call without a runId has its trace for a run.
+    const runId = call?.runId ?? record.runId;
+    const run = runId === null ? this.#runs.find(record.traceId ?? "") : this.#runs.get(runId);
+    run?.cover(record);
+  }
+
+  /** Counts the calls that still wait. */
+  finish(): void {
+    this.#reports.turnOver();
+    this.#reports.turnOver();
+  }
+
+  #count(record: TelemetryRecord): void {
     if (record.name === "usage") {
       for (const spending of this.#spendingsOf(record)) spending.add(record);
       // Usage without a runId and outside any trace is a run of its own.
@@ -13062,13 +13077,6 @@ class AgentFigures {
     }
   }
 
-  /** Stretches the run that a record is of. A call without a runId has its trace for a run. */
-  cover(record: TelemetryRecord, call: TelemetryRecord | undefined): void {
-    const runId = call?.runId ?? record.runId;
-    const run = runId === null ? this.#runs.find(record.traceId ?? "") : this.#runs.get(runId);
-    run?.cover(record);
-  }
-
   /** All that a call counts towards. */
   #spendingsOf(call: TelemetryRecord): Spending[] {
     const { sessionId, ts } = call;
@@ -13079,7 +13087,7 @@ class AgentFigures {
 
   figures(): Pick<Summary, "models" | "sessions" | "days" | "tools" | "context" | "compactions" | "loop"> {
     const byCost = ({ spend }: Spending): number => spend.cost;
-    const runs = this.#runs.rows((_, run) => run).filter(({ calls }) => calls > 0);
+    const runs = this.#runs.values().filter(({ calls }) => calls > 0);
     const durations = runs.map(({ durationMs }) => durationMs).filter(Boolean);
     return {
       models: this.#models.rows((model, { spend, timed }) => {
@@ -13138,7 +13146,6 @@ class Figures {
   readonly #extensions = new Groups(() => new Calls());
   readonly #metrics = new Groups(() => new MetricTotal());
   readonly #agents: AgentFigures;
-  readonly #reports = new LatestReports((call) => this.#agents.add(call));
   readonly #zone: Zone;
   readonly #traces = new TraceLists();
 
@@ -13153,21 +13160,18 @@ class Figures {
       this.#metrics.get(metricKey(record)).add(record);
       return;
     }
-    const call = findAgentCall(record);
-    if (call) this.#reports.add(record, call);
-    this.#agents.cover(record, call);
+    this.#agents.add(record);
     this.#all.add(record);
     this.#minutes.get(record.ts.slice(0, 16)).add(record);
     this.#traces.add(record);
     if (record.type === "log") this.#counts.logs++;
-    else if (isSpan(record)) this.#addSpan(record);
-    else this.#addEvent(record);
+    else this.#addOperation(record, isSpan(record) ? "span" : "event");
   }
 
   /** Percentiles take a while, so it pauses between them. */
   *summary(since: string): Steps<Report> {
     const { count, errors, interrupted } = this.#all;
-    this.#reports.finish();
+    this.#agents.finish();
     const spans = this.#operationRows("span");
     yield;
     const events = this.#operationRows("event");
@@ -13196,16 +13200,11 @@ class Figures {
     };
   }
 
-  #addSpan(span: TelemetryRecord): void {
-    this.#counts.spans++;
-    this.#operations.span.get(span.name).add(span, span.durationMs);
-  }
-
-  #addEvent(event: TelemetryRecord): void {
-    const extensionId = fieldOf(event.metadata, "extensionId");
-    this.#counts.events++;
-    this.#operations.event.get(titleOf(event)).add(event, event.durationMs);
-    if (isText(extensionId)) this.#extensions.get(extensionId).add(event);
+  #addOperation(record: TelemetryRecord, type: "span" | "event"): void {
+    const extensionId = attributeOf(record, "extensionId");
+    this.#counts[`${type}s`]++;
+    this.#operations[type].get(titleOf(record)).add(record, record.durationMs);
+    if (type === "event" && isText(extensionId)) this.#extensions.get(extensionId).add(record);
   }
 
   #operationRows(type: "span" | "event"): Summary["operations"] {
@@ -14110,7 +14109,7 @@ function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
   const offsetOf = (record: TelemetryRecord): number =>
     Math.max(0, Number((places.get(record) ?? origin) - origin) / 1e6);
-  const lengthOf = (record: TelemetryRecord): number => (isSpan(record) ? (record.durationMs ?? 0) : 0);
+  const lengthOf = (record: TelemetryRecord): number => (isSpan(record) ? durationOf(record) : 0);
   const totalMs = records.reduce((end, record) => Math.max(end, offsetOf(record) + lengthOf(record)), 0);
   const spans = new Map<unknown, TelemetryRecord>(records.filter(isSpan).map((span) => [span.spanId, span]));
   const findParent = (record: TelemetryRecord): TelemetryRecord | undefined => {
@@ -14396,7 +14395,7 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, cou
     yield;
   }
   const cards = charts.rows((_, { steps, series }) => {
-    const [{ kind = "", unit = "" } = {}] = series.rows((_, total) => total);
+    const [{ kind = "", unit = "" } = {}] = series.values();
     const figureOf = (total: MetricTotal): number | null => (total.estimates() ?? { p95: total.value }).p95;
     const bars = steps.rows((at, total) => {
       // A p95 past the last bound is drawn up to the greatest value, in red.
