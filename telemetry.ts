@@ -13774,6 +13774,11 @@ function showMs(ms: number | null): string {
   return ms < 2 * MINUTE ? `${showNumber(ms / 1000)} s` : `${showNumber(ms / MINUTE)} min`;
 }
 
+/** Empty for a record that has none. */
+function showDuration({ durationMs }: TelemetryRecord): string {
+  return durationMs === null ? "" : showMs(durationMs);
+}
+
 /** What is not all is never shown as 100%. */
 function showShare(share: number | null): string {
   if (share === null) return "–";
@@ -13827,11 +13832,17 @@ function showService({ service, resource }: TelemetryRecord): string {
 
 function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   const rows = records.map((record) => {
-    const outcome = showOutcome(record);
-    const duration = record.durationMs === null ? "" : showMs(record.durationMs);
     const details = clip(showDetails(record), 160);
     const name = { text: titleOf(record), link: { record: `${record.ts} ${record.id}` } };
-    return [zone.show(record.ts), record.type, name, duration, outcome, traceCell(record.traceId), details];
+    return [
+      zone.show(record.ts),
+      record.type,
+      name,
+      showDuration(record),
+      showOutcome(record),
+      traceCell(record.traceId),
+      details,
+    ];
   });
   return {
     title: "Records",
@@ -13883,8 +13894,10 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
 
 const TABLE_ROWS = 30;
 
-/** A column's heading, the field that it shows and sorts by, and how it shows a row if not as plain text or a number. */
-type Column<T> = [heading: string, field: keyof T & string, show?: (row: T) => Cell];
+/** A column's heading, the field that it shows and sorts by, and how it shows that if not as plain text or a number. */
+type Column<T> = {
+  [K in keyof T & string]-?: [heading: string, field: K, show?: (value: T[K], row: T) => Cell];
+}[keyof T & string];
 
 /** Which table is shown `whole`, and the `order` that was asked for, as a title and a heading: "Tools.Calls". */
 type TableChoice = Optional<Record<"whole" | "order", string | null>>;
@@ -13916,7 +13929,7 @@ function makeTable<T extends object>(
   const cut = shown.length < items.length ? ` (${shown.length} of ${showNumber(items.length)})` : "";
   const cell = (row: T, [, field, show]: Column<T>): Cell => {
     const value = row[field];
-    return show?.(row) ?? (isText(value) ? value : showNumber(finite(value)));
+    return show?.(value, row) ?? (isText(value) ? value : showNumber(finite(value)));
   };
   return {
     title,
@@ -13942,23 +13955,24 @@ function showDay(day: string, { since, until }: Range, zone: Zone): string {
 function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableChoice = {}): Table[] {
   const table = <T extends object>(title: string, items: T[], order: string, columns: Column<T>[]): Table =>
     makeTable(title, items, order, columns, choice);
-  const times = <T extends Partial<Percentiles>>(show: (value: number | null, row: T) => string): Column<T>[] =>
-    (["p50", "p95", "p99", "max"] as const).map((field) => [
-      field === "max" ? ">Max" : `>${field}`,
-      field,
-      (row) => show(row[field] ?? null, row),
-    ]);
+  const times = <T>(show: (value: number | null, row: T) => string): Column<T>[] =>
+    ["p50", "p95", "p99", "Max"].map((heading) => [`>${heading}`, heading.toLowerCase(), show] as unknown as Column<T>);
+  /** A name that leads to the records with it under this attribute. */
+  const byAttribute =
+    (key: string) =>
+    (name: string): Cell =>
+      nameCell(name, { metadata: `${key}=${name}` });
   const spend: Column<Spend>[] = [
     [">Calls", "calls"],
     [">Input", "inputTokens"],
     [">Output", "outputTokens"],
-    [">Cost", "cost", showSpend],
+    [">Cost", "cost", (_, row) => showSpend(row)],
   ];
   const count: Column<{ count: number }> = [">Count", "count"];
   const errors: Column<{ errors: number }> = [">Errors", "errors"];
-  const time: Column<{ ts: string }> = [`Time (${zone.name})`, "ts", ({ ts }) => zone.show(ts)];
-  const metric: Column<{ name: string }> = ["Name", "name", ({ name }) => nameCell(name, { metric: name })];
-  const amount = ({ value, unit }: { value: number; unit: string }): string => showAmount(value, unit);
+  const time: Column<{ ts: string }> = [`Time (${zone.name})`, "ts", (ts) => zone.show(ts)];
+  const metric: Column<{ name: string }> = ["Name", "name", (name) => nameCell(name, { metric: name })];
+  const amount = (value: number, { unit }: { unit: string }): string => showAmount(value, unit);
   const { metrics } = summary;
   const tables = [
     table("Failures", summary.failures, "ts", [
@@ -13969,12 +13983,13 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
       [
         "Trace",
         "traceId",
-        ({ traceId, name }) => traceCell(traceId) || { text: "none", link: { name, failed: "true" } },
+        (traceId: string | null, { name }: Failure) =>
+          traceCell(traceId) || { text: "none", link: { name, failed: "true" } },
       ],
-      ["Details", "message", ({ message }) => clip(message, 100)],
+      ["Details", "message", (message: string) => clip(message, 100)],
     ]),
     table("Operations", summary.operations, "errors p95", [
-      ["Name", "name", ({ name, type }) => nameCell(name, { name, type })],
+      ["Name", "name", (name: string, { type }: { type: string }) => nameCell(name, { name, type })],
       ["Type", "type"],
       count,
       errors,
@@ -13982,34 +13997,34 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
       ...times(showMs),
     ]),
     table("Slowest traces", summary.slowTraces, "durationMs", [
-      ["Trace", "traceId", ({ traceId }) => traceCell(traceId)],
+      ["Trace", "traceId", traceCell],
       ["Name", "name"],
       time,
-      [">Duration", "durationMs", ({ durationMs }) => showMs(durationMs)],
+      [">Duration", "durationMs", showMs],
     ]),
     table("Models", summary.models, "cost tokens", [
-      ["Model", "model", ({ model }) => nameCell(model, { metadata: `${MODEL}=${model}` })],
+      ["Model", "model", byAttribute(MODEL)],
       ...spend,
-      [">Cache hits", "cacheHitRate", ({ cacheHitRate }) => showShare(cacheHitRate)],
+      [">Cache hits", "cacheHitRate", showShare],
       [">Tokens/s", "tokensPerSecond"],
     ]),
     table("Cost by day", summary.days, "day", [
       [
         `Day (${zone.name})`,
         "day",
-        ({ day }) => ({ text: showDay(day, range, zone), link: { since: day, until: day } }),
+        (day: string) => ({ text: showDay(day, range, zone), link: { since: day, until: day } }),
       ],
       ...spend,
     ]),
     table("Sessions", summary.sessions, "cost tokens", [
-      ["Session", "sessionId", ({ sessionId }) => nameCell(sessionId, { sessionId })],
+      ["Session", "sessionId", (sessionId: string) => nameCell(sessionId, { sessionId })],
       ...spend,
     ]),
     table("Tools", summary.tools, "errors calls", [
-      ["Tool", "tool", ({ tool }) => nameCell(tool, { metadata: `${TOOL}=${tool}` })],
+      ["Tool", "tool", byAttribute(TOOL)],
       [">Calls", "calls"],
       errors,
-      [">Success", "successRate", ({ successRate }) => showShare(successRate)],
+      [">Success", "successRate", showShare],
       ...times(showMs),
     ]),
     table(
@@ -14026,11 +14041,7 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
       [metric, ["Kind", "kind"], count, [">Change", "value", amount]],
     ),
     table("Extensions", summary.extensions, "errors count", [
-      [
-        "Extension",
-        "extensionId",
-        ({ extensionId }) => nameCell(extensionId, { metadata: `extensionId=${extensionId}` }),
-      ],
+      ["Extension", "extensionId", byAttribute("extensionId")],
       [">Events", "count"],
       errors,
     ]),
@@ -14262,6 +14273,15 @@ function searchFor(lens: Lens, search: Record<string, string>): string {
   return `${linkTo(lens, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
 }
 
+function anchor(href: string, text: string): Html {
+  return html`<a href="${href}">${text}</a>`;
+}
+
+/** A link on a line of its own. */
+function linkLine(href: string, text: string): Html {
+  return html`<p>${anchor(href, text)}</p>`;
+}
+
 function card(title: string, body: unknown): Html {
   return html`<section><h2>${title}</h2>${body}</section>`;
 }
@@ -14289,7 +14309,7 @@ function tableHtml({ title, head, rows, note, more }: Table, lens: Lens, all = "
     return `${heading.startsWith(">") ? "n" : ""}${MINOR_COLUMN.test(heading) ? " minor" : ""}`;
   };
   const heading = (name: string): Html | string => {
-    return note ? html`<a href="${linkTo(lens, { order: `${title}.${name}`, all })}#${title}">${name}</a>` : name;
+    return note ? anchor(`${linkTo(lens, { order: `${title}.${name}`, all })}#${title}`, name) : name;
   };
   const cell = (value: Cell, column: number): Html => {
     if (!isText(value)) {
@@ -14304,7 +14324,7 @@ function tableHtml({ title, head, rows, note, more }: Table, lens: Lens, all = "
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
 <tr>${head.map((name, column) => html`<th class="${classOf(column)}">${heading(name.replace(">", ""))}</th>`)}</tr>
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
-${more ? html`<p><a href="${linkTo(lens, { all: title })}">Show the other ${showNumber(more)}</a></p>` : ""}`;
+${more ? linkLine(linkTo(lens, { all: title }), `Show the other ${showNumber(more)}`) : ""}`;
 }
 
 /** `at` is when its step begins. The `bad` part of its value is drawn in red. */
@@ -14453,7 +14473,7 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
 ${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
 ${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
-${SEARCH_KEYS.some((key) => lens.has(key)) && html`<a href="${searchFor(lens, {})}">Clear</a>`}</form>`;
+${SEARCH_KEYS.some((key) => lens.has(key)) && anchor(searchFor(lens, {}), "Clear")}</form>`;
 }
 
 const PAGE_RECORDS = 100;
@@ -14463,7 +14483,7 @@ function recordsHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
   const last = records.length > PAGE_RECORDS ? records[PAGE_RECORDS - 1] : undefined;
   if (records.length === 0) return html`<p>No record matches.</p>`;
   return html`${tableHtml(recordTable(records.slice(0, PAGE_RECORDS), zone), lens)}
-${last && html`<p><a href="${linkTo(lens, { before: `${last.ts} ${last.id}` })}#records">Older records</a></p>`}`;
+${last && linkLine(`${linkTo(lens, { before: `${last.ts} ${last.id}` })}#records`, "Older records")}`;
 }
 
 function describeTime(lens: Lens): string {
@@ -14507,7 +14527,7 @@ function rowHtml({ record, depth, offsetMs, start, width }: WaterfallRow, isErro
   const bar = html`<rect x="${Math.min(start * 100, 99.4)}%" width="${Math.max(width * 100, 0.6)}%" height="12" rx="2"/>`;
   return html`<details${isError && " id=error"}><summary>
 <span class="${tone}">${"\u2003".repeat(Math.min(depth, 12))}${outcome === "failed" && "✗ "}${label}</span>
-<small class="n">${record.durationMs !== null && showMs(record.durationMs)}</small>
+<small class="n">${showDuration(record)}</small>
 <svg class="${tone}" aria-hidden="true">${bar}</svg></summary>${recordFacts(record, `+${showMs(offsetMs)}`)}</details>`;
 }
 
@@ -14521,10 +14541,11 @@ ${stack && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
 /** Leads to the list of a trace's records from the time of the first row that is left out to that of the last. */
-function gapHtml(gap: WaterfallRow[], lens: Lens): Html {
+function gapHtml(gap: WaterfallRow[], lens: Lens): Html | undefined {
+  if (!gap[0]) return undefined;
   const times = gap.map(({ record }) => record.ts).sort();
-  const search = { traceId: `${gap[0]?.record.traceId}`, since: `${times[0]}`, until: `${times.at(-1)}` };
-  return html`<p><a href="${searchFor(lens, search)}">${showNumber(gap.length)} rows left out</a></p>`;
+  const search = { traceId: `${gap[0].record.traceId}`, since: `${times[0]}`, until: `${times.at(-1)}` };
+  return linkLine(searchFor(lens, search), `${showNumber(gap.length)} rows left out`);
 }
 
 function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
@@ -14539,17 +14560,16 @@ function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
   ];
   const cause = findCause(steps);
   const chosen = chooseRows(steps, cause?.record);
-  const rows: Html[] = [];
+  const rows: (Html | undefined)[] = [];
   const gap: WaterfallRow[] = [];
   for (const row of steps) {
-    if (!chosen.has(row.record)) gap.push(row);
-    else if (gap.length > 0) rows.push(gapHtml(gap.splice(0), lens));
-    if (chosen.has(row.record)) rows.push(rowHtml(row, row.record === cause?.record));
+    if (chosen.has(row.record)) rows.push(gapHtml(gap.splice(0), lens), rowHtml(row, row.record === cause?.record));
+    else gap.push(row);
   }
   return html`${tiles(facts)}${cause && causeHtml(cause)}${card(titleOf(first), [
     html`<p><small>Trace <code>${first.traceId}</code>, ${showStart(first, zone)}. Open a row for its attributes.</small></p>`,
     rows,
-    gap.length > 0 && gapHtml(gap, lens),
+    gapHtml(gap, lens),
   ])}`;
 }
 
@@ -14569,7 +14589,7 @@ function pageHtml(
   const choices = ["", ...new Set([...services, ...lens.getAll("service")].sort())];
   return html`<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Telemetry</title><link rel="icon" href="data:,"><style>${new Html(STYLE)}</style>
-<header><h1><a href="${linkTo(lens)}">Telemetry</a></h1><nav aria-label="Range">${ranges.map((range) => link(range, { range, since: "", until: "" }))}</nav></header>
+<header><h1>${anchor(linkTo(lens), "Telemetry")}</h1><nav aria-label="Range">${ranges.map((range) => link(range, { range, since: "", until: "" }))}</nav></header>
 ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(service || "All services", { service }))}</nav>`}<main>${body}</main></html>`
     .markup;
 }
@@ -14734,7 +14754,7 @@ function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }:
   if (wanted) {
     const [record] = yield* reader.query({ since: wanted.ts, until: wanted.ts }, ({ id }) => id === wanted.id);
     if (!record) return card("No such record", "It may have been deleted.");
-    const link = record.traceId && html` <a href="${linkTo(lens, { trace: record.traceId })}">Its trace</a>`;
+    const link = record.traceId && html` ${anchor(linkTo(lens, { trace: record.traceId }), "Its trace")}`;
     return card(titleOf(record), [
       html`<p><small>${zone.show(record.ts)} ${zone.name}</small>${link}</p>`,
       recordFacts(record),
@@ -15126,12 +15146,11 @@ function rowLines(step: WaterfallRow): string[] {
   const { record, depth } = step;
   const indent = paint("dim", "│ ".repeat(Math.min(depth, 20)));
   const line = (left: string, text: string): string => `${left.padEnd(BAR_CELLS + 10)}  ${indent}${text}`;
-  const duration = record.durationMs === null ? "" : showMs(record.durationMs);
   const text = `${rowTitle(step)}  ${printable(clip(showDetails(record), 160))}`.trimEnd();
   const notes =
     record.type === "log" ? stackLines(stackOf(record), 3).filter(Boolean) : ownEvents(record).flatMap(eventLines);
   return [
-    line(drawBar(step) + duration.padStart(10), text),
+    line(drawBar(step) + showDuration(record).padStart(10), text),
     ...notes.map((note) => line("", paint("dim", `│ ${printable(note)}`))),
   ];
 }
@@ -15685,6 +15704,10 @@ const COMMANDS: Record<string, Command> = {
   copy: { arity: [1, 1], flags: ["up-to", "force"], run: copyCommand },
 };
 
+function warnOfBrokenLines({ brokenLines }: Reader, where: string): void {
+  if (brokenLines > 0) warn(`skipped ${brokenLines} of the lines in ${where}: no record, or over 1 MiB`);
+}
+
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
 async function openBundle(file: string): Promise<Origin> {
   const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
@@ -15696,9 +15719,7 @@ async function openBundle(file: string): Promise<Origin> {
   for (const block of reader.select()) count += block.length;
   if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
-  if (reader.brokenLines > 0) {
-    warn(`skipped ${reader.brokenLines} of the lines in ${file}: no record, or over 1 MiB`);
-  }
+  warnOfBrokenLines(reader, file);
   return origin;
 }
 
@@ -15773,8 +15794,7 @@ async function execute(argv: string[]): Promise<unknown> {
     else print(lines(value, store.reader.zone));
   };
   const code = await command.run({ args, flags, filter, engine, t, store, show });
-  const { brokenLines } = store.reader;
-  if (brokenLines > 0 && !bundle) warn(`skipped ${brokenLines} of the lines in the log: no record, or over 1 MiB`);
+  if (!bundle) warnOfBrokenLines(store.reader, "the log");
   return code;
 }
 
