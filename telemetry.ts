@@ -14207,30 +14207,31 @@ function chooseRows(rows: WaterfallRow[], error: TelemetryRecord | undefined): S
 
 const RANGES = ["1h", "6h", "24h", "7d", "30d"];
 const STYLE = `
-:root{color-scheme:light dark;--bg:#f5f6f8;--card:#fff;--ink:#1a1f2b;--dim:#5b6477;--line:#e1e4ea;--main:#3b5bdb;--bad:#c92a2a;--warn:#9a5b00}
-@media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:#2a303d;--main:#7c9aff;--bad:#ff7b7b;--warn:#ffc069}}
+:root{color-scheme:light dark;--bg:#f5f6f8;--card:#fff;--ink:#1a1f2b;--dim:#5b6477;--line:1px solid #e1e4ea;--main:#3b5bdb;--bad:#c92a2a;--warn:#9a5b00}
+@media(prefers-color-scheme:dark){:root{--bg:#0f1218;--card:#181c25;--ink:#e6e9ef;--dim:#98a1b3;--line:1px solid #2a303d;--main:#7c9aff;--bad:#ff7b7b;--warn:#ffc069}}
 *{box-sizing:border-box}body{max-width:1200px;margin:auto;padding:0 16px 48px;background:var(--bg);color:var(--ink);font:14px/1.5 Inter,system-ui,sans-serif}
 header,form,nav{display:flex;flex-wrap:wrap;gap:8px;align-items:center}header{justify-content:space-between;padding:20px 0 4px}
-h1{margin:0;font-size:20px;overflow-wrap:anywhere}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a,th a{color:inherit}h2 small{font-weight:400}
+h1,nav a,.facts,.cause,[role=status]{overflow-wrap:anywhere}h1,dd,.facts,.cause p{margin:0}h1{font-size:20px}h2{margin:0 0 10px;font-size:15px}a{color:var(--main);text-decoration:none}a:hover{text-decoration:underline}h1 a,th a{color:inherit}h2 small{font-weight:400}
 :focus-visible{outline:2px solid var(--main);outline-offset:2px}
-nav a,button,input,select{padding:6px 11px;border:1px solid var(--line);border-radius:7px;background:var(--card);color:inherit;font:inherit}
+nav a,button,input,select,section,.tiles div{border:var(--line);border-radius:7px;background:var(--card)}
+nav a,button,input,select{padding:6px 11px;color:inherit;font:inherit}
 nav a[aria-current],button{border-color:var(--main);background:var(--main);color:var(--card);font-weight:600;cursor:pointer}form{margin:10px 0}form>span,select{flex:1 1 190px;min-width:0}form span input{width:100%}footer{margin-top:14px}
-section,.tiles div{min-width:0;padding:14px 16px;border:1px solid var(--line);border-radius:10px;background:var(--card)}section,.tiles{margin:14px 0 0}
+section,.tiles div{min-width:0;padding:14px 16px;border-radius:10px}section,.tiles{margin:14px 0 0}
 .tiles{display:grid;gap:14px;grid-template-columns:repeat(auto-fit,minmax(140px,1fr))}.tiles dd{font-size:22px;font-weight:650}dd small{display:block;font-size:12px;font-weight:400}
-section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dd{margin:0}dt,th,small,.axis,footer{color:var(--dim)}
+section .tiles div{padding:0;border:0}section .tiles dd{font-size:17px}dt,th,small,.axis,footer{color:var(--dim)}
 .scroll{max-height:480px;overflow:auto}table{width:100%;border-collapse:collapse;font-variant-numeric:tabular-nums}
-th,td{max-width:420px;padding:6px 8px;overflow:hidden;text-align:left;text-overflow:ellipsis;white-space:nowrap}td{border-top:1px solid var(--line)}
+th,td,summary span{overflow:hidden;text-overflow:ellipsis}th,td{max-width:420px;padding:6px 8px;text-align:left;white-space:nowrap}td,details{border-top:var(--line)}
 th{position:sticky;top:0;background:var(--card);font-size:12px}.n{text-align:right}td a.id,pre,code{font:12.5px/1.5 ui-monospace,monospace}
-.bad,.failed{color:var(--bad)}.interrupted{color:var(--warn)}svg.interrupted{fill:var(--warn)}svg{display:block;width:100%;fill:var(--main)}svg .bad,svg.failed{fill:var(--bad)}svg.note{fill:var(--dim)}
-.chart{height:130px;border-bottom:1px solid var(--line)}.axis{display:flex;justify-content:space-between;margin-top:4px;font-size:12px}
-.facts{display:grid;gap:4px 20px;grid-template-columns:fit-content(40%) 1fr;margin:0;overflow-wrap:anywhere;white-space:pre-wrap}
-details{border-top:1px solid var(--line)}details .facts{margin:4px 0 12px;padding:12px;border-radius:7px;background:var(--bg);font-size:13px}
+svg{display:block;width:100%;fill:var(--main)}.bad,.failed{color:var(--bad);fill:var(--bad)}.interrupted{color:var(--warn);fill:var(--warn)}.note{fill:var(--dim)}
+.chart{height:130px;border-bottom:var(--line)}.axis{display:flex;justify-content:space-between;margin-top:4px;font-size:12px}
+.facts{display:grid;gap:4px 20px;grid-template-columns:fit-content(40%) 1fr;white-space:pre-wrap}
+pre,details .facts{padding:12px;border-radius:7px;background:var(--bg)}details .facts{margin:4px 0 12px;font-size:13px}
 summary{display:grid;gap:12px;grid-template-columns:minmax(0,5fr) 64px minmax(0,5fr);align-items:center;padding:6px 0;cursor:pointer}
-summary:hover,:target>summary{background:var(--bg)}summary span{overflow:hidden;text-overflow:ellipsis;white-space:pre}summary svg{height:12px}
+summary:hover,:target>summary{background:var(--bg)}summary span{white-space:pre}summary svg{height:12px}
 @media(max-width:600px){summary{grid-template-columns:minmax(0,1fr) 64px;gap:2px}summary svg{grid-column:1/3;height:5px}
 details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6px 5px}.minor{display:none}}
-.cause{border-color:var(--bad);overflow-wrap:anywhere}.cause p{margin:0}.cause pre{margin:10px 0 0;white-space:pre-wrap}header+nav{margin-top:8px}nav a{overflow-wrap:anywhere}
-pre{padding:12px;overflow:auto;border-radius:7px;background:var(--bg)}[role=status]{border-color:var(--main);overflow-wrap:anywhere}`;
+.cause{border-color:var(--bad)}.cause pre{margin:10px 0 0;white-space:pre-wrap}header+nav{margin-top:8px}
+pre{overflow:auto}[role=status]{border-color:var(--main)}`;
 
 /** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
 class Html {
