@@ -5665,17 +5665,15 @@ const SCOPE_IN_ITEM = /\{"key":"otel\.scope\.name","value":\{"stringValue":("(?:
 const OWN_SCOPE = `{"name":"telemetry.ts","version":"${VERSION}"}`;
 
 /** Back ends read some attributes only under the scope of the library that wrote them. */
-function splitByScope(signal: Signal, items: Buffer): { scope: string; items: Buffer }[] {
-  if (signal !== "traces" || !items.includes(SCOPE_NAME)) return [{ scope: OWN_SCOPE, items }];
-  const scopes = new Map<string | undefined, string>();
+function splitByScope(signal: Signal, items: Buffer): [scope: string, items: Buffer][] {
+  if (signal !== "traces" || !items.includes(SCOPE_NAME)) return [[OWN_SCOPE, items]];
+  const scopes = new Map<string, string>();
   for (const item of splitLines(items).filter(Boolean)) {
     const name = SCOPE_IN_ITEM.exec(item)?.[1];
-    scopes.set(name, `${scopes.get(name) ?? ""}${item}\n`);
+    const scope = name ? `{"name":${name}}` : OWN_SCOPE;
+    scopes.set(scope, `${scopes.get(scope) ?? ""}${item}\n`);
   }
-  return [...scopes].map(([name, lines]) => ({
-    scope: name ? `{"name":${name}}` : OWN_SCOPE,
-    items: Buffer.from(lines),
-  }));
+  return [...scopes].map(([scope, lines]) => [scope, Buffer.from(lines)]);
 }
 
 /** The body of a request for these whole lines. */
@@ -5683,7 +5681,7 @@ function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
   const { plural, list } = ENVELOPES[signal];
   const parts = lines.flatMap(splitByResource).flatMap(({ resource, items: all }) => {
     const head = (scope: string): string => `{"resource":${resource},"scope${plural}":[{"scope":${scope},"${list}":[`;
-    return all.length > 0 ? splitByScope(signal, all).map(({ scope, items }) => ({ head: head(scope), items })) : [];
+    return all.length > 0 ? splitByScope(signal, all).map(([scope, items]) => ({ head: head(scope), items })) : [];
   });
   const pieces = parts.flatMap(({ head, items }, i) => {
     const opening = i === 0 ? `{"resource${plural}":[` : "]}]},";
@@ -5964,6 +5962,13 @@ function listRecentSegments(directory: string): Segment[] {
   return all;
 }
 
+/** Enters a change of this thread's in the shared listing: what a segment is `now`, or that it is gone. */
+function updateListing(directory: string, { queue, id }: Segment, now?: Segment): void {
+  const segments = recentListing(directory)?.segments;
+  if (now) segments?.set(queue + id, now);
+  else segments?.delete(queue + id);
+}
+
 /** The segments of one destination and signal, as one owner handles them. */
 class SegmentFiles {
   readonly stateRoot: string;
@@ -5999,7 +6004,7 @@ class SegmentFiles {
     const fd = openPrivate(this.pathOf(segment), "w");
     try {
       fs.writeFileSync(fd, lines);
-      recentListing(this.directory)?.segments.set(segment.queue + segment.id, segment);
+      updateListing(this.directory, segment, segment);
       return fd;
     } catch (error) {
       fs.closeSync(fd);
@@ -6033,14 +6038,14 @@ class SegmentFiles {
     const renamed = { ...segment, ...change };
     return this.#try(() => {
       fs.renameSync(this.pathOf(segment), this.pathOf(renamed));
-      recentListing(this.directory)?.segments.set(segment.queue + segment.id, renamed);
+      updateListing(this.directory, segment, renamed);
       return renamed;
     });
   }
 
   /** If it cannot be deleted now, it is left out of the list until it can. */
   delete(segment: Segment): void {
-    recentListing(this.directory)?.segments.delete(segment.queue + segment.id);
+    updateListing(this.directory, segment);
     this.#delivered.add(this.pathOf(segment));
     this.deleteDelivered();
   }
@@ -6289,7 +6294,7 @@ function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<str
     const count = countSegment(directory, segment) + (dropped.get(segment.queue) ?? 0);
     if (remove(segmentPath(directory, segment), failures)) dropped.set(segment.queue, count);
     freeBytes += sizes[i] ?? 0;
-    recent?.segments.delete(segment.queue + segment.id);
+    updateListing(directory, segment);
   }
   if (recent) recent.freeBytes = freeBytes;
   return { dropped, freeBytes };
@@ -6798,9 +6803,7 @@ class Transport {
   /** Tries once more after a 401, if the headers may be new by then. */
   async post(json: Buffer, protobuf: boolean): Promise<Answer> {
     const answer = await this.#postOnce(json, protobuf);
-    return answer.status === 401 && typeof this.#destination.headers === "function"
-      ? this.#postOnce(json, protobuf)
-      : answer;
+    return answer.status === 401 && isFunction(this.#destination.headers) ? this.#postOnce(json, protobuf) : answer;
   }
 
   /** Follows a redirect only within the origin. Rejects if no whole answer comes in time. */
@@ -7310,12 +7313,7 @@ class Channel {
       // To be turned away takes no time.
       const isSilence = hasCode(error, UNANSWERED, "ETIMEDOUT", undefined);
       if (!isSilence) this.#silentSince = undefined;
-      const unreachable = !hasCode(error, ...PASSING_FAULTS);
-      this.#backOff(messageOf(error), {
-        unreachable,
-        timedOut: hasCode(error, UNANSWERED),
-        known: isSilence && silences > 0,
-      });
+      this.#backOff(messageOf(error), 0, error, isSilence && silences > 0);
     }
   }
 
@@ -7326,7 +7324,7 @@ class Channel {
     // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
     const notedMs = (this.#notes.note.notBefore ?? 0) - Date.now();
     if (notedMs > 1 && notedMs <= BACKOFF.mostAskedMs) {
-      this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, { askedMs: notedMs });
+      this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, notedMs);
       return false;
     }
     const start = performance.now();
@@ -7339,7 +7337,7 @@ class Channel {
     if (RETRY_STATUSES.includes(answer.status)) {
       const askedMs = retryAfterMs(answer.headers["retry-after"]);
       if (askedMs > 0) this.#notes.save({ notBefore: Date.now() + askedMs });
-      this.#backOff(why, { askedMs });
+      this.#backOff(why, askedMs);
       return false;
     }
     const batches = this.#inFlight.splice(0);
@@ -7367,13 +7365,13 @@ class Channel {
     this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
-  /** Trouble is `known` if an earlier process has told of it. */
-  #backOff(why: string, { askedMs = 0, unreachable = false, timedOut = false, known = false }): void {
-    this.#backoff.noteFailure(askedMs, unreachable);
-    for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, timedOut);
+  /** There is an `error` if no answer came. Trouble `isKnown` if an earlier process has told of it. */
+  #backOff(why: string, askedMs: number, error?: unknown, isKnown = false): void {
+    this.#backoff.noteFailure(askedMs, !hasCode(error, ...PASSING_FAULTS));
+    for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, hasCode(error, UNANSWERED));
     const fault = this.#reporter.presentable(why);
     if (fault !== this.#notes.note.fault && !this.#closed) this.#notes.save({ fault });
-    this.#reporter.noteWaiting(fault, known);
+    this.#reporter.noteWaiting(fault, isKnown);
   }
 }
 
