@@ -4506,9 +4506,13 @@ class LiveSpan implements Span {
     return this.#note as T | undefined;
   }
 
-  /** What a child takes from its parent. */
-  lineage(): { trace: LocalTrace | undefined; startMicros: number } {
-    return { trace: this.#trace, startMicros: this.#startMicros };
+  /** A child takes these two from its parent. */
+  get trace(): LocalTrace | undefined {
+    return this.#trace;
+  }
+
+  get startMicros(): number {
+    return this.#startMicros;
   }
 
   /** What it has so far, or null once it has ended. */
@@ -4607,10 +4611,11 @@ class LiveSpan implements Span {
       this.#open = undefined;
       // As a listener it may be given an exit code or a count, which is nowhere near this span's time in milliseconds.
       const end = isNumber(endTime) && endTime < this.#startMicros / 2000 ? undefined : toNanos(endTime);
-      record.durationMs =
+      const durationMs =
         end === undefined
-          ? Math.max(0, Math.round((performance.now() - startedAt) * 1000) / 1000)
-          : Math.max(0, Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6);
+          ? Math.round((performance.now() - startedAt) * 1000) / 1000
+          : Number(end - BigInt(record.startTimeUnixNano ?? 0)) / 1e6;
+      record.durationMs = Math.max(0, durationMs);
       sanitiser.judgeTogether();
       countDropped({ record, sanitiser }, "attributes", sanitiser.droppedKeys);
       record.metadata = sanitiser.finish();
@@ -4636,21 +4641,22 @@ function countDropped({ record, sanitiser }: SpanParts, what: "attributes" | "ev
   addDropped(record, what, count);
 }
 
-/** Its parent and its start are still to be filled in. */
 function newSpanRecord(
   name: string,
   options: SpanOptions,
   scope: Scope,
   context: TraceContext,
+  parent: TraceContext | undefined,
+  startNanos: string,
   sanitiser: Sanitiser,
 ): TelemetryRecord {
   const record = newRecord("span", "span", sanitiser.field(name, LIMITS.name) ?? "unnamed", scope);
   record.traceId = context.traceId;
   record.spanId = context.spanId;
-  record.parentSpanId = null;
+  record.parentSpanId = parent?.spanId ?? null;
   record.kind = isOneOf(SPAN_KINDS, options.kind) ? options.kind : "internal";
   record.outcome = "ok";
-  record.startTimeUnixNano = "";
+  record.startTimeUnixNano = startNanos;
   record.flags = context.flags;
   if (context.traceState) record.traceState = sanitiser.text(context.traceState);
   sanitiser.inherit(scope);
@@ -4696,19 +4702,19 @@ class Tracer {
 
   /** The context that a record made now belongs to. */
   context(): TraceContext | undefined {
-    const context = this.#active.getStore()?.context ?? this.inherited;
+    const context = this.active()?.context ?? this.inherited;
     return context === NO_CONTEXT ? undefined : context;
   }
 
   /** The scope, with the session and the run of the span around it in place of those that it lacks. */
-  complete(scope: Scope, span = this.#active.getStore()): Scope {
+  complete(scope: Scope, span = this.active()): Scope {
     const sessionId = scope.sessionId ?? span?.run.sessionId ?? this.#core.libraries.findSession();
     const runId = scope.runId ?? span?.run.runId;
     return sessionId == null && runId == null ? scope : { ...scope, sessionId, runId };
   }
 
   within<T>(span: LiveSpan | undefined, fn: () => T): T {
-    return span === this.#active.getStore() ? fn() : this.#active.run(span, fn);
+    return span === this.active() ? fn() : this.#active.run(span, fn);
   }
 
   /** Makes a span active for the rest of the calling code, where there is no function to run it in. */
@@ -4737,7 +4743,7 @@ class Tracer {
 
   /** Keeps, holds or drops an ended span. An unsampled trace is kept after all if it fails or is slow. */
   finish(span: LiveSpan, record: TelemetryRecord, chars: number): void {
-    const { trace } = span.lineage();
+    const { trace } = span;
     this.#core.libraries.revise(record, span);
     while (this.#open.at(-1)?.ended) this.#open.pop();
     if (!trace || trace.verdict === "keep") {
@@ -4753,8 +4759,8 @@ class Tracer {
 
   /** Exports a span that is made from an event, if and when the trace around it is kept. */
   follow(traceId: string, parent: TraceContext | undefined, send: () => void): void {
-    const active = this.#active.getStore();
-    const trace = active?.context === parent ? active?.lineage().trace : undefined;
+    const active = this.active();
+    const trace = active?.context === parent ? active?.trace : undefined;
     if (trace) this.#submit(trace, 500, send);
     else if (this.#samples(traceId, parent)) send();
   }
@@ -4777,7 +4783,7 @@ class Tracer {
   /** The context that a new span stands under, and that span itself if it is one of ours. */
   #findParent(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
     if (named === null) return {};
-    const given = named === undefined ? this.#active.getStore() : (this.#byContext.get(named) ?? named);
+    const given = named === undefined ? this.active() : (this.#byContext.get(named) ?? named);
     if (given instanceof LiveSpan && given.context !== NO_CONTEXT) return { parent: given.context, local: given };
     return { parent: (given && checkContext(given)) || this.inherited };
   }
@@ -4798,8 +4804,7 @@ class Tracer {
 
     const context = this.#newContext(parent);
     const isSampled = (context.flags & SAMPLED) !== 0;
-    const lineage = local?.lineage();
-    const trace = lineage?.trace ?? {
+    const trace = local?.trace ?? {
       rootId: context.spanId,
       verdict: isSampled ? "keep" : "hold",
       held: [],
@@ -4808,7 +4813,7 @@ class Tracer {
 
     // A child does not begin before its parent, even if the wall clock has been set back.
     const now = performance.now();
-    const nowMicros = Math.max(wallMicros(now), lineage?.startMicros ?? 0);
+    const nowMicros = Math.max(wallMicros(now), local?.startMicros ?? 0);
     const startNanos = toNanos(options.startTime);
     const startMicros = startNanos === undefined ? nowMicros : Number(startNanos / BigInt(1000));
     const startedAt = now - (nowMicros - startMicros) / 1000;
@@ -4816,9 +4821,8 @@ class Tracer {
     const sanitiser = new Sanitiser(this.#core.redactor);
     const isUnderActive = local !== undefined || options.parent === undefined;
     const fullScope = isUnderActive ? this.complete(scope, local) : scope;
-    const record = newSpanRecord(name, options, fullScope, context, sanitiser);
-    record.parentSpanId = parent?.spanId ?? null;
-    record.startTimeUnixNano = startNanos?.toString() ?? toNanosText(startMicros);
+    const start = startNanos?.toString() ?? toNanosText(startMicros);
+    const record = newSpanRecord(name, options, fullScope, context, parent, start, sanitiser);
     const open = { tracer: this, record, sanitiser, startedAt, hasOwnSession: scope.sessionId != null };
     const span = new LiveSpan(context, trace, startMicros, open);
     if (!isSampled || record.sessionId || record.runId) this.#byContext.set(context, span);
@@ -5048,6 +5052,10 @@ interface Shortcut {
   series: Series | undefined;
 }
 
+function newShortcut(): Shortcut {
+  return { next: new Map(), series: undefined };
+}
+
 class Metric {
   readonly kind: MetricKind;
   readonly name: string;
@@ -5056,7 +5064,7 @@ class Metric {
   readonly #bounds: number[] | undefined;
   readonly #core: Core;
   readonly #series = new Map<string, Series>();
-  readonly #shortcuts: Shortcut = { next: new Map(), series: undefined };
+  #shortcuts = newShortcut();
   #shortcutCount = 0;
   #collectedAt = Date.now() - 1;
 
@@ -5167,15 +5175,14 @@ class Metric {
   }
 
   #forgetShortcuts(): void {
-    this.#shortcuts.next.clear();
-    this.#shortcuts.series = undefined;
+    this.#shortcuts = newShortcut();
     this.#shortcutCount = 0;
   }
 
   #step(from: Shortcut, by: unknown): Shortcut {
     let to = from.next.get(by);
     if (!to) {
-      to = { next: new Map(), series: undefined };
+      to = newShortcut();
       from.next.set(isText(by) ? ownText(by) : by, to);
       this.#shortcutCount++;
     }
@@ -7802,7 +7809,7 @@ class Engine implements Core {
       this.tracer.interrupt();
       await this.flush();
       this.#close();
-      for (const listener of this.#switchListeners) listener();
+      this.#tellOfSwitch();
       this.tracer.close();
     })();
     return this.#shutdown;
@@ -7823,6 +7830,10 @@ class Engine implements Core {
     this.#checkSettings();
     this.#checkSettings = noop;
     this.meter.start();
+    this.#tellOfSwitch();
+  }
+
+  #tellOfSwitch(): void {
     for (const listener of this.#switchListeners) listener();
   }
 
@@ -7847,7 +7858,7 @@ class Engine implements Core {
     this.output = new Output(this, this.writer, this.exit);
     this.tracer.inherit();
     this.meter.restart();
-    for (const listener of this.#switchListeners) listener();
+    this.#tellOfSwitch();
   }
 
   #collectAndWrite(observe: boolean): void {
@@ -7920,8 +7931,10 @@ function readStatus(engine: Engine): RecorderStatus {
   };
 }
 
-function makeGauge({ meter }: Engine, metric: Metric | undefined, scope: Scope): Gauge {
-  const set: Gauge["set"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
+type Measure = (value: number, attributes?: Attributes) => void;
+type MakeInstrument<T> = (measure: Measure, metric: Metric | undefined, engine: Engine, scope: Scope) => T;
+
+function makeGauge(set: Measure, metric: Metric | undefined, { meter }: Engine, scope: Scope): Gauge {
   const observe: Gauge["observe"] = (read, attributes) => {
     if (!metric) return noop;
     const stop = meter.observe(() => set(read(), attributes));
@@ -7933,8 +7946,7 @@ function makeGauge({ meter }: Engine, metric: Metric | undefined, scope: Scope):
   return { set, observe };
 }
 
-function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, scope: Scope): Histogram {
-  const record: Histogram["record"] = (value, attributes) => meter.measure(metric, value, scope, attributes);
+function makeHistogram(record: Measure, metric: Metric | undefined, { settings }: Engine): Histogram {
   const time = <T>(fn: () => T, attributes?: Attributes): T => {
     if (!metric || settings.disabled) return fn();
     const start = performance.now();
@@ -7951,14 +7963,17 @@ function makeHistogram({ meter, settings }: Engine, metric: Metric | undefined, 
   return { record, time };
 }
 
-function makeCounter({ meter }: Engine, metric: Metric | undefined, scope: Scope): Counter {
-  return { add: (step, attributes) => meter.measure(metric, step, scope, attributes) };
+function makeCounter(add: Measure): Counter {
+  return { add };
 }
 
 function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricKind> {
-  const maker = <T>(kind: MetricKind, make: (engine: Engine, metric: Metric | undefined, scope: Scope) => T) => {
-    return (name: string, options?: MetricOptions): T =>
-      make(engine(), engine().meter.metric(kind, name, options), scope);
+  const maker = <T>(kind: MetricKind, make: MakeInstrument<T>) => {
+    return (name: string, options?: MetricOptions): T => {
+      const { meter } = engine();
+      const metric = meter.metric(kind, name, options);
+      return make((value, attributes) => meter.measure(metric, value, scope, attributes), metric, engine(), scope);
+    };
   };
   return {
     counter: maker("counter", makeCounter),
@@ -8385,13 +8400,13 @@ function nameCause(error: unknown): string {
   return code ?? (isError(error) ? error.name : "_OTHER");
 }
 
-function placeOf(url: URL | undefined): Optional<{ scheme: string; address: string; port: number }> {
-  const scheme = url?.protocol.slice(0, -1);
-  if (!url?.host) return { scheme };
-  const { hostname, port } = url;
+/** Empty for a URL without a host. */
+function serverAttributes(url: URL | undefined): Dictionary {
+  if (!url?.host) return {};
+  const { protocol, hostname, port } = url;
   // A URL has an IPv6 address in brackets.
   const address = hostname.startsWith("[") ? hostname.slice(1, -1) : hostname;
-  return { scheme, address, port: Number(port) || (scheme === "https" ? 443 : 80) };
+  return { [SERVER_ADDRESS]: address, [SERVER_PORT]: Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
 /** For each instance, the histogram of each side, made when it is first needed. */
@@ -8434,12 +8449,12 @@ class HttpSpan {
     // An unknown method is the sender's to choose, so it names no span and makes no series.
     const inCapitals = given.toUpperCase();
     const method = HTTP_METHODS.find((name) => name === inCapitals);
-    const { scheme, address, port } = placeOf(url);
     this.#view = view;
     this.#kind = kind;
     this.#name = method ?? "HTTP";
-    const server = { [SERVER_ADDRESS]: address, [SERVER_PORT]: port };
-    this.#series = { [HTTP_METHOD]: method ?? "_OTHER", ...(kind === "client" ? server : { "url.scheme": scheme }) };
+    const server = serverAttributes(url);
+    const place = kind === "client" ? server : { "url.scheme": url?.protocol.slice(0, -1) };
+    this.#series = { [HTTP_METHOD]: method ?? "_OTHER", ...place };
     const attributes = {
       ...this.#series,
       ...server,
@@ -8614,7 +8629,7 @@ class RouteTracker {
   params: Dictionary | undefined;
   readonly #req: RoutedRequest;
   /** From the outermost router inwards. */
-  #mounts = [{ baseUrl: "", template: "" }];
+  #mounts: { baseUrl: string; template: string }[] = [];
   #route: RoutedRequest["route"];
   #template: string | undefined;
 
