@@ -610,7 +610,12 @@ function iso(epochMs: number): string {
 
 /** The UTC day, as in the names of log files. */
 function dayOf(epochMs: number): string {
-  return iso(epochMs).slice(0, 10);
+  return dayIn(iso(epochMs));
+}
+
+/** The day with which a time in ISO form begins. */
+function dayIn(time: string): string {
+  return time.slice(0, 10);
 }
 
 /** Text that is no valid percent-encoding stays as it is. */
@@ -3323,7 +3328,7 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
   if (epochMs !== lastStamp.epochMs || lastStamp.serial === 0xffff) {
     lastStamp.ts = iso(epochMs);
     lastStamp.epochMs = epochMs;
-    lastStamp.day = lastStamp.ts.slice(0, 10);
+    lastStamp.day = dayIn(lastStamp.ts);
     // Early enough that the count does not run out within a millisecond.
     if (lastStamp.serial > 0xc000 || !lastStamp.idStart) {
       lastStamp.idStart = randomUUID().slice(0, 32);
@@ -3346,6 +3351,11 @@ function isMetric({ type }: TelemetryRecord): boolean {
 
 function wasInterrupted({ outcome }: TelemetryRecord): boolean {
   return outcome === "interrupted";
+}
+
+/** In milliseconds since 1970. */
+function timeOf({ ts }: TelemetryRecord): number {
+  return Date.parse(ts);
 }
 
 /** In milliseconds, and 0 for a record that has none. */
@@ -5464,7 +5474,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   // These two become the span's status.
   const { ok, error, ...attributes } = event.metadata ?? {};
   const subject = attributes[isChat ? MODEL : TOOL];
-  const endMs = Date.parse(event.ts);
+  const endMs = timeOf(event);
   const durationMs = clamp(durationOf(event), 0, endMs);
   const startMicros = Math.round((endMs - durationMs) * 1000);
   // The ids come from the event's, so that a replay makes the same span.
@@ -5544,7 +5554,7 @@ function encodeIds({ traceId, spanId, flags, traceState }: Optional<TraceContext
 }
 
 function encodeTime(record: TelemetryRecord, nanosInMs = 0): string {
-  return `${record.ts === lastStamp.ts ? lastStamp.epochMs : Date.parse(record.ts)}${String(nanosInMs).padStart(6, "0")}`;
+  return `${record.ts === lastStamp.ts ? lastStamp.epochMs : timeOf(record)}${String(nanosInMs).padStart(6, "0")}`;
 }
 
 /**
@@ -11334,7 +11344,7 @@ function rowsPast(
   retention: Retention,
 ): { sql: string; params: string[] } {
   const cutoff = days < NO_LIMIT ? iso(retention.cutoff(days)) : "";
-  const spared = [...retention.lateDays()].filter(([, writtenOn]) => writtenOn >= cutoff.slice(0, 10));
+  const spared = [...retention.lateDays()].filter(([, writtenOn]) => writtenOn >= dayIn(cutoff));
   const isOld = "ts < ? AND substr(ts, 1, 10) NOT IN (SELECT value FROM json_each(?))";
   const excess = `max(0, (SELECT count(*) FROM ${table}) - ${maxRows})`;
   const oldest = `SELECT * FROM (SELECT rowid FROM ${table} ORDER BY ts LIMIT ${excess})`;
@@ -11858,7 +11868,7 @@ function parseFilterTime(value: unknown, zone: Zone): number {
   const [, age, unit = ""] = /^(\d+(?:\.\d+)?) ?([smhdwSHDW])$/.exec(text) ?? [];
   if (age) return Math.max(0, Date.now() - Number(age) * (AGE_UNITS[unit.toLowerCase()] ?? 0));
   const asUtc = Date.parse(parseTime(text) ?? "");
-  if (Number.isNaN(asUtc) || !isCalendarDay(text.slice(0, 10))) return Number.NaN;
+  if (Number.isNaN(asUtc) || !isCalendarDay(dayIn(text))) return Number.NaN;
   const hasOffset = ISO_TIME.exec(text)?.[1] !== undefined;
   return hasOffset ? asUtc : zone.instantOf(asUtc);
 }
@@ -12017,7 +12027,7 @@ function newestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
 function startNanos(record: TelemetryRecord): bigint {
   // Another program's span may have no start, or one that is no number.
   const start = isSpan(record) ? attempt(() => BigInt(record.startTimeUnixNano ?? "none")) : undefined;
-  return start ?? BigInt(Date.parse(record.ts) || 0) * BigInt(1e6);
+  return start ?? BigInt(timeOf(record) || 0) * BigInt(1e6);
 }
 
 /** A span's clock is closer than this to the wall's, by which other records go. In nanoseconds. */
@@ -12110,7 +12120,7 @@ function logSources({ writer, retention, failures }: Engine, { since, until }: R
       (plain) => `${plain.name}.gz` === file.name && withLogFile(plain, readHead) === withLogFile(file, readHead),
     );
   const files = all.filter(({ day, path }) => {
-    if (day !== since.slice(0, 10)) return day > since.slice(0, 10) && day <= until;
+    if (day !== dayIn(since)) return day > dayIn(since) && day <= until;
     const lastWrite = iso((statFile(path)?.mtimeMs ?? 0) + MINUTE);
     return lastWrite >= since || !lastWrite.startsWith(day);
   });
@@ -12122,7 +12132,7 @@ function logSources({ writer, retention, failures }: Engine, { since, until }: R
 /** What a reader reads: a root's log and index, or a bundle. */
 interface Origin {
   sources(range: Range): Source[];
-  index(): Index | undefined;
+  pages(detail: Detail, range: Range): Iterable<Page>;
 }
 
 /** The blocks that its generators yield are short steps too, so some are empty. */
@@ -12151,7 +12161,7 @@ class Reader {
     if (criteria.limit === 0) return [];
     const newest = new Newest(criteria.limit ?? 200);
     for (const source of this.#begin(criteria).reverse()) {
-      if (source.day && source.day < newest.floor.slice(0, 10)) break;
+      if (source.day && source.day < dayIn(newest.floor)) break;
       const isPastFloor = yield* this.#offerFrom(source, criteria, newest);
       if (isPastFloor) break;
     }
@@ -12169,7 +12179,7 @@ class Reader {
     const sources = this.#begin(criteria);
     const seen = new IdSet(MAX_READ_IDS);
     const onlyIndexed = new Set<string>();
-    for (const { rows } of this.#pages("ids", criteria)) {
+    for (const { rows } of this.#origin.pages("ids", criteria)) {
       for (const { id } of rows) onlyIndexed.add(String(id));
       yield [];
     }
@@ -12264,16 +12274,11 @@ class Reader {
 
   /** The index's matches whose ids are `wanted`. */
   *#indexed(criteria: Criteria, wanted: (id: string, ts: string) => boolean): Generator<TelemetryRecord[]> {
-    for (const { rows, table } of this.#pages("rows", criteria)) {
+    for (const { rows, table } of this.#origin.pages("rows", criteria)) {
       const taken = rows.filter(({ id, ts }) => wanted(String(id), String(ts)));
       const records = taken.flatMap((row) => readRow(row, table) ?? []);
       yield records.filter(criteria.matches);
     }
-  }
-
-  #pages(detail: Detail, range: Range): Iterable<Page> {
-    const index = this.#origin.index();
-    return index ? indexPages(index, detail, range) : [];
   }
 }
 
@@ -12292,14 +12297,18 @@ class LineSorter {
     this.#scratch = scratch;
   }
 
-  add(lines: { epochMs: number; text: string }[]): void {
-    for (const { epochMs, text } of lines) {
-      const length = Buffer.byteLength(text);
+  add(records: TelemetryRecord[]): void {
+    let lines = "";
+    for (const record of records) {
+      const epochMs = timeOf(record) || 0;
+      const line = `${JSON.stringify(record)}\n`;
+      const length = Buffer.byteLength(line);
       getOrAdd(this.#places, Math.floor(epochMs / 1000), (): number[] => []).push(epochMs, this.#size, length);
       this.#size += length;
+      lines += line;
     }
-    this.count += lines.length;
-    fs.writeFileSync(this.#scratch, lines.map(({ text }) => text).join(""));
+    this.count += records.length;
+    fs.writeFileSync(this.#scratch, lines);
   }
 
   *writeTo(fd: number): Steps {
@@ -12331,10 +12340,6 @@ function newBundlePath(stateRoot: string): string {
 function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
   // A bad filter must leave no file.
   reader.criteria(filter);
-  const lineOf = (record: TelemetryRecord): { epochMs: number; text: string } => {
-    const clean = resanitise(record, redactor, MAX_LINE_BYTES, true);
-    return { epochMs: Date.parse(record.ts) || 0, text: `${JSON.stringify(clean)}\n` };
-  };
   makeStateRoot(settings.stateRoot);
   const file = newBundlePath(settings.stateRoot);
   const fd = openPrivate(file, "wx");
@@ -12344,7 +12349,7 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
     remove(`${file}.part`);
     const sorter = new LineSorter(scratch);
     for (const block of reader.select(filter)) {
-      sorter.add(block.map(lineOf));
+      sorter.add(block.map((record) => resanitise(record, redactor, MAX_LINE_BYTES, true)));
       yield;
     }
     yield* sorter.writeTo(fd);
@@ -13015,7 +13020,7 @@ class AgentRun {
 
   cover(record: TelemetryRecord): void {
     const ms = durationOf(record);
-    const start = Number(record.startTimeUnixNano) / 1e6 || Date.parse(record.ts) - ms;
+    const start = Number(record.startTimeUnixNano) / 1e6 || timeOf(record) - ms;
     this.#start = Math.min(this.#start, Math.round(start));
     this.#end = Math.max(this.#end, Math.round(start) + Math.round(ms));
   }
@@ -13094,7 +13099,7 @@ class AgentFigures {
   #spendingsOf(call: TelemetryRecord): Spending[] {
     const { sessionId, ts } = call;
     const byModel = this.#models.get(modelOf(call));
-    const byDay = this.#days.get(this.#zone.show(ts).slice(0, 10));
+    const byDay = this.#days.get(dayIn(this.#zone.show(ts)));
     return [this.total, byModel, this.#sessions.get(sessionId ?? "(none)"), byDay];
   }
 
@@ -13287,7 +13292,7 @@ function newStore(engine: Engine, bundle?: Origin): Store {
   };
   const root: Origin = {
     sources: (range) => (isReady() ? logSources(engine, range) : []),
-    index: () => (settings.disabled ? undefined : index),
+    pages: (detail, range) => (settings.disabled ? [] : indexPages(index, detail, range)),
   };
   const reader = new Reader(
     bundle ?? root,
@@ -13455,7 +13460,7 @@ function describeContent(bytes: Bytes): string {
 }
 
 function bundleOrigin(bytes: Bytes): Origin {
-  return { sources: () => [{ open: () => bytes }], index: () => undefined };
+  return { sources: () => [{ open: () => bytes }], pages: () => [] };
 }
 
 // ── Lint
@@ -14258,7 +14263,7 @@ class Html {
 function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
   const render = (value: unknown): string => {
     if (value instanceof Html) return value.markup;
-    if (Array.isArray(value)) return value.map(render).join("");
+    if (isList(value)) return value.map(render).join("");
     return value === false
       ? ""
       : String(value ?? "").replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
@@ -14402,9 +14407,9 @@ ${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 function timeCovered(blocks: Iterable<TelemetryRecord[]>): number {
   let first = Infinity;
   let last = 0;
-  for (const { ts } of flatten(blocks)) {
-    first = Math.min(first, Date.parse(ts));
-    last = Math.max(last, Date.parse(ts));
+  for (const record of flatten(blocks)) {
+    first = Math.min(first, timeOf(record));
+    last = Math.max(last, timeOf(record));
   }
   return last - first;
 }
@@ -14423,7 +14428,7 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, cou
   for (const block of reader.scan(criteria)) {
     for (const record of block.filter(counts)) {
       const { steps, series } = charts.get(metricKey(record) + (record.kind === "gauge" ? nameSeries(record) : ""));
-      steps.get(iso(zone.floor(Date.parse(record.ts), stepMs))).add(record);
+      steps.get(iso(zone.floor(timeOf(record), stepMs))).add(record);
       series.get(nameSeries(record)).add(record);
     }
     yield;
