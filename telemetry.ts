@@ -15294,28 +15294,36 @@ async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span):
   return end;
 }
 
+/** As a shell has it. */
+function exitCodeOf(signal: NodeJS.Signals): number {
+  return 128 + os().constants.signals[signal];
+}
+
 function noteChildEnd(span: Span, end: ChildEnd): void {
+  const fail = (message: string, type: unknown): Span =>
+    span.setStatus("error", message).setAttribute(ERROR_TYPE, type);
   if (isError(end)) {
-    span.setStatus("error", end.message).setAttribute(ERROR_TYPE, codeOf(end));
+    fail(end.message, codeOf(end));
   } else if (isNumber(end)) {
     span.setAttribute(EXIT_CODE, end);
-    if (end !== 0) span.setStatus("error", `exit code ${end}`).setAttribute(ERROR_TYPE, String(end));
+    if (end !== 0) fail(`exit code ${end}`, String(end));
   } else if (ENDING_SIGNALS.includes(end)) {
-    span.setStatus("interrupted", `ended by ${end}`).setAttribute(EXIT_CODE, 128 + os().constants.signals[end]);
+    span.setStatus("interrupted", `ended by ${end}`).setAttribute(EXIT_CODE, exitCodeOf(end));
   } else {
-    span.setAttribute(ERROR_TYPE, end).setStatus("error", `ended by ${end}`);
+    fail(`ended by ${end}`, end);
   }
 }
 
 // ── Copying
 // Writes this file for another repository: cut at a part's banner, with the exports as its ending and a stamp on top.
 
-/** For each way to cut, the banner that it stops at, and the function and the type of the last part that it keeps. */
-const CUTS: Record<string, { banner: string; assemble: string; type: string }> = {
-  recorder: { banner: "Part 2", assemble: "assembleRecorder", type: "Recorder" },
-  bridges: { banner: "Part 3", assemble: "assembleBridges", type: "BridgedRecorder" },
-  reader: { banner: "Part 4", assemble: "assembleReader", type: "ReadingRecorder" },
+/** For each way to cut, the number, the function and the type of the last part that it keeps. */
+const CUTS: Record<string, [part: number, assemble: string, type: string]> = {
+  recorder: [1, "assembleRecorder", "Recorder"],
+  bridges: [2, "assembleBridges", "BridgedRecorder"],
+  reader: [3, "assembleReader", "ReadingRecorder"],
 };
+const EXPORTS_BANNER = "\n// ── Exports\n";
 
 const STAMP = /^\/\/ telemetry\.ts (\S+), (?:all parts|up to the (\w+))\. SHA-256 of the rest is (\w{64})\n/;
 /** What makes ESLint, Biome and the coverage of Istanbul, Vitest, c8 and Node leave a file alone. */
@@ -15346,26 +15354,27 @@ function readCopy(file: string): { text: string; version?: string; upTo?: string
   return { text: rest.replace(HANDS_OFF, ""), version, upTo, isEdited: digest(rest, 64) !== hash };
 }
 
-/** The running script, or in the package the file that it was compiled from. A JavaScript copy can make only its like. */
-function readOwnSource(forJavaScript: boolean): { text: string; hasTypes: boolean } {
-  const script = realScript();
-  const hasTypes = !(forJavaScript && script.endsWith(".mjs"));
+/** The running script, or in the package the file that it was compiled from. */
+function readOwnSource(script: string, hasTypes: boolean): string {
   const file = !hasTypes || /\.[cm]?ts$/.test(script) ? script : path.join(script, "..", "..", "telemetry.ts");
   // A compiled copy may have no such file near it.
   const { text = "", isEdited } = attempt(() => readCopy(file)) ?? {};
   if (isEdited) throw new Error(`${file} was edited, so it is no source to copy from`);
-  if (text.includes(` * telemetry.ts ${VERSION}:`) && text.includes("\n// ── Exports\n")) return { text, hasTypes };
+  if (text.includes(` * telemetry.ts ${VERSION}:`) && text.includes(EXPORTS_BANNER)) return text;
   throw new Error("there is no source to copy from: run this from telemetry.ts itself, or from the package");
 }
 
-function cutSource({ text, hasTypes }: ReturnType<typeof readOwnSource>, upTo: string | undefined): string {
+function cutSource(text: string, upTo: string | undefined, hasTypes: boolean): string {
   const cut = CUTS[upTo ?? ""];
   if (!cut) return text;
-  const parts = text.slice(0, text.indexOf(`\n// ══ ${cut.banner}`)).replace(/^ \* {3}node telemetry\.ts .*\n/gm, "");
-  let exports = text.slice(text.indexOf("\n// ── Exports\n"));
+  const [part, assemble, typeName] = cut;
+  const parts = text
+    .slice(0, text.indexOf(`\n// ══ Part ${part + 1}`))
+    .replace(/^ \* {3}node telemetry\.ts .*\n/gm, "");
+  let exports = text.slice(text.indexOf(EXPORTS_BANNER));
   if (upTo !== "reader") exports = exports.replace(/\/\*\*\n \* The same as `telemetry\.query`[\s\S]*?\n\}\n\n/, "");
-  const type = hasTypes ? `\nexport type Telemetry = ${cut.type};\n` : "";
-  return parts + type + NO_COMMANDS + exports.replaceAll("assembleTools", cut.assemble);
+  const type = hasTypes ? `\nexport type Telemetry = ${typeName};\n` : "";
+  return parts + type + NO_COMMANDS + exports.replaceAll("assembleTools", assemble);
 }
 
 /** A run of white space, with the top-level doc comment before it if there is one. */
@@ -15390,9 +15399,11 @@ function toJavaScript(source: string): string {
 }
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
-  const source = readOwnSource(isJavaScript);
-  const code = cutSource(source, upTo);
-  return isJavaScript && source.hasTypes ? toJavaScript(code) : code;
+  const script = realScript();
+  // A JavaScript copy can make only its like.
+  const hasTypes = !(isJavaScript && script.endsWith(".mjs"));
+  const code = cutSource(readOwnSource(script, hasTypes), upTo, hasTypes);
+  return isJavaScript && hasTypes ? toJavaScript(code) : code;
 }
 
 /** Returns what it did, in a sentence. */
@@ -15541,7 +15552,7 @@ async function runCommand({ args: [command = "", ...args], flags, filter, engine
   }
   await t.shutdown();
   if (ENDING_SIGNALS.includes(end) || end === "SIGKILL") process.kill(process.pid, end);
-  return 128 + os().constants.signals[end];
+  return exitCodeOf(end);
 }
 
 function queryCommand({ flags, filter, engine, store, t }: Invocation): void {
