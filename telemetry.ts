@@ -8410,13 +8410,13 @@ function nameCause(error: unknown): string {
   return code ?? (isError(error) ? error.name : "_OTHER");
 }
 
-/** Empty for a URL without a host. */
-function serverAttributes(url: URL | undefined): Dictionary {
-  if (!url?.host) return {};
-  const { protocol, hostname, port } = url;
+function placeOf(url: URL | undefined): Optional<{ scheme: string; address: string; port: number }> {
+  const scheme = url?.protocol.slice(0, -1);
+  if (!url?.host) return { scheme };
+  const { hostname, port } = url;
   // A URL has an IPv6 address in brackets.
   const address = hostname.startsWith("[") ? hostname.slice(1, -1) : hostname;
-  return { [SERVER_ADDRESS]: address, [SERVER_PORT]: Number(port) || (protocol === "https:" ? 443 : 80) };
+  return { scheme, address, port: Number(port) || (scheme === "https" ? 443 : 80) };
 }
 
 /** For each instance, the histogram of each side, made when it is first needed. */
@@ -8462,12 +8462,18 @@ class HttpSpan {
     this.#view = view;
     this.#kind = kind;
     this.#name = method ?? "HTTP";
-    const server = serverAttributes(url);
-    const place = kind === "client" ? server : { "url.scheme": url?.protocol.slice(0, -1) };
-    this.#series = { [HTTP_METHOD]: method ?? "_OTHER", ...place };
+    const { scheme, address, port } = placeOf(url);
+    const known = method ?? "_OTHER";
+    // Spreading what these objects have in common would make a request's span cost a third more.
+    this.#series =
+      kind === "client"
+        ? { [HTTP_METHOD]: known, [SERVER_ADDRESS]: address, [SERVER_PORT]: port }
+        : { [HTTP_METHOD]: known, "url.scheme": scheme };
     const attributes = {
-      ...this.#series,
-      ...server,
+      [HTTP_METHOD]: known,
+      "url.scheme": kind === "server" ? scheme : undefined,
+      [SERVER_ADDRESS]: address,
+      [SERVER_PORT]: port,
       "http.request.method_original": method === given ? undefined : given,
       "url.full": kind === "client" && url?.host ? url.href : undefined,
     };
@@ -15317,11 +15323,11 @@ function noteChildEnd(span: Span, end: ChildEnd): void {
 // ── Copying
 // Writes this file for another repository: cut at a part's banner, with the exports as its ending and a stamp on top.
 
-/** For each way to cut, the number, the function and the type of the last part that it keeps. */
-const CUTS: Record<string, [part: number, assemble: string, type: string]> = {
-  recorder: [1, "assembleRecorder", "Recorder"],
-  bridges: [2, "assembleBridges", "BridgedRecorder"],
-  reader: [3, "assembleReader", "ReadingRecorder"],
+/** For each way to cut, the banner that it stops at, and the function and the type of the last part that it keeps. */
+const CUTS: Record<string, [banner: string, assemble: string, type: string]> = {
+  recorder: ["Part 2", "assembleRecorder", "Recorder"],
+  bridges: ["Part 3", "assembleBridges", "BridgedRecorder"],
+  reader: ["Part 4", "assembleReader", "ReadingRecorder"],
 };
 const EXPORTS_BANNER = "\n// ── Exports\n";
 
@@ -15367,10 +15373,8 @@ function readOwnSource(script: string, hasTypes: boolean): string {
 function cutSource(text: string, upTo: string | undefined, hasTypes: boolean): string {
   const cut = CUTS[upTo ?? ""];
   if (!cut) return text;
-  const [part, assemble, typeName] = cut;
-  const parts = text
-    .slice(0, text.indexOf(`\n// ══ Part ${part + 1}`))
-    .replace(/^ \* {3}node telemetry\.ts .*\n/gm, "");
+  const [banner, assemble, typeName] = cut;
+  const parts = text.slice(0, text.indexOf(`\n// ══ ${banner}`)).replace(/^ \* {3}node telemetry\.ts .*\n/gm, "");
   let exports = text.slice(text.indexOf(EXPORTS_BANNER));
   if (upTo !== "reader") exports = exports.replace(/\/\*\*\n \* The same as `telemetry\.query`[\s\S]*?\n\}\n\n/, "");
   const type = hasTypes ? `\nexport type Telemetry = ${typeName};\n` : "";
