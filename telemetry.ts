@@ -7560,8 +7560,8 @@ function newPace(): () => boolean {
 
 class Output {
   recorded = 0;
-  readonly writer: LogWriter;
   readonly exporter: Exporter;
+  readonly #writer: LogWriter;
   readonly #core: Core;
   readonly #exit: Exit;
   readonly #inWorker = isWorker();
@@ -7575,7 +7575,7 @@ class Output {
     this.#core = core;
     this.#exit = exit;
     this.#build = readBuild(core);
-    this.writer = writer;
+    this.#writer = writer;
     this.exporter = new Exporter(
       core,
       exit,
@@ -7592,7 +7592,7 @@ class Output {
     const { day } = lastStamp;
     const line = encodeLine(record, redactor);
     if (!isMetric(record)) this.exporter.add(record, context?.flags);
-    this.writer.add(line, day);
+    this.#writer.add(line, day);
     this.recorded++;
     if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) failures.guard("console", () => printRecord(record));
     if (onRecord) tellHost(onRecord, line, failures);
@@ -7601,7 +7601,7 @@ class Output {
   writeSoon(): void {
     this.#exit.noteRecord();
     // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
-    const isDue = this.#isAmongFew() || this.#inWorker || this.writer.full;
+    const isDue = this.#isAmongFew() || this.#inWorker || this.#writer.full;
     if (this.#immediate && !isDue) return;
     if (!this.#core.wake()) this.#writeAndLetGo();
     else if (isDue) this.write();
@@ -7610,7 +7610,8 @@ class Output {
 
   /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
   write(): void {
-    const { writer, exporter } = this;
+    const { exporter } = this;
+    const writer = this.#writer;
     const { written } = writer;
     clearImmediate(this.#immediate);
     this.#immediate = undefined;
@@ -7625,19 +7626,19 @@ class Output {
 
   /** Says in the log how many records are missing from it. */
   tellOfLosses(): void {
-    const count = this.writer.lost - this.#lossesTold;
+    const count = this.#writer.lost - this.#lossesTold;
     if (count === 0) return;
     const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
     this.#lossesTold += count;
     this.add(eventRecord(event, {}, this.#core.redactor), Date.now());
     this.write();
     // If that line was lost too, the next must tell of them all.
-    if (this.writer.failing) this.#lossesTold -= count;
+    if (this.#writer.failing) this.#lossesTold -= count;
   }
 
   #writeAndLetGo(): void {
     this.write();
-    this.writer.close();
+    this.#writer.close();
     for (const channel of this.exporter.channels) channel.release();
   }
 }
@@ -14355,6 +14356,10 @@ ${more ? linkLine(linkTo(lens, { all: title }), `Show the other ${showNumber(mor
 /** `at` is when its step begins. The `bad` part of its value is drawn in red. */
 type Bar = { at: number; value: number; bad: number; label: string };
 
+function highest(bars: Bar[]): number {
+  return bars.reduce((high, { value }) => Math.max(high, value), -Infinity);
+}
+
 /** Bars over a range of time. */
 function chart(bars: Bar[], { since, until }: Range, stepMs: number, peak: string, zone: Zone): Html {
   // A range that ends as a step begins has nothing of that step.
@@ -14362,7 +14367,7 @@ function chart(bars: Bar[], { since, until }: Range, stepMs: number, peak: strin
   const start = zone.floor(since ? Date.parse(since) : (bars[0]?.at ?? end), stepMs);
   // Rounded, since a day may have 23 or 25 hours.
   const stepOf = (at: number): number => Math.round((at - start) / stepMs);
-  const top = bars.reduce((high, { value }) => Math.max(high, value), 0);
+  const top = Math.max(0, highest(bars));
   const extent = top - bars.reduce((low, { value }) => Math.min(low, value), 0) || 1;
   const rect = (at: number, value: number, tone: string): Html => {
     const height = value === 0 ? 0 : Math.max(1.5, (Math.abs(value) / extent) * 100);
@@ -14401,8 +14406,8 @@ function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whol
     }))
     .filter(({ at }) => !Number.isNaN(at));
   const hasPrices = summary.totals.unpricedCalls < summary.totals.calls;
-  const busiest = `peak ${showNumber(Math.max(...steps.map(({ count }) => count)))} in ${showMs(stepMs)}`;
-  const dearest = `peak ${showCost(Math.max(0, ...costs.map(({ value }) => value)))}`;
+  const busiest = `peak ${showNumber(highest(activity))} in ${showMs(stepMs)}`;
+  const dearest = `peak ${showCost(Math.max(0, highest(costs)))}`;
   return html`${tiles(all)}
 ${steps.length > 0 && card("Activity, with errors in red", chart(activity, range, stepMs, busiest, zone))}
 ${tables.map((table) => section(table, table.title === "Cost by day" && hasPrices && chart(costs, range, DAY, dearest, zone)))}
@@ -14443,13 +14448,13 @@ function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, cou
     const [{ kind = "", unit = "" } = {}] = series.values();
     const figureOf = (total: MetricTotal): number | null => (total.estimates() ?? { p95: total.value }).p95;
     const bars = steps.rows((at, total) => {
+      const value = figureOf(total);
       // A p95 past the last bound is drawn up to the greatest value, in red.
-      const bad = figureOf(total) === null ? (total.estimates()?.max ?? 0) : 0;
-      const label = `${zone.show(at)}: ${showEstimate(figureOf(total), unit)}`;
-      return { at: Date.parse(at), value: figureOf(total) ?? bad, bad, label };
+      const bad = value === null ? (total.estimates()?.max ?? 0) : 0;
+      return { at: Date.parse(at), value: value ?? bad, bad, label: `${zone.show(at)}: ${showEstimate(value, unit)}` };
     });
     const figure = { histogram: "Estimated p95", gauge: "Latest reading", upDownCounter: "Change" }[kind] ?? "Sum";
-    const peak = `peak ${showAmount(Math.max(...bars.map(({ value }) => value)), unit)}`;
+    const peak = `peak ${showAmount(highest(bars), unit)}`;
     const rows = series.rows(
       (key, total) => [key, showNumber(total.count), showEstimate(figureOf(total), unit)],
       byCount,
