@@ -12910,32 +12910,37 @@ class TraceRun {
   }
 }
 
+/** The record by which a trace is ranked, with the trace's run. */
+type RankedTrace = TelemetryRecord & { run: TraceRun };
+
 /** Keeps the best few traces, each by its best record. */
 class TopTraces {
   /** Puts the better of two records first. */
   readonly #order: (a: TelemetryRecord, b: TelemetryRecord) => number;
-  #best: { record: TelemetryRecord; run: TraceRun }[] = [];
+  #best: RankedTrace[] = [];
 
   constructor(order = newestFirst) {
     this.#order = order;
   }
 
-  find(traceId: string | undefined): { record: TelemetryRecord; run: TraceRun } | undefined {
-    return this.#best.find(({ record }) => record.traceId === traceId);
+  find(traceId: string | undefined): RankedTrace | undefined {
+    return this.#best.find((trace) => trace.traceId === traceId);
   }
 
   offer(record: TelemetryRecord, run: TraceRun): void {
     const rival = this.find(record.traceId) ?? this.#best[TOP_TRACES - 1];
-    if (rival && this.#order(record, rival.record) >= 0) return;
-    this.#best = [{ record, run }, ...this.#best.filter((other) => other !== rival)].sort((a, b) =>
-      this.#order(a.record, b.record),
-    );
+    if (rival && this.#order(record, rival) >= 0) return;
+    this.#best = [{ ...record, run }, ...this.#best.filter((other) => other !== rival)].sort(this.#order);
   }
 
   /** Each row has the duration of the trace's root, or `asRanked` that of the span by which it was chosen. */
   rows(asRanked = false): TraceBrief[] {
-    return this.#best.map(({ record, run: { root } }) => {
-      const { traceId = "", ts } = record;
+    return this.#best.map((record) => {
+      const {
+        traceId = "",
+        ts,
+        run: { root },
+      } = record;
       const { durationMs } = root && !asRanked ? root : record;
       return { traceId, ts, name: root?.name ?? titleOf(record), durationMs, message: endMessage(record) };
     });
@@ -12975,7 +12980,7 @@ class TraceLists {
   }
 
   rows(): Pick<Summary, "failures" | "failedTraces" | "slowTraces"> {
-    const hasCrashed = ({ traceId }: TraceBrief): boolean => this.#failed.find(traceId)?.record.name === "fatal";
+    const hasCrashed = ({ traceId }: TraceBrief): boolean => this.#failed.find(traceId)?.name === "fatal";
     // A span says more of a failure than an event or a log after it does. But a run that did not finish has survived
     // its failed spans, and ended of a crash or an exit.
     const spans = this.#failedSpans.rows().filter(({ traceId }) => !this.#unfinished.find(traceId));
