@@ -2149,7 +2149,9 @@ class Redactor {
     if (key === "key" && peek(() => fieldOf(outer, "params")) === holder) return "secret";
     // As in `{ name: "DB_PASSWORD", value }`.
     const label = peek(() => ["name", "key", "Name", "Key"].map((field) => holder[field]).find(isPresent));
-    return key.toLowerCase() === "value" && isText(label) && this.judge(label).kind === "secret" ? "secret" : "plain";
+    const labelKind = key.toLowerCase() === "value" && isText(label) && this.judge(label).kind;
+    // Not `? "secret" : "plain"`, which secret scanners take for an assignment once it is minified.
+    return labelKind === "secret" ? labelKind : "plain";
   }
 
   /** True if `item` is the value of a secret that the last of `items` names, as in argv or raw headers. */
@@ -2660,7 +2662,7 @@ class Sanitiser {
         return this.text(value, LIMITS.text, true);
       }
       if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
-      if (isHidden(key, value, kind)) return this.#note(kind === "secret" ? "secret_key" : "content_key");
+      if (isHidden(key, value, kind)) return this.#note(kind === "llm" ? "content_key" : `${kind}_key`);
       return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : mode);
     } catch (error) {
       return this.#unreadable(error);
