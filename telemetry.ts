@@ -2890,12 +2890,6 @@ function diskTime(directory: string): number {
   return time ?? 0;
 }
 
-function realScript(): string {
-  const given = process.argv[1] ?? "";
-  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
-  return attempt(() => fs.realpathSync.native(given)) ?? given;
-}
-
 /** A folder that is not there is empty. Any other failure is told to `failures`. */
 function listDirectory(directory: string, failures?: Failures): string[] {
   try {
@@ -7960,7 +7954,7 @@ function makeGauge(set: Measure, metric: Metric | undefined, { meter }: Engine, 
 }
 
 function makeHistogram(record: Measure, metric: Metric | undefined, { settings }: Engine): Histogram {
-  const time = <T>(fn: () => T, attributes?: Attributes): T => {
+  const time: Histogram["time"] = (fn, attributes) => {
     if (!metric || settings.disabled) return fn();
     const start = performance.now();
     let isRecorded = false;
@@ -7981,7 +7975,7 @@ function makeCounter(add: Measure): Counter {
 }
 
 function instruments(engine: () => Engine, scope: Scope): Pick<Recorder, MetricKind> {
-  const maker = <T>(kind: MetricKind, make: MakeInstrument<T>) => {
+  const maker = <T extends object>(kind: MetricKind, make: MakeInstrument<T>) => {
     return (name: string, options?: MetricOptions): T => {
       const { meter } = engine();
       const metric = meter.metric(kind, name, options);
@@ -13987,7 +13981,7 @@ function showDay(day: string, { since, until }: Range, zone: Zone): string {
 function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableChoice = {}): Table[] {
   const table = <T extends object>(title: string, items: T[], order: string, columns: Column<T>[]): Table =>
     makeTable(title, items, order, columns, choice);
-  const times = <T>(show: (value: number | null, row: T) => string): Column<T>[] =>
+  const times = <T extends object>(show: (value: number | null, row: T) => string): Column<T>[] =>
     ["p50", "p95", "p99", "Max"].map((heading) => [`>${heading}`, heading.toLowerCase(), show] as unknown as Column<T>);
   /** A name that leads to the records with it under this attribute. */
   const byAttribute =
@@ -15415,7 +15409,7 @@ function toJavaScript(source: string): string {
 }
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
-  const script = realScript();
+  const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
   // A JavaScript copy can make only its like.
   const hasTypes = !(isJavaScript && script.endsWith(".mjs"));
   const code = cutSource(readOwnSource(script, hasTypes), upTo, hasTypes);
@@ -15998,7 +15992,9 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
  * the host's code comes after `endMarker`.
  */
 function isProgram(endMarker: string): boolean {
-  const script = realScript();
+  const given = process.argv[1] ?? "";
+  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
+  const script = attempt(() => fs.realpathSync.native(given)) ?? given;
   // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
   const size = measureFile(script);
   if (size < 50 * KIB || size > 2 * MIB) return false;
