@@ -6916,6 +6916,19 @@ describe("reading", () => {
 // ── Forgetting
 
 describe("forget", PARALLEL, () => {
+  it("counts no record that it could not erase", async () => {
+    const { stdout } = await script(`t.record(EVENT);
+      const disk = process.getBuiltinModule("node:fs"), open = disk.openSync;
+      const readOnly = () => { throw Object.assign(new Error("read-only file system"), { code: "EROFS" }); };
+      disk.openSync = (file, flags) => (flags === "r" ? open(file, flags) : readOnly());
+      disk.rmSync = readOnly;
+      console.log(JSON.stringify([{ name: "started" }, { all: true }].map(t.forget)));`);
+    for (const { records, untouched } of JSON.parse(stdout)) {
+      assert.equal(records, 0);
+      assert.match(untouched[0], /could not be changed: read-only/);
+    }
+  });
+
   const holders = (root, text) =>
     filesUnder(root).filter((file) =>
       (file.endsWith(".gz") ? gunzipSync(fs.readFileSync(file)) : fs.readFileSync(file)).includes(text),

@@ -12555,9 +12555,12 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
   const eraser = new Eraser(given, zone);
   const faults: string[] = [];
   const tryIn = (file: string, step: () => void): void => {
+    const { count } = eraser;
     try {
       step();
     } catch (error) {
+      // The records that were found there are still there.
+      eraser.count = count;
       if (!isMissing(error)) faults.push(`${file} could not be changed: ${messageOf(error)}`);
     }
   };
