@@ -5140,6 +5140,14 @@ describe("a record is shown at once", PARALLEL, () => {
 });
 
 describe("configure", PARALLEL, () => {
+  it("reads a switch that is given as text as the option does", (test) => {
+    const { t } = instance(test);
+    for (const disabled of ["true", "false", "1", "0", true, "", "on", "off"]) {
+      t.configure({ disabled });
+      assert.equal(t.status().disabled, instance(test, { disabled }).t.status().disabled, `${disabled}`);
+    }
+  });
+
   it("switches children, instruments and captures that were made earlier on and off", async (test) => {
     const seen = await collector(test);
     const code = `const own = all.createTelemetry({ disabled: true }), child = own.child({}), counter = child.counter("c"), { log } = console;

@@ -7777,7 +7777,9 @@ class Engine implements Core {
     if (disabled !== undefined) options.disabled = disabled;
     if ("price" in changes) options.price = price;
     if ("onRecord" in changes) options.onRecord = onRecord;
-    if (disabled !== undefined && !this.settings.lockedOff) this.#switch(Boolean(disabled));
+    if (disabled !== undefined && !this.settings.lockedOff) {
+      this.#switch(new Environment(options, this.failures).isOn("option disabled", tidy(disabled)));
+    }
     if (logLevel !== undefined && !level) refuse(`logLevel must be ${showChoices(LOG_LEVELS)}`);
     const [unknown] = Object.keys(others);
     if (unknown !== undefined) refuse(`it takes disabled, logLevel, price and onRecord, not ${unknown}`);
