@@ -3808,6 +3808,22 @@ describe("logs", PARALLEL, () => {
 // ── Metrics
 
 describe("metrics", PARALLEL, () => {
+  it("take attributes as a Map, also under a child with metadata and when timing", async (test) => {
+    const { t, root } = instance(test);
+    const child = t.child({ metadata: { plan: "free" } });
+    const attributes = new Map([["op", "read"]]);
+    child.counter("calls").add(1, attributes);
+    t.histogram("wait").time(() => {}, attributes);
+    await t.flush();
+    assert.deepEqual(
+      onDisk(root).map(({ metadata }) => metadata),
+      [
+        { op: "read", plan: "free" },
+        { op: "read", outcome: "ok" },
+      ],
+    );
+  });
+
   it("add up by series, whatever the order of the attributes, and share one time", async (test) => {
     const { t } = instance(test);
     t.counter("hits").add(1, { a: 1, b: 2 });

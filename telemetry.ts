@@ -5218,6 +5218,11 @@ function isDelta(kind: string | undefined, settings: Settings): boolean {
   return settings.temporality !== "cumulative" && kind !== "upDownCounter";
 }
 
+/** A measurement's attributes as a plain object, also if they came as a Map, laid over those of a child. */
+function mergeAttributes(scope: Scope, attributes: Attributes | undefined): Dictionary {
+  return { ...scope.metadata, ...firstEntries(simplify(attributes) as object) };
+}
+
 /** Takes one metric's share of a collection. */
 type OnCollect = (lines: TelemetryRecord[], points: TelemetryRecord[], now: number, delta: boolean) => void;
 
@@ -5251,9 +5256,7 @@ class Meter {
   measure(metric: Metric | undefined, value: number, scope: Scope, attributes: Attributes | undefined): void {
     if (!metric || this.#core.settings.disabled || isOwnWork()) return;
     try {
-      readGiven(() =>
-        metric.measure(value, scope.metadata ? { ...scope.metadata, ...firstEntries(attributes) } : attributes),
-      );
+      readGiven(() => metric.measure(value, scope.metadata ? mergeAttributes(scope, attributes) : attributes));
       if (this.#changed) return;
       this.#changed = true;
       if (!this.start()) this.collect(false);
@@ -7949,7 +7952,7 @@ function makeGauge(set: Measure, metric: Metric | undefined, { meter }: Engine, 
     const stop = meter.observe(() => set(read(), attributes));
     return () => {
       stop();
-      peek(() => metric.retire({ ...scope.metadata, ...firstEntries(attributes) }));
+      peek(() => metric.retire(mergeAttributes(scope, attributes)));
     };
   };
   return { set, observe };
@@ -7964,7 +7967,7 @@ function makeHistogram(record: Measure, metric: Metric | undefined, { settings }
       if (isRecorded) return;
       isRecorded = true;
       const elapsed = ((end - start) / 1000) * (TIME_UNITS.get(metric.unit) ?? 1);
-      const withOutcome = peek(() => ({ ...firstEntries(attributes), outcome }));
+      const withOutcome = peek(() => ({ ...mergeAttributes({}, attributes), outcome }));
       record(elapsed, withOutcome);
     };
     return watch(fn, isAsync(fn), { done, resume: (part) => part() });
