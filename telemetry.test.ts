@@ -6762,6 +6762,14 @@ describe("the index", PARALLEL, () => {
 // ── Reading
 
 describe("reading", () => {
+  it("skips and counts a span whose duration cannot be", (test) => {
+    const { t, root } = instance(test);
+    const span = (durationMs) => stored({ type: "span", traceId: TRACE_ID, spanId: SPAN_ID, durationMs });
+    put(logFile(root, ago(0)), jsonLines([span(1e308), span(-1e308), span(5)]));
+    const durations = t.trace(TRACE_ID).map(({ durationMs }) => durationMs);
+    assert.deepEqual({ durations, skipped: t.status().counters.brokenLines }, { durations: [5], skipped: 2 });
+  });
+
   it("filters by every field", (test) => {
     const { t, root } = instance(test);
     const fields = {

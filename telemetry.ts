@@ -10535,6 +10535,8 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
   for (const field of NUMBER_FIELDS) stored[field] = toNumber(stored[field]);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
+  // No span has lasted for centuries, and its end could not be worked out.
+  if (stored.type === "span" && Math.abs(Number(stored.durationMs)) > 1e13) return undefined;
   mendOptionalKeys(stored);
   // Releases before 0.5.0 stored such a span as "ok".
   applyLangfuseLevel(stored as TelemetryRecord);
