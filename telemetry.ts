@@ -8897,6 +8897,14 @@ function followHandlerErrors(engine: Engine): () => void {
   });
 }
 
+/** Fastify publishes nothing of an error that a handler passes to `reply.send`. */
+function followSentErrors(reply: object, served: HttpSpan | undefined): void {
+  wrapMethod(reply, "send", ([payload], call) => {
+    if (isError(payload)) served?.noteThrown(payload);
+    return call();
+  });
+}
+
 /** One function for all frameworks, which are told apart by their arguments. */
 function middleware(view: View): Middleware {
   const { engine } = view;
@@ -8913,6 +8921,7 @@ function middleware(view: View): Middleware {
     const res = (fieldOf(second, "raw") ?? second) as ServerResponse;
     const route = raw && ((): unknown => (first as FastifyRequest).routeOptions?.url);
     const served = beginRouted(view, raw ?? (first as RoutedRequest), res, route);
+    if (raw) followSentErrors(second, served);
     const result = engine.tracer.within(served?.span, () => next?.());
     // Fastify would take a promise for the end of its hook, and go on a second time.
     return raw ? undefined : result;

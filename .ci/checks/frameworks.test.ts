@@ -184,3 +184,13 @@ it("names a span in Hono by the route that answered, or that an answering middle
     assert.deepEqual({ body, name: t.query({ type: "span" })[0].name }, wanted, path);
   }
 });
+
+it("records an error that a handler passes to Fastify's reply.send", async (test) => {
+  const t = instance(test);
+  const get = await APPS.Fastify(test, t.middleware(), turn, (_, reply) => {
+    setImmediate(() => reply.send(new RangeError("boom")));
+  });
+  assert.equal((await (await get("/shops/7/fail")).json()).message, "boom");
+  const [{ status, message }] = await spansOf(t, 1);
+  assert.deepEqual({ status, message }, { status: 500, message: "boom" });
+});
