@@ -7932,6 +7932,16 @@ describe("the routes", () => {
     assert.deepEqual(await sessionsOf("/?order=Tools.constructor"), await sessionsOf("/"));
   });
 
+  it("refuse to export no record, and accept no event while switched off", async (test) => {
+    const { t, root, post } = await site(test);
+    t.record(EVENT);
+    const { status, text } = await post("/?action=export&name=other");
+    assert.deepEqual({ status, files: filesUnder(join(root, "exports")) }, { status: 400, files: [] });
+    assert.match(text, /there is nothing to export/);
+    t.configure({ disabled: true });
+    assert.deepEqual((await post("/api/telemetry/event", EVENT)).json(), { accepted: 0 });
+  });
+
   it("show a bad filter beside its field", async (test) => {
     const { status, text } = await (await site(test)).get("/?since=soon&name=kept");
     assert.equal(status, 400);

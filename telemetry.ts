@@ -13486,6 +13486,9 @@ function describeContent(bytes: Bytes): string {
   return guesses.find(([pattern]) => pattern.test(start))?.[1] ?? "plain text";
 }
 
+/** A bundle that is being read, with the times of its first and its last record. */
+type BundleFile = { origin: Origin; name: string; since: string; until: string };
+
 function bundleOrigin(bytes: Bytes): Origin {
   return { sources: () => [{ open: () => bytes }], pages: () => [] };
 }
@@ -14314,6 +14317,10 @@ function linkTo(lens: Lens, changes: Record<string, string> = {}): string {
   return `?${query}`;
 }
 
+function isSearch(lens: Lens): boolean {
+  return SEARCH_KEYS.some((key) => lens.has(key));
+}
+
 /** A new search takes the place of the last. */
 function searchFor(lens: Lens, search: Record<string, string>): string {
   return `${linkTo(lens, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
@@ -14434,25 +14441,18 @@ ${tables.map((table) => section(table, table.title === "Cost by day" && hasPrice
 ${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 }
 
-/** Milliseconds from the first record to the last. Only a bundle is shown without a range, and needs this. */
-function timeCovered(blocks: Iterable<TelemetryRecord[]>): number {
-  let first = Infinity;
-  let last = 0;
-  for (const record of flatten(blocks)) {
-    first = Math.min(first, timeOf(record));
-    last = Math.max(last, timeOf(record));
-  }
-  return last - first;
-}
-
-/** One metric over time, and its series. */
-function* metricHtml(reader: Reader, name: string, lens: Lens, time: Filter, counts: Criteria["matches"]): Steps<Html> {
+/** One metric over time, and its series. Only a bundle is shown without a range, and then has its own. */
+function* metricHtml(
+  { reader, bundle }: { reader: Reader; bundle: BundleFile | undefined },
+  name: string,
+  lens: Lens,
+  time: Filter,
+  counts: Criteria["matches"],
+): Steps<Html> {
   const { zone } = reader;
   const criteria = reader.criteria({ ...time, type: "metric", name });
-  const { since, until } = criteria;
-  const stepMs = stepLength(
-    since ? (Date.parse(until) || Date.now()) - Date.parse(since) : timeCovered(reader.scan(criteria)),
-  );
+  const { since, until } = criteria.since || !bundle ? criteria : bundle;
+  const stepMs = stepLength((Date.parse(until) || Date.now()) - Date.parse(since));
   // Each unit has a chart of its own, and so has each series of a gauge, since their readings do not add up.
   const totals = (): Groups<MetricTotal> => new Groups(() => new MetricTotal());
   const charts = new Groups(() => ({ steps: totals(), series: totals() }));
@@ -14511,9 +14511,7 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
   const box = (name: string, label: string): Html => {
     return html`<label><input type="checkbox" name="${name}" value="true"${lens.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
   };
-  const unseen = [...lens].filter(([name]) =>
-    words("range service order source runId traceId minDurationMs").includes(name),
-  );
+  const unseen = [...lens].filter(([name]) => words("range service order source runId traceId").includes(name));
   // A browser asks nothing for the address that it shows already, if that has a fragment. So each form has another.
   const hidden = [...unseen, ["asked", randomHex(4)]].map(
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
@@ -14522,8 +14520,8 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
   return html`<form action="#records" autocomplete="off">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
 ${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
-${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
-${SEARCH_KEYS.some((key) => lens.has(key)) && anchor(searchFor(lens, {}), "Clear")}</form>`;
+${field("minDurationMs", "Least duration in ms")}${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
+${(isSearch(lens) || lens.has("since") || lens.has("until")) && anchor(searchFor(lens, { since: "", until: "" }), "Clear")}</form>`;
 }
 
 const PAGE_RECORDS = 100;
@@ -14547,7 +14545,7 @@ function describeTime(lens: Lens): string {
 function diagnosticsHtml(status: Status, lens: Lens): Html {
   const button = (action: string, label: string): Html =>
     html`<button formaction="${linkTo(lens, { action })}">${label}</button>`;
-  const which = SEARCH_KEYS.some((key) => lens.has(key)) ? "the matching records" : "the records";
+  const which = isSearch(lens) ? "the matching records" : "the records";
   const label = `Export ${which} of ${lens.get("service") ?? "all services"} ${describeTime(lens)}`;
   return card("Diagnostics", [
     factList(statusFacts(status)),
@@ -14665,6 +14663,7 @@ const MAX_PAGE_RECORDS = 10_000;
 
 interface Site {
   store: Store;
+  bundle?: BundleFile;
   /** Absent for a bundle, which can only be read. */
   record?: (event: TelemetryEvent, context: TraceContext | undefined) => void;
 }
@@ -14830,6 +14829,7 @@ ${records && recordsHtml(records, lens, reader.zone)}</section>`;
 
 /** `done` says what a button has just done, if one has. */
 function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: string): Steps<string> {
+  const { bundle } = site;
   const { reader, status, engine } = site.store;
   const { lens, ranges, filter, time } = view;
   const { zone } = reader;
@@ -14841,7 +14841,10 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
   };
   const page = (...body: unknown[]): string => {
     const footer = html`<footer>Read at ${zone.show(iso(Date.now()))} ${zone.name}</footer>`;
-    return pageHtml([body, footer], lens, ranges, [...services], place);
+    const about =
+      bundle &&
+      html`<p>This is ${bundle.name}, with records from ${zone.show(bundle.since)} to ${zone.show(bundle.until)} ${zone.name}.</p>`;
+    return pageHtml([about, body, footer], lens, ranges, [...services], place);
   };
   if (site.record && engine.settings.disabled) {
     return page(
@@ -14853,7 +14856,7 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
   }
   const detail = yield* renderDetail(reader, query, view);
   if (detail) return page(detail);
-  if (place.metric) return page(yield* metricHtml(reader, place.metric, lens, time, counts));
+  if (place.metric) return page(yield* metricHtml({ reader, bundle }, place.metric, lens, time, counts));
   const report = yield* makeReport(reader, time, counts);
   const figures = report.totals.records
     ? summaryHtml(report, lens, reader.criteria(time), zone, place.all)
@@ -14862,6 +14865,8 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
   const notice = done && html`<section role="status">${done}</section>`;
   return page(
     notice,
+    isSearch(lens) &&
+      html`<p>These figures cover the whole range. The search narrows only ${anchor("#records", "the list of records")}.</p>`,
     figures,
     yield* renderRecords(reader, query, view),
     site.record && diagnosticsHtml(status(), lens),
@@ -14920,7 +14925,7 @@ function makeApi(site: Site): Record<string, Handler> {
         const events = checkEvents(await readJson(req));
         const context = readContext(req.headers);
         for (const event of events) record(event, context);
-        return { accepted: events.length };
+        return { accepted: store.engine.settings.disabled ? 0 : events.length };
       },
     }),
   };
@@ -14984,6 +14989,8 @@ async function pressButton(
   if (action === "maintain") return describeMaintenance(await runFor(req, store.maintain(vacuumInThread)));
   // Leaving a bad field out would export more than was asked for.
   if (problems.size > 0) refuseRequest(400, [...problems.values()].join("; "));
+  const [found] = await runFor(req, store.reader.query({ ...filter, limit: 1 }));
+  if (!found) refuseRequest(400, "there is nothing to export");
   return describeBundle(await runFor(req, store.exportBundle(filter)));
 }
 
@@ -15511,6 +15518,7 @@ interface Invocation {
   t: Omit<Recorder, "status"> & Reading;
   /** Like `t`, it reads the bundle if there is one. */
   store: Store;
+  bundle: BundleFile | undefined;
   /** Prints the value under --json, else the lines. */
   show<T>(value: T, lines: (value: T, zone: Zone) => string | string[]): void;
 }
@@ -15736,13 +15744,13 @@ const COMMANDS: Record<string, Command> = {
   },
   serve: {
     flags: ["file", "port"],
-    async run({ flags, store, engine }: Invocation): Promise<void> {
+    async run({ flags, store, engine, bundle }: Invocation): Promise<void> {
       const port = Number(flags.port ?? 0);
       if (!Number.isInteger(port) || port < 0 || port > 65_535) {
         refuse(`--port must be 0 to 65535, not "${flags.port}"`);
       }
       const record: Site["record"] = (event, context) => engine.record(event, {}, context);
-      print(await serve(flags.file ? { store } : { store, record }, port));
+      print(await serve(bundle ? { store, bundle } : { store, record }, port));
     },
   },
   export: {
@@ -15768,18 +15776,21 @@ function warnOfBrokenLines({ brokenLines }: Reader, where: string): void {
 }
 
 /** Reads the bundle through once, to count its broken lines and to know that it is one. */
-async function openBundle(file: string): Promise<Origin> {
+async function openBundle(file: string): Promise<BundleFile> {
   const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
   const origin = bundleOrigin(bytes);
   const reader = new Reader(origin, () => new Zone("UTC"));
-  let count = 0;
-  for (const block of reader.select()) count += block.length;
-  if (count === 0) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
+  const bundle = { origin, name: path.basename(file), since: "~", until: "" };
+  for (const { ts } of flatten(reader.select())) {
+    if (ts < bundle.since) bundle.since = ts;
+    if (ts > bundle.until) bundle.until = ts;
+  }
+  if (!bundle.until) throw new Error(`${file} holds no telemetry record: it looks like ${describeContent(bytes)}`);
   if (!valid) warn(`${file} is neither UTF-8 nor UTF-16, so some characters are lost; save it as UTF-8`);
   warnOfBrokenLines(reader, file);
-  return origin;
+  return bundle;
 }
 
 function parseCommandLine(argv: string[]): { name: string; args: string[]; flags: Flags } {
@@ -15844,7 +15855,7 @@ async function execute(argv: string[]): Promise<unknown> {
   checkFilter(filter);
   const bundle = flags.file ? await openBundle(flags.file) : undefined;
   const engine = new Engine({ stateRoot: flags.root });
-  const store = newStore(engine, bundle);
+  const store = newStore(engine, bundle?.origin);
   const t = { ...assembleRecorder(() => engine, {}), ...readingMethods(() => store) };
   if (filter.since || filter.until) warnOfEmptyRange(filter, store.reader.zone);
   if (!flags.file) warnOfNothingToRead(name, command, engine.settings);
@@ -15852,7 +15863,7 @@ async function execute(argv: string[]): Promise<unknown> {
     if (flags.json) printJson(value);
     else print(lines(value, store.reader.zone));
   };
-  const code = await command.run({ args, flags, filter, engine, t, store, show });
+  const code = await command.run({ args, flags, filter, engine, t, store, bundle, show });
   if (!bundle) warnOfBrokenLines(store.reader, "the log");
   return code;
 }

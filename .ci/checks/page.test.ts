@@ -282,3 +282,21 @@ it("shows in the form, after Back, what the list is filtered by", async (test) =
     { session: "", rows: 2 },
   );
 });
+
+it("names its bundle, lists the slow requests, says what a search narrows, and clears the times too", async (test) => {
+  const t = instance(test);
+  for (const ms of [5, 900]) t.startSpan("GET /orders", { startTime: Date.now() - ms }).end();
+  const { url, page } = await open(test, ["--file", t.exportBundle().path], 1200);
+  await page.goto(url);
+  const text = () => page.locator("main").innerText();
+  assert.match(await text(), /^This is app-telemetry-.*\.jsonl, with records from \d{4}-.* to \d{4}-.* UTC\.\n/);
+  assert.doesNotMatch(await text(), /narrows only/);
+  await search(page, { "Least duration": "500", "From:": "1h" });
+  assert.equal((await column(page, "Records", 3)).length, 1);
+  assert.match(await text(), /The search narrows only the list of records/);
+  await click(page, "link", "Clear");
+  assert.deepEqual(
+    { from: await page.getByLabel("From:").inputValue(), rows: (await column(page, "Records", 3)).length },
+    { from: "", rows: 2 },
+  );
+});
