@@ -1,5 +1,5 @@
 /**
- * telemetry.ts 0.4.0: events, spans, logs and metrics for Node, in one file with no dependencies.
+ * telemetry.ts 0.5.0: events, spans, logs and metrics for Node, in one file with no dependencies.
  * Records go to rotated JSONL files, to a SQLite index where Node has one, and to any OTLP collector.
  *
  *   import { telemetry } from "./telemetry.ts";
@@ -60,7 +60,7 @@ const timers = { ...getBuiltinModule("node:timers") };
 const { clearImmediate, clearInterval, clearTimeout } = timers;
 const { performance } = getBuiltinModule("node:perf_hooks");
 
-const VERSION = "0.4.0";
+const VERSION = "0.5.0";
 
 // ── API
 // What a caller sees. `createRecorder`, at the end of this part, returns it.
