@@ -1060,7 +1060,7 @@ class Environment {
 
 function readHeaders(pairs: [string, unknown][], source: string, environment: Environment): Record<string, string> {
   const usable = pairs.filter(([name, value]) => {
-    return /^[\w!#$%&'*+.^`|~-]+$/.test(name) && value != null && /^[\t -~\x80-\xff]*$/.test(String(value));
+    return /^[\w!#$%&'*+.^\x60|~-]+$/.test(name) && value != null && /^[\t -~\x80-\xff]*$/.test(String(value));
   });
   if (usable.length < pairs.length) environment.complain(source, "has an entry that is no valid name=value header");
   return Object.fromEntries(usable.map(([name, value]) => [name.toLowerCase(), String(value)]));
@@ -15413,6 +15413,20 @@ function cutSource(text: string, upTo: string | undefined, hasTypes: boolean): s
   return parts + type + NO_COMMANDS + exports.replaceAll("assembleTools", assemble);
 }
 
+/**
+ * Tabs take 15 KB less than spaces, which keeps the copy up to the reader under 500 KB. A line that continues a template
+ * string stays as it is. In this file, such a string begins and ends on a line of code with an odd number of backticks,
+ * which is why its regular expressions write a backtick as \x60.
+ */
+function indentWithTabs(code: string): string {
+  let isInString = false;
+  return code.replace(/.+/g, (line) => {
+    const indented = isInString ? line : line.replace(/^(?: {2})+/, (spaces) => "\t".repeat(spaces.length / 2));
+    if (!/^ *(\/\/|\/?\*)/.test(line) && line.split(/\x60/).length % 2 === 0) isInString = !isInString;
+    return indented;
+  });
+}
+
 /** A run of white space, with the top-level doc comment before it if there is one. */
 const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
 
@@ -15439,7 +15453,8 @@ function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
   // A JavaScript copy can make only its like.
   const hasTypes = !(isJavaScript && script.endsWith(".mjs"));
   const code = cutSource(readOwnSource(script, hasTypes), upTo, hasTypes);
-  return isJavaScript && hasTypes ? toJavaScript(code) : code;
+  if (!isJavaScript) return code;
+  return indentWithTabs(hasTypes ? toJavaScript(code) : code);
 }
 
 /** Returns what it did, in a sentence. */
@@ -16038,7 +16053,7 @@ function isProgram(endMarker: string): boolean {
   const rest = source
     .slice(end + endMarker.length, end + 2000)
     .replace(/\/\/.*|\/\*[\s\S]*?\*\/|export ?\{[^}]*\}|0 ?&& ?\(module[^)]*\)/g, "");
-  return end >= 0 && /^["'`]\)[;\s})]*$/.test(rest);
+  return end >= 0 && /^["'\x60]\)[;\s})]*$/.test(rest);
 }
 
 async function runAsProgram(run: () => unknown, endMarker: string): Promise<void> {
