@@ -21,7 +21,7 @@ isolate(480_000);
 const { freePort } = await import("./backends.ts");
 const { folder, liveLogOf, project, SPAN_ID, TRACE_ID, TRACEPARENT, until } = await import("./support.ts");
 
-const [, RECIPE] = blocks("ts", section("Servers"));
+const [RECIPE] = blocks("ts", section("A server"));
 
 /** The recipe with a second capture behind a switch, so that one build serves for both. */
 const INSTRUMENTATION = RECIPE.replace(

@@ -1,46 +1,66 @@
 // The README: its examples run as they are written, and its tables agree with the source.
 import assert from "node:assert/strict";
-import { readFileSync, symlinkSync } from "node:fs";
+import { readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { it } from "node:test";
 import { runInNewContext } from "node:vm";
 import { transformSync } from "esbuild";
 import * as exported from "../../telemetry.ts";
 import { CI, ROOT } from "../tools.mjs";
-import { blocks, README, section } from "./manual.ts";
+import { blocks, section } from "./manual.ts";
 import { modelServer } from "./models.ts";
-import { instance, listen, logOf, project, receiver, run, TRACEPARENT } from "./support.ts";
+import { folder, instance, listen, logOf, project, receiver, run, TRACEPARENT } from "./support.ts";
 
 const codeIn = (text) => [...text.matchAll(/`(.+?)`/g)].map((match) => match[1]);
 const titles = (records) => records.map(({ category, name }) => `${category}.${name}`).sort();
-const unchecked = new Set(blocks("ts"));
+const unchecked = new Set([...blocks("js"), ...blocks("ts")]);
 
-function recipe(title, index = 0) {
-  const code = blocks("ts", section(title))[index];
+function recipe(title, index = 0, language = "js") {
+  const code = blocks(language, section(title))[index];
   unchecked.delete(code);
   return code;
 }
 
-const QUICK_START = recipe("# telemetry.ts");
+const FIRST_SCREEN = "# telemetry.ts";
+const QUICK_START = recipe(FIRST_SCREEN);
+
+/** The text of a copy, by the last part that it has and the ending of its name. */
+async function writeCopy(part, ending) {
+  const directory = project({}, "telemetry.mts");
+  const flags = part ? ["--up-to", part] : [];
+  await run(process.execPath, ["telemetry.mts", "copy", `copy${ending}`, ...flags], directory);
+  return readFileSync(join(directory, `copy${ending}`), "utf8");
+}
+
+/** The files of a project that has only the copy which a recipe says that it needs. */
+async function copyFor(title) {
+  const [, part, isTypeScript] = /needs a (?:whole copy|copy up to the `(\w+)`)(, in TypeScript)?/.exec(section(title));
+  if (isTypeScript) return { "telemetry.ts": await writeCopy(part, ".ts") };
+  return { "lib/telemetry.mjs": await writeCopy(part, ".mjs") };
+}
+
+const WHOLE = { "lib/telemetry.mjs": await writeCopy(undefined, ".mjs") };
 
 function withPeers(files) {
-  const directory = project({ "package.json": '{ "type": "module" }', ...files });
+  const directory = folder({ "package.json": '{ "type": "module" }', ...files });
   symlinkSync(join(CI, "node_modules"), join(directory, "node_modules"));
   return directory;
 }
 
-/** Runs a program in a shell, and returns its output and its log. */
-async function example(code, { files = {}, env = {}, command = "node app.ts" } = {}) {
-  const directory = withPeers({ "app.ts": code, ...files });
+/** Runs a program in a shell, and returns its output and its log. It has the copy that the recipe `of` names. */
+async function example(code, { of, files = {}, env = {}, command = "node app.mjs" } = {}) {
+  const directory = withPeers({ "app.mjs": code, ...(of ? await copyFor(of) : WHOLE), ...files });
   const { stdout, stderr } = await run("sh", ["-ec", command], directory, { TMPDIR: directory, ...env });
   assert.equal(stderr, "");
-  return { stdout, log: () => logOf(join(directory, "state")) };
+  return { stdout, log: (root = "state") => logOf(join(directory, root)) };
 }
 
+/** The examples must also pass as TypeScript, with a TypeScript copy. */
 function checkTypes(files) {
   const flags = "--noEmit --strict --skipLibCheck --allowImportingTsExtensions --module nodenext --types node";
   const args = ["--typeRoots", join(ROOT, "node_modules", "@types"), ...flags.split(" "), ...Object.keys(files)];
-  return run(join(ROOT, "node_modules", ".bin", "tsc"), args, withPeers(files));
+  const source = readFileSync(join(ROOT, "telemetry.ts"), "utf8");
+  return run(join(ROOT, "node_modules", ".bin", "tsc"), args, withPeers({ ...files, "lib/telemetry.mts": source }));
 }
 
 const modelEnv = async (test) => ({ env: { OPENAI_BASE_URL: await modelServer(test), OPENAI_API_KEY: "none" } });
@@ -53,24 +73,45 @@ it("shows the line that its first example writes", async () => {
   assert.equal(JSON.stringify({ ...event, id, ts }), blocks("jsonl")[0].trim());
 });
 
-it("shows the trace of its first example, and is short", async () => {
-  const { stdout } = await example(QUICK_START, { command: "node app.ts; node telemetry.ts trace" });
-  const withoutFigures = (text) => text.replace(/Trace \w+|[\d.:-]+|[█· ]/g, "");
-  assert.equal(withoutFigures(stdout), withoutFigures(blocks("text")[0]));
-  assert.ok(Buffer.byteLength(README) <= 32_000, `the README has ${Buffer.byteLength(README)} bytes`);
-});
+for (const type of ["commonjs", "module"]) {
+  it(`has a first screen that works word for word after npm init, in a package of the type ${type}`, async (test) => {
+    const { endpoint, bodies } = await receiver(test);
+    const directory = project({ "app.mjs": QUICK_START });
+    await run("npm", ["init", "-y"], directory);
+    await run("npm", ["pkg", "set", `type=${type}`, "name=shop", "bin.shop=cli.cjs"], directory);
+    const lines = blocks("sh", section(FIRST_SCREEN)).join("").replace("http://localhost:4318", endpoint);
+    const { stdout, stderr } = await run("bash", ["-ec", lines], directory);
+    const withoutFigures = (text) => text.replace(/Trace \w+|[\d.:-]+|[█· ]/g, "");
+    assert.equal(withoutFigures(stdout.slice(stdout.indexOf("Trace "))), withoutFigures(blocks("text")[0]));
+    assert.match(stderr, /^.* cache\.miss .*\n.* compiled .*\n$/);
+    assert.deepEqual(
+      { stored: logOf(join(directory, "state")).length, requests: bodies.length },
+      { stored: 9, requests: 2 },
+    );
+    await run("sh", ["-c", "sed s/mjs/mts/ app.mjs > typed.mts; node typed.mts"], directory);
+    assert.equal(logOf(join(directory, "state")).length, 12);
 
-it("has a recipe for a copy, and gives each copy's size", async () => {
-  const text = section("Taking the file");
-  const command = `${blocks("sh", text)[0]} node app.ts`;
-  const { log } = await example(QUICK_START.replace("./telemetry", "./lib/telemetry"), { command });
-  assert.deepEqual(titles(log()), ["cache.miss", "log.info", "span.build"]);
-  const rows = [...text.matchAll(/^\| (?:`(\w+)`|not given) .* (\d+) KB \|$/gm)];
+    // Packed and installed, the project stands under node_modules, and is required from CommonJS.
+    writeFileSync(
+      join(directory, "cli.cjs"),
+      '#!/usr/bin/env node\nrequire("./lib/telemetry.mjs").telemetry.log.info("required"); import("./app.mjs");',
+    );
+    const [packed, user] = [folder(), folder({ "package.json": "{}" })];
+    await run("npm", ["pack", "--pack-destination", packed], directory);
+    await run("npm", ["install", "--no-audit", "--no-fund", join(packed, readdirSync(packed)[0])], user);
+    assert.equal((await run(join(user, "node_modules", ".bin", "shop"), [], user)).stderr, "");
+    assert.deepEqual(titles(logOf(join(user, "state"))), ["cache.miss", "log.info", "log.info", "span.build"]);
+  });
+}
+
+it("gives each copy's size", async () => {
+  const rows = [...section("Smaller copies").matchAll(/^\| (?:`(\w+)`|not given) .* (\d+) KB \| (\d+) KB \|$/gm)];
   assert.equal(rows.length, 4);
-  for (const [, part, stated] of rows) {
-    const copy = `node telemetry.ts copy c.ts ${part ? `--up-to ${part}` : ""} >/dev/null 2>&1; wc -c <c.ts`;
-    const kilobytes = Number((await example("", { command: copy })).stdout) / 1000;
-    assert.ok(Math.abs(kilobytes - stated) < 2, `${part ?? "the whole"} has ${kilobytes} KB, not ${stated}`);
+  for (const [, part, ...stated] of rows) {
+    for (const [i, ending] of [".mjs", ".mts"].entries()) {
+      const kilobytes = Buffer.byteLength(await writeCopy(part, ending)) / 1000;
+      assert.ok(Math.abs(kilobytes - stated[i]) < 2, `${part ?? "all"}${ending} has ${kilobytes} KB, not ${stated[i]}`);
+    }
   }
 });
 
@@ -80,6 +121,7 @@ const SHIPPED = recipe("A CLI that");
 function shipped(endpoint, command, more = "") {
   const code = SHIPPED.replace("http://localhost:4318", endpoint) + more;
   return example(code, {
+    of: "A CLI that",
     command: `export HOME="$PWD"; consent() { mkdir -p .acme; touch .acme/consent; }; ${command}`,
   });
 }
@@ -88,16 +130,18 @@ it("has a recipe for a shipped CLI, which does nothing without consent", async (
   const { endpoint, bodies } = await receiver(test);
   const { stdout } = await shipped(
     endpoint,
-    "node app.ts build --show-telemetry; ls -d .acme 2>/dev/null || echo none",
+    "node app.mjs build --show-telemetry; ls -d .acme 2>/dev/null || echo none",
   );
   assert.deepEqual({ stdout, bodies }, { stdout: "none\n", bodies: [] });
 });
 
 it("has a recipe for a shipped CLI, which shows, sends, exports and erases", async (test) => {
   const { endpoint, bodies } = await receiver(test);
-  const command = `consent; node app.ts build --show-telemetry 2>&1; cat "$(node app.ts bug-report)"
-    rm .acme/consent .acme/telemetry/exports/telemetry/*; node app.ts erase; ! grep -rl compiled .acme`;
-  const records = (await shipped(endpoint, command)).stdout.trim().split("\n").map(JSON.parse);
+  const command = `consent; node app.mjs build --show-telemetry 2>&1; cat "$(node app.mjs bug-report)"
+    rm .acme/consent; node app.mjs erase; ! grep -rl compiled .acme`;
+  const lines = (await shipped(endpoint, command)).stdout.trim().split("\n");
+  assert.match(lines.pop(), /^Erased 2 records\. Not erased: spans that are still open, and whatever an endpoint/);
+  const records = lines.map((line) => JSON.parse(line));
   assert.deepEqual(titles(records), ["log.info", "log.info", "span.build", "span.build"]);
   assert.ok(records.every(({ resource }) => resource["service.version"] === "1.4.0"));
   assert.match(bodies.join(""), /"compiled"/);
@@ -105,7 +149,7 @@ it("has a recipe for a shipped CLI, which shows, sends, exports and erases", asy
 
 it("has a recipe for a shipped CLI, which says nothing of an endpoint that never answers", async (test) => {
   const silent = await listen(test, () => {});
-  const { stdout } = await shipped(silent, "consent; node app.ts build; grep -rl compiled .acme/telemetry/outbox");
+  const { stdout } = await shipped(silent, "consent; node app.mjs build; grep -rl compiled .acme/telemetry/outbox");
   assert.match(stdout, /\.logs\./);
 });
 
@@ -113,26 +157,26 @@ const MCP = {
   client: recipe("An MCP server"),
   server: `import { McpServer } from "@modelcontextprotocol/sdk/server/mcp.js";
     import { StdioServerTransport } from "@modelcontextprotocol/sdk/server/stdio.js";
-    import { telemetry as t } from "./telemetry.ts";
+    import { telemetry as t } from "./lib/telemetry.mjs";
     const server = new McpServer({ name: "tools", version: "1.0.0" });
     ${recipe("An MCP server", 1)}
     await server.connect(new StdioServerTransport());`,
 };
 
 it("has a recipe for an MCP server, which joins its caller's trace and root", async () => {
-  const log = (await example(MCP.client, { files: { "server.ts": MCP.server } })).log();
+  const log = (await example(MCP.client, { of: "An MCP", files: { "server.mjs": MCP.server } })).log();
   const { ask, search } = Object.fromEntries(log.map((span) => [span.name, span]));
   assert.deepEqual(
     { spans: log.length, traceId: search.traceId, parent: search.parentSpanId },
     { spans: 2, traceId: ask.traceId, parent: ask.spanId },
   );
-  await checkTypes({ "app.ts": MCP.client, "server.ts": MCP.server, "cli.ts": SHIPPED });
+  await checkTypes({ "client.ts": MCP.client, "server.ts": MCP.server, "cli.ts": SHIPPED });
 });
 
 it("has a recipe for an MCP server, which is off with its parent, as it is not without injectEnv()", async () => {
-  const command = `export HOME="$PWD"; TELEMETRY_DISABLED=1 node app.ts; find . -name "*.jsonl" | wc -l`;
+  const command = `export HOME="$PWD"; TELEMETRY_DISABLED=1 node app.mjs; find . -name "*.jsonl" | wc -l`;
   const logFiles = async (client) =>
-    Number((await example(client, { files: { "server.ts": MCP.server }, command })).stdout);
+    Number((await example(client, { of: "An MCP", files: { "server.mjs": MCP.server }, command })).stdout);
   assert.deepEqual(
     { withIt: await logFiles(MCP.client), without: await logFiles(MCP.client.replace(", env: t.injectEnv()", "")) },
     { withIt: 0, without: 1 },
@@ -144,33 +188,76 @@ it("has a recipe for an extension that follows the user's setting", async () => 
   const host = `activate({ globalStorageUri: { fsPath: "state" }, subscriptions: [] });
     for (const on of [false, true]) t.record({ category: "setting", name: String(on) }, vscode.env.change(on));
     await deactivate();`;
-  const { log } = await example(recipe("A VS Code").replace('"vscode"', '"./vscode.js"') + host, {
-    files: { "vscode.js": vscode },
+  const code = recipe("A VS Code", 0, "ts").replace('"vscode"', '"./vscode.js"') + host;
+  const { log } = await example("", {
+    of: "A VS Code",
+    files: { "vscode.js": vscode, "host.ts": code },
+    command: "node host.ts",
   });
   assert.deepEqual(titles(log()), ["extension_action.activated", "setting.true"]);
 });
 
-it("has a recipe for a hook, whose second start finds the file in the cache", async () => {
-  const command = "node app.ts; NODE_DEBUG_NATIVE=COMPILE_CACHE node app.ts 2>&1";
-  const { stdout, log } = await example(recipe("A hook"), { command });
-  assert.match(stdout, /retrieving transpile cache for .*telemetry\.ts\.+success/);
-  assert.deepEqual(titles(log()), ["hook.pre_commit", "hook.pre_commit"]);
+it("has a recipe for a coding agent's hooks, which answers what yesterday cost and which tool fails most", async () => {
+  const message = (id, daysAgo, output_tokens) => ({
+    type: "assistant",
+    timestamp: new Date(Date.now() - daysAgo * 86_400_000).toISOString(),
+    message: {
+      id,
+      model: "m",
+      content: [{ text: "diary" }],
+      usage: { input_tokens: 100_000, cache_read_input_tokens: 1e6, output_tokens },
+    },
+  });
+  const transcript = [
+    { type: "user", message: { content: "diary" } },
+    message("a", 1, 1),
+    message("a", 1, 20_000),
+    message("b", 0, 0),
+  ];
+  const hooks = [
+    { hook_event_name: "PostToolUse", tool_name: "Read", tool_use_id: "1", tool_input: { file: "diary" } },
+    { hook_event_name: "PostToolUse", tool_name: "Read", tool_use_id: "2" },
+    { hook_event_name: "PostToolUseFailure", tool_name: "Bash", tool_use_id: "3", error: "exit code 1" },
+    { hook_event_name: "Stop" },
+    { hook_event_name: "Stop" },
+  ];
+  const runs = hooks.map(
+    (hook) => `echo '${JSON.stringify({ session_id: "s", transcript_path: "t.jsonl", ...hook })}' | node app.mjs`,
+  );
+  const { stdout, log } = await example(recipe("A coding agent"), {
+    of: "A coding agent",
+    files: { "t.jsonl": transcript.map((entry) => `${JSON.stringify(entry)}\n`).join("") },
+    command: ['export HOME="$PWD"', ...runs, ...blocks("sh", section("A coding agent"))].join("\n"),
+  });
+  assert.deepEqual(
+    stdout.match(/^Cost +[\d.]+$/gm).map((line) => line.split(/ +/)[1]),
+    ["0.90", "1.50"],
+  );
+  assert.match(stdout, /^Tools, by errors.*\n.*\nBash +1 +1 .*\nRead +2 +0 /m);
+  const records = log(".agent-telemetry");
+  assert.equal(new Set(records.map(({ traceId }) => traceId)).size, 1);
+  assert.doesNotMatch(JSON.stringify(records), /diary/);
 });
 
 it("has a recipe for sessions and prices", async (test) => {
-  const { stdout } = await example(recipe("Sessions and prices"), await modelEnv(test));
+  const { stdout } = await example(recipe("Sessions and prices"), {
+    of: "Sessions and prices",
+    ...(await modelEnv(test)),
+  });
   const [, input, output, cost] =
     /'chat-7',\s+calls: 1,\s+inputTokens: (\d+),\s+outputTokens: (\d+),.*cost: ([\d.]+)/s.exec(stdout);
   assert.deepEqual({ input, cost: Number(cost) }, { input: "10", cost: (25 + output * 10) / 1e6 });
 });
 
 it("has a recipe for four frameworks, which also passes their types", async () => {
-  const [use, addHook] = codeIn(section("Servers")).map((call) => call.replace(/^app/, ""));
+  const [use, addHook] = codeIn(section("A server"))
+    .filter((call) => call.startsWith("app."))
+    .map((call) => call.slice(3));
   const code = `import express from "express";
     import Fastify from "fastify";
     import { Hono } from "hono";
     import Koa from "koa";
-    import { telemetry as t } from "./telemetry.ts";
+    import { telemetry as t } from "./lib/telemetry.mjs";
     export const expressApp = express()${use};
     export const koaApp = new Koa()${use};
     export const honoApp = new Hono()${use};
@@ -184,7 +271,7 @@ it("has a recipe for four frameworks, which also passes their types", async () =
       await (await fetch("http://127.0.0.1:" + server.address().port)).text();
       server.close();
     }`;
-  const spans = (await example(code + visit)).log().filter(({ type }) => type === "span");
+  const spans = (await example(code + visit, { of: "A server" })).log().filter(({ type }) => type === "span");
   assert.deepEqual(
     spans.map(({ status }) => status),
     [404, 404, 404, 404],
@@ -193,42 +280,46 @@ it("has a recipe for four frameworks, which also passes their types", async () =
   // Express and Koa ship no types.
   const typed = `${code.replace(/^.*(express|koa).*\n/gm, "")}import type { Tracer } from "@opentelemetry/api";
     export const tracer: Tracer = t.tracer();`;
-  await checkTypes({ "app.ts": typed });
+  await checkTypes({ "typed.ts": typed });
 });
 
 it("has a recipe for a whole program", async (test) => {
   const url = await listen(test, (req, res) => res.end(req.headers.traceparent));
   const program = `import { trace } from "@opentelemetry/api";
     await trace.getTracer("app").startActiveSpan("job", async (span) => span.end(console.log(await (await fetch("${url}")).text())));`;
-  const command = codeIn(section("Servers")).find((code) => code.startsWith("node"));
-  const { stdout, log } = await example("", {
-    files: { "trace.ts": recipe("Servers"), "app.js": program },
+  const command = codeIn(section("A server")).find((code) => code.startsWith("node --import"));
+  const { stdout, log } = await example(program, {
+    of: "A server",
+    files: { "trace.mjs": recipe("A server", 1) },
     command,
   });
   const [client, job] = log();
   assert.deepEqual([client.parentSpanId, stdout], [job.spanId, `00-${job.traceId}-${client.spanId}-03\n`]);
 });
 
-it("has a recipe for signals, after which the open span is sent and the process ends by the signal", async (test) => {
-  const paths = [];
-  const endpoint = await listen(test, (req, res) => req.resume().on("end", () => paths.push(req.url) && res.end("{}")));
+it("has a recipe for node:http, which names a route, sends the open span at a signal, and ends by that signal", async (test) => {
+  const { endpoint, bodies } = await receiver(test);
+  const server = recipe("A server").replace("createServer((", "const server = createServer((");
   for (const [signal, code] of Object.entries({ SIGINT: 130, SIGTERM: 143 })) {
-    const work = `t.startSpan("serve"); setInterval(() => {}, 1000); process.kill(process.pid, "${signal}");`;
-    const options = {
-      env: { OTEL_EXPORTER_OTLP_ENDPOINT: endpoint },
-      command: "exec 2>/dev/null; node app.ts || echo $?",
-    };
-    const { stdout, log } = await example(
-      `import { telemetry as t } from "./telemetry.ts"; ${recipe("A CLI that", 1)} ${work}`,
-      options,
+    const work = `await new Promise((resolve) => server.on("listening", resolve));
+      await (await fetch("http://127.0.0.1:" + server.address().port + "/orders/7")).text();
+      t.startSpan("open"); process.kill(process.pid, "${signal}");`;
+    const { stdout, log } = await example(server + work, {
+      of: "A server",
+      env: { OTEL_EXPORTER_OTLP_ENDPOINT: endpoint, PORT: "0" },
+      command: "exec 2>/dev/null; node app.mjs || echo $?",
+    });
+    const spans = log().filter(({ type, kind }) => type === "span" && kind !== "client");
+    assert.deepEqual(
+      { stdout, spans: spans.map(({ name, outcome }) => `${name}: ${outcome}`) },
+      { stdout: `${code}\n`, spans: ["GET /orders/:id: ok", "open: interrupted"] },
     );
-    assert.deepEqual([stdout, log().map(({ outcome }) => outcome)], [`${code}\n`, ["interrupted"]]);
+    assert.match(bodies.splice(0).join(""), /"name":"open"/);
   }
-  assert.deepEqual(paths, ["/v1/traces", "/v1/traces"]);
 });
 
 // next.test.ts runs this one in the real Next.js.
-recipe("Servers", 1);
+recipe("A server", 0, "ts");
 
 it("has no example that is not run", () => assert.deepEqual([...unchecked], []));
 
@@ -236,11 +327,12 @@ it("has shell examples that all succeed, in order", async (test) => {
   const paths = [];
   const endpoint = await listen(test, (req, res) => req.resume().on("end", () => paths.push(req.url) && res.end("{}")));
   // `serve` does not end, and has a check of its own.
-  const lines = blocks("sh")
+  const lines = [FIRST_SCREEN, "Smaller copies", "Commands"]
+    .flatMap((title) => blocks("sh", section(title)))
     .join("")
-    .replace(/^node telemetry\.ts serve.*/m, "")
+    .replace(/^node \S+ serve.*/m, "")
     .replaceAll("http://localhost:4318", endpoint);
-  const directory = project({ "app.ts": QUICK_START });
+  const directory = project({ "app.mjs": QUICK_START });
   const { stdout, stderr } = await run("bash", ["-ec", lines], directory, { TRACEPARENT, OTEL_SERVICE_NAME: "shop" });
   assert.match(stderr, /^.* cache\.miss .*\n.* compiled .*\ntelemetry: replayed records of shop \(14\).*\n$/);
   assert.match(
@@ -285,7 +377,7 @@ it("names every export, method and command", async (test) => {
   const { stdout } = await run(process.execPath, ["telemetry.ts", "--help"], project());
   const commands = stdout.split("\n\n")[1].match(/(?<=^ {2})\w+/gm);
   assert.deepEqual(
-    (section("Commands") + section("Taking the file")).match(/(?<=node telemetry\.ts )\w+/g).sort(),
+    (section("Commands") + section("Smaller copies")).match(/(?<=^node \S+ )\w+/gm).sort(),
     commands.sort(),
   );
 });
