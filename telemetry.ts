@@ -407,16 +407,16 @@ function noop(): void {
  */
 const withoutContext = AsyncLocalStorage.snapshot();
 
-function setTimeout(ring: () => void, ms: number): NodeJS.Timeout {
-  return withoutContext(() => timers.setTimeout(ring, ms));
+function setTimeout(callback: () => void, ms: number): NodeJS.Timeout {
+  return withoutContext(() => timers.setTimeout(callback, ms));
 }
 
-function setImmediate(ring: () => void): NodeJS.Immediate {
-  return withoutContext(() => timers.setImmediate(ring));
+function setImmediate(callback: () => void): NodeJS.Immediate {
+  return withoutContext(() => timers.setImmediate(callback));
 }
 
-function setInterval(ring: () => void, ms: number): NodeJS.Timeout {
-  return withoutContext(() => timers.setInterval(ring, ms));
+function setInterval(callback: () => void, ms: number): NodeJS.Timeout {
+  return withoutContext(() => timers.setInterval(callback, ms));
 }
 
 /** Loaded on first use, since most runs need none of it. */
@@ -444,7 +444,7 @@ function succeeds(step: () => void): boolean {
 }
 
 /** Reads something that the host gave us. Its getters, proxies and conversions to text may throw. */
-const peek = attempt;
+const tryRead = attempt;
 
 /** Refuses a bad argument. The routes and the commands tell that from any other failure by the error's type. */
 function refuse(problem: string): never {
@@ -536,7 +536,7 @@ function hasCode(error: unknown, ...codes: unknown[]): boolean {
 function messageOf(error: unknown): string {
   const inner = (): unknown => fieldOf(fieldOf(fieldOf(error, "errors"), "0") ?? fieldOf(error, "cause"), "message");
   return (
-    peek(() => String(isError(error) ? error.message || codeOf(error) || inner() || error.name : error)) ?? "unknown"
+    tryRead(() => String(isError(error) ? error.message || codeOf(error) || inner() || error.name : error)) ?? "unknown"
   );
 }
 
@@ -631,7 +631,7 @@ function digest(text: string, digits = 16): string {
  * The same text in memory of its own. V8 keeps a part of a string as a view of the whole, so an id that the host cut
  * from a large body would keep that body alive for as long as we hold the id. Joining forces a copy.
  */
-function ownText(text: string): string {
+function copyText(text: string): string {
   return ` ${text}`.slice(1);
 }
 
@@ -643,7 +643,7 @@ function cached<T>(compute: (text: string) => T, longest = 200): (text: string) 
     const known = answers.get(text);
     if (known !== undefined) return known;
     if (text.length > longest) return compute(text);
-    const key = ownText(text);
+    const key = copyText(text);
     const answer = compute(key);
     if (answers.size >= maxEntries) answers.clear();
     answers.set(key, answer);
@@ -1127,7 +1127,7 @@ function readDestination(
   const given = options.headers;
   const isGiven = (key: keyof typeof values): unknown => !inCode && values[key];
   // The common headers come before the signal's own.
-  const layers = (["baseHeaders", "signalHeaders"] as const)
+  const headerSets = (["baseHeaders", "signalHeaders"] as const)
     .filter((key) => !given && isGiven(key))
     .map((key) => readHeaders(parsePairs(values[key]), sourceOf(key), environment));
   const tls = mapValues((["ca", "key", "cert"] as const).filter(isGiven), (key) => environment.path(values[key]));
@@ -1148,8 +1148,8 @@ function readDestination(
       identities: [programIdentity(url, service, given)],
     };
   }
-  const last = given ? checked(given) : layers.at(-1);
-  const headers = { ...layers[0], ...last };
+  const last = given ? checked(given) : headerSets.at(-1);
+  const headers = { ...headerSets[0], ...last };
   // Other credentials may mean another tenant.
   const identities = [
     [url.href, Object.entries(headers).sort(), tls.cert],
@@ -1493,7 +1493,7 @@ function judgeModelKey(holder: Dictionary, key: string): RedactionMode {
   if (key === "name") return "role" in holder || "source" in holder || "uri" in holder ? "model" : "harmless";
   // OpenAI names a kind of object there, and the AI SDK has the whole answer.
   if (key === "object") {
-    const isKind = peek(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder));
+    const isKind = tryRead(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder));
     return isKind ? "harmless" : "payload";
   }
   const isToolsResponse = key === "response" && ("name" in holder || "id" in holder);
@@ -1947,7 +1947,7 @@ function rulesFor(text: string): ValueRule[] {
 /** A key with one of these words holds the text of an error. */
 const ERROR_WORDS = ["err", "error", "errors", "exception", "stack", "stacktrace", "stderr"];
 
-interface KeyVerdict {
+interface KeyInfo {
   kind:
     | "plain"
     // The value goes.
@@ -1989,12 +1989,12 @@ function holdsNoText(value: unknown): boolean {
 }
 
 /** True for the kinds of key whose text goes. */
-function hidesText(kind: KeyVerdict["kind"]): boolean {
+function hidesText(kind: KeyInfo["kind"]): boolean {
   return kind === "secret" || kind === "content" || kind === "llm";
 }
 
 /** True if a value must go for the kind of its key. */
-function isHidden(key: string | number, value: unknown, kind: KeyVerdict["kind"]): boolean {
+function isHidden(key: string | number, value: unknown, kind: KeyInfo["kind"]): boolean {
   if (!hidesText(kind)) return false;
   if (kind === "llm") return !holdsNoText(value);
   if (value == null || typeof value === "boolean") return false;
@@ -2090,7 +2090,7 @@ function homePattern(env: Env): RegExp {
 class Redactor {
   /** Returns a name if no rule suspects it, and else null. Without this cache, an event would cost 20% more. */
   readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
-  readonly judge = cached((key): KeyVerdict => {
+  readonly judge = cached((key): KeyInfo => {
     const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
     // A path may begin with the home directory. Colour codes and halves of surrogate pairs are taken out.
     const isSimple = key.length <= 200 && !/[/\\\p{Cc}\p{Cs}]/u.test(key);
@@ -2136,19 +2136,19 @@ class Redactor {
     const fitting: ModelFormat[] = [];
     for (const key of keys.length > LIMITS.items ? keys.slice(0, LIMITS.items) : keys) {
       for (const format of this.judge(key).formats) {
-        if (peek(() => fitsFormat(object, key, format))) fitting.push(format);
+        if (tryRead(() => fitsFormat(object, key, format))) fitting.push(format);
       }
     }
     return fitting;
   }
 
   /** What a key holds in this very object. `outer` is the object around that one. */
-  kindIn(holder: Dictionary, key: string, kind: KeyVerdict["kind"], outer: unknown): KeyVerdict["kind"] {
+  kindIn(holder: Dictionary, key: string, kind: KeyInfo["kind"], outer: unknown): KeyInfo["kind"] {
     if (kind !== "shaped") return kind;
     // As in axios's `{ params: { key } }`.
-    if (key === "key" && peek(() => fieldOf(outer, "params")) === holder) return "secret";
+    if (key === "key" && tryRead(() => fieldOf(outer, "params")) === holder) return "secret";
     // As in `{ name: "DB_PASSWORD", value }`.
-    const label = peek(() => ["name", "key", "Name", "Key"].map((field) => holder[field]).find(isPresent));
+    const label = tryRead(() => ["name", "key", "Name", "Key"].map((field) => holder[field]).find(isPresent));
     const labelKind = key.toLowerCase() === "value" && isText(label) && this.judge(label).kind;
     // Not `? "secret" : "plain"`, which secret scanners take for an assignment once it is minified.
     return labelKind === "secret" ? labelKind : "plain";
@@ -2248,7 +2248,7 @@ class Redactor {
     return hidesText(kind) && node.mode !== "content" ? "payload" : modeUnder(value, key, node.mode);
   }
 
-  #judgeKind(key: string, isLlmKey: boolean): KeyVerdict["kind"] {
+  #judgeKind(key: string, isLlmKey: boolean): KeyInfo["kind"] {
     const name = snakeCase(key);
     const isKey = (item: string | RegExp): boolean => {
       if (!isText(item)) return key.search(item) >= 0;
@@ -2354,7 +2354,7 @@ type ChildScope = Scope & { sanitiser?: Sanitiser };
 
 /** Copies the texts and objects of one record within a budget, cut and redacted, and remembers what it did. */
 class Sanitiser {
-  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `ownText`. */
+  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `copyText`. */
   isShortLived = false;
   readonly #redactor: Redactor;
   /** While true, the home directory becomes `~`. */
@@ -2397,17 +2397,17 @@ class Sanitiser {
     const isPlain = given.length <= limit && !this.#redactor.suspects(given);
     let text = isPlain ? given : util.stripVTControlCharacters(given.slice(0, 4 * reach));
     if (this.#hidesHome) text = this.#redactor.withoutHome(text);
-    if (isPlain) return this.isShortLived ? text : ownText(text);
+    if (isPlain) return this.isShortLived ? text : copyText(text);
     const huge = given.length > 4 * reach || text.length > reach;
     let result = text.slice(0, reach);
     // The end of a text that was cut may hold half of a secret, which no rule would find.
     const keep = huge ? Math.min(limit, Math.max(result.length - LOOKAHEAD, result.length >> 1)) : result.length;
-    if (!allowed) result = this.#redactor.redact(result, keep, (id) => this.#note(id));
+    if (!allowed) result = this.#redactor.redact(result, keep, (id) => this.#markRedacted(id));
     if (huge || result.length > limit) {
       this.#truncated = true;
       result = result.slice(0, limit).replace(/[\ud800-\udbff]$/, "");
     }
-    return ownText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
+    return copyText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
   }
 
   /** Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret. */
@@ -2431,11 +2431,11 @@ class Sanitiser {
   /** A field that is an id, and so no card number. */
   id(value: unknown, limit: number): string | null {
     const text = isNumeric(value) ? String(value) : value;
-    return this.#redactor.isBareId(text) ? ownText(text) : this.field(text, limit);
+    return this.#redactor.isBareId(text) ? copyText(text) : this.field(text, limit);
   }
 
   /** Notes that a rule has found something, and returns what stands in its place. */
-  #note(rule: string): string {
+  #markRedacted(rule: string): string {
     this.#rules ??= new Set();
     this.#rules.add(rule);
     return REDACTED;
@@ -2499,7 +2499,7 @@ class Sanitiser {
     this.#size += 4;
     switch (typeof value) {
       case "string":
-        return isContentIn(mode) ? this.#note("content_key") : this.#textValue(value);
+        return isContentIn(mode) ? this.#markRedacted("content_key") : this.#textValue(value);
       case "number":
         return Number.isFinite(value) ? value : String(value);
       case "boolean":
@@ -2523,7 +2523,7 @@ class Sanitiser {
 
   #takeMarksOf(other: Sanitiser): void {
     this.#truncated ||= other.#truncated;
-    for (const id of other.#rules ?? []) this.#note(id);
+    for (const id of other.#rules ?? []) this.#markRedacted(id);
   }
 
   /** Once the budget is spent, short values still fit. */
@@ -2554,7 +2554,7 @@ class Sanitiser {
       // The keys of a tool's data are data too.
       const isPayload =
         mode === "payload" && this.#redactor.modeWithin(source, Object.keys(source), mode) === "content";
-      if (isPayload && !holdsNoText(source)) return this.#note("content_key");
+      if (isPayload && !holdsNoText(source)) return this.#markRedacted("content_key");
       this.#copy(source, copy, depth, 0, mode);
       return copy;
     } catch (error) {
@@ -2568,7 +2568,7 @@ class Sanitiser {
     const copy: Json[] = [];
     while (copy.length < Math.min(source.length, LIMITS.items) && this.#size <= this.#full) {
       const item = this.#read(source, copy.length, "plain", depth, mode) ?? null;
-      copy.push(this.#redactor.followsSecretName(copy, item) ? this.#note("flag") : item);
+      copy.push(this.#redactor.followsSecretName(copy, item) ? this.#markRedacted("flag") : item);
     }
     if (copy.length < source.length) this.#truncated = true;
     return copy;
@@ -2608,7 +2608,8 @@ class Sanitiser {
   #hideOpenInference(attributes: JsonObject): void {
     for (const key of Object.keys(attributes)) {
       if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.#redactor.judge(key).kind === "allowed") continue;
-      if (isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key])) attributes[key] = this.#note("content_key");
+      if (isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key]))
+        attributes[key] = this.#markRedacted("content_key");
     }
   }
 
@@ -2629,7 +2630,7 @@ class Sanitiser {
   }
 
   /** What a key of this `kind` holds in this very object. */
-  #kindIn(source: Dictionary, key: string, kind: KeyVerdict["kind"], isFailure: boolean): KeyVerdict["kind"] {
+  #kindIn(source: Dictionary, key: string, kind: KeyInfo["kind"], isFailure: boolean): KeyInfo["kind"] {
     const actual = this.#redactor.kindIn(source, key, kind, this.#ancestors.at(-2));
     return isFailure && actual === "plain" ? "error" : actual;
   }
@@ -2641,7 +2642,7 @@ class Sanitiser {
       return true;
     }
     if (key !== RULES_KEY) return false;
-    for (const id of this.text(String(source[key]), 200).split(",")) this.#note(id);
+    for (const id of this.text(String(source[key]), 200).split(",")) this.#markRedacted(id);
     return true;
   }
 
@@ -2649,7 +2650,7 @@ class Sanitiser {
   #read(
     source: object,
     key: string | number,
-    kind: KeyVerdict["kind"],
+    kind: KeyInfo["kind"],
     depth: number,
     mode: RedactionMode,
   ): Json | undefined {
@@ -2661,8 +2662,8 @@ class Sanitiser {
         this.#size += Math.min(value.length, LIMITS.text);
         return this.text(value, LIMITS.text, true);
       }
-      if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(ownText) : ownText(value);
-      if (isHidden(key, value, kind)) return this.#note(kind === "llm" ? "content_key" : `${kind}_key`);
+      if (kind === "id" && this.#areBareIds(value)) return isList(value) ? value.map(copyText) : copyText(value);
+      if (isHidden(key, value, kind)) return this.#markRedacted(kind === "llm" ? "content_key" : `${kind}_key`);
       return this.value(value, depth + 1, kind === "allowed" ? "ordinary" : mode);
     } catch (error) {
       return this.#unreadable(error);
@@ -2691,8 +2692,8 @@ const MAX_CAUSES = 3;
 function judgeOutcome(error: unknown): Outcome {
   if (!isObject(error)) return "error";
   // Node wraps the reason of `AbortSignal.timeout()` in an AbortError, and a timeout is an error.
-  if (peek(() => fieldOf(fieldOf(error, "cause"), "name")) === "TimeoutError") return "error";
-  const names = peek(() => `${fieldOf(error, "name")} ${constructorOf(error)?.name}`) ?? "";
+  if (tryRead(() => fieldOf(fieldOf(error, "cause"), "name")) === "TimeoutError") return "error";
+  const names = tryRead(() => `${fieldOf(error, "name")} ${constructorOf(error)?.name}`) ?? "";
   return /(AbortError|Cancell?(ed|ation)Error|\bCanceled)\b/.test(names) ? "interrupted" : "error";
 }
 
@@ -2929,15 +2930,15 @@ function stepFor<T>(steps: Steps<T>, ms: number): IteratorResult<unknown, T> {
 }
 
 /** One timer, which can only be brought forward. */
-class Alarm {
+class EarliestTimer {
   #timer: ReturnType<typeof setTimeout> | undefined;
   #at = Infinity;
 
-  set(at: number, ring: () => void): void {
+  set(at: number, callback: () => void): void {
     if (at >= this.#at) return;
     this.clear();
     this.#at = at;
-    this.#timer = setTimeout(ring, clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS)).unref();
+    this.#timer = setTimeout(callback, clamp(Math.ceil(at - performance.now()), 0, MAX_TIMER_MS)).unref();
   }
 
   clear(): void {
@@ -2947,19 +2948,19 @@ class Alarm {
 }
 
 /** `briefMs` is what a caller may be kept waiting. A chore that could not be finished is begun again after `retryMs`. */
-const CHORE = { sliceMs: 2, briefMs: 20, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
+const BACKGROUND = { sliceMs: 2, briefMs: 20, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
 
 /** Work beside the host's, by one rule: after each slice it rests, so that it takes only its `share` of the time. */
-class Chore {
+class BackgroundTask {
   /** The steps return false if they could not finish. They do not throw. */
   readonly #begin: () => Steps<boolean>;
   readonly #share: () => number;
-  readonly #alarm = new Alarm();
+  readonly #timer = new EarliestTimer();
   #steps: Steps<boolean> | undefined;
   #isWanted = false;
   #isWorking = false;
 
-  constructor(begin: () => Steps<boolean>, share = (): number => CHORE.quietShare) {
+  constructor(begin: () => Steps<boolean>, share = (): number => BACKGROUND.quietShare) {
     this.#begin = begin;
     this.#share = share;
   }
@@ -2984,27 +2985,27 @@ class Chore {
     this.#isWorking = true;
     const { done, value: isFinished } = stepFor(this.#steps, ms);
     this.#isWorking = false;
-    this.#alarm.clear();
+    this.#timer.clear();
     if (done) this.#steps = undefined;
     if (done && !isFinished) {
       this.#isWanted = true;
-      this.#rest(CHORE.retryMs);
+      this.#rest(BACKGROUND.retryMs);
     } else if (this.isPending) {
-      this.#rest(Math.min((performance.now() - start) * (1 / this.#share() - 1), CHORE.longestRestMs));
+      this.#rest(Math.min((performance.now() - start) * (1 / this.#share() - 1), BACKGROUND.longestRestMs));
     }
   }
 
   /** Gives up what is pending, and closes what its steps have open. */
   stop(): void {
     if (this.#isWorking) return;
-    this.#alarm.clear();
+    this.#timer.clear();
     this.#steps?.return(false);
     this.#steps = undefined;
     this.#isWanted = false;
   }
 
   #rest(ms: number): void {
-    this.#alarm.set(performance.now() + ms, () => this.work(CHORE.sliceMs));
+    this.#timer.set(performance.now() + ms, () => this.work(BACKGROUND.sliceMs));
   }
 }
 
@@ -3045,7 +3046,7 @@ function atLeastDefault(name: LimitName, value: number): number {
 class Retention {
   readonly #settings: Settings;
   readonly #failures: Failures;
-  #latestNote = "";
+  #latestMarker = "";
   /** Set while the limits are still to be noted. */
   #retry: { tries: number; at: number } | undefined;
 
@@ -3075,7 +3076,7 @@ class Retention {
   register(): void {
     try {
       this.#renameOldFolders();
-      this.#note(this.#ownName());
+      this.#saveLimits(this.#ownName());
       this.#retry = undefined;
     } catch (error) {
       // On Windows, a scanner that holds the file makes the rename fail.
@@ -3090,16 +3091,16 @@ class Retention {
     if (this.#retry && (leaving || performance.now() >= this.#retry.at)) this.register();
   }
 
-  #note(name: string): void {
+  #saveLimits(name: string): void {
     const { limits } = this.#settings;
     const folder = this.folderOf(name);
     const known = this.#read(name);
     if (!known) this.#failures.report("read", `the limits in ${folder} were broken, and are noted anew`);
     const text = JSON.stringify({ ...known, ...limits });
     makePrivateDirectory(folder);
-    const isNoted = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
+    const isSaved = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
     // Asking for the disk's time in the folder also sets the folder's own.
-    if (isNoted) diskTime(folder);
+    if (isSaved) diskTime(folder);
     else replaceFile(this.#limitsPath(name), text);
   }
 
@@ -3118,15 +3119,15 @@ class Retention {
   }
 
   /** Notes that a day is written to now, if the disk's clock has left it. A file that is copied in gets no note. */
-  noteWriting(day: string): void {
-    if (day < dayOf(diskTime(this.#settings.stateRoot))) this.noteLate(day);
+  markIfLate(day: string): void {
+    if (day < dayOf(diskTime(this.#settings.stateRoot))) this.markLateDay(day);
   }
 
-  noteLate(day: string): void {
+  markLateDay(day: string): void {
     // The note's own time matters only to the day.
-    const note = day + dayOf(Date.now());
-    if (note === this.#latestNote) return;
-    this.#latestNote = note;
+    const marker = day + dayOf(Date.now());
+    if (marker === this.#latestMarker) return;
+    this.#latestMarker = marker;
     this.#failures.guard("noting a late day", () => replaceFile(path.join(this.lateDirectory, day), ""));
   }
 
@@ -3677,7 +3678,7 @@ function* hasBlock(file: LogFile, test: (block: Buffer) => boolean): Steps<boole
 }
 
 /** True if a record in the block may be of a service that is not known. */
-function hasStrangers(block: Buffer, isKnown: (service: unknown) => boolean): boolean {
+function hasUnknownServices(block: Buffer, isKnown: (service: unknown) => boolean): boolean {
   const isOurs = (line: string): boolean =>
     isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"));
   // What cannot be read may be anyone's. A line that is blank, or that a crash has cut, is no record.
@@ -3702,12 +3703,12 @@ type LogLimits = Record<(typeof LOG_LIMITS)[number], number>;
 type WrittenLog = { directory: string; openPath: string | undefined; follower: LogFollower | undefined };
 
 class Pruner {
-  readonly chore = new Chore(() => this.pruneAll({ deletedFiles: 0, freedBytes: 0 }));
+  readonly task = new BackgroundTask(() => this.pruneAll({ deletedFiles: 0, freedBytes: 0 }));
   readonly #core: Core;
   readonly #writer: WrittenLog;
   /** What may be written before the next look. */
   #bytesLeft = 0;
-  #hasToldOfStrangers = false;
+  #hasReportedUnknownServices = false;
 
   constructor(core: Core, writer: WrittenLog) {
     this.#core = core;
@@ -3723,8 +3724,8 @@ class Pruner {
   begin(): void {
     // A host that writes without a pause lets no timer run, so its writing must move the work on.
     this.#bytesLeft = Math.min(MIB, this.#core.settings.maxTotalBytes / 1000);
-    this.chore.request(0);
-    this.chore.work(CHORE.briefMs);
+    this.task.request(0);
+    this.task.work(BACKGROUND.briefMs);
   }
 
   /**
@@ -3769,9 +3770,9 @@ class Pruner {
   *#isShared(file: LogFile): Steps<boolean> {
     const { retention, failures } = this.#core;
     const isKnown = retention.knownServices();
-    const isShared = yield* hasBlock(file, (block) => hasStrangers(block, isKnown));
-    if (isShared && !this.#hasToldOfStrangers) {
-      this.#hasToldOfStrangers = true;
+    const isShared = yield* hasBlock(file, (block) => hasUnknownServices(block, isKnown));
+    if (isShared && !this.#hasReportedUnknownServices) {
+      this.#hasReportedUnknownServices = true;
       failures.report("retention", `${file.path} has another program's records, so the default limits apply to it`);
     }
     return isShared;
@@ -3871,7 +3872,7 @@ class LogWriter {
 
   /** Lets go of every file and timer. A later write opens the log again. */
   close(): void {
-    this.pruner.chore.stop();
+    this.pruner.task.stop();
     this.follower?.close();
     this.#closeFile();
   }
@@ -3947,7 +3948,7 @@ class LogWriter {
     const { settings, retention } = this.#core;
     makeStateRoot(settings.stateRoot);
     // Before the file is there, since another process could delete it at once.
-    retention.noteWriting(this.#day);
+    retention.markIfLate(this.#day);
     const fd = openPrivate(name, "a+");
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
     this.#file = file;
@@ -3993,7 +3994,7 @@ const TRACESTATE_MEMBER = /^([a-z\d][a-z\d_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
  */
 export function parseTraceparent(text: string | null | undefined): TraceContext | undefined {
   if (!isText(text)) return undefined;
-  const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(ownText(text.trim())) ?? [];
+  const [, version, traceId, spanId, flags = "", more] = TRACEPARENT.exec(copyText(text.trim())) ?? [];
   if (!traceId || !spanId || (version === "00" && more)) return undefined;
   return { traceId, spanId, flags: Number.parseInt(flags, 16) };
 }
@@ -4026,7 +4027,7 @@ function parseTracestate(text: string): string | undefined {
     if (!key || members.length > 32) return undefined;
     if (!byKey.has(key)) byKey.set(key, member);
   }
-  return ownText([...byKey.values()].join(",")) || undefined;
+  return copyText([...byKey.values()].join(",")) || undefined;
 }
 
 function parseContext(traceparent: string, tracestate: string): TraceContext | undefined {
@@ -4122,11 +4123,11 @@ function wrapMethod(target: object, method: string, onCall: OnCall): () => void 
 
 /** Wraps those of the methods that the target has. Undefined if it is sealed, or a proxy that resists. */
 function wrapMethods(target: object, names: string[], onCall: OnCall): (() => void) | undefined {
-  const present = names.filter((name) => peek(() => isFunction(fieldOf(target, name))));
+  const present = names.filter((name) => tryRead(() => isFunction(fieldOf(target, name))));
   const methods = (): unknown[] => present.map((name) => fieldOf(target, name));
-  const before = peek(methods);
-  const undos = peek(() => present.map((name) => wrapMethod(target, name, onCall)));
-  const isWrapped = peek(methods)?.some((method, i) => method !== before?.[i]);
+  const before = tryRead(methods);
+  const undos = tryRead(() => present.map((name) => wrapMethod(target, name, onCall)));
+  const isWrapped = tryRead(methods)?.some((method, i) => method !== before?.[i]);
   return undos && isWrapped ? undoAll(undos) : undefined;
 }
 
@@ -4181,7 +4182,7 @@ function watch<T>(fn: () => T, isPromiseNew: boolean, watcher: Watcher): T {
   if (isEager(result)) {
     if (isPromiseNew) return derive(result, watcher) as T;
     watchPromise(result, watcher);
-  } else if (peek(() => isFunction(fieldOf(result, "then")))) {
+  } else if (tryRead(() => isFunction(fieldOf(result, "then")))) {
     watchThenable(result, watcher);
   } else if (types.isGeneratorObject(result)) {
     watchGenerator(result, watcher);
@@ -4198,7 +4199,7 @@ function watchValue(value: unknown, { done, isLast }: Watcher): void {
 /** The built-in `then`, of any realm, starts nothing. A subclass's may. */
 function isEager(result: unknown): result is Promise<unknown> {
   if (!types.isPromise(result)) return false;
-  const then = peek(() => fieldOf(result, "then"));
+  const then = tryRead(() => fieldOf(result, "then"));
   return then === Promise.prototype.then || isBuiltIn(then);
 }
 
@@ -4221,15 +4222,15 @@ function derive(promise: Promise<unknown>, watcher: Watcher): Promise<unknown> {
 // Once the host gives the original a handler of its own, the stand-in gets one as well, and nothing is reported.
 
 /** For each watched promise its stand-in, or "handled" once the host has given it a handler. */
-const standIns = new WeakMap<object, Promise<unknown> | "handled">();
+const derivedPromises = new WeakMap<object, Promise<unknown> | "handled">();
 const listeningPrototypes = new WeakMap<object, object>();
 
 /** Nothing says that a promise has got a handler. But `await` and `then` both read its constructor, which this hears. */
 function newListeningPrototype(prototype: object): object {
   function get(this: object): unknown {
-    const standIn = standIns.get(this);
-    if (standIn !== "handled") standIn?.catch(noop);
-    standIns.set(this, "handled");
+    const derived = derivedPromises.get(this);
+    if (derived !== "handled") derived?.catch(noop);
+    derivedPromises.set(this, "handled");
     return prototype.constructor;
   }
   const listening = Object.create(prototype, { constructor: { get } }) as object;
@@ -4238,15 +4239,15 @@ function newListeningPrototype(prototype: object): object {
 }
 
 function watchPromise(promise: Promise<unknown>, watcher: Watcher): void {
-  const isHandled = standIns.get(promise) === "handled";
+  const isHandled = derivedPromises.get(promise) === "handled";
   // If a span within this one watches it too, this handles that span's stand-in, so that Node reports only one.
-  const standIn = derive(promise, watcher);
+  const derived = derive(promise, watcher);
   const prototype = Object.getPrototypeOf(promise) as object;
   const listening = getOrAdd(listeningPrototypes, prototype, () => newListeningPrototype(prototype));
   const isListening = Reflect.setPrototypeOf(promise, listening);
   // Of a frozen promise we hear nothing more, and a crash without cause would be the worse mistake.
-  if (isHandled || !isListening) standIn.catch(noop);
-  else standIns.set(promise, standIn);
+  if (isHandled || !isListening) derived.catch(noop);
+  else derivedPromises.set(promise, derived);
 }
 
 /** A generator works only while one of its methods runs, so these are watched until it ends. */
@@ -4308,7 +4309,7 @@ class ThenableWatch {
   constructor(thenable: object, resume: Resume) {
     this.#thenable = thenable;
     this.#watcher = { done: (...ending) => this.#finish(...ending), resume };
-    this.#asyncMethods = THENABLE_METHODS.filter((name) => isAsync(peek(() => fieldOf(thenable, name))));
+    this.#asyncMethods = THENABLE_METHODS.filter((name) => isAsync(tryRead(() => fieldOf(thenable, name))));
     this.undo = wrapMethods(thenable, THENABLE_METHODS, (args, call, name) => this.#onCall(name, args, call));
     if (!this.undo) clearTimeout(this.#timer);
   }
@@ -4451,10 +4452,10 @@ function toNanosText(micros: number): string {
   return `${BigInt(micros)}000`;
 }
 
-/** The part of a trace under one local root. While `verdict` is "hold", the emitting of its spans waits in `held`. */
+/** The part of a trace under one local root. While `decision` is "hold", the emitting of its spans waits in `held`. */
 interface LocalTrace {
   rootId: string;
-  verdict: "keep" | "hold" | "drop";
+  decision: "keep" | "hold" | "drop";
   held: (() => void)[];
   heldChars: number;
 }
@@ -4479,7 +4480,7 @@ class LiveSpan implements Span {
   /** It outlasts the span, as the work that this began may. */
   #run: Run;
   #open: OpenSpan | undefined;
-  #note: unknown;
+  #bridgeData: unknown;
 
   /** With a context alone, the span records nothing and only passes that on. */
   constructor(context: TraceContext, trace?: LocalTrace, startMicros = 0, open?: OpenSpan) {
@@ -4507,9 +4508,9 @@ class LiveSpan implements Span {
   }
 
   /** What Part 2 keeps with this span, made once. In a WeakMap, it would add half to the cost of a library's span. */
-  note<T>(make?: () => T): T | undefined {
-    this.#note ??= make?.();
-    return this.#note as T | undefined;
+  bridgeData<T>(make?: () => T): T | undefined {
+    this.#bridgeData ??= make?.();
+    return this.#bridgeData as T | undefined;
   }
 
   /** A child takes these two from its parent. */
@@ -4752,14 +4753,14 @@ class Tracer {
     const { trace } = span;
     this.#core.libraries.revise(record, span);
     while (this.#open.at(-1)?.ended) this.#open.pop();
-    if (!trace || trace.verdict === "keep") {
+    if (!trace || trace.decision === "keep") {
       this.#core.emit(record, span.context);
       return;
     }
     const isRoot = trace.rootId === span.context.spanId;
     const slow = isRoot && durationOf(record) >= this.#core.settings.slowMs;
-    if (slow || hasFailed(record)) trace.verdict = "keep";
-    else if (isRoot) trace.verdict = "drop";
+    if (slow || hasFailed(record)) trace.decision = "keep";
+    else if (isRoot) trace.decision = "drop";
     this.#submit(trace, chars + (record.events ? measureJson(record.events) : 0), () => this.#core.emit(record));
   }
 
@@ -4812,7 +4813,7 @@ class Tracer {
     const isSampled = (context.flags & SAMPLED) !== 0;
     const trace = local?.trace ?? {
       rootId: context.spanId,
-      verdict: isSampled ? "keep" : "hold",
+      decision: isSampled ? "keep" : "hold",
       held: [],
       heldChars: 0,
     };
@@ -4859,8 +4860,8 @@ class Tracer {
   /** Acts on the trace's verdict, for this span and for all that were held. */
   #submit(trace: LocalTrace, chars: number, emit: () => void): void {
     trace.held.push(emit);
-    if (trace.verdict === "keep") for (const held of this.#release(trace)) held();
-    else if (trace.verdict === "drop") this.sampledOut += this.#release(trace).length;
+    if (trace.decision === "keep") for (const held of this.#release(trace)) held();
+    else if (trace.decision === "drop") this.sampledOut += this.#release(trace).length;
     else this.#hold(trace, chars + 500);
   }
 
@@ -4950,11 +4951,13 @@ function addLogAttributes(
   redactor: Redactor,
 ): void {
   if (error) {
-    sanitiser.add(peek(() => Object.assign(describeException(error, redactor), { [EXCEPTION_CODE]: codeOf(error) })));
+    sanitiser.add(
+      tryRead(() => Object.assign(describeException(error, redactor), { [EXCEPTION_CODE]: codeOf(error) })),
+    );
   }
   for (const given of attributes) {
     // An error given as the attributes has told its message, stack and code already.
-    sanitiser.add(error && given === error ? peek(() => ({ ...firstEntries(error), code: undefined })) : given);
+    sanitiser.add(error && given === error ? tryRead(() => ({ ...firstEntries(error), code: undefined })) : given);
   }
 }
 
@@ -4975,11 +4978,11 @@ function logRecord(
   sanitiser.isShortLived = !isInSpan;
   const { message, attributes } = logArguments(args, redactor);
   const isSearched = expectsError || !args.includes(message);
-  const error = isSearched ? peek(() => findError(args)) : undefined;
+  const error = isSearched ? tryRead(() => findError(args)) : undefined;
   if (error || SEVERITY[level] >= SEVERITY.warn) sanitiser.hideHome();
   sanitiser.inherit(scope);
   addLogAttributes(sanitiser, attributes, error, redactor);
-  const isAboutError = error !== undefined && isObject(message) && peek(() => findError([message])) !== undefined;
+  const isAboutError = error !== undefined && isObject(message) && tryRead(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
   // An object is sanitised before it becomes text, while its keys can still be told from its values.
   const said = isAboutError ? messageOf(error) : message;
@@ -4998,7 +5001,7 @@ const TIME_UNITS = new Map(Object.entries({ ns: 1e9, us: 1e6, µs: 1e6, ms: 1000
 const SECONDS_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 const MAX_METRICS = 1000;
 const MAX_SERIES = 2000;
-const MAX_SHORTCUTS = 16_000;
+const MAX_CACHE_NODES = 16_000;
 
 type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
 
@@ -5018,7 +5021,7 @@ function bucketOf(value: number, bounds: number[]): number {
 }
 
 /** Measurements over a stretch of time. For a gauge, `value` is the last one; else their sum. */
-class Tally {
+class Aggregate {
   count = 0;
   value = 0;
   min = Infinity;
@@ -5043,8 +5046,8 @@ class Tally {
 
 interface Series {
   attributes: JsonObject | null;
-  interval: Tally;
-  total: Tally;
+  interval: Aggregate;
+  total: Aggregate;
   /** A gauge's value in its latest line. */
   logged?: number;
 }
@@ -5053,12 +5056,12 @@ interface Series {
  * A node in a tree that leads from raw attributes to their series, by key and then by value. Sanitising the attributes
  * of every measurement would cost twelve times as much.
  */
-interface Shortcut {
-  next: Map<unknown, Shortcut>;
+interface SeriesCacheNode {
+  next: Map<unknown, SeriesCacheNode>;
   series: Series | undefined;
 }
 
-function newShortcut(): Shortcut {
+function newCacheNode(): SeriesCacheNode {
   return { next: new Map(), series: undefined };
 }
 
@@ -5070,8 +5073,8 @@ class Metric {
   readonly #bounds: number[] | undefined;
   readonly #core: Core;
   readonly #series = new Map<string, Series>();
-  #shortcuts = newShortcut();
-  #shortcutCount = 0;
+  #cache = newCacheNode();
+  #cacheSize = 0;
   #collectedAt = Date.now() - 1;
 
   constructor(kind: MetricKind, name: string, options: MetricOptions, core: Core) {
@@ -5120,7 +5123,7 @@ class Metric {
         series.logged = interval.value;
       }
       if (interval.count > 0 || total.count > 0) points.push(this.#record(series, delta ? interval : total, now));
-      series.interval = this.#newTally(now);
+      series.interval = this.#newAggregate(now);
     }
     this.#collectedAt = now;
     return { lines, points };
@@ -5133,7 +5136,7 @@ class Metric {
 
   clear(): void {
     this.#series.clear();
-    this.#forgetShortcuts();
+    this.#clearCache();
     this.#collectedAt = Date.now() - 1;
   }
 
@@ -5142,15 +5145,15 @@ class Metric {
     for (const [key, { interval }] of this.#series) {
       if (interval.count > 0) continue;
       this.#series.delete(key);
-      this.#forgetShortcuts();
+      this.#clearCache();
     }
   }
 
-  #newTally(since: number): Tally {
-    return new Tally(this.#bounds ? this.#bounds.length + 1 : 0, since);
+  #newAggregate(since: number): Aggregate {
+    return new Aggregate(this.#bounds ? this.#bounds.length + 1 : 0, since);
   }
 
-  #record(series: Series, { value, count, min, max, counts, since }: Tally, now: number): TelemetryRecord {
+  #record(series: Series, { value, count, min, max, counts, since }: Aggregate, now: number): TelemetryRecord {
     return {
       ...newRecord("metric", "metric", this.name, {}),
       count,
@@ -5167,8 +5170,8 @@ class Metric {
 
   #find(attributes: Attributes | undefined): Series {
     if (attributes && (!isObject(attributes) || constructorOf(attributes) !== Object)) return this.#lookUp(attributes);
-    if (this.#shortcutCount > MAX_SHORTCUTS) this.#forgetShortcuts();
-    let at = this.#shortcuts;
+    if (this.#cacheSize > MAX_CACHE_NODES) this.#clearCache();
+    let at = this.#cache;
     const keys = Object.keys(attributes ?? {});
     if (keys.length > LIMITS.items) return this.#lookUp(firstEntries(attributes, keys));
     for (const key of keys) {
@@ -5180,17 +5183,17 @@ class Metric {
     return at.series;
   }
 
-  #forgetShortcuts(): void {
-    this.#shortcuts = newShortcut();
-    this.#shortcutCount = 0;
+  #clearCache(): void {
+    this.#cache = newCacheNode();
+    this.#cacheSize = 0;
   }
 
-  #step(from: Shortcut, by: unknown): Shortcut {
+  #step(from: SeriesCacheNode, by: unknown): SeriesCacheNode {
     let to = from.next.get(by);
     if (!to) {
-      to = newShortcut();
-      from.next.set(isText(by) ? ownText(by) : by, to);
-      this.#shortcutCount++;
+      to = newCacheNode();
+      from.next.set(isText(by) ? copyText(by) : by, to);
+      this.#cacheSize++;
     }
     return to;
   }
@@ -5208,8 +5211,8 @@ class Metric {
     const since = this.#collectedAt;
     return getOrAdd(this.#series, key, () => ({
       attributes,
-      interval: this.#newTally(since),
-      total: this.#newTally(since),
+      interval: this.#newAggregate(since),
+      total: this.#newAggregate(since),
     }));
   }
 }
@@ -5414,7 +5417,7 @@ function readEndTime(endTime: unknown, { failures, retention }: Core): number {
     return now;
   }
   // Its line will be out of order, which a query must know, and its file must not be deleted for its age at once.
-  if (epochMs < now - MINUTE) retention.noteLate(dayOf(epochMs));
+  if (epochMs < now - MINUTE) retention.markLateDay(dayOf(epochMs));
   return epochMs;
 }
 
@@ -6268,11 +6271,11 @@ class Claims {
     if (!lines) return undefined;
     const batch = toBatch(found.queue, lines, segment);
     const isSound = found.owner === owner && found.count === batch.count && lines.at(-1) === NEWLINE;
-    return isSound ? batch : this.#mend(batch, segment);
+    return isSound ? batch : this.#repair(batch, segment);
   }
 
   /** A crash may leave a broken line, which would make a collector refuse the whole batch. It goes from the disk too. */
-  #mend(batch: Batch, segment: Segment): Batch | undefined {
+  #repair(batch: Batch, segment: Segment): Batch | undefined {
     const isWhole = (line: string): boolean => isObject(parseJson(line));
     const items = listItems(batch.lines);
     const isWholeResource = cached(isWhole, LIMITS.text);
@@ -6616,7 +6619,7 @@ class Exit {
   /** How often rule 3 has come to sending. */
   rounds = 0;
   /** True if something was recorded since the latest round. */
-  #hasNews = true;
+  #hasNewRecords = true;
   #leftMs: number;
   #latestRound = Promise.resolve(true);
   /** The latest stretches of time for which we kept the process alive. */
@@ -6641,7 +6644,7 @@ class Exit {
   }
 
   noteRecord(): void {
-    this.#hasNews = true;
+    this.#hasNewRecords = true;
   }
 
   /** Notes that we have kept the process alive since `from`, which counts under rule 4. */
@@ -6677,8 +6680,8 @@ class Exit {
     const now = performance.now();
     const holds = this.#holds.filter(({ until }) => this.rounds === 0 && now - until < JUST_NOW_MS);
     this.#leftMs -= Math.max(0, ...holds.map(({ from }) => now - from));
-    if (!this.#hasNews) return this.#latestRound;
-    this.#hasNews = false;
+    if (!this.#hasNewRecords) return this.#latestRound;
+    this.#hasNewRecords = false;
     this.rounds++;
     this.#latestRound = this.steps.send(this.rounds > MAX_EXIT_ROUNDS ? 0 : this.#leftMs).finally(() => {
       this.#leftMs -= performance.now() - now;
@@ -6891,20 +6894,20 @@ class Transport {
       http.request(url, { method: "POST", agent: this.#agent, headers, ...this.#certificates }),
     );
     return new Promise<Answer>((resolve, reject) => {
-      const letGo = this.#exit.limitUpload(() => fail(new Error(`could not connect and send in ${stallMs} ms`)));
+      const release = this.#exit.limitUpload(() => fail(new Error(`could not connect and send in ${stallMs} ms`)));
       const fail = (error: Error): void => {
-        letGo();
+        release();
         reject(error);
         request.destroy();
       };
       this.#abort = fail;
       request.on("socket", (socket) => socket.unref?.());
-      request.on("finish", letGo).on("error", fail);
+      request.on("finish", release).on("error", fail);
       request.on("response", (response) => {
         const chunks: Buffer[] = [];
         let size = 0;
         const done = (): void => {
-          letGo();
+          release();
           this.#abort = noop;
           resolve(readAnswer(response.statusCode ?? 0, response.headers, Buffer.concat(chunks)));
           if (size > MAX_RESPONSE_BYTES || !request.writableFinished) request.destroy();
@@ -6929,7 +6932,7 @@ class Transport {
 const RETRY_STATUSES = [429, 502, 503, 504];
 
 /** After a reset, a timeout, a busy file or a fault of our own, the next try may work. After a bad name, not soon. */
-const PASSING_FAULTS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
+const TRANSIENT_ERRORS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
 const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
 /**
@@ -6941,7 +6944,7 @@ const PAUSE = { firstMs: 30_000, mostMs: 5 * MINUTE, afterMs: 5000, leastWaitMs:
 const UNAWAITED = { sendMs: 200, restMs: 50 };
 
 /** What one process tells the next of a destination. */
-type Note = Optional<{
+type DestinationState = Optional<{
   endpoint: string;
   /** Why batches wait. Empty once the endpoint has given a final answer. */
   fault: string;
@@ -6956,24 +6959,27 @@ type Note = Optional<{
   protobuf: boolean;
 }>;
 
-function notePath(stateRoot: string, queue: string): string {
+function destinationStatePath(stateRoot: string, queue: string): string {
   return underRoot(stateRoot, "notes", "destinations", `${queue}.json`);
 }
 
 /** A note that is missing or broken costs one more request at worst. */
-function readNote(file: string): Note {
-  const note = parseJson(readText(file));
-  return isObject(note) ? note : {};
+function readDestinationState(file: string): DestinationState {
+  const state = parseJson(readText(file));
+  return isObject(state) ? state : {};
 }
 
 /** Why a backlog has not been delivered, if that is known. */
-function whyUndelivered({ fault, refusal }: Note, backlog: Record<"waiting" | "refused", number>): string | null {
+function whyUndelivered(
+  { fault, refusal }: DestinationState,
+  backlog: Record<"waiting" | "refused", number>,
+): string | null {
   if (backlog.waiting > 0 && fault) return fault;
   return backlog.refused > 0 ? (refusal ?? null) : null;
 }
 
 /** A longer pause than any that we note came from a wrong clock. */
-function isPaused({ pausedUntil = 0 }: Note): boolean {
+function isPaused({ pausedUntil = 0 }: DestinationState): boolean {
   return pausedUntil > Date.now() && pausedUntil <= Date.now() + PAUSE.mostMs;
 }
 
@@ -6993,17 +6999,17 @@ function areTimersFake(): boolean {
 }
 
 /** Rings after `ms` by the real clock, and keeps the process alive until then. Returns the undo. */
-function startRealTimer(ms: number, ring: () => void): () => void {
+function startRealTimer(ms: number, callback: () => void): () => void {
   const waitAsync = fieldOf(Atomics, "waitAsync");
   if (!areTimersFake() || !isFunction(waitAsync)) {
-    const timer = setTimeout(ring, ms);
+    const timer = setTimeout(callback, ms);
     return () => clearTimeout(timer);
   }
   const cell = new Int32Array(new SharedArrayBuffer(4));
   // Such a wait keeps no process alive, but a port with a listener does.
   const { port1 } = new (getBuiltinModule("node:worker_threads").MessageChannel)();
   port1.on("message", noop);
-  void Promise.resolve(fieldOf(waitAsync(cell, 0, 0, ms), "value")).then(ring);
+  void Promise.resolve(fieldOf(waitAsync(cell, 0, 0, ms), "value")).then(callback);
   return undoAll([() => Atomics.notify(cell, 0), () => port1.close()]);
 }
 
@@ -7042,8 +7048,8 @@ class Backoff {
 }
 
 /** A destination's note, as this process last read or wrote it. */
-class NoteKeeper {
-  note: Note = {};
+class DestinationStateFile {
+  state: DestinationState = {};
   readonly #file: string;
   readonly #endpoint: () => string;
 
@@ -7052,15 +7058,15 @@ class NoteKeeper {
     this.#endpoint = endpoint;
   }
 
-  read(): Note {
-    this.note = { ...this.note, ...readNote(this.#file) };
-    return this.note;
+  read(): DestinationState {
+    this.state = { ...this.state, ...readDestinationState(this.#file) };
+    return this.state;
   }
 
-  save(change: Note): void {
-    this.note = { ...this.read(), ...change, endpoint: this.#endpoint() };
+  save(change: DestinationState): void {
+    this.state = { ...this.read(), ...change, endpoint: this.#endpoint() };
     // A root that cannot be written has been reported by the log.
-    succeeds(() => replaceFile(this.#file, JSON.stringify(this.note)));
+    succeeds(() => replaceFile(this.#file, JSON.stringify(this.state)));
   }
 }
 
@@ -7071,14 +7077,14 @@ function blamesEncoding({ status, said }: Answer): boolean {
 type Post = (body: Buffer) => Promise<Answer>;
 
 /** Returns what posts in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
-function negotiate(transport: Transport, { protocol }: Destination, notes: NoteKeeper): Post {
+function negotiate(transport: Transport, { protocol }: Destination, saved: DestinationStateFile): Post {
   if (protocol) return (body) => transport.post(body, protocol === "http/protobuf");
   /** When a refusal is next worth a try in the other encoding. */
   let probeAt = 0;
 
   async function postAs(body: Buffer, protobuf: boolean): Promise<Answer> {
     const answer = await transport.post(body, protobuf);
-    if (answer.taken && protobuf !== notes.note.protobuf) notes.save({ protobuf });
+    if (answer.taken && protobuf !== saved.state.protobuf) saved.save({ protobuf });
     return answer;
   }
 
@@ -7095,7 +7101,7 @@ function negotiate(transport: Transport, { protocol }: Destination, notes: NoteK
   }
 
   return async (body) => {
-    const { protobuf } = notes.note;
+    const { protobuf } = saved.state;
     const first = await postAs(body, protobuf ?? false);
     // Once an encoding has been taken, a plain 400 is about the items, and they must not be sent again.
     const mayBeEncoding = blamesEncoding(first) || (first.status === 400 && protobuf === undefined);
@@ -7108,8 +7114,8 @@ class ExportReporter {
   readonly state: ExportStatus;
   /** Items refused so far. */
   refused = 0;
-  #refusedUntold = 0;
-  #toldTrouble = "";
+  #refusedUnreported = 0;
+  #reportedProblem = "";
   readonly #signal: Signal;
   readonly #transport: Transport;
   readonly #core: Core;
@@ -7135,43 +7141,43 @@ class ExportReporter {
     const lost = clamp(rejected, 0, count);
     this.state.sent += count - lost;
     if (lost || said) this.noteDropped(lost, `partial success: ${said || "no reason"}`);
-    else this.#toldTrouble = "";
+    else this.#reportedProblem = "";
   }
 
   noteWaiting(fault: string, isKnown: boolean): void {
     this.state.lastError = fault;
-    if (!isKnown) this.#tell("export", fault, `${this.#signal} wait for ${this.state.endpoint}`);
+    if (!isKnown) this.#reportOnce("export", fault, `${this.#signal} wait for ${this.state.endpoint}`);
   }
 
   noteDropped(count: number, why: string): void {
     this.state.dropped += count;
     const what = `dropped ${count} of the ${this.#signal} for ${this.state.endpoint}`;
-    this.#tell("export dropped", this.presentable(why), what);
+    this.#reportOnce("export dropped", this.presentable(why), what);
   }
 
   /** Those that are not `kept` are lost. */
   noteRefused(count: number, kept: number, why: string): void {
     this.refused += count;
-    this.#refusedUntold += kept;
+    this.#refusedUnreported += kept;
     if (kept < count) this.noteDropped(count - kept, why);
   }
 
   /** One line for all the refusals of a round of sending. */
-  tellOfRefusals({ refusal = "" }: Note): void {
-    const count = this.#refusedUntold;
-    this.#refusedUntold = 0;
+  reportRefusals({ refusal = "" }: DestinationState): void {
+    const count = this.#refusedUnreported;
+    this.#refusedUnreported = 0;
     const what = `${this.state.endpoint} refused ${count} of the ${this.#signal}, which \`send\` offers again`;
-    if (count > 0) this.#tell("export refused", refusal, what);
+    if (count > 0) this.#reportOnce("export refused", refusal, what);
   }
 
   /** The same trouble is told once, until a request succeeds. Ports, times and ids make it no other. */
-  #tell(kind: string, reason: string, what: string): void {
+  #reportOnce(kind: string, reason: string, what: string): void {
     const trouble = reason.replace(/[\da-f-]{4,}/g, "");
     this.state.lastError = reason;
-    if (this.#toldTrouble !== trouble) {
+    if (this.#reportedProblem !== trouble) {
       this.#core.failures.report(`${kind} ${this.#signal}`, `${what}: ${reason}`, kind);
     }
-    this.#toldTrouble = trouble;
+    this.#reportedProblem = trouble;
   }
 }
 
@@ -7183,10 +7189,10 @@ class Channel {
   readonly #destination: Destination;
   readonly #settings: Settings;
   readonly #transport: Transport;
-  readonly #notes: NoteKeeper;
+  readonly #saved: DestinationStateFile;
   readonly #post: Post;
   readonly #reporter: ExportReporter;
-  readonly #alarm = new Alarm();
+  readonly #timer = new EarliestTimer();
   #backoff = new Backoff();
   #closed = false;
   #sending: Promise<void> | undefined;
@@ -7215,21 +7221,23 @@ class Channel {
     this.#transport = new Transport(destination, env, exit);
     const reporter = new ExportReporter(signal, destination.url, this.#transport, core);
     this.#reporter = reporter;
-    this.#notes = new NoteKeeper(notePath(stateRoot, queue), () => reporter.presentable(`${reporter.state.endpoint}`));
-    this.#post = negotiate(this.#transport, destination, this.#notes);
+    this.#saved = new DestinationStateFile(destinationStatePath(stateRoot, queue), () =>
+      reporter.presentable(`${reporter.state.endpoint}`),
+    );
+    this.#post = negotiate(this.#transport, destination, this.#saved);
     this.outbox = new Queue([queue, ...former], resource, core, this.noteDropped);
   }
 
   status(): ExportStatus {
     const { state } = this.#reporter;
     const backlog = this.outbox.backlog();
-    return { ...state, ...backlog, lastError: state.lastError ?? whyUndelivered(this.#notes.read(), backlog) };
+    return { ...state, ...backlog, lastError: state.lastError ?? whyUndelivered(this.#saved.read(), backlog) };
   }
 
   /** Sets the timer for the next time that there is something to send. */
   schedule(): void {
     if (this.#sending || this.#closed) return;
-    this.#alarm.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#sendUnawaited());
+    this.#timer.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#sendUnawaited());
   }
 
   /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
@@ -7253,7 +7261,7 @@ class Channel {
 
   /** True for a while after a process has waited for this endpoint in vain. */
   get isPaused(): boolean {
-    return isPaused(this.#notes.read());
+    return isPaused(this.#saved.read());
   }
 
   reopen(): void {
@@ -7264,18 +7272,18 @@ class Channel {
     // It was closed when it was switched off, or has never been opened.
     if (this.#settings.disabled) return;
     this.#closed = true;
-    this.#alarm.clear();
+    this.#timer.clear();
     this.#transport.close();
-    if (this.#inFlight.length > 0 && !this.#notes.note.fault) this.#notes.save({ fault: sendingStopped().message });
+    if (this.#inFlight.length > 0 && !this.#saved.state.fault) this.#saved.save({ fault: sendingStopped().message });
     this.#noteSilence();
     for (const batch of this.#inFlight.splice(0)) this.outbox.putBack(batch, true);
-    this.#reporter.tellOfRefusals(this.#notes.note);
+    this.#reporter.reportRefusals(this.#saved.state);
     this.release();
   }
 
   /** Leaves what waits to other processes, with a note of where it is to go. */
   release(): void {
-    if (this.outbox.release() && !this.#notes.read().endpoint) this.#notes.save({});
+    if (this.outbox.release() && !this.#saved.read().endpoint) this.#saved.save({});
   }
 
   #isWorthWaiting(): boolean {
@@ -7286,9 +7294,9 @@ class Channel {
   #noteSilence(): void {
     const waitedMs = performance.now() - (this.#silentSince ?? Infinity);
     if (waitedMs < Math.max(this.#settings.exitTimeoutMs * 0.8, PAUSE.leastWaitMs)) return;
-    const { silences = 0 } = this.#notes.read();
+    const { silences = 0 } = this.#saved.read();
     const pauseMs = Math.min(PAUSE.firstMs * 2 ** silences, PAUSE.mostMs);
-    this.#notes.save({ silences: silences + 1, pausedUntil: Date.now() + pauseMs });
+    this.#saved.save({ silences: silences + 1, pausedUntil: Date.now() + pauseMs });
     this.#silentSince = undefined;
   }
 
@@ -7298,7 +7306,7 @@ class Channel {
   }
 
   #sendUnawaited(): void {
-    this.#alarm.clear();
+    this.#timer.clear();
     const firstTryAt = this.#openedAt + PAUSE.afterMs;
     if (performance.now() < firstTryAt && this.isPaused) this.#backoff.restUntil(firstTryAt);
     else void this.#send(performance.now() + UNAWAITED.sendMs);
@@ -7306,19 +7314,19 @@ class Channel {
   }
 
   #send(until: number): Promise<void> {
-    this.#alarm.clear();
+    this.#timer.clear();
     this.#sendUntil = this.#sending ? Math.max(this.#sendUntil, until) : until;
     this.#sending ??= this.#sendAll().finally(() => {
       this.#sending = undefined;
-      if (!this.#closed && (this.#notes.note.fault || this.#notes.note.offered === false)) this.outbox.joinSmall();
-      this.#reporter.tellOfRefusals(this.#notes.note);
+      if (!this.#closed && (this.#saved.state.fault || this.#saved.state.offered === false)) this.outbox.joinSmall();
+      this.#reporter.reportRefusals(this.#saved.state);
       this.schedule();
     });
     return this.#sending;
   }
 
   async #sendAll(): Promise<void> {
-    const { silences = 0 } = this.#notes.read();
+    const { silences = 0 } = this.#saved.read();
     try {
       while (!this.#closed && (await this.#sendNext())) {
         if (this.#hasTimeBefore(this.#sendUntil)) continue;
@@ -7338,9 +7346,9 @@ class Channel {
     this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
     if (this.#inFlight.length === 0) return false;
     // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
-    const notedMs = (this.#notes.note.notBefore ?? 0) - Date.now();
-    if (notedMs > 1 && notedMs <= BACKOFF.mostAskedMs) {
-      this.#backOff(`it asked for a pause until ${iso(Date.now() + notedMs)}`, notedMs);
+    const savedWaitMs = (this.#saved.state.notBefore ?? 0) - Date.now();
+    if (savedWaitMs > 1 && savedWaitMs <= BACKOFF.mostAskedMs) {
+      this.#backOff(`it asked for a pause until ${iso(Date.now() + savedWaitMs)}`, savedWaitMs);
       return false;
     }
     const start = performance.now();
@@ -7348,18 +7356,18 @@ class Channel {
     const lines = this.#inFlight.map((batch) => batch.lines);
     const answer = await this.#post(otlpRequest(this.#signal, lines));
     this.#silentSince = undefined;
-    if (this.#notes.note.silences) this.#notes.save({ silences: 0, pausedUntil: 0 });
+    if (this.#saved.state.silences) this.#saved.save({ silences: 0, pausedUntil: 0 });
     const why = answer.status ? `HTTP ${answer.status} ${answer.said}`.trim() : answer.said;
     if (RETRY_STATUSES.includes(answer.status)) {
       const askedMs = retryAfterMs(answer.headers["retry-after"]);
-      if (askedMs > 0) this.#notes.save({ notBefore: Date.now() + askedMs });
+      if (askedMs > 0) this.#saved.save({ notBefore: Date.now() + askedMs });
       this.#backOff(why, askedMs);
       return false;
     }
     const batches = this.#inFlight.splice(0);
     this.#answer = { at: performance.now(), tookMs: performance.now() - start };
     this.#backoff = new Backoff();
-    if (this.#notes.note.fault) this.#notes.save({ fault: "" });
+    if (this.#saved.state.fault) this.#saved.save({ fault: "" });
     if (answer.taken) this.#finish(batches, answer);
     else if (answer.status !== 413 || !this.outbox.split(batches)) this.#setAside(batches, answer, why);
     return true;
@@ -7368,25 +7376,25 @@ class Channel {
   #finish(batches: Batch[], answer: Answer): void {
     for (const batch of batches) this.outbox.finish(batch);
     this.#reporter.noteTaken(countAll(batches), answer);
-    if (this.#notes.note.offered !== false) return;
-    this.#notes.save({ offered: true });
+    if (this.#saved.state.offered !== false) return;
+    this.#saved.save({ offered: true });
     this.outbox.offerRefused(true);
   }
 
   #setAside(batches: Batch[], { status, said, isFinal }: Answer, why: string): void {
     const isUnwanted = status === 404 || status === 405 || /unsupported path/.test(said);
     const advice = isUnwanted ? `; if it takes no ${this.#signal}, set ${this.#destination.offSwitch}=none` : "";
-    this.#notes.save({ refusal: this.#reporter.presentable(why) + advice, offered: false });
+    this.#saved.save({ refusal: this.#reporter.presentable(why) + advice, offered: false });
     const kept = batches.filter((batch) => this.outbox.setAside(batch, isFinal));
     this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
   /** There is an `error` if no answer came. Trouble `isKnown` if an earlier process has told of it. */
   #backOff(why: string, askedMs: number, error?: unknown, isKnown = false): void {
-    this.#backoff.noteFailure(askedMs, !hasCode(error, ...PASSING_FAULTS));
+    this.#backoff.noteFailure(askedMs, !hasCode(error, ...TRANSIENT_ERRORS));
     for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, hasCode(error, UNANSWERED));
     const fault = this.#reporter.presentable(why);
-    if (fault !== this.#notes.note.fault && !this.#closed) this.#notes.save({ fault });
+    if (fault !== this.#saved.state.fault && !this.#closed) this.#saved.save({ fault });
     this.#reporter.noteWaiting(fault, isKnown);
   }
 }
@@ -7529,7 +7537,7 @@ function printRecord(record: TelemetryRecord): void {
 /** Set in all that `onRecord` sets off, also later. If it were told of those records, it would never come to an end. */
 let withinEcho: InstanceType<typeof AsyncLocalStorage<true>> | undefined;
 
-function tellHost(onRecord: (record: TelemetryRecord) => unknown, line: string, failures: Failures): void {
+function callOnRecord(onRecord: (record: TelemetryRecord) => unknown, line: string, failures: Failures): void {
   withinEcho ??= new AsyncLocalStorage();
   if (withinEcho.getStore()) return;
   const report = (error: unknown): void => failures.reportThrown("onRecord", error);
@@ -7545,7 +7553,7 @@ function tellHost(onRecord: (record: TelemetryRecord) => unknown, line: string, 
 const FEW = { perSecond: 100, debt: 10 };
 
 /** Returns what counts one more record, and says whether that is among few. */
-function newPace(): () => boolean {
+function newTokenBucket(): () => boolean {
   let allowance = FEW.perSecond;
   let countedAt = 0;
   return () => {
@@ -7564,11 +7572,11 @@ class Output {
   readonly #core: Core;
   readonly #exit: Exit;
   readonly #inWorker = isWorker();
-  readonly #isAmongFew = newPace();
+  readonly #isAmongFew = newTokenBucket();
   readonly #build: JsonObject | undefined;
   #immediate: ReturnType<typeof setImmediate> | undefined;
   /** How many of the writer's lost records a line of the log tells of. */
-  #lossesTold = 0;
+  #lossesReported = 0;
 
   constructor(core: Core, writer: LogWriter, exit: Exit) {
     this.#core = core;
@@ -7594,7 +7602,7 @@ class Output {
     this.#writer.add(line, day);
     this.recorded++;
     if (settings.printed.includes(SIGNAL_BY_TYPE[record.type])) failures.guard("console", () => printRecord(record));
-    if (onRecord) tellHost(onRecord, line, failures);
+    if (onRecord) callOnRecord(onRecord, line, failures);
   }
 
   writeSoon(): void {
@@ -7602,7 +7610,7 @@ class Output {
     // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
     const isDue = this.#isAmongFew() || this.#inWorker || this.#writer.full;
     if (this.#immediate && !isDue) return;
-    if (!this.#core.wake()) this.#writeAndLetGo();
+    if (!this.#core.wake()) this.#writeAndRelease();
     else if (isDue) this.write();
     else this.#immediate = setImmediate(() => this.write());
   }
@@ -7617,25 +7625,25 @@ class Output {
     exporter.write();
     this.#core.retention.retry(false);
     writer.write();
-    if (!writer.failing) this.tellOfLosses();
+    if (!writer.failing) this.reportLosses();
     if (!watching.has(this.#exit)) return;
     for (const channel of exporter.channels) channel.schedule();
     if (writer.written > written) writer.follower?.logHasGrown();
   }
 
   /** Says in the log how many records are missing from it. */
-  tellOfLosses(): void {
-    const count = this.#writer.lost - this.#lossesTold;
+  reportLosses(): void {
+    const count = this.#writer.lost - this.#lossesReported;
     if (count === 0) return;
     const event = { source: "system", category: "telemetry", name: "queue_drop", count, metadata: { dropped: count } };
-    this.#lossesTold += count;
+    this.#lossesReported += count;
     this.add(eventRecord(event, {}, this.#core.redactor), Date.now());
     this.write();
     // If that line was lost too, the next must tell of them all.
-    if (this.#writer.failing) this.#lossesTold -= count;
+    if (this.#writer.failing) this.#lossesReported -= count;
   }
 
-  #writeAndLetGo(): void {
+  #writeAndRelease(): void {
     this.write();
     this.#writer.close();
     for (const channel of this.exporter.channels) channel.release();
@@ -7804,7 +7812,7 @@ class Engine implements Core {
     }
     // A loop that waits for a flush to succeed must not be fed new readings for ever.
     this.#collectAndWrite(!this.#flushFailed);
-    this.writer.pruner.chore.work(CHORE.briefMs);
+    this.writer.pruner.task.work(BACKGROUND.briefMs);
     this.writer.follower?.catchUp(false);
     const patienceMs = this.settings.exitTimeoutMs || SETTINGS.general.exitTimeoutMs.fallback;
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
@@ -7821,7 +7829,7 @@ class Engine implements Core {
       this.tracer.interrupt();
       await this.flush();
       this.#close();
-      this.#tellOfSwitch();
+      this.#notifySwitchListeners();
       this.tracer.close();
     })();
     return this.#shutdown;
@@ -7842,10 +7850,10 @@ class Engine implements Core {
     this.#checkSettings();
     this.#checkSettings = noop;
     this.meter.start();
-    this.#tellOfSwitch();
+    this.#notifySwitchListeners();
   }
 
-  #tellOfSwitch(): void {
+  #notifySwitchListeners(): void {
     for (const listener of this.#switchListeners) listener();
   }
 
@@ -7870,7 +7878,7 @@ class Engine implements Core {
     this.output = new Output(this, this.writer, this.exit);
     this.tracer.inherit();
     this.meter.restart();
-    this.#tellOfSwitch();
+    this.#notifySwitchListeners();
   }
 
   #collectAndWrite(observe: boolean): void {
@@ -7884,9 +7892,9 @@ class Engine implements Core {
     this.tracer.interrupt(exitCode);
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
     // The disk may have room again.
-    this.output.tellOfLosses();
+    this.output.reportLosses();
     // A short process has no other time for this, and needs enough of it to get through a whole file.
-    this.writer.pruner.chore.work(10 * CHORE.briefMs);
+    this.writer.pruner.task.work(10 * BACKGROUND.briefMs);
     this.writer.follower?.catchUp(true);
     this.closed = true;
     this.#pause();
@@ -7952,7 +7960,7 @@ function makeGauge(set: Measure, metric: Metric | undefined, { meter }: Engine, 
     const stop = meter.observe(() => set(read(), attributes));
     return () => {
       stop();
-      peek(() => metric.retire(mergeAttributes(scope, attributes)));
+      tryRead(() => metric.retire(mergeAttributes(scope, attributes)));
     };
   };
   return { set, observe };
@@ -7967,7 +7975,7 @@ function makeHistogram(record: Measure, metric: Metric | undefined, { settings }
       if (isRecorded) return;
       isRecorded = true;
       const elapsed = ((end - start) / 1000) * (TIME_UNITS.get(metric.unit) ?? 1);
-      const withOutcome = peek(() => ({ ...mergeAttributes({}, attributes), outcome }));
+      const withOutcome = tryRead(() => ({ ...mergeAttributes({}, attributes), outcome }));
       record(elapsed, withOutcome);
     };
     return watch(fn, isAsync(fn), { done, resume: (part) => part() });
@@ -8008,7 +8016,7 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
       const { prefix, env, propagates } = engine().settings;
       const isEnv = carrier === env || carrier === process.env;
       if (!propagates) return undefined;
-      return peek(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
+      return tryRead(() => readContext(carrier, prefix) ?? (isEnv ? undefined : readContext(carrier)));
     },
     inject: <T extends object>(headers = {} as T): T => inject(headers, (name) => name),
     injectEnv(given?: Env): Record<string, string> {
@@ -8208,7 +8216,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
   /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
-    const exception = peek(() => describeException(error, redactor));
+    const exception = tryRead(() => describeException(error, redactor));
     write(level, isError(error) ? error : exception?.[EXCEPTION_MESSAGE], { ...exception, origin });
   };
   const monitor = (error: unknown, origin: string): void => {
@@ -8374,7 +8382,7 @@ function logStream(writeLog: WriteLog, { failures, retention, settings }: Core):
   let lateLines = 0;
   const write: WriteLog = (level, message, attributes, context, epochMs = Date.now()) => {
     lateLines = Date.now() - epochMs > LATE.ms ? lateLines + 1 : 0;
-    if (lateLines >= LATE.lines && !settings.disabled) retention.noteLate(dayOf(epochMs));
+    if (lateLines >= LATE.lines && !settings.disabled) retention.markLateDay(dayOf(epochMs));
     writeLog(level, message, attributes, context, epochMs);
   };
   const record = (line: string): void => failures.guard("log", () => writeLoggerLine(line, write));
@@ -8706,7 +8714,7 @@ function followHonoRoute(req: HonoContext["req"]): () => string | undefined {
     own?.set?.(index);
   };
   Reflect.defineProperty(req, "routeIndex", { get: () => current, set });
-  return () => peek(() => honoRoute(req, last));
+  return () => tryRead(() => honoRoute(req, last));
 }
 
 /** If a middleware has answered, as a cache does, the route is the one that it stood in front of. */
@@ -8994,7 +9002,7 @@ function withHeaders(
   added: [string, string][],
 ): RequestInit | undefined {
   if (added.length === 0) return init;
-  const headers = peek(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
+  const headers = tryRead(() => new Headers(init?.headers ?? (input instanceof Request ? input.headers : {})));
   if (!headers) return init;
   headers.delete("tracestate");
   for (const [name, value] of added) headers.set(name, value);
@@ -9019,7 +9027,7 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   if (fetching) return builtinFetch(input, init);
   const { engine } = view;
   const request = input instanceof Request ? input : undefined;
-  const url = peek(() => parseUrl(request?.url ?? String(input)));
+  const url = tryRead(() => parseUrl(request?.url ?? String(input)));
   const call = new HttpSpan(view, "client", String(init?.method ?? request?.method ?? "GET"), url);
   const signal = init?.signal ?? request?.signal;
   const end = (error?: unknown): void => {
@@ -9476,7 +9484,7 @@ function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
 }
 
 /** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
-const MAX_LAYERS = 16;
+const MAX_ENCLOSING_SPANS = 16;
 
 /** A call waits this long for its other report, from a library or from `agent.usage`, and so many may wait at once. */
 const PAIRING = { ms: MINUTE, calls: 10_000 };
@@ -9502,7 +9510,7 @@ function haveSameTokens(a: TelemetryRecord, b: TelemetryRecord): boolean {
 }
 
 /** What tells two calls apart, beside their models. */
-type CallSort = { scope: unknown; responseId: unknown; isEmbedding: boolean };
+type CallTraits = { scope: unknown; responseId: unknown; isEmbedding: boolean };
 
 /** A call, as far as it has been reported. */
 class KnownCall {
@@ -9512,7 +9520,7 @@ class KnownCall {
   readonly reporters: string[];
   readonly #at = performance.now();
   /** Of its first report. */
-  readonly #sort: CallSort;
+  readonly #traits: CallTraits;
   /** True while its cost is only what `price` said. */
   #isEstimate = false;
 
@@ -9520,20 +9528,20 @@ class KnownCall {
     stamp(record, Date.now());
     this.event = { ...event, id: record.id, events: [], links: [] };
     this.reporters = [record.type];
-    this.#sort = sortCall(record);
+    this.#traits = readCallTraits(record);
   }
 
   get hasExpired(): boolean {
     return performance.now() - this.#at > PAIRING.ms;
   }
 
-  /** Only a report of this call and no other `isAlone`, and speaks for its tokens and its failure. */
-  takeReport(record: TelemetryRecord, later: TelemetryRecord, isAlone: boolean): void {
+  /** Only a report of this call and no other `wrapsOneCall`, and speaks for its tokens and its failure. */
+  takeReport(record: TelemetryRecord, later: TelemetryRecord, wrapsOneCall: boolean): void {
     const known = this.event;
     const lacking = [MODEL, COST, "turnCount", "stepCount"].filter((key) => attributeOf(known, key) == null);
-    if (isAlone && this.#isEstimate) lacking.push(COST);
-    if (isAlone && !hasTokens(known)) lacking.push(...TOKEN_KEYS);
-    if (isAlone && hasFailed(later) && !hasFailed(known)) lacking.push("ok", "error");
+    if (wrapsOneCall && this.#isEstimate) lacking.push(COST);
+    if (wrapsOneCall && !hasTokens(known)) lacking.push(...TOKEN_KEYS);
+    if (wrapsOneCall && hasFailed(later) && !hasFailed(known)) lacking.push("ok", "error");
     const brought = lacking.filter((key) => attributeOf(later, key) != null);
     const sessionId = known.sessionId ?? later.sessionId;
     const isOtherKind = !this.reporters.includes(record.type);
@@ -9558,17 +9566,17 @@ class KnownCall {
     const { event } = this;
     if (other.name !== event.name || attributeOf(other, TOOL) !== attributeOf(event, TOOL)) return false;
     if (event.name !== "usage") return true;
-    const { scope, responseId, isEmbedding } = sortCall(record);
-    const isSameLibrary = scope !== undefined && scope === this.#sort.scope;
-    if (isSameLibrary && differ(responseId, this.#sort.responseId)) return false;
+    const { scope, responseId, isEmbedding } = readCallTraits(record);
+    const isSameLibrary = scope !== undefined && scope === this.#traits.scope;
+    if (isSameLibrary && differ(responseId, this.#traits.responseId)) return false;
     if (haveSameTokens(event, other)) return true;
     const isOtherModel = differ(attributeOf(event, MODEL), attributeOf(other, MODEL));
-    if (isEmbedding !== this.#sort.isEmbedding) return !isOtherModel && !(hasTokens(event) && hasTokens(other));
+    if (isEmbedding !== this.#traits.isEmbedding) return !isOtherModel && !(hasTokens(event) && hasTokens(other));
     return !(isOtherModel && isSameLibrary);
   }
 }
 
-function sortCall({ metadata }: TelemetryRecord): CallSort {
+function readCallTraits({ metadata }: TelemetryRecord): CallTraits {
   return {
     scope: metadata?.[SCOPE_NAME],
     responseId: metadata?.["gen_ai.response.id"] ?? metadata?.["ai.response.id"],
@@ -9577,7 +9585,7 @@ function sortCall({ metadata }: TelemetryRecord): CallSort {
 }
 
 /** What the spans within a span need to know of it. It names no other layer, so no chain of them is held. */
-class Layer {
+class EnclosingSpan {
   readonly live: LiveSpan;
   /** Its own call, if it ended before any within it. */
   ownCall: KnownCall | undefined;
@@ -9607,21 +9615,21 @@ class Layer {
 
   /** A span within this layer has reported a call. */
   noteInnerCall(call: KnownCall): void {
-    if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_LAYERS)];
+    if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_ENCLOSING_SPANS)];
   }
 }
 
 /** A library may name the session on a span around the call, and only after the call has begun. */
-function inheritSession(record: TelemetryRecord, outer: Layer[]): void {
+function inheritSession(record: TelemetryRecord, outer: EnclosingSpan[]): void {
   const all = [record.metadata, ...outer.map(({ attributes }) => attributes)];
   record.sessionId ??= storedText(all.map((attributes) => findFact(attributes, "session")).find(isPresent));
 }
 
 /** A span that a library can see notes its own layer, and then those that were open around it when it began. */
 function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
-  live.note((): Layer[] => {
-    const outer = parent?.note<Layer[]>()?.filter((layer) => !layer.live.ended) ?? [];
-    return [new Layer(live), ...outer.slice(0, MAX_LAYERS)];
+  live.bridgeData((): EnclosingSpan[] => {
+    const outer = parent?.bridgeData<EnclosingSpan[]>()?.filter((enclosing) => !enclosing.live.ended) ?? [];
+    return [new EnclosingSpan(live), ...outer.slice(0, MAX_ENCLOSING_SPANS)];
   });
 }
 
@@ -9667,13 +9675,13 @@ const unpairedFor = /* @__PURE__ */ perEngine(() => new UnpairedCalls());
 /** Sees each report of a call that an instance makes. */
 function reviseCall(engine: Engine, record: TelemetryRecord, span?: LiveSpan): void {
   applyLangfuseLevel(record);
-  const layers = span?.note<Layer[]>();
-  layers?.[0]?.noteEnd(record);
+  const chain = span?.bridgeData<EnclosingSpan[]>();
+  chain?.[0]?.noteEnd(record);
   if (span ? !findCallKind(record.metadata) : record.name !== "usage") return;
-  const [own, ...outer] = layers ?? [];
+  const [own, ...outer] = chain ?? [];
   if (span) inheritSession(record, outer);
   const event = readCall(record) ?? record;
-  const barrier = outer.findIndex((layer) => layer.separates(event.name));
+  const barrier = outer.findIndex((enclosing) => enclosing.separates(event.name));
   const around = barrier < 0 ? outer : outer.slice(0, barrier);
   const within = own?.innerCalls.filter((call) => call.mayBe(record, event)) ?? [];
   const nested = within[0] ?? around.map(({ ownCall }) => ownCall).find((call) => call?.mayBe(record, event));
@@ -9681,7 +9689,7 @@ function reviseCall(engine: Engine, record: TelemetryRecord, span?: LiveSpan): v
   const call = earlier ?? beginCall(engine, record, event);
   if (earlier) repeatCall(engine, earlier, record, event, within.length <= 1);
   if (own && !nested) own.ownCall = call;
-  for (const layer of around) layer.noteInnerCall(call);
+  for (const enclosing of around) enclosing.noteInnerCall(call);
 }
 
 function beginCall(engine: Engine, record: TelemetryRecord, event: TelemetryRecord): KnownCall {
@@ -9699,10 +9707,10 @@ function repeatCall(
   call: KnownCall,
   record: TelemetryRecord,
   event: TelemetryRecord,
-  isAlone: boolean,
+  wrapsOneCall: boolean,
 ): void {
   const before = call.event;
-  call.takeReport(record, event, isAlone);
+  call.takeReport(record, event, wrapsOneCall);
   if (!hasTokens(before) && hasTokens(call.event)) {
     call.estimate(engine.price(call.event));
     unpairedFor(engine).add(call, call.event);
@@ -9828,7 +9836,7 @@ class OtelSpan {
     const span = holder?.getValue(OTEL_SPAN);
     if (span instanceof OtelSpan) return span;
     if (!span) return undefined;
-    return peek(() => {
+    return tryRead(() => {
       const given = (span as Pick<OtelSpan, "spanContext">).spanContext();
       const context = fromOtel(given);
       return otelSpansByContext.get(given) ?? (context && new OtelSpan(new LiveSpan(context)));
@@ -9864,10 +9872,10 @@ class OtelSpan {
   /** Acts on what a library says through the attributes that it gives. */
   noteAttributes(attributes: unknown): this {
     for (const key of keysForFact("session")) {
-      const session = peek(() => fieldOf(attributes, key));
+      const session = tryRead(() => fieldOf(attributes, key));
       if (session) this.#live.nameSession(session);
     }
-    const providerData = peek(() => fieldOf(attributes, "ai.response.providerMetadata"));
+    const providerData = tryRead(() => fieldOf(attributes, "ai.response.providerMetadata"));
     // The span around a call has the same data, but stands for all its calls.
     if (providerData && findCallKind(this.#live.attributes())) {
       this.#live.setAttributes(readProviderCounts(providerData));
@@ -10520,7 +10528,7 @@ function parseTime(text: string): string | undefined {
 type Stored = { [K in keyof TelemetryRecord]?: unknown };
 
 /** Of the keys that a record need not have, drops those that are no text, and the items of lists that are no objects. */
-function mendOptionalKeys(stored: Stored): void {
+function repairOptionalKeys(stored: Stored): void {
   for (const key of ["service", "traceId", "spanId", "message"] as const) {
     if (stored[key] !== undefined && !isText(stored[key])) Reflect.deleteProperty(stored, key);
   }
@@ -10546,7 +10554,7 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
   stored.type = storedText(stored.type) ?? "event";
   // No span has lasted for centuries, and its end could not be worked out.
   if (stored.type === "span" && Math.abs(Number(stored.durationMs)) > 1e13) return undefined;
-  mendOptionalKeys(stored);
+  repairOptionalKeys(stored);
   // Releases before 0.5.0 stored such a span as "ok".
   applyLangfuseLevel(stored as TelemetryRecord);
   return stored as TelemetryRecord;
@@ -10686,7 +10694,7 @@ const BOOKKEEPING = [
 ];
 
 /** Version 1 lacks the columns that only Neon Pilot fills. */
-const NOTE_VERSION = "INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 2)";
+const SET_SCHEMA_VERSION = "INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 2)";
 
 const AGENT_TABLES: Record<string, string> = {
   usage: "trace_stats",
@@ -10783,11 +10791,11 @@ function countRows(db: Database, table: string): number {
 }
 
 /** The table of imports also holds our notes to other processes, by key. */
-function notedValue(db: Database, key: string): SqlValue | undefined {
+function readSharedValue(db: Database, key: string): SqlValue | undefined {
   return firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", key);
 }
 
-function noteValue(db: Database, key: string, value: string): void {
+function writeSharedValue(db: Database, key: string, value: string): void {
   db.prepare("INSERT OR REPLACE INTO observability_imports VALUES (?, ?, ?)").run(key, value, iso(Date.now()));
 }
 
@@ -10850,7 +10858,7 @@ function ensureSchema(db: Database): void {
   transaction(db, () => {
     for (const table of BOOKKEEPING) db.exec(`CREATE TABLE IF NOT EXISTS ${table}`);
     for (const [table, columns] of Object.entries(TABLES)) ensureTable(db, table, columns);
-    db.exec(NOTE_VERSION);
+    db.exec(SET_SCHEMA_VERSION);
   });
 }
 
@@ -11024,7 +11032,7 @@ function legacyMark(file: string, stateRoot: string): { key: string; value: stri
 /** Whether all rows or only some were taken over from the file as it is now. Undefined if it has changed since. */
 function legacyState(db: Database, file: string, stateRoot: string): "all" | "some" | undefined {
   const { key, value } = legacyMark(file, stateRoot);
-  const noted = notedValue(db, key);
+  const noted = readSharedValue(db, key);
   return (["all", "some"] as const).find((state) => noted === `${state} ${value}`);
 }
 
@@ -11048,7 +11056,7 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
   } finally {
     legacy?.close();
   }
-  noteValue(db, key, `${problem ? "some" : "all"} ${value}`);
+  writeSharedValue(db, key, `${problem ? "some" : "all"} ${value}`);
   if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
 }
 
@@ -11073,7 +11081,7 @@ function copyLegacyTable(legacy: Database, db: Database, table: string, redactor
   const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
   let whole = true;
   for (const row of legacyRows(legacy, table)) {
-    if (notedValue(db, forgottenKey(table, row)) !== undefined) continue;
+    if (readSharedValue(db, forgottenKey(table, row)) !== undefined) continue;
     for (const [column, text] of Object.entries(row)) {
       if (isText(text) && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
@@ -11180,8 +11188,8 @@ function* salvage(file: string, db: Database): Steps {
 type Access = { mode: "write" | "read" | "readOnly"; waitMs: number; ifLocked?: string };
 
 /** For work that can be left for later. */
-const IN_PASSING: Access = { mode: "write", waitMs: 0 };
-const PATIENTLY: Access = { mode: "write", waitMs: 2000 };
+const NO_WAIT: Access = { mode: "write", waitMs: 0 };
+const WAIT_FOR_LOCK: Access = { mode: "write", waitMs: 2000 };
 
 /** Ends the name of a corrupt index until all that can be read of it is in the new one, by this process or a later one. */
 const UNSAVED = ".unsaved";
@@ -11242,12 +11250,12 @@ class IndexFile {
 
   /** Work of one step that waits for no lock. Undefined if it failed. */
   tryWrite<T>(work: (db: Database) => T): T | undefined {
-    return atOnce(this.tryUse(IN_PASSING, inOneStep(work)));
+    return atOnce(this.tryUse(NO_WAIT, inOneStep(work)));
   }
 
   /** A write that waits for the disk, and so for all the writes before it. */
   sync(db: Database): void {
-    db.exec(`PRAGMA synchronous = FULL; ${NOTE_VERSION}`);
+    db.exec(`PRAGMA synchronous = FULL; ${SET_SCHEMA_VERSION}`);
     this.synced = true;
   }
 
@@ -11319,7 +11327,7 @@ class IndexFile {
     const steps = salvage(file, db);
     try {
       // Once another process has finished this, it may `forget` rows, which must not come back.
-      const takeSlice = (): boolean => fs.existsSync(file) && !stepFor(steps, CHORE.sliceMs).done;
+      const takeSlice = (): boolean => fs.existsSync(file) && !stepFor(steps, BACKGROUND.sliceMs).done;
       while (transaction(db, takeSlice)) yield;
     } finally {
       steps.return();
@@ -11536,13 +11544,13 @@ class Indexer {
 
   /** Returns what inserts lines together with their file's position. That is false after a `forget` since this call. */
   #committer(db: Database, file: LogFile): (lines: string[], position: SqlValue[]) => boolean {
-    const mark = notedValue(db, FORGET_MARK);
+    const mark = readSharedValue(db, FORGET_MARK);
     const inserter = new Inserter(db);
     const save = db.prepare("INSERT OR REPLACE INTO telemetry_log_positions VALUES (?, ?, ?, ?)");
     return (lines, position) => {
       const records = this.#prepare(inserter, lines);
       const isFresh = transaction(db, () => {
-        if (notedValue(db, FORGET_MARK) !== mark) return false;
+        if (readSharedValue(db, FORGET_MARK) !== mark) return false;
         save.run(file.name, ...position);
         this.totals.added += records.filter(insertAll).length;
         return true;
@@ -11586,9 +11594,9 @@ class Index implements LogFollower {
   readonly engine: Engine;
   readonly file: IndexFile;
   readonly indexer: Indexer;
-  readonly #chore = new Chore(
-    () => this.#followInPassing(),
-    () => (performance.now() - this.#grewAt < INDEXING.quietMs ? INDEXING.busyShare : CHORE.quietShare),
+  readonly #task = new BackgroundTask(
+    () => this.#followInBackground(),
+    () => (performance.now() - this.#grewAt < INDEXING.quietMs ? INDEXING.busyShare : BACKGROUND.quietShare),
   );
   #grewAt = 0;
   #hasBegun = false;
@@ -11604,26 +11612,28 @@ class Index implements LogFollower {
 
   logHasGrown(): void {
     this.#grewAt = performance.now();
-    this.#chore.request(INDEXING.quietMs);
+    this.#task.request(INDEXING.quietMs);
   }
 
   /** A short process leaves the index alone, unless it is well behind. */
   catchUp(leaving: boolean): void {
-    if (!this.#chore.isPending) return;
+    if (!this.#task.isPending) return;
     const start = performance.now();
     if (leaving ? this.#hasBegun || !this.#isWellBehind() : start < this.#restedAt) return;
     const { added } = this.indexer.totals;
-    this.#chore.work(CHORE.briefMs);
+    this.#task.work(BACKGROUND.briefMs);
     // On a slow machine, opening the file may have taken all that time. Its short processes would never index a row.
-    if (leaving && this.indexer.totals.added === added) this.#chore.work(3 * CHORE.briefMs);
+    if (leaving && this.indexer.totals.added === added) this.#task.work(3 * BACKGROUND.briefMs);
     this.#restedAt = start + (performance.now() - start) / INDEXING.busyShare;
   }
 
   /** Brings the index up to date. It waits for locks. False if that failed. */
   *followAll(ifLocked: string): Steps<boolean> {
     this.file.importLegacy();
-    this.#chore.stop();
-    return (yield* this.file.tryUse({ ...PATIENTLY, ifLocked }, (db) => this.indexer.copyLog(db, "patient"))) ?? false;
+    this.#task.stop();
+    return (
+      (yield* this.file.tryUse({ ...WAIT_FOR_LOCK, ifLocked }, (db) => this.indexer.copyLog(db, "patient"))) ?? false
+    );
   }
 
   /** Inserts the file's agent records, and waits for the disk, since the index is then all that has its rows. */
@@ -11632,7 +11642,7 @@ class Index implements LogFollower {
     const hasAgents = log.day >= oldestAgentDay(this.engine.retention) && (yield* hasBlock(log, mentionsAgents));
     const needsSync = !file.synced && fs.existsSync(file.path);
     if (!(hasAgents || needsSync) || !loadSqlite()) return true;
-    const isSaved = yield* file.tryUse(IN_PASSING, function* (db) {
+    const isSaved = yield* file.tryUse(NO_WAIT, function* (db) {
       if (hasAgents) yield* indexer.copyFile(db, log, 0, STEP_BYTES.inPassing);
       indexer.trimGrown(db);
       file.sync(db);
@@ -11642,17 +11652,17 @@ class Index implements LogFollower {
   }
 
   close(): void {
-    this.#chore.stop();
+    this.#task.stop();
   }
 
-  *#followInPassing(): Steps<boolean> {
+  *#followInBackground(): Steps<boolean> {
     this.#hasBegun = true;
     if (latestPass.path === this.file.path && latestPass.beganAt > this.#grewAt && !this.file.trouble) return true;
     latestPass = { path: this.file.path, beganAt: performance.now() };
     if (!loadSqlite()) return true;
     // Loading SQLite was a step of its own.
     yield;
-    return (yield* this.file.tryUse(IN_PASSING, (db) => this.indexer.copyLog(db, "inPassing"))) ?? false;
+    return (yield* this.file.tryUse(NO_WAIT, (db) => this.indexer.copyLog(db, "inPassing"))) ?? false;
   }
 
   /** True if the index was last written over an hour ago, or over a minute ago and it lacks a mebibyte of the log. */
@@ -11752,7 +11762,7 @@ function indexStatus(index: Index): Status["index"] {
   const { stateRoot } = engine.settings;
   // Reading nothing shows whether it can be read.
   const probe = indexPages(index, "ids", { since: "~", until: "~", needle: "" }, "");
-  stepFor(probe, CHORE.briefMs);
+  stepFor(probe, BACKGROUND.briefMs);
   probe.return(undefined);
   const made = file.unsavedFiles().length > 0 ? "being repaired" : "ready";
   const usual = file.modifiedAt() ? made : "not made yet";
@@ -11770,10 +11780,10 @@ function indexStatus(index: Index): Status["index"] {
 // What `maintain` does: it applies every limit now, deletes what has been taken over, and compacts the index.
 
 /** Deletes the notes of services that no longer count, and those of destinations that have nothing waiting. */
-function pruneNotes({ settings, retention, failures }: Engine): void {
+function pruneSavedState({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings;
-  const directory = path.dirname(notePath(stateRoot, ""));
-  const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => notePath(stateRoot, queue));
+  const directory = path.dirname(destinationStatePath(stateRoot, ""));
+  const wanted = listSegments(outboxDirectory(stateRoot)).map(({ queue }) => destinationStatePath(stateRoot, queue));
   for (const file of filesIn(directory)) if (!wanted.includes(file)) remove(file, failures);
   for (const name of retention.services().filter((service) => !retention.isActive(service))) {
     failures.guard("delete", () => fs.rmSync(retention.folderOf(name), { recursive: true, force: true }));
@@ -11837,9 +11847,9 @@ function* maintain(index: Index, elsewhere?: Vacuum): Steps<Maintenance> {
   const { totals } = indexer;
   const before = { ...totals };
   const pruned = { deletedFiles: 0, freedBytes: 0 };
-  const access = { ...PATIENTLY, ifLocked: "it is not maintained" };
+  const access = { ...WAIT_FOR_LOCK, ifLocked: "it is not maintained" };
   engine.exporter.trim();
-  pruneNotes(engine);
+  pruneSavedState(engine);
   const isUpToDate = loadSqlite() !== undefined && hasSources(index) && (yield* index.followAll(access.ifLocked));
   yield* engine.writer.pruner.pruneAll(pruned);
   const vacuumed = isUpToDate && (yield* file.tryUse(access, (db) => compact(db, index, elsewhere))) === true;
@@ -12532,7 +12542,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
     if (left === null || eraser.all) {
       drop.run(rowid);
       // A row without a line may have come from a legacy database.
-      if (line === null) noteValue(db, forgottenKey(table, row), "");
+      if (line === null) writeSharedValue(db, forgottenKey(table, row), "");
     } else if (left !== record) {
       update.run(JSON.stringify(left), rowid);
     }
@@ -12541,7 +12551,7 @@ function forgetInTable(db: Database, table: string, eraser: Eraser): void {
 
 function forgetInIndex(db: Database, eraser: Eraser): void {
   db.exec("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON");
-  noteValue(db, FORGET_MARK, randomHex(16));
+  writeSharedValue(db, FORGET_MARK, randomHex(16));
   for (const table of TABLE_NAMES) transaction(db, () => forgetInTable(db, table, eraser));
 }
 
@@ -12595,7 +12605,7 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
       // Free pages may hold rows that the caps pushed out earlier.
       db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
     };
-    atOnce(index.use({ mode: "write", waitMs: 5 * PATIENTLY.waitMs }, inOneStep(erase)));
+    atOnce(index.use({ mode: "write", waitMs: 5 * WAIT_FOR_LOCK.waitMs }, inOneStep(erase)));
   });
   if (eraser.all) {
     for (const file of filesIn(outboxDirectory(stateRoot))) tryIn(file, () => fs.unlinkSync(file));
@@ -12856,17 +12866,17 @@ function describeError(record: TelemetryRecord): string {
 }
 
 /** The little that a summary keeps of a record. Of two errors, the one with the greater `order` is the last. */
-type Brief = Pick<TelemetryRecord, "id" | "ts" | "name" | "durationMs"> & {
+type RecordOutline = Pick<TelemetryRecord, "id" | "ts" | "name" | "durationMs"> & {
   outcome: string;
   message: string;
   hasException: boolean;
   order: string;
 };
 
-function toBrief(record: TelemetryRecord): Brief {
+function toOutline(record: TelemetryRecord): RecordOutline {
   const { id, ts, durationMs } = record;
   const outcome = showOutcome(record);
-  const message = outcome && ownText(describeError(record).slice(0, 300));
+  const message = outcome && copyText(describeError(record).slice(0, 300));
   const hasException = Boolean(outcome && findException(record));
   // A span that has only a status or an exit code passes on the failure of another, so any other error counts first.
   const isOwnError =
@@ -12889,18 +12899,18 @@ type Ending = Omit<Failure, "count" | "traceId"> & { errorId: string; isLastErro
 /** Finds the root span and the error of one trace. The summary, the page and the terminal all ask this. */
 class TraceRun {
   /** The span that began first. */
-  root: Brief | undefined;
+  root: RecordOutline | undefined;
   #start = Infinity;
-  #lastError: Brief | undefined;
+  #lastError: RecordOutline | undefined;
 
   add(record: TelemetryRecord): this {
-    const brief = toBrief(record);
+    const outline = toOutline(record);
     const start = Number(record.startTimeUnixNano) || 0;
     if (isSpan(record) && start <= this.#start) {
-      this.root = brief;
+      this.root = outline;
       this.#start = start;
     }
-    if (hasFailed(record) && brief.order > (this.#lastError?.order ?? "")) this.#lastError = brief;
+    if (hasFailed(record) && outline.order > (this.#lastError?.order ?? "")) this.#lastError = outline;
     return this;
   }
 
@@ -13291,9 +13301,9 @@ function otherBacklogs({ settings, exporter }: Pick<Engine, "settings" | "export
   }
   return queues.rows((queue, segments) => {
     const counts = countBacklog(directory, segments);
-    const note = readNote(notePath(settings.stateRoot, queue));
+    const saved = readDestinationState(destinationStatePath(settings.stateRoot, queue));
     const [, signal = ""] = queue.split(".");
-    return { endpoint: note.endpoint ?? null, signal, ...counts, cause: whyUndelivered(note, counts) };
+    return { endpoint: saved.endpoint ?? null, signal, ...counts, cause: whyUndelivered(saved, counts) };
   });
 }
 
@@ -13551,19 +13561,19 @@ const LINT_RULES = {
 
 type LintRule = keyof typeof LINT_RULES;
 /** Tells a rule of a value that was seen under a name. */
-type Sighting = (rule: LintRule, name: string, value: string) => void;
+type OnLintValue = (rule: LintRule, name: string, value: string) => void;
 
 function chooseOne(values: string[]): string {
   return values.length > 1 ? `choose ${showChoices(values)}` : "";
 }
 
-function lintName(what: string, name: string, see: Sighting): void {
+function lintName(what: string, name: string, see: OnLintValue): void {
   const pattern = name.replace(ID_IN_NAME, "{id}");
   if (pattern !== name) see("id-in-name", `${what} ${pattern}`, name);
   else see("spellings", `${what} ${name.toLowerCase().replace(/[\s._-]/g, "")}`, name);
 }
 
-function lintRecord(record: TelemetryRecord, see: Sighting): void {
+function lintRecord(record: TelemetryRecord, see: OnLintValue): void {
   lintName(record.type, titleOf(record), see);
   if (record.type === "event") see("cardinality", "category", record.category);
   if (isMetric(record)) see("types", `metric ${record.name}`, `${record.kind}`);
@@ -13578,7 +13588,7 @@ function lintRecord(record: TelemetryRecord, see: Sighting): void {
 function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
   const rules = Object.keys(LINT_RULES) as LintRule[];
   const seen = mapValues(rules, () => new Groups(() => new Set<string>(), 20_000));
-  const see: Sighting = (rule, name, value) => {
+  const see: OnLintValue = (rule, name, value) => {
     const values = seen[rule].get(name);
     if (values.size <= MANY.values) values.add(value);
   };
@@ -14302,14 +14312,14 @@ function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
 }
 
 /** The parts of the page's address that say what is in view. Every link carries them along. */
-type Lens = URLSearchParams;
+type PageParams = URLSearchParams;
 
 const PLACE_KEYS = ["range", "since", "until", "service", "order"];
 const SEARCH_KEYS = /* @__PURE__ */ FILTER_KEYS.filter((key) => key !== "limit" && !PLACE_KEYS.includes(key));
 
 /** A change to empty text takes that part away. */
-function linkTo(lens: Lens, changes: Record<string, string> = {}): string {
-  const query = new URLSearchParams(lens);
+function linkTo(params: PageParams, changes: Record<string, string> = {}): string {
+  const query = new URLSearchParams(params);
   for (const [key, value] of Object.entries(changes)) {
     if (value) query.set(key, value);
     else query.delete(key);
@@ -14317,13 +14327,13 @@ function linkTo(lens: Lens, changes: Record<string, string> = {}): string {
   return `?${query}`;
 }
 
-function isSearch(lens: Lens): boolean {
-  return SEARCH_KEYS.some((key) => lens.has(key));
+function isSearch(params: PageParams): boolean {
+  return SEARCH_KEYS.some((key) => params.has(key));
 }
 
 /** A new search takes the place of the last. */
-function searchFor(lens: Lens, search: Record<string, string>): string {
-  return `${linkTo(lens, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
+function searchFor(params: PageParams, search: Record<string, string>): string {
+  return `${linkTo(params, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
 }
 
 function anchor(href: string, text: string): Html {
@@ -14356,19 +14366,19 @@ function factList(facts: [string, unknown][]): Html {
 const MINOR_COLUMN = /^>?(Type|Kind|Time|Input|Output|Cache|Tokens|Interrupted|p50|p99|Max)/;
 
 /** `all` is the title of the table that is shown whole, if one is. */
-function tableHtml({ title, head, rows, note, more }: Table, lens: Lens, all = ""): Html {
+function tableHtml({ title, head, rows, note, more }: Table, params: PageParams, all = ""): Html {
   const classOf = (column: number): string => {
     const heading = head[column] ?? "";
     return `${heading.startsWith(">") ? "n" : ""}${MINOR_COLUMN.test(heading) ? " minor" : ""}`;
   };
   const heading = (name: string): Html | string => {
-    return note ? anchor(`${linkTo(lens, { order: `${title}.${name}`, all })}#${title}`, name) : name;
+    return note ? anchor(`${linkTo(params, { order: `${title}.${name}`, all })}#${title}`, name) : name;
   };
   const cell = (value: Cell, column: number): Html => {
     if (!isText(value)) {
       const href = SEARCH_KEYS.some((key) => key in value.link)
-        ? searchFor(lens, value.link)
-        : linkTo(lens, value.link);
+        ? searchFor(params, value.link)
+        : linkTo(params, value.link);
       return html`<td><a${"trace" in value.link && html` class="id"`} href="${href}">${value.text}</a></td>`;
     }
     const counted = value !== "0" && { ">Errors": "failed", ">Interrupted": "interrupted" }[head[column] ?? ""];
@@ -14377,7 +14387,7 @@ function tableHtml({ title, head, rows, note, more }: Table, lens: Lens, all = "
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
 <tr>${head.map((name, column) => html`<th class="${classOf(column)}">${heading(name.replace(">", ""))}</th>`)}</tr>
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
-${more ? linkLine(linkTo(lens, { all: title }), `Show the other ${showNumber(more)}`) : ""}`;
+${more ? linkLine(linkTo(params, { all: title }), `Show the other ${showNumber(more)}`) : ""}`;
 }
 
 /** `at` is when its step begins. The `bad` part of its value is drawn in red. */
@@ -14407,10 +14417,10 @@ ${bars.map(({ at, value, bad, label }) => html`<g><title>${label}</title>${rect(
 <div class="axis"><span>${edge(start)}</span><span>${peak}</span><span>${edge(end)} ${zone.name}</span></div>`;
 }
 
-function summaryHtml(summary: Report, lens: Lens, range: Range, zone: Zone, whole: string): Html {
-  const tables = summaryTables(summary, range, zone, { whole, order: lens.get("order") });
+function summaryHtml(summary: Report, params: PageParams, range: Range, zone: Zone, whole: string): Html {
+  const tables = summaryTables(summary, range, zone, { whole, order: params.get("order") });
   const section = (table: Table, above?: unknown): Html =>
-    html`<section id="${table.title}"><h2>${table.title}<small>${table.note}</small></h2>${above}${tableHtml(table, lens, whole)}</section>`;
+    html`<section id="${table.title}"><h2>${table.title}<small>${table.note}</small></h2>${above}${tableHtml(table, params, whole)}</section>`;
   // A table that was asked for whole is shown alone.
   const asked = tables.find(({ title }) => title === whole);
   if (asked) return section(asked);
@@ -14445,7 +14455,7 @@ ${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 function* metricHtml(
   { reader, bundle }: { reader: Reader; bundle: BundleFile | undefined },
   name: string,
-  lens: Lens,
+  params: PageParams,
   time: Filter,
   counts: Criteria["matches"],
 ): Steps<Html> {
@@ -14482,7 +14492,7 @@ function* metricHtml(
     return card(name, [
       html`<p><small>${figure} in each ${showMs(stepMs)}</small></p>`,
       chart(bars, criteria, stepMs, peak, zone),
-      tableHtml({ title: "Series", head: ["Series", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, lens),
+      tableHtml({ title: "Series", head: ["Series", ">Count", `>${figure}`], rows: rows.slice(0, 100) }, params),
     ]);
   });
   return cards.length > 0 ? html`${cards.slice(0, 100)}` : card(name, "This metric has no values in the range.");
@@ -14498,20 +14508,20 @@ function emptyHtml(time: string): Html {
 }
 
 /** `problems` says, by its key, what is wrong with a field. */
-function formHtml(lens: Lens, problems: Map<string, string>): Html {
+function formHtml(params: PageParams, problems: Map<string, string>): Html {
   const problem = (name: string): Html | false =>
     problems.has(name) && html`<small class="bad" role="alert">${problems.get(name)}</small>`;
   const field = (name: string, label: string): Html => {
-    return html`<span><input name="${name}" value="${lens.get(name)}" placeholder="${label}" aria-label="${label}">${problem(name)}</span>`;
+    return html`<span><input name="${name}" value="${params.get(name)}" placeholder="${label}" aria-label="${label}">${problem(name)}</span>`;
   };
   const choice = (name: string, label: string, values: string[]): Html => {
-    const options = values.map((value) => html`<option${lens.get(name) === value && " selected"}>${value}</option>`);
+    const options = values.map((value) => html`<option${params.get(name) === value && " selected"}>${value}</option>`);
     return html`<select name="${name}" aria-label="${label}"><option value="">any ${name}</option>${options}</select>${problem(name)}`;
   };
   const box = (name: string, label: string): Html => {
-    return html`<label><input type="checkbox" name="${name}" value="true"${lens.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
+    return html`<label><input type="checkbox" name="${name}" value="true"${params.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
   };
-  const unseen = [...lens].filter(([name]) => words("range service order source runId traceId").includes(name));
+  const unseen = [...params].filter(([name]) => words("range service order source runId traceId").includes(name));
   // A browser asks nothing for the address that it shows already, if that has a fragment. So each form has another.
   const hidden = [...unseen, ["asked", randomHex(4)]].map(
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
@@ -14521,32 +14531,32 @@ function formHtml(lens: Lens, problems: Map<string, string>): Html {
 ${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
 ${field("minDurationMs", "Least duration in ms")}${box("failed", "Failed")}${box("interrupted", "Interrupted")}<button>Filter</button>
-${(isSearch(lens) || lens.has("since") || lens.has("until")) && anchor(searchFor(lens, { since: "", until: "" }), "Clear")}</form>`;
+${(isSearch(params) || params.has("since") || params.has("until")) && anchor(searchFor(params, { since: "", until: "" }), "Clear")}</form>`;
 }
 
 const PAGE_RECORDS = 100;
 
 /** One record more than a page holds shows that there are older ones. */
-function recordsHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
+function recordsHtml(records: TelemetryRecord[], params: PageParams, zone: Zone): Html {
   const last = records.length > PAGE_RECORDS ? records[PAGE_RECORDS - 1] : undefined;
   if (records.length === 0) return html`<p>No record matches.</p>`;
-  return html`${tableHtml(recordTable(records.slice(0, PAGE_RECORDS), zone), lens)}
-${last && linkLine(`${linkTo(lens, { before: `${last.ts} ${last.id}` })}#records`, "Older records")}`;
+  return html`${tableHtml(recordTable(records.slice(0, PAGE_RECORDS), zone), params)}
+${last && linkLine(`${linkTo(params, { before: `${last.ts} ${last.id}` })}#records`, "Older records")}`;
 }
 
-function describeTime(lens: Lens): string {
-  const [range, since, until] = PLACE_KEYS.map((key) => lens.get(key));
+function describeTime(params: PageParams): string {
+  const [range, since, until] = PLACE_KEYS.map((key) => params.get(key));
   if (since && since === until) return `on ${since}`;
   if (since) return `from ${since} to ${until ?? "now"}`;
   if (range === "all") return until ? `up to ${until}` : "at any time";
   return until ? `in the ${range} up to ${until}` : `in the last ${range}`;
 }
 
-function diagnosticsHtml(status: Status, lens: Lens): Html {
+function diagnosticsHtml(status: Status, params: PageParams): Html {
   const button = (action: string, label: string): Html =>
-    html`<button formaction="${linkTo(lens, { action })}">${label}</button>`;
-  const which = isSearch(lens) ? "the matching records" : "the records";
-  const label = `Export ${which} of ${lens.get("service") ?? "all services"} ${describeTime(lens)}`;
+    html`<button formaction="${linkTo(params, { action })}">${label}</button>`;
+  const which = isSearch(params) ? "the matching records" : "the records";
+  const label = `Export ${which} of ${params.get("service") ?? "all services"} ${describeTime(params)}`;
   return card("Diagnostics", [
     factList(statusFacts(status)),
     html`<form method="post">${button("export", label)}${button("maintain", "Prune and vacuum")}</form>`,
@@ -14589,14 +14599,14 @@ ${stack && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
 /** Leads to the list of a trace's records from the time of the first row that is left out to that of the last. */
-function gapHtml(gap: WaterfallRow[], lens: Lens): Html | undefined {
+function gapHtml(gap: WaterfallRow[], params: PageParams): Html | undefined {
   if (!gap[0]) return undefined;
   const times = gap.map(({ record }) => record.ts).sort();
   const search = { traceId: `${gap[0].record.traceId}`, since: `${times[0]}`, until: `${times.at(-1)}` };
-  return linkLine(searchFor(lens, search), `${showNumber(gap.length)} rows left out`);
+  return linkLine(searchFor(params, search), `${showNumber(gap.length)} rows left out`);
 }
 
-function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
+function traceHtml(records: TelemetryRecord[], params: PageParams, zone: Zone): Html {
   const { steps, totalMs } = waterfall(records);
   const [first] = records;
   if (!first) return card("No such trace", "It may have been sampled out, or deleted by retention.");
@@ -14611,33 +14621,33 @@ function traceHtml(records: TelemetryRecord[], lens: Lens, zone: Zone): Html {
   const rows: (Html | undefined)[] = [];
   const gap: WaterfallRow[] = [];
   for (const row of steps) {
-    if (chosen.has(row.record)) rows.push(gapHtml(gap.splice(0), lens), rowHtml(row, row.record === cause?.record));
+    if (chosen.has(row.record)) rows.push(gapHtml(gap.splice(0), params), rowHtml(row, row.record === cause?.record));
     else gap.push(row);
   }
   return html`${tiles(facts)}${cause && causeHtml(cause)}${card(titleOf(first), [
     html`<p><small>Trace <code>${first.traceId}</code>, ${showStart(first, zone)}. Open a row for its attributes.</small></p>`,
     rows,
-    gapHtml(gap, lens),
+    gapHtml(gap, params),
   ])}`;
 }
 
 /** `place` is what a change of range or service also keeps, such as the metric being shown. */
 function pageHtml(
   body: unknown,
-  lens: Lens,
+  params: PageParams,
   ranges: string[],
   services: string[] = [],
   place: Record<string, string> = {},
 ): string {
   const link = (text: string, change: Record<string, string>): Html => {
-    const isCurrent = Object.entries(change).every(([key, value]) => (lens.get(key) ?? "") === value);
-    return html`<a href="${linkTo(lens, { ...place, ...change })}"${isCurrent && " aria-current=page"}>${text}</a>`;
+    const isCurrent = Object.entries(change).every(([key, value]) => (params.get(key) ?? "") === value);
+    return html`<a href="${linkTo(params, { ...place, ...change })}"${isCurrent && " aria-current=page"}>${text}</a>`;
   };
-  const isShared = services.length > 1 || lens.has("service");
-  const choices = ["", ...new Set([...services, ...lens.getAll("service")].sort())];
+  const isShared = services.length > 1 || params.has("service");
+  const choices = ["", ...new Set([...services, ...params.getAll("service")].sort())];
   return html`<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Telemetry</title><link rel="icon" href="data:,"><style>${new Html(STYLE)}</style>
-<header><h1>${anchor(linkTo(lens), "Telemetry")}</h1><nav aria-label="Range">${ranges.map((range) => link(range, { range, since: "", until: "" }))}</nav></header>
+<header><h1>${anchor(linkTo(params), "Telemetry")}</h1><nav aria-label="Range">${ranges.map((range) => link(range, { range, since: "", until: "" }))}</nav></header>
 ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(service || "All services", { service }))}</nav>`}<main>${body}</main></html>`
     .markup;
 }
@@ -14649,7 +14659,7 @@ ${isShared && html`<nav aria-label="Service">${choices.map((service) => link(ser
 function vacuumInThread(file: string): Promise<boolean> {
   const code = `const { workerData } = process.getBuiltinModule("node:worker_threads");
     const db = new (process.getBuiltinModule("node:sqlite").DatabaseSync)(workerData);
-    db.exec("PRAGMA busy_timeout = ${PATIENTLY.waitMs}; VACUUM");
+    db.exec("PRAGMA busy_timeout = ${WAIT_FOR_LOCK.waitMs}; VACUUM");
     db.close();`;
   const { Worker } = getBuiltinModule("node:worker_threads");
   return new Promise<boolean>((resolve) => {
@@ -14756,7 +14766,7 @@ function readRange(query: URLSearchParams, site: Site): { range: string; ranges:
 
 /** What an address asks the page for. `filter` has the fields that are valid, and `time` those of them that are times. */
 interface PageView {
-  lens: Lens;
+  params: PageParams;
   ranges: string[];
   filter: Filter;
   time: Filter;
@@ -14767,15 +14777,15 @@ function readView(query: URLSearchParams, site: Site): PageView {
   const { reader } = site.store;
   const { range, ranges, since } = readRange(query, site);
   const given = [...query].map(([key, value]): [string, string] => [key, value.trim()]);
-  const lens = new URLSearchParams(
+  const params = new URLSearchParams(
     given.filter(([key, value]) => value && [...PLACE_KEYS, ...SEARCH_KEYS].includes(key)),
   );
-  lens.set("range", range);
+  params.set("range", range);
   const filter: Filter = {};
   const problems = new Map<string, string>();
-  for (const key of FILTER_KEYS.filter((name) => lens.has(name))) {
+  for (const key of FILTER_KEYS.filter((name) => params.has(name))) {
     try {
-      const field = filterFrom((name) => (name === key ? lens.getAll(key) : []));
+      const field = filterFrom((name) => (name === key ? params.getAll(key) : []));
       reader.criteria(field);
       Object.assign(filter, field);
     } catch (error) {
@@ -14785,7 +14795,7 @@ function readView(query: URLSearchParams, site: Site): PageView {
   // Without a start, the range counts back from the end.
   const end = filter.until ? parseFilterTime(filter.until, reader.zone) : Date.now();
   if (since) filter.since ??= new Date(end - Date.now() + parseFilterTime(since, reader.zone));
-  return { lens, ranges, filter, time: { since: filter.since, until: filter.until }, problems };
+  return { params, ranges, filter, time: { since: filter.since, until: filter.until }, problems };
 }
 
 /** A record's place in the order of all, as a link has it. */
@@ -14795,15 +14805,15 @@ function readCursor(text: string | null): Pick<TelemetryRecord, "ts" | "id"> | u
 }
 
 /** The trace or the record that an address names, if it names one. */
-function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }: PageView): Steps<Html | undefined> {
+function* renderDetail(reader: Reader, query: URLSearchParams, { params, filter }: PageView): Steps<Html | undefined> {
   const { zone } = reader;
   const traceId = query.get("trace");
   const wanted = readCursor(query.get("record"));
-  if (traceId) return traceHtml(yield* reader.trace(traceId), lens, zone);
+  if (traceId) return traceHtml(yield* reader.trace(traceId), params, zone);
   if (wanted) {
     const [record] = yield* reader.query({ since: wanted.ts, until: wanted.ts }, ({ id }) => id === wanted.id);
     if (!record) return card("No such record", "It may have been deleted.");
-    const link = record.traceId && html` ${anchor(linkTo(lens, { trace: record.traceId }), "Its trace")}`;
+    const link = record.traceId && html` ${anchor(linkTo(params, { trace: record.traceId }), "Its trace")}`;
     return card(titleOf(record), [
       html`<p><small>${zone.show(record.ts)} ${zone.name}</small>${link}</p>`,
       recordFacts(record),
@@ -14812,26 +14822,26 @@ function* renderDetail(reader: Reader, query: URLSearchParams, { lens, filter }:
   // The start of an id is enough, as for the `trace` command.
   const text = filter.text?.toLowerCase() ?? "";
   const [found] = /^[\da-f]{8,32}$/.test(text) ? yield* reader.query({ traceId: text, limit: 1 }) : [];
-  if (found) lens.delete("text");
-  return found && traceHtml(yield* reader.trace(found.traceId ?? text), lens, zone);
+  if (found) params.delete("text");
+  return found && traceHtml(yield* reader.trace(found.traceId ?? text), params, zone);
 }
 
-function* renderRecords(reader: Reader, query: URLSearchParams, { lens, filter, problems }: PageView): Steps<Html> {
+function* renderRecords(reader: Reader, query: URLSearchParams, { params, filter, problems }: PageView): Steps<Html> {
   const before = readCursor(query.get("before"));
   const isOlder = ({ ts, id }: TelemetryRecord): boolean => !before || ts < before.ts || id < before.id;
   const records =
     problems.size > 0
       ? undefined
       : yield* reader.query({ ...filter, until: before?.ts ?? filter.until, limit: PAGE_RECORDS + 1 }, isOlder);
-  return html`<section id="records"><h2>${before ? "Older" : "Newest"} records</h2>${formHtml(lens, problems)}
-${records && recordsHtml(records, lens, reader.zone)}</section>`;
+  return html`<section id="records"><h2>${before ? "Older" : "Newest"} records</h2>${formHtml(params, problems)}
+${records && recordsHtml(records, params, reader.zone)}</section>`;
 }
 
 /** `done` says what a button has just done, if one has. */
 function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: string): Steps<string> {
   const { bundle } = site;
   const { reader, status, engine } = site.store;
-  const { lens, ranges, filter, time } = view;
+  const { params, ranges, filter, time } = view;
   const { zone } = reader;
   const place = mapValues(["metric", "all"], (key) => query.get(key) ?? "");
   const services = new Set<string>();
@@ -14844,7 +14854,7 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
     const about =
       bundle &&
       html`<p>This is ${bundle.name}, with records from ${zone.show(bundle.since)} to ${zone.show(bundle.until)} ${zone.name}.</p>`;
-    return pageHtml([about, body, footer], lens, ranges, [...services], place);
+    return pageHtml([about, body, footer], params, ranges, [...services], place);
   };
   if (site.record && engine.settings.disabled) {
     return page(
@@ -14856,20 +14866,20 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
   }
   const detail = yield* renderDetail(reader, query, view);
   if (detail) return page(detail);
-  if (place.metric) return page(yield* metricHtml({ reader, bundle }, place.metric, lens, time, counts));
+  if (place.metric) return page(yield* metricHtml({ reader, bundle }, place.metric, params, time, counts));
   const report = yield* makeReport(reader, time, counts);
   const figures = report.totals.records
-    ? summaryHtml(report, lens, reader.criteria(time), zone, place.all)
-    : emptyHtml(describeTime(lens));
+    ? summaryHtml(report, params, reader.criteria(time), zone, place.all)
+    : emptyHtml(describeTime(params));
   if (place.all) return page(figures);
   const notice = done && html`<section role="status">${done}</section>`;
   return page(
     notice,
-    isSearch(lens) &&
+    isSearch(params) &&
       html`<p>These figures cover the whole range. The search narrows only ${anchor("#records", "the list of records")}.</p>`,
     figures,
     yield* renderRecords(reader, query, view),
-    site.record && diagnosticsHtml(status(), lens),
+    site.record && diagnosticsHtml(status(), params),
   );
 }
 
@@ -15032,7 +15042,7 @@ function makeRoutes(site: Site): RouteHandler {
       respond(res, view.problems.size > 0 ? 400 : 200, page);
     } else {
       notice = await pressButton(site, req, query.get("action"), view);
-      respond(res, 303, "", { location: `${linkTo(view.lens)}&done` });
+      respond(res, 303, "", { location: `${linkTo(view.params)}&done` });
     }
   }
 
@@ -15057,7 +15067,7 @@ function makeRoutes(site: Site): RouteHandler {
 }
 
 /** Why `serve` refuses a request, if it does. `given` is the token in its path. */
-function objectionTo({ headers, method }: IncomingMessage, given: string, token: string): string | undefined {
+function whyRejected({ headers, method }: IncomingMessage, given: string, token: string): string | undefined {
   const { host = "", origin = `http://${host}`, "sec-fetch-site": from = "none" } = headers;
   const { timingSafeEqual } = getBuiltinModule("node:crypto");
   if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host)) return "a foreign Host header";
@@ -15072,7 +15082,7 @@ async function serve(site: Site, port: number): Promise<string> {
   const token = randomHex(32);
   const server = getBuiltinModule("node:http").createServer((req, res) => {
     const [, given = "", rest = ""] = /^\/([\da-f]{32})(?=[/?]|$)(.*)$/.exec(req.url ?? "") ?? [];
-    const error = objectionTo(req, given, token);
+    const error = whyRejected(req, given, token);
     if (error) {
       respond(res, 403, { error });
       return;
@@ -15977,7 +15987,7 @@ const MAKERS = {
  * Stands for the default instance or a child of it. Modules make children and instruments as they load, often before
  * the program has loaded its .env file. So those stand in too, and read the environment only when they are used.
  */
-function standIn(target: () => Telemetry): Telemetry {
+function lazyProxy(target: () => Telemetry): Telemetry {
   const api = forwardTo(target, assembleTools(noInstance, {}));
   for (const [maker, methods] of Object.entries(MAKERS)) {
     const make = fieldOf(api, maker);
@@ -15996,7 +16006,7 @@ function standIn(target: () => Telemetry): Telemetry {
     if (hasDefault) return target().child(scope);
     const failures = new Failures(undefined);
     const copy = childScope({ failures, redactor: new Redactor({}, process.env, failures) }, {}, scope);
-    return standIn(once(() => target().child(copy)));
+    return lazyProxy(once(() => target().child(copy)));
   };
   return api;
 }
@@ -16005,7 +16015,7 @@ function standIn(target: () => Telemetry): Telemetry {
  * The default instance. It reads the environment when it first needs a setting.
  * @example telemetry.log.info("started");
  */
-export const telemetry: Telemetry = /* @__PURE__ */ standIn(() => sharedDefault().api);
+export const telemetry: Telemetry = /* @__PURE__ */ lazyProxy(() => sharedDefault().api);
 
 /**
  * The same as `telemetry.record`.
@@ -16044,7 +16054,7 @@ function isProgram(endMarker: string): boolean {
   const size = measureFile(script);
   if (size < 50 * KIB || size > 2 * MIB) return false;
   // A host may have put anything in the place of a stack.
-  const ownFrame = peek(() => new Error().stack?.split("\n")[1]) ?? "";
+  const ownFrame = tryRead(() => new Error().stack?.split("\n")[1]) ?? "";
   // Where the file system ignores case, the stack has the name as it was typed.
   if (!percentDecoded(ownFrame).toLowerCase().includes(path.parse(script).name.toLowerCase())) return false;
   const source = readText(script);
