@@ -10,16 +10,16 @@
  *   OTEL_EXPORTER_OTLP_ENDPOINT=http://localhost:4318   without it, nothing leaves the machine
  *   TELEMETRY_DISABLED=1                                turns it all off
  *   node telemetry.ts --help                            reads what was recorded
- *   node telemetry.ts copy lib/telemetry.ts             writes a copy for a repository, or upgrades one
+ *   node telemetry.ts copy lib/telemetry.ts             writes or upgrades a copy; a name ending in .mjs gives JavaScript
  *
  * Runs as it is on Node 22.18+, and compiled on Node 20.16+. Importing it does nothing.
  *
- * The file has four parts. Each section uses only those above it, so what stands above any part's banner is whole.
+ * The file has four parts. Each section uses only those above it, so the file can be cut off at any part's banner.
  *
  *   Part 1, Recorder: all that decides what is stored and what leaves the machine. `createRecorder` returns it alone.
- *   Part 2, Bridges: records from code that knows nothing of this file.
+ *   Part 2, Bridges: records taken from the console, other loggers, HTTP and OpenTelemetry instrumentation.
  *   Part 3, Reader: the index, queries, summaries, bundles and forgetting.
- *   Part 4, Tools: the page, its routes and the commands.
+ *   Part 4, Tools: the web page, its HTTP routes and the command line.
  *
  * SPDX-License-Identifier: MIT
  * Copyright (c) 2026 the telemetry.ts authors
@@ -48,7 +48,7 @@
 import type { Stats } from "node:fs";
 import type { Agent, IncomingHttpHeaders } from "node:http";
 
-// Not `import`, which would load every lazy part of these modules, and slow each start of the host.
+// An `import` would load every lazy part of these modules, which slows each start of the host application.
 const { getBuiltinModule } = process;
 const { AsyncLocalStorage } = getBuiltinModule("node:async_hooks");
 const fs = getBuiltinModule("node:fs");
@@ -63,26 +63,28 @@ const { performance } = getBuiltinModule("node:perf_hooks");
 const VERSION = "0.5.0";
 
 // ── API
-// What a caller sees. `createRecorder`, at the end of this part, returns it.
+// The public types of the recorder. `createRecorder`, at the end of this part, returns an object with this API.
 
 /** Every method works when detached, and none throws. */
 export interface Recorder {
   /** Records an event: `record({ category: "cache", name: "miss", metadata: { key } })`. */
   record(event: TelemetryEvent): void;
-  /** A view of this instance that adds `scope` to all it records: `child({ metadata: { extensionId } })`. */
+  /** Returns a child that adds `scope` to every record it makes: `child({ metadata: { extensionId } })`. */
   child(scope: Scope): Recorder;
   /**
-   * `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("%d ms", ms)`. An Error anywhere gives `exception.*`. A log
-   * inside a span is also an event on that span, which OTEL_LOGS_EXPORTER=none keeps local too.
+   * Writes a log: `warn("slow", { ms })`, `warn({ ms }, "slow")` or `warn("%d ms", ms)`. An Error among the arguments
+   * adds `exception.*` attributes. A log inside a span is also added to that span as an event. Under
+   * OTEL_LOGS_EXPORTER=none, that event is not exported either.
    */
   log: Record<LogLevel, (message: unknown, ...more: unknown[]) => void>;
 
   /**
-   * Runs `fn` in a span that ends with it, or with its promise, thenable or generator. Its result or error passes
-   * through: `await span("load", load)`. Only an `async` function keeps its async callers in an error's stack.
+   * Runs `fn` in a span and returns its result, or throws its error: `await span("load", load)`. The span ends when
+   * `fn` returns, or when the promise, thenable or generator that it returns ends. An error's stack includes the async
+   * callers only if `fn` is an `async` function.
    */
   span<T>(name: string, fn: (span: Span) => T): T;
-  /** The same, with options. */
+  /** Runs `fn` in a span that is started with these options. */
   span<T>(name: string, options: SpanOptions, fn: (span: Span) => T): T;
   /** Starts a span that the caller ends, and that does not become the active one: `using s = startSpan("io")`. */
   startSpan(name: string, options?: SpanOptions): Span;
@@ -94,27 +96,32 @@ export interface Recorder {
   extract(carrier: object): TraceContext | undefined;
   /** Sets `traceparent` and `tracestate` on `headers` (default: a new object) and returns them. */
   inject<T extends object = Record<string, string>>(headers?: T): T;
-  /** The same for a child process, by default on a copy of the environment: `spawn(cmd, { env: injectEnv() })`. */
+  /**
+   * Returns a copy of the environment with the trace context, for a child process: `spawn(cmd, { env: injectEnv() })`.
+   */
   injectEnv(): Record<string, string>;
-  /** The same on `env`. */
+  /** Sets the trace context variables on `env` and returns it. `process.env` is copied, not changed. */
   injectEnv(env: Env | undefined): Env;
 
   /** A sum that only grows: `counter("searches").add(1)`. */
   counter(name: string, options?: MetricOptions): Counter;
   /** A sum that may also shrink, such as the number of open files. */
   upDownCounter(name: string, options?: MetricOptions): Counter;
-  /** A value of which the latest reading counts. */
+  /** A value of which only the latest reading is kept, such as the length of a queue. */
   gauge(name: string, options?: MetricOptions): Gauge;
-  /** How values, such as durations, are spread over buckets. */
+  /** A distribution of values, such as durations, counted in buckets. */
   histogram(name: string, options?: MetricOptions): Histogram;
-  /** Tokens, cost, tool calls and context use of an LLM agent. */
+  /** Records the tokens, cost, tool calls and context use of an LLM agent. */
   agent: AgentRecorder;
 
   /** Changes settings at run time, also for children and instruments. An off switch in the environment still wins. */
   configure(changes: Changes): void;
-  /** Files, counters, the state of each export, and the settings in force. */
+  /** Reports the log files, the counters, the state of each signal's export, and the settings in force. */
   status(): RecorderStatus;
-  /** Writes and sends. False if something waits or was just refused. Waits `exitTimeoutMs` an answer, 10 s in all. */
+  /**
+   * Writes and sends all buffered records. Resolves to false if some are still unsent, or if the endpoint refused some
+   * during the flush. It waits up to `exitTimeoutMs` for each response, and 10 s in all.
+   */
   flush(): Promise<boolean>;
   /** Flushes, then releases every file, timer, listener and socket. Safe to call twice. */
   shutdown(): Promise<void>;
@@ -131,20 +138,20 @@ export type Signal = "traces" | "metrics" | "logs";
 export type Outcome = "ok" | "error" | "interrupted";
 export type SpanKind = "internal" | "server" | "client" | "producer" | "consumer";
 
-/** An option beats its variable, and a variable beats the default. `SETTINGS` holds both. */
+/** An option overrides its environment variable, which overrides the default. `SETTINGS` lists the variables. */
 export type TelemetryOptions = Optional<{
   /** Turns everything off, with no file, timer or socket. Wrapped functions still run. Default: false. */
   disabled: boolean;
   /** The folder for all files. Default: `neon-pilot` in `$XDG_STATE_HOME`, else in `~/.local/state`. */
   stateRoot: string;
   /**
-   * How long log files are kept, by the host's clock and by the disk's. A file with agent records stays until the index
-   * has them, unless the log is twice `maxTotalBytes`. Default: 30.
+   * How many days log files are kept. A file must be that old by both the process's clock and the file system's. A file
+   * with agent records is kept until they are indexed, unless the log reaches twice `maxTotalBytes`. Default: 30.
    */
   retentionDays: number;
-  /** The size at which a new log file is begun. Default: 10 MiB. */
+  /** The size at which the log rotates to a new file. Default: 10 MiB. */
   maxFileBytes: number;
-  /** The size of all log files, past which the oldest go. Default: 1 GiB. */
+  /** The limit on the total size of the log files. Above it, the oldest files are deleted. Default: 1 GiB. */
   maxTotalBytes: number;
   /** Rows in the index's table of all records, 1,000 or more. Default: 50,000. */
   maxIndexEvents: number;
@@ -152,23 +159,33 @@ export type TelemetryOptions = Optional<{
   maxTraceRows: number;
   /** How long index rows are kept. Default: until their table is full, and agent rows 90 days at most. */
   indexRetentionDays: number;
-  /** The least level that is recorded. Names such as WARNING and verbose work too. Default: "info". */
+  /** The lowest log level that is recorded. Names such as WARNING and verbose work too. Default: "info". */
   logLevel: LogLevel;
-  /** An unsampled trace is kept after all if its root takes this long. Default: 2,000. */
+  /** An unsampled trace is still kept if its root span takes at least this many milliseconds. Default: 2,000. */
   slowMs: number;
-  /** How long a natural exit may spend on sending, and `flush` on one answer. Default: 2,000. */
+  /** How long a natural exit may spend on sending, and how long `flush` waits for one response. Default: 2,000. */
   exitTimeoutMs: number;
-  /** An IANA name, or "local". It decides a summary's days, times without an offset, and times shown. Default: "UTC". */
+  /**
+   * An IANA time zone, or "local". It sets where a summary's days begin, how a time without an offset is read, and how
+   * times are shown. Default: "UTC".
+   */
   timeZone: string;
-  /** A collector's base URL. `/v1/<signal>` is added, in place of any such ending. Default: none, so nothing leaves the machine. */
+  /**
+   * A collector's base URL. `/v1/<signal>` is appended, and replaces such an ending if the URL has one. Default: none,
+   * so nothing leaves the machine.
+   */
   endpoint: string;
   /**
-   * Sent with each request. Other headers make another destination, with its own backlog. A function is asked each
-   * time, and once more after a 401. Its backlog belongs to the `serviceName`, or without one to this script and this
-   * very function. In the variables, entries are percent-encoded, and a signal's own are added. Default: none.
+   * Headers to send with each request. Different headers count as a different destination, which has its own backlog. A
+   * function is called before each request, and once more after a 401. Its backlog is identified by `serviceName`, or,
+   * without one, by the script's path and the function's source. In the environment variables, entries are
+   * percent-encoded, and a signal's own headers are added to the common ones. Default: none.
    */
   headers: Record<string, string> | (() => Record<string, string> | Promise<Record<string, string>>);
-  /** Default: JSON, and protobuf for a receiver that refuses JSON. If the variable says grpc, nothing is sent. */
+  /**
+   * The OTLP encoding. Default: JSON, or protobuf if the receiver refuses JSON. If the environment variable asks for
+   * grpc, nothing is sent.
+   */
   protocol: "http/json" | "http/protobuf";
   /** Default: "unknown_service:node". */
   serviceName: string;
@@ -180,11 +197,15 @@ export type TelemetryOptions = Optional<{
   envPrefix: string;
   /** Where variables are read. Default: `process.env`. */
   env: Env;
-  /** Told of each failure. Default: one line on stderr for each kind, at most once a minute. */
+  /** Called for each internal failure. Default: one line on stderr for each kind, at most once a minute. */
   onError: (error: Error) => void;
-  /** Asked for each model call that has tokens and no cost. Undefined leaves it unpriced. Default: none. */
+  /**
+   * Called to price each model call that has tokens but no cost. Return undefined to leave it unpriced. Default: none.
+   */
   price: (usage: TokenUsage) => number | undefined;
-  /** Told of each record as it is stored, with a copy. It is not told of what it records itself. Default: none. */
+  /**
+   * Called with a copy of each record as it is stored, except records that the callback itself causes. Default: none.
+   */
   onRecord: (record: TelemetryRecord) => void;
   /** More keys and patterns to redact, and keys to leave alone. Default: the built-in rules alone. */
   redact: Optional<{ keys: (string | RegExp)[]; patterns: RegExp[]; allow: (string | RegExp)[] }>;
@@ -193,7 +214,7 @@ export type TelemetryOptions = Optional<{
 export type Changes = Pick<TelemetryOptions, "disabled" | "logLevel" | "price" | "onRecord">;
 
 type Run = Optional<{ sessionId: string | null; runId: string | null }>;
-/** A span's session and run also go to all that is recorded under it. Metrics take only the metadata. */
+/** Records made inside a span inherit its session and run. Metrics take only the metadata of a scope. */
 export type Scope = Run & Optional<{ source: string; metadata: Attributes | null }>;
 export type TelemetryEvent = { category: string; name: string } & Scope &
   Optional<{ route: string | null } & Record<"status" | "durationMs" | "count" | "value", number | null>>;
@@ -222,23 +243,26 @@ export type SpanOptions = Optional<{
   startTime: Time;
 }>;
 
-/** Changes after the end are ignored. */
+/** A span ignores all changes after it has ended. */
 export interface Span {
-  /** Its ids, for a link or as a parent. */
+  /** The span's ids, for use in a link or as a parent. */
   readonly context: TraceContext;
-  /** Renames it, such as when the route or the model is known. */
+  /** Renames the span, for example once the route or the model is known. */
   setName(name: string): Span;
   /** Sets one attribute. */
   setAttribute(key: string, value: unknown): Span;
   /** Adds to the attributes, and replaces those of the same key. */
   setAttributes(attributes: Attributes): Span;
-  /** Notes something that happened now. */
+  /** Adds an event with the current time to the span. */
   addEvent(name: string, attributes?: Attributes): Span;
   /** Adds an `exception` event. The outcome stays as it is. */
   recordException(error: unknown): Span;
   /** Sets the outcome, which by default is "ok". */
   setStatus(outcome: Outcome, message?: string): Span;
-  /** Ends the span at `endTime`, by default now. It works as a listener: a number such as an exit code means now. */
+  /**
+   * Ends the span at `endTime`, by default now. It can be passed as an event listener: a small number, such as an exit
+   * code, is not taken for a time.
+   */
   end(endTime?: Time): void;
   /** Ends the span, for `using`. */
   [Symbol.dispose](): void;
@@ -249,7 +273,10 @@ export type MetricOptions = Optional<{
   unit: string;
   /** Default: none. */
   description: string;
-  /** A histogram's upper bounds. Default: from 5 ms to 10 s, or for a unit that is no time, from 0 to 50 billion. */
+  /**
+   * A histogram's upper bounds. Default: from 5 ms to 10 s. For a unit that is not a time, or is smaller than a
+   * millisecond, the default is from 0 to 50 billion.
+   */
   buckets: number[];
 }>;
 
@@ -261,7 +288,7 @@ export interface Counter {
 export interface Gauge {
   /** Takes a reading. */
   set(value: number, attributes?: Attributes): void;
-  /** Calls `read` at each collection, and returns the undo. */
+  /** Calls `read` at each collection. Returns a function that stops the observation. */
   observe(read: () => number, attributes?: Attributes): () => void;
 }
 
@@ -272,7 +299,7 @@ export interface Histogram {
   time<T>(fn: () => T, attributes?: Attributes): T;
 }
 
-/** `inputTokens` includes the cached ones, as in OpenTelemetry. */
+/** The usage of one model call. `inputTokens` includes the cached tokens, as in OpenTelemetry. */
 export type Usage = { model: string; inputTokens: number; outputTokens: number } & Optional<
   { provider: string } & Record<
     "cachedInputTokens" | "cacheWriteTokens" | "cost" | "turnCount" | "stepCount" | "durationMs",
@@ -285,7 +312,7 @@ export type TokenUsage = { model: string } & Record<
   number
 >;
 
-/** For a call that is read from a transcript, perhaps much later and more than once. */
+/** Options for a call that is read from a transcript, perhaps much later and more than once. */
 type Replayed = Optional<{
   /** When the call ended, which decides the day that it counts for. Default: now. */
   endTime: Time;
@@ -295,15 +322,15 @@ type Replayed = Optional<{
 
 /** Only the fields named here are stored: never prompts or tool arguments. */
 export interface AgentRecorder {
-  /** One call of a model, when it has ended. */
+  /** Records one call of a model, after it has ended. */
   usage(usage: Run & Replayed & Usage): void;
-  /** One call of a tool, when it has ended. */
+  /** Records one call of a tool, after it has ended. */
   toolCall(
     call: Run & Replayed & { tool: string; ok: boolean; durationMs?: number | undefined; error?: unknown },
   ): void;
-  /** How full the context window is. */
+  /** Records how full the context window is. */
   context(context: Run & { model?: string | undefined; totalTokens: number; contextWindow: number }): void;
-  /** The context was shortened. */
+  /** Records that the context was compacted. */
   compaction(compaction: Run & { reason: string; tokensBefore: number; tokensAfter: number }): void;
 }
 
@@ -313,7 +340,7 @@ export interface TelemetryRecord {
   id: string;
   ts: string;
   source: string;
-  /** An event's own, or "agent". For the other types it is the type. */
+  /** An event has the category that it was given, and an agent event has "agent". Other records repeat their type. */
   category: string;
   /** A log has its level here. An agent event has "usage", "tool_call", "context" or "compaction". */
   name: string;
@@ -322,18 +349,18 @@ export interface TelemetryRecord {
   route: string | null;
   status: number | null;
   durationMs: number | null;
-  /** For a metric, this and `value` are of one interval. Only a series that changed gets a line. */
+  /** For a metric, `count` and `value` cover one collection interval. Only a series that changed gets a line. */
   count: number | null;
   value: number | null;
   metadata: JsonObject | null;
-  /** A line without one is an event. Over OTLP, an event is a log record whose `eventName` is `category.name`. */
+  /** A line without a type is an event. Over OTLP, an event is a log record whose `eventName` is `category.name`. */
   type: "event" | "log" | "span" | "metric";
   service?: string | undefined;
   /** The version, namespace and environment among the attributes of `resource`, if any is set. */
   resource?: JsonObject | undefined;
   traceId?: string | undefined;
   spanId?: string | undefined;
-  // A span's. A metric has a `kind` and a start too, and a log a `message`.
+  // The fields of a span. A metric also has `kind` and `startTimeUnixNano`, and a log has `message`.
   parentSpanId?: string | null;
   kind?: string;
   outcome?: Outcome;
@@ -344,7 +371,7 @@ export interface TelemetryRecord {
   events?: SpanEvent[];
   links?: SpanLink[];
   dropped?: { attributes: number; events: number; links: number };
-  // A metric's.
+  // The fields of a metric.
   unit?: string;
   description?: string;
   min?: number;
@@ -352,19 +379,25 @@ export interface TelemetryRecord {
   buckets?: { bounds: number[]; counts: number[] };
 }
 
-/** The copy of a log has its `logId`, and its session and run where those are not the span's. */
+/**
+ * An event that is the copy of a log has that log's id as `logId`, and its session and run if they differ from the
+ * span's.
+ */
 export type SpanEvent = { name: string; timeUnixNano: string; attributes: JsonObject | null; logId?: string } & Run;
 export type SpanLink = TraceContext & { attributes: JsonObject | null };
 
 type LimitName = "retentionDays" | "maxTotalBytes" | "maxIndexEvents" | "maxTraceRows" | "indexRetentionDays";
 
 export interface ExportStatus {
-  /** Without credentials or query. */
+  /** The endpoint's URL, without credentials or query string. */
   endpoint: string | null;
-  /** Why nothing is sent, if so. */
+  /** The reason why this signal is not exported, or null if it is. */
   off: string | null;
   proxy: string | null;
-  /** Spans, log records or metric points. `waiting` and `refused` are on disk, also from other processes. */
+  /**
+   * These four count spans, log records or metric points. `waiting` and `refused` include what other processes left on
+   * disk.
+   */
   sent: number;
   waiting: number;
   refused: number;
@@ -377,9 +410,12 @@ export interface RecorderStatus {
   disabled: boolean;
   log: { directory: string; fileCount: number; sizeBytes: number; recentFiles: { name: string; sizeBytes: number }[] };
   export: Record<Signal, ExportStatus>;
-  /** The most generous limits among the root's services, and whose they are. A value of null is no limit. */
+  /**
+   * For each limit, the most generous value among the root's services, and the service that set it. Null means no
+   * limit.
+   */
   limits: Record<LimitName, { value: number | null; service: string }>;
-  /** Of this instance. `brokenLines` is what the latest read skipped. */
+  /** The counters of this instance. `brokenLines` is the number of lines that the latest read skipped. */
   counters: Record<"recorded" | "written" | "dropped" | "sampledOut" | "brokenLines" | "errors", number>;
   lastError: string | null;
   settings: JsonObject;
@@ -402,8 +438,8 @@ function noop(): void {
 }
 
 /**
- * A timer keeps the async context of the call that starts it, such as a span, or the mark of being within `onRecord`.
- * Ours serve all calls, so they are started in the context in which this file was loaded.
+ * A timer inherits the async context of the call that starts it, such as the active span or the `onRecord` flag. Our
+ * timers serve all callers, so they are started in the context in which this file was loaded.
  */
 const withoutContext = AsyncLocalStorage.snapshot();
 
@@ -419,12 +455,15 @@ function setInterval(callback: () => void, ms: number): NodeJS.Timeout {
   return withoutContext(() => timers.setInterval(callback, ms));
 }
 
-/** Loaded on first use, since most runs need none of it. */
+/** Loads node:os on first use, since most runs do not need it. */
 function os(): typeof import("node:os") {
   return getBuiltinModule("node:os");
 }
 
-/** A step's result, or undefined if it throws. Each caller says which failure it expects, by its name or a comment. */
+/**
+ * Returns a step's result, or undefined if it throws. Each caller shows which failure it expects, by its name or a
+ * comment.
+ */
 function attempt<T>(step: () => T): T | undefined {
   try {
     return step();
@@ -433,7 +472,7 @@ function attempt<T>(step: () => T): T | undefined {
   }
 }
 
-/** The same for a step that has no result. */
+/** Runs a step that has no result, and returns false if it throws. */
 function succeeds(step: () => void): boolean {
   try {
     step();
@@ -443,20 +482,20 @@ function succeeds(step: () => void): boolean {
   }
 }
 
-/** Reads something that the host gave us. Its getters, proxies and conversions to text may throw. */
+/** Reads a value from the host, whose getters, proxies and conversions to text may throw. */
 const tryRead = attempt;
 
-/** Refuses a bad argument. The routes and the commands tell that from any other failure by the error's type. */
+/** Rejects a bad argument. The routes and commands recognise this failure by its being a TypeError. */
 function refuse(problem: string): never {
   throw new TypeError(problem);
 }
 
-/** Undefined for text that is not JSON. */
+/** Parses JSON, and returns undefined if the text is invalid. */
 function parseJson(text: string): unknown {
   return attempt((): unknown => JSON.parse(text));
 }
 
-/** Undefined for text that is no URL. */
+/** Parses a URL, and returns undefined if the text is invalid. */
 function parseUrl(text: string, base?: URL): URL | undefined {
   return attempt(() => new URL(text, base));
 }
@@ -491,7 +530,7 @@ function isFunction(value: unknown): value is Method {
   return typeof value === "function";
 }
 
-/** True for a function of the runtime's own, or a bound one. Only its text tells. */
+/** True for a native or a bound function, which only its source text reveals. */
 function isBuiltIn(fn: unknown): boolean {
   return String(fn).includes("[native code]");
 }
@@ -500,12 +539,12 @@ function isOneOf<T>(choices: readonly T[], value: unknown): value is T {
   return choices.includes(value as T);
 }
 
-/** A property of anything. What is no object has none. */
+/** Reads a property of any value. Undefined if the value is not an object. */
 function fieldOf(value: unknown, key: string): unknown {
   return isObject(value) ? value[key] : undefined;
 }
 
-/** Asked of the prototype. Asking a promise itself would count as using it, as Lifetimes explains. */
+/** Reads the constructor from the prototype. Reading it from a promise would mark that as handled: see Lifetimes. */
 function constructorOf(value: object): { name?: string } | undefined {
   return Reflect.getPrototypeOf(value)?.constructor;
 }
@@ -590,7 +629,7 @@ function changeValues<V, W>(object: Record<string, V>, change: (value: V, key: s
   return Object.fromEntries(pairsOf(object).map(([key, value]) => [key, change(value, key)]));
 }
 
-/** What a map has under a key. If it has nothing yet, that is made now. */
+/** Returns the map's value for a key, creating and adding it if there is none. */
 function getOrAdd<K, V>(map: { get(key: K): V | undefined; set(key: K, value: V): unknown }, key: K, make: () => V): V {
   const known = map.get(key);
   if (known) return known;
@@ -599,7 +638,7 @@ function getOrAdd<K, V>(map: { get(key: K): V | undefined; set(key: K, value: V)
   return made;
 }
 
-/** Of a plain object, a Map or Headers. */
+/** The entries of a plain object, a Map or Headers. */
 function entriesOf(carrier: object): [string, unknown][] {
   return Symbol.iterator in carrier ? [...(carrier as Iterable<[string, unknown]>)] : Object.entries(carrier);
 }
@@ -628,14 +667,14 @@ function digest(text: string, digits = 16): string {
 }
 
 /**
- * The same text in memory of its own. V8 keeps a part of a string as a view of the whole, so an id that the host cut
- * from a large body would keep that body alive for as long as we hold the id. Joining forces a copy.
+ * Copies a string. V8 keeps a substring as a view of the whole, so an id that the host cut from a large body would keep
+ * that body alive for as long as we hold the id. Concatenating forces a copy.
  */
 function copyText(text: string): string {
   return ` ${text}`.slice(1);
 }
 
-/** Remembers the answers of a pure function for texts up to a length, and for about 800,000 characters at a time. */
+/** Memoises a pure function for texts up to `longest`. The cache is cleared at about 800,000 characters. */
 function cached<T>(compute: (text: string) => T, longest = 200): (text: string) => T {
   const answers = new Map<string, T>();
   const maxEntries = 800_000 / longest;
@@ -651,7 +690,7 @@ function cached<T>(compute: (text: string) => T, longest = 200): (text: string) 
   };
 }
 
-/** Puts work off until it is first needed, and keeps its answer. */
+/** Returns a function that computes its result on the first call, and caches it. */
 function once<T>(compute: () => T): () => T {
   let answer: [T] | undefined;
   return () => {
@@ -660,7 +699,7 @@ function once<T>(compute: () => T): () => T {
   };
 }
 
-/** Makes one piece of text that is used many times. V8 keeps `a + b` as two, and would walk them at each use. */
+/** Builds a flat string for repeated use. V8 keeps `a + b` as two parts, and would walk them at each use. */
 function joined(...parts: string[]): string {
   return parts.join("");
 }
@@ -710,7 +749,7 @@ function randomUUID(): string {
 }
 
 // ── Failures
-// The one error path, which counts what went wrong.
+// Every internal failure is counted and reported here.
 
 class Failures {
   errors = 0;
@@ -725,7 +764,7 @@ class Failures {
     this.#onError = isFunction(onError) ? onError : undefined;
   }
 
-  /** Each `kind` gets its own line on stderr. A handler sees `code`. */
+  /** Without `onError`, stderr gets one line a minute for each `kind`. `onError` gets an error with `code`. */
   report(kind: string, message: string, code = kind): void {
     this.errors++;
     this.last = printable(message.replace(/\s+/g, " "));
@@ -735,7 +774,7 @@ class Failures {
       if (this.#onError) Promise.resolve(this.#onError(Object.assign(new Error(this.last), { code }))).catch(noop);
       else this.#print(kind);
     } catch {
-      // A handler that throws or rejects, or a closed stderr, leaves nobody to tell.
+      // If the callback throws or stderr is closed, there is nowhere left to report to.
     }
     this.reporting = false;
   }
@@ -763,7 +802,7 @@ class Failures {
     const now = performance.now();
     if (now - (this.#printedAt.get(kind) ?? -MINUTE) < MINUTE) return;
     this.#printedAt.set(kind, now);
-    // Not process.stderr: a closed pipe would raise an error event there, in the host.
+    // Writing through process.stderr would raise an error event in the host if the pipe is closed.
     fs.writeSync(2, `telemetry: ${this.last}\n`);
   }
 }
@@ -792,7 +831,7 @@ const UNITS = {
   bytes: { "b|bytes": 1, "k|ki?b": KIB, "m|mi?b": MIB, "g|gi?b": KIB * MIB, "t|ti?b": MIB * MIB },
   rows: { k: 1000, m: 1_000_000 },
 };
-/** The settings that delete, and that a root therefore remembers. */
+/** The settings that cause data to be deleted. The state root stores them for each service. */
 const LIMIT_NAMES: LimitName[] = [
   "retentionDays",
   "maxTotalBytes",
@@ -807,7 +846,7 @@ const OTHER_OPTIONS = words(`disabled endpoint headers protocol resource envPref
   redact`);
 
 interface Setting<T> {
-  /** The first one set wins. `*` stands for a signal. */
+  /** The variables to read, of which the first that is set wins. `*` stands for a signal's name. */
   variables: string[];
   fallback: T;
   expected: string;
@@ -873,7 +912,7 @@ const SETTINGS = {
     logLevel: { ...oneOf(["TELEMETRY_LOG_LEVEL"], "info", LOG_LEVELS), parse: parseLevel },
     slowMs: amount(["TELEMETRY_SLOW_MS"], 2000, 0, "ms"),
     exitTimeoutMs: amount(["TELEMETRY_EXIT_TIMEOUT_MS"], 2000, 0, "ms"),
-    // Part 3 checks this one, at the first read: loading Intl would slow every start.
+    // Part 3 validates the time zone at the first read, since loading Intl would slow every start.
     timeZone: anyText(["TELEMETRY_TIME_ZONE"], "UTC"),
     serviceName: anyText(["OTEL_SERVICE_NAME"]),
     propagators: setting(["OTEL_PROPAGATORS"], "tracecontext", "none, or a list with tracecontext in it", (text) =>
@@ -918,9 +957,9 @@ type Values<Table> = { [K in keyof Table]: Table[K] extends Setting<infer T> ? T
 interface Destination {
   url: URL;
   headers: Record<string, string> | (() => Promise<Record<string, string>>);
-  /** What tells this destination from any other: first as now, then as in a backlog of version 0.1.0. */
+  /** The values that identify this destination's backlog: the current form first, then that of version 0.1.0. */
   identities: unknown[];
-  /** Empty if the receiver is to decide. */
+  /** Empty if the encoding is to be negotiated with the receiver. */
   protocol: string;
   timeoutMs: number;
   gzip: boolean;
@@ -932,13 +971,13 @@ interface Destination {
 
 interface Settings extends Values<typeof SETTINGS.general> {
   disabled: boolean;
-  /** The environment has switched it off, so that `configure` cannot switch it on. */
+  /** True if an environment variable has disabled telemetry, in which case `configure` cannot enable it. */
   lockedOff: boolean;
-  /** The limits that this process sets. One that cannot be read is `NO_LIMIT`. */
+  /** The limits that this process sets. A limit whose value cannot be parsed is `NO_LIMIT`. */
   limits: Partial<Record<LimitName, number>>;
   /** False under OTEL_PROPAGATORS=none. */
   propagates: boolean;
-  /** True under OTEL_LOGS_EXPORTER=none, which also covers the copies of logs on spans. */
+  /** True under OTEL_LOGS_EXPORTER=none, which also keeps the copies of logs on spans from being exported. */
   keepsLogsLocal: boolean;
   /** The signals whose exporters include `console`. */
   printed: Signal[];
@@ -948,17 +987,20 @@ interface Settings extends Values<typeof SETTINGS.general> {
   resource: Dictionary;
   traceparent: string;
   tracestate: string;
-  /** For each signal, where it goes or why it goes nowhere. */
+  /** For each signal, its destination, or a text that says why it is not exported. */
   destinations: Record<Signal, Destination | string>;
 }
 
-/** Undoes what env files leave behind: spaces, a CR, quotes. */
+/** Strips what env files leave around a value: spaces, a CR and quotes. */
 function tidy(value: unknown): string {
   const text = String(value ?? "").trim();
   return text.replace(/^(["'])([\s\S]*)\1$/, "$2").trim();
 }
 
-/** Empty if it is not set. `node --env-file` leaves a file's byte order mark in the first name. */
+/**
+ * Reads a variable, or empty text if it is not set. `node --env-file` leaves a file's byte order mark in the first
+ * name.
+ */
 function readVariable(env: Env, name: string): string {
   return tidy(env[name] ?? env[`\ufeff${name}`]);
 }
@@ -1009,7 +1051,7 @@ class Environment {
     return name.startsWith("NEON_PILOT_") ? "" : this.prefix + name.replace(/^(TELEMETRY|OTEL)_/, "");
   }
 
-  /** The name of the variable in force, or of the last that could be. */
+  /** The name of the setting's first variable that is set, or of its last variable if none is. */
   sourceOf({ variables }: Setting<unknown>, signal?: Signal): string {
     const names = variables.map((variable) => this.nameOf(variable, signal));
     return names.find((name) => this.text(name)) ?? names.at(-1) ?? "";
@@ -1067,8 +1109,8 @@ function readHeaders(pairs: [string, unknown][], source: string, environment: En
 }
 
 /**
- * Credentials from a function change, so the service stands for them. Programs without a name are told apart by their
- * script, and those in one host by the text of their function.
+ * Identifies a destination whose headers come from a function. Such credentials change, so the service name is used
+ * instead. Unnamed programs are distinguished by their script and by the source of the function.
  */
 function programIdentity(url: URL, service: string, headers: () => unknown): unknown {
   return service === UNNAMED
@@ -1080,7 +1122,7 @@ type SignalValues = Values<typeof SETTINGS.signal>;
 /** The name under which one of a signal's variables was found. */
 type SourceOf = (key: keyof SignalValues) => string;
 
-/** The URL that a signal is posted to, or why there is none. A base URL has got `/v1/<signal>` added. */
+/** The URL that a signal is posted to, or the reason why there is none. A base URL gets `/v1/<signal>` appended. */
 function readUrl(
   inCode: string,
   signal: Signal,
@@ -1126,7 +1168,7 @@ function readDestination(
   // The environment's credentials are meant for the environment's endpoint.
   const given = options.headers;
   const isGiven = (key: keyof typeof values): unknown => !inCode && values[key];
-  // The common headers come before the signal's own.
+  // The common headers are read first, so that the signal's own override them.
   const headerSets = (["baseHeaders", "signalHeaders"] as const)
     .filter((key) => !given && isGiven(key))
     .map((key) => readHeaders(parsePairs(values[key]), sourceOf(key), environment));
@@ -1150,7 +1192,7 @@ function readDestination(
   }
   const last = given ? checked(given) : headerSets.at(-1);
   const headers = { ...headerSets[0], ...last };
-  // Other credentials may mean another tenant.
+  // The headers are part of the identity, since other credentials may mean another tenant.
   const identities = [
     [url.href, Object.entries(headers).sort(), tls.cert],
     [formerUrl, pairsOf(last).sort(), tls.cert],
@@ -1173,7 +1215,7 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
   const disabledBy = names.find((name) => switches.isOn(name));
   const lockedOff = disabledBy !== undefined;
   const disabled = lockedOff || switches.isOn("option disabled", tidy(options.disabled));
-  // What is switched off stays silent about its other settings.
+  // A disabled instance does not report problems with its other settings.
   const environment = disabled ? new Environment(options, new Failures(noop)) : switches;
   const { env, prefix, limits } = environment;
 
@@ -1219,15 +1261,15 @@ function readSettings(options: TelemetryOptions, failures: Failures): Settings {
 }
 
 // ── LLM formats
-// What is known of other libraries' prompts and answers, as data. It says which keys hold content, and so what must
-// never be stored. Where those libraries report their tokens is in Part 2, under LLM dialects.
+// Tables of other libraries' prompt and response formats. They say which keys hold content, which must never be stored.
+// Part 2, under LLM dialects, says where those libraries report their tokens.
 
 /** A pattern that matches any one of these. Each may be a pattern itself. */
 function anyOf(...choices: string[]): string {
   return `(?:${choices.join("|")})`;
 }
 
-/** As `api_key` for apiKey, API-KEY and api.key. */
+/** Converts a key to snake_case: apiKey, API-KEY and api.key all become `api_key`. */
 function snakeCase(text: string): string {
   const parted = text.replace(/([a-z\d])([A-Z])/g, "$1_$2").toLowerCase();
   return parted.replace(/[^a-z\d\xc0-\uffff]+/g, "_").replace(/^_|_$/g, "");
@@ -1246,7 +1288,7 @@ const CONTENT_ENDINGS = [
   "tool_(?:use_)?(?:input|output|response|result)s?(?:_content)?",
   "structured_content",
 ];
-/** So it does if it is one of these. */
+/** A key in snake_case also holds content if the whole key is one of these. */
 const CONTENT_KEYS = [
   "contents?",
   "(?:gen_ai_)?completion",
@@ -1256,7 +1298,7 @@ const CONTENT_KEYS = [
   "logprobs",
 ];
 
-/** Under these, libraries keep what they like. So all text is content, unless its key is known to be harmless. */
+/** Libraries put anything under these prefixes, so all text there is content unless its key is known to be harmless. */
 const LLM_NAMESPACES = [
   "gen_ai.",
   // The AI SDK
@@ -1273,7 +1315,7 @@ const LLM_NAMESPACES = [
   "mcp.response.",
   "langfuse.",
 ];
-/** OpenInference also has ordinary words as its namespaces. They count only beside this key. */
+/** OpenInference also uses ordinary words as namespaces. They count only in an object that has this key. */
 const OPENINFERENCE_KIND = "openinference.span.kind";
 const OPENINFERENCE_WORDS = words(`input output tool metadata prompt embedding retrieval reranker decision
   annotations evaluations trace`);
@@ -1286,11 +1328,11 @@ const IS_HARMLESS_IN_NAMESPACE = new RegExp(`(?:^|_)(?:${HARMLESS_ENDING}|name)$
 const IS_HARMLESS_IN_OBJECT = new RegExp(
   `(?:^|_)(?:${HARMLESS_ENDING}|(?:tool|server|model)_(?:name|label|choice)|fingerprint|effort|format|state|outcome|at)$`,
 );
-/** Below these words, keys are the user's choice and tell nothing. Below the first kind, an id stays all the same. */
+/** The user chooses the keys below these words, so all text there is content, except an id below `USERS_LABELS`. */
 const USERS_LABELS = words("metadata context headers properties attributes");
 const USERS_DATA = words("variable variables argument arguments args env json");
 
-/** For a key in one of those namespaces, in snake_case. */
+/** True if a snake_case key in one of the LLM namespaces holds content. */
 function isLlmContent(name: string): boolean {
   const parts = name.split("_");
   if (parts.some((word) => USERS_DATA.includes(word))) return true;
@@ -1316,29 +1358,32 @@ const MODEL_TYPE = new RegExp(
   ),
 );
 
-/** One way to know the data of a model. An object fits it if it meets every condition that the row has. */
+/** A rule that recognises an LLM request or response. An object fits if it meets every condition in the rule. */
 interface ModelFormat {
   /** The object has text or another object under one of these keys. */
   holds: string;
-  /** It also has one of these keys. */
+  /** The object also has one of these keys. */
   beside?: string;
-  /** Its `type` matches this. */
+  /** The object's `type` matches this pattern. */
   type?: RegExp;
   when?: (object: Dictionary) => unknown;
-  /** True if no ordinary object fits the row. Such an object loses all its text, and any other only that under `holds`. */
+  /**
+   * True if no ordinary object can fit the rule. All text in a fitting object is then redacted. Otherwise, only the
+   * text under `holds` and `also` is.
+   */
   isMark?: true;
   /** More keys under which the format keeps content. */
   also?: string;
 }
 
-/** Where a request keeps content, and where its answer is put when the two are logged together. */
+/** The keys under which a request holds content, and those that hold its response when the two are logged together. */
 const REQUEST_CONTENT = `system additional_instructions tools functions toolConfig prediction suffix template stop
   stopSequences response_format text schema config providerOptions additionalModelRequestFields images image keywords
   output response`;
 const ROLES = words("system developer user assistant tool function model");
 
 const MODEL_FORMATS: ModelFormat[] = [
-  // Marks: a type, or a key, that only these formats have.
+  // These rules match a type or a key that only LLM formats have.
   { isMark: true, holds: "type", type: MODEL_TYPE },
   { isMark: true, holds: "object", when: ({ object }) => object === "response" || matchesName(MODEL_TYPE, object) },
   {
@@ -1356,7 +1401,7 @@ const MODEL_FORMATS: ModelFormat[] = [
       "finishReason finish_reason stopReason stop_reason completionReason totalUsage contentBlockIndex usageMetadata",
   },
 
-  // Everything below may also be an ordinary object. First come the keys that hold content wherever they stand.
+  // The rules below may also match an ordinary object. The first ones list keys that hold content in any object.
   {
     // Gemini's and Bedrock's parts, which have no type
     holds: `functionCall functionCalls functionResponse functionResponses inlineData fileData executableCode
@@ -1400,7 +1445,7 @@ const MODEL_FORMATS: ModelFormat[] = [
   { holds: "output", beside: "citations" },
   // Embeddings, sources and generated images
   { holds: "value values", beside: "embedding embeddings" },
-  // Many logs have a `url`, so this row is found by the rarer keys.
+  // Many logs have a `url`, so this rule is triggered by the rarer keys.
   { holds: "revised_prompt sourceType sourceId", beside: "url", also: "url title" },
   {
     // Calls of tools: the AI SDK's, Bedrock's and LangChain's, then OpenAI's and MCP's
@@ -1451,12 +1496,12 @@ function hasText(value: unknown): boolean {
   return isText(value) || isObject(value);
 }
 
-/** A name is short, so a long text is not even searched. */
+/** Tests a value that should be a short name. Text of 80 characters or more is not searched. */
 function matchesName(pattern: RegExp, value: unknown): boolean {
   return isText(value) && value.length < 80 && pattern.test(value);
 }
 
-/** True if an object fits a format that it may fit by this key. */
+/** True if an object fits a format, given that `key` is one of the format's `holds` keys. */
 function fitsFormat(object: Dictionary, key: string, { beside, type, when }: ModelFormat): boolean {
   if (!hasText(object[key]) || (type && !matchesName(type, fieldOf(object, "type")))) return false;
   const isBeside = !beside || wordsIn(beside).some((other) => other !== key && other in object);
@@ -1466,11 +1511,11 @@ function fitsFormat(object: Dictionary, key: string, { beside, type, when }: Mod
 const wordsIn = cached(words, 1000);
 
 /**
- * How a value is redacted. Its text goes in a "model" object, and stays in an "ordinary" one or under a "harmless" key.
- * A "payload" is a tool's or the user's own data, which is all "content" unless it is a model's object in turn.
+ * How a value is redacted. Text is redacted in a "model" object, and kept in an "ordinary" one or under a "harmless"
+ * key. A "payload" is a tool's or the user's own data, which is all "content" unless it is itself a model's object.
  */
 type RedactionMode = "ordinary" | "model" | "harmless" | "payload" | "content";
-/** The mode within an object. For one that only looks like a model's, it is the list of keys that hold content. */
+/** The mode inside an object. If the object only resembles a model's, this is the list of keys that hold content. */
 type ObjectMode = RedactionMode | string[];
 
 function isContentIn(mode: RedactionMode): boolean {
@@ -1489,9 +1534,9 @@ function judgeModelKey(holder: Dictionary, key: string): RedactionMode {
   if (/(?:^|_)(?:errors?|exception)(?:_|$)|usage|^incomplete_details$/.test(name)) return "ordinary";
   // No provider has a key such as `http.route`. It is an attribute that the user has put beside a request.
   if (/^\w+\.\w[\w.]*$/.test(key)) return "ordinary";
-  // A message's name is a person's, and a document's is a file's.
+  // The `name` of a message is a person's name, and that of a document is a file name.
   if (key === "name") return "role" in holder || "source" in holder || "uri" in holder ? "model" : "harmless";
-  // OpenAI names a kind of object there, and the AI SDK has the whole answer.
+  // OpenAI puts a type name under `object`, but the AI SDK puts the whole response there.
   if (key === "object") {
     const isKind = tryRead(() => /^[a-z._]{1,40}$/.test(holder[key] as string) && !("finishReason" in holder));
     return isKind ? "harmless" : "payload";
@@ -1504,14 +1549,14 @@ function judgeModelKey(holder: Dictionary, key: string): RedactionMode {
 }
 
 // ── Redaction
-// What counts as a secret, by its key or by its look. Every pattern runs in linear time.
+// Finds secrets by their key or by the form of their value. Every pattern runs in linear time.
 
 const REDACTED = "[REDACTED]";
 
 const LIMITS = { category: 120, name: 160, sessionId: 160, runId: 200, route: 500, text: 4000, items: 128, depth: 8 };
 
 const PROVIDERS = ["openai", "anthropic", "gemini", "groq", "mistral", "stripe"];
-/** Before "key", these make a secret of it. */
+/** One of these words followed by "key" names a secret. */
 const KEY_KINDS = words(`api access account admin auth deploy private secret signing encryption license master
   ssh subscription`).concat(PROVIDERS);
 /** The words that name a secret. */
@@ -1530,16 +1575,16 @@ const WORD_HINT = "pass|pwd|secret|token|credential|key";
 /** What may follow the word in a secret's name. Anything else, as in tokenCount or PASSWORD_FILE, names no secret. */
 const SECRET_SUFFIXES = words(`value hash header string text plain raw pem base confirm confirmation old new dev
   test staging prod production live read_?only`).concat(PROVIDERS, "\\d{1,14}(?!\\d)");
-/** A plural, except in "tokens", and then two suffixes at most. */
+/** What may follow a secret word: a plural "s", except in "tokens", and then at most two suffixes. */
 const SECRET_ENDING = `(?:(?<!token)s)?(?:[_-]?${anyOf(...SECRET_SUFFIXES)}){0,2}`;
 
 /** Before _KEY, these name a key that is no secret. */
 const HARMLESS_KEY_KINDS = words(`CACHE PRIMARY FOREIGN SORT PARTITION PUBLIC PUBLISHABLE IDEMPOTENCY ROUTING
   OBJECT S3 DUP`);
-/** A variable that ends in one of these says something about a secret, and holds none. */
+/** A variable that ends in one of these describes a secret, but does not hold one. */
 const HARMLESS_ENDINGS = words(`FILE PATH DIR URL URI ENDPOINT ID NAME ARN TYPE COUNT LIMIT BUDGET LENGTH SIZE
   MIN MAX TTL SECONDS MS DAYS EXPIRY IN [A-Z]{1,9}ED INVALID MISSING ERROR`);
-/** So does one that begins with the secret's word and ends in one of these. */
+/** A variable that begins with a secret word and ends in one of these is a setting, not a secret. */
 const SETTING_ENDINGS = words(`FOUND EOF USAGE TOTAL COST PRICE RATE THRESHOLD WINDOW TIMEOUT INTERVAL LIFETIME
   EXPIRATION AT MINUTES? HOURS? DAY PREFIX ISSUER AUDIENCE SCOPES? ALGORITHM PROVIDER MANAGER BACKEND STORE
   REGION VERSION MODE`);
@@ -1554,10 +1599,10 @@ const SECRET_VARIABLE = anyOf(
   // TOKEN_GITHUB, but not TOKEN_USAGE
   `(?<![A-Z\\d])${anyOf(...LEADING_WORDS)}${MORE_WORDS}(?<!_${anyOf(...HARMLESS_ENDINGS, ...SETTING_ENDINGS)})`,
 );
-/** A secret's name and a value that is none, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
+/** Harmless values under a secret's name, as in `tests_pass=12`, `cookies: 4` or fetch's `credentials` option. */
 const HARMLESS =
   /(?:(?:tests|checks|specs|cases)_?pass|cookies)["']?[=:] ?\d{1,6}\W?$|credentials=(?:include|omit|same-origin)$/i;
-/** Before "token", these make a count or a time of it. */
+/** One of these words followed by "token" names a count or a time, not a secret. */
 const COUNTING = anyOf("first", "last", "per", "max", "total", "input", "output");
 /** How the keys of well-known services begin. */
 const PROVIDER_PREFIX = anyOf(
@@ -1580,7 +1625,7 @@ const PROVIDER_PREFIX = anyOf(
 );
 /** After a secret's name and a colon, these give a cause and not a value, as in "cannot read secret: EACCES". */
 const CAUSES = words("E[A-Z]{4,15} permission not no invalid missing expired required").concat("[1-5]?\\d\\d?");
-/** After a secret's flag, these go on with a sentence, as in "--token is required". */
+/** After a secret's flag, these words continue a sentence, as in "--token is required". */
 const PROSE_WORDS = words("is was must needs requires cannot not or and to flag option argument required missing");
 /** The start of a word, also after a colour code, an escaped newline or a percent escape. */
 const WORD_START = "(?:(?<![A-Za-z\\d])|(?<=\\[[\\d;]{0,20}m|\\\\[nrt]|%[\\dA-F]{2}))";
@@ -1598,14 +1643,14 @@ const ASSIGNED = `(?:\\\\?["'])?(${anyOf(
 /** Literals, and the values of fetch's `credentials` option. */
 const NO_VALUE = `(?:null|true|false|\\\\?["'](?:true|false|include|omit|same-origin)\\\\?["'])(?:[,}\\s]|$)`;
 
-/** These two are tested on a key in snake_case, such as `db_password_hash` or `refresh_tokens`. */
+/** `SECRET_KEY` and `CONTENT_KEY` test a key in snake_case, such as `db_password_hash` or `refresh_tokens`. */
 const SECRET_KEY = new RegExp(
   anyOf(
     `${anyOf(SECRET_WORD, "authorization", "cookie", "(?:^|_)(?:pwd|jwt|bearer|cvv)", "card_?number")}${SECRET_ENDING}$`,
     "(?:access|refresh|auth|api|bearer|(?:^|_)id)_?tokens$",
   ),
 );
-/** A number under one of these is a count, and stays. So `pass` and `max_token` are here, and not among the secrets. */
+/** A number under these keys is a count, and is kept. That is why `pass` and `max_token` are not in `SECRET_KEY`. */
 const CONTENT_KEY = new RegExp(
   `${anyOf(...CONTENT_ENDINGS, `${COUNTING}_?token`, "session_?tokens")}$|^${anyOf(...CONTENT_KEYS, "pass", "auth")}$`,
 );
@@ -1631,14 +1676,14 @@ const SECRET_PATHS = words(String.raw`hooks\.slack(?:-gov)?\.com/(?:services|wor
 const SQL_LEAD = anyOf(
   String.raw`password(?: for \S{1,99}(?= ?=))?\s{0,20}(?:=\s{0,20})?\(?`,
   String.raw`identified\s{1,20}(?:with \w{1,40} )?(?:by|as)\s{1,20}`,
-  // The old one, in MySQL
+  // MySQL's REPLACE clause holds the old password.
   "replace (?<=identified by '[^']{1,99}' replace )",
 );
 const SQL_VALUE = `(?:[EN]?'|\\$\\$|(?<=by )"|(?<=(?:create|alter) user \\S{1,99} identified by )(?!random |password ))(${anyOf(
   String.raw`(?<=')(?:[^'\\]|\\.|'')+`,
   String.raw`(?<=\$)[^$]+`,
   '(?<=")[^"]+',
-  // Oracle's needs no quotes.
+  // Oracle accepts a password without quotes.
   String.raw`(?<= )[^\s;]+`,
 )})`;
 
@@ -1649,7 +1694,10 @@ const XML_LEAD = `(?:<${XML_NAME}|${XML_LABEL})(?: [^<>]{0,300})?(?<!/)>(?:\\s{0
 
 interface ValueRule {
   id: string;
-  /** A short pattern, in any letter case, that is in all that the rule finds. It spares running the long one. */
+  /**
+   * A short, case-insensitive pattern that occurs in every text that the rule matches. `pattern` is run only if the
+   * hint is found.
+   */
   hint: string;
   /** The first group is the secret; without a group, the whole match. The secret ends where the match does. */
   pattern: RegExp;
@@ -1660,7 +1708,10 @@ function isWord(text: string): boolean {
   return /^[A-Za-z]?[a-z]{0,15}\W?$/.test(text);
 }
 
-/** A clause that says what could not be done to a secret, as in "Failed to reset the ". "With" would introduce a value. */
+/**
+ * Matches a clause that says what could not be done to a secret, as in "Failed to reset the ". It excludes "with" and
+ * "using", which would introduce a value.
+ */
 const FAILED_TO =
   /(?:(?:failed|unable) to|cannot|can't|(?:could|can) not|couldn't|error) (?:(?!with |using )[a-z']+ ){1,3}$/i;
 /** Two plain words or more, as in `user "bob" not found`. A word before "for bob" or "user=bob" stands alone. */
@@ -1682,7 +1733,7 @@ function isProse(secret: string, found: RegExpExecArray): boolean {
   if (FAILED_TO.test(textBefore(found, 80))) {
     if (PHRASE.test(found.input.slice(start, start + 40)) || (isCause && !/^\d/.test(secret))) return true;
   }
-  // Any word or number may be a password.
+  // After "password:", any word or number may be the password itself.
   if (/^pass(?!wd)/i.test(match)) return false;
   return isCause || (/^(token|API key):/.test(match) && isWord(secret));
 }
@@ -1694,18 +1745,18 @@ function passesLuhn(text: string): boolean {
   return sum(doubled.map((value) => (value > 9 ? value - 9 : value))) % 10 === 0;
 }
 
-/** A key that ends in one of these names a number that is no card's, unless it also speaks of cards. */
+/** A long number under a key with one of these endings is an id, unless the key also contains "card". */
 const ID_ENDINGS = words(`ids? refs? reference sku serial imei barcode nonce seq ts time timestamp
   (?:order|invoice|tracking|serial|ticket|transaction)s?(?:_(?:number|num|no))?`);
 const IS_ID_KEY = new RegExp(`^(?!.*card).*(?<![a-z])${anyOf(...ID_ENDINGS)}$`);
 
-/** A tenth of all long ids pass the check. In `order_id=4111…`, the name before it decides. */
+/** A tenth of all long ids pass the Luhn check, so a name before the digits, as in `order_id=4111…`, exempts them. */
 function isCard(digits: string, match: RegExpExecArray): boolean {
   const [, key = ""] = /([\w.-]+)\\?["']? ?[=:] ?\\?["']?$/.exec(textBefore(match, 40)) ?? [];
   return passesLuhn(digits) && !(/^\d+$/.test(digits) && IS_ID_KEY.test(snakeCase(key)));
 }
 
-/** An OAuth code is long and random. A status, a country or an error's name is neither. */
+/** True for a `code` parameter that is a status, a country or an error's name. An OAuth code is long and random. */
 function isShortCode(secret: string, match: string): boolean {
   return /^.code=/i.test(match) && (secret.length < 10 || /^(?:[a-z]+[_-])+[a-z]+$|^[A-Z_]+$/.test(secret));
 }
@@ -1714,7 +1765,7 @@ function isShortCode(secret: string, match: string): boolean {
 const FILE_ENDINGS = words(`vsix tgz gz tar whl jar deb rpm dmg msi exe dll node wasm js json txt log png jpg
   svg`);
 
-/** As acme@linux-x64.vsix, but not jane@example.com.json. Since .zip is a domain too, it takes a version beside it. */
+/** True for acme@linux-x64.vsix, but not jane@example.com.json. As .zip is also a domain, it needs a version too. */
 function isFileName(address: string): boolean {
   const endings = address
     .replace(/^.*(?:@|%40)/, "")
@@ -1787,7 +1838,7 @@ const VALUE_RULES: ValueRule[] = [
     confirm: (secret, [match]) => !isShortCode(secret, match),
   },
   {
-    // Telegram's, those of the table, and Mattermost's and Rocket.Chat's, which may be on any host.
+    // Matches Telegram's URLs, `SECRET_PATHS`, and the webhooks of Mattermost and Rocket.Chat on any host.
     id: "url_path",
     hint: `/(?:bot\\d|(?<=${anyOf(...SECRET_PATHS, "/hooks/")}))`,
     // Redacts: https://hc-ping.com/abc-123
@@ -1887,7 +1938,7 @@ const VALUE_RULES: ValueRule[] = [
     pattern: /(?<!\S)(?:-u|--user)[ =]["']?(?!\d+:)([^\s:"']+:[^\s"'/][^\s"']*)/g,
   },
   {
-    // But not git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png, user@1000.service or the stack frame run@app.js:1:2.
+    // This skips git@host, a URL's user, pkg@1.2.3-rc.x, icon@2x.png, user@1000.service and the frame run@app.js:1:2.
     id: "email",
     hint: HINTS.at,
     // Redacts: jane@example.com
@@ -1917,8 +1968,8 @@ const SUSPECT = new RegExp(
 );
 const compileHint = cached((hint) => new RegExp(hint, "i"));
 /**
- * A stack's message changes, but its frames come again and again, and no hint reaches across a line. So the answer for
- * the frames is cached, which saves a logged error 14%.
+ * A stack's message changes, but its frames repeat, and no hint spans two lines. So the result for the frames is
+ * cached, which makes logging an error 14% cheaper.
  */
 const FIRST_FRAME = "\n    at ";
 const areFramesSuspect = cached((frames) => SUSPECT.test(frames), LIMITS.text);
@@ -1933,7 +1984,10 @@ function hintedRules(text: string): ValueRule[] {
   return VALUE_RULES.filter(({ hint }) => compileHint(hint).test(text));
 }
 
-/** A scoped package's `@` makes a stack suspect. Without this cache, logging such an error would cost 40% more. */
+/**
+ * The `@` of a scoped package matches a hint, so most stacks get here. Without this cache, logging such an error would
+ * cost 40% more.
+ */
 const hintedByFrames = cached(hintedRules, LIMITS.text);
 
 /** The rules that may find something in a text, in their order. */
@@ -1950,19 +2004,19 @@ const ERROR_WORDS = ["err", "error", "errors", "exception", "stack", "stacktrace
 interface KeyInfo {
   kind:
     | "plain"
-    // The value goes.
+    // The value is redacted.
     | "secret"
-    // The value goes, unless it is a number.
+    // The value is redacted, unless it is a number.
     | "content"
-    // The same, but lists and objects of numbers stay too.
+    // The value is redacted, unless it is a number, or a list or an object of numbers.
     | "llm"
-    // It is a secret in an object of some shape.
+    // The value is a secret only in certain objects, such as `{ name: "DB_PASSWORD", value }`.
     | "shaped"
-    // The user has said to leave it alone.
+    // The user's `redact.allow` exempts the value.
     | "allowed"
-    // The home directory in it becomes `~`.
+    // The value is the text of an error, in which the home directory becomes `~`.
     | "error"
-    // A long number is no card's.
+    // The value is an id, so a long number is not taken for a card number.
     | "id";
   /** The key itself needs no cutting or redacting. */
   clean: boolean;
@@ -1970,7 +2024,7 @@ interface KeyInfo {
   formats: ModelFormat[];
 }
 
-/** The object, or a copy with as many of its keys as a record can hold and one more. Spreading that costs little. */
+/** The object, or, if it has too many keys, a copy with one key more than a record can hold. This bounds a spread. */
 function firstEntries(source: object | null | undefined, keys = Object.keys(source ?? {})): Dictionary {
   if (keys.length <= LIMITS.items) return (source ?? {}) as Dictionary;
   return mapValues(keys.slice(0, LIMITS.items + 1), (key) => fieldOf(source, key));
@@ -1988,12 +2042,12 @@ function holdsNoText(value: unknown): boolean {
   return (isList(value) || constructorOf(value) === Object) && firstValues(value).every(isFigure);
 }
 
-/** True for the kinds of key whose text goes. */
+/** True for the kinds of key whose text is redacted. */
 function hidesText(kind: KeyInfo["kind"]): boolean {
   return kind === "secret" || kind === "content" || kind === "llm";
 }
 
-/** True if a value must go for the kind of its key. */
+/** True if a value must be redacted because of the kind of its key. */
 function isHidden(key: string | number, value: unknown, kind: KeyInfo["kind"]): boolean {
   if (!hidesText(kind)) return false;
   if (kind === "llm") return !holdsNoText(value);
@@ -2010,10 +2064,10 @@ type Finder = Pick<ValueRule, "id" | "pattern" | "confirm">;
 function findSecrets(text: string, { id, pattern, confirm }: Finder, finds: Find[]): void {
   pattern.lastIndex = 0;
   for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
-    // The groups of a user's pattern mean nothing to us.
+    // A custom pattern's whole match is redacted, whatever groups it has.
     const secret = id === "custom" ? match[0] : (match[1] ?? match[0]);
     const end = pattern.lastIndex;
-    // An empty match would be found for ever. Two steps get past a surrogate pair.
+    // An empty match would repeat for ever. Advancing by two also gets past a surrogate pair.
     if (!match[0]) pattern.lastIndex += 2;
     if (!secret || secret === REDACTED || confirm?.(secret, match) === false) continue;
     finds.push({ id, start: end - secret.length, end });
@@ -2026,9 +2080,9 @@ function findByRules(text: string): Find[] {
   return finds;
 }
 
-/** An object or a list in JSON text. `key` is what its `outer` one holds it under. */
+/** An object or a list in JSON text. `key` is its key in the enclosing node, `outer`. */
 type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; mode?: ObjectMode };
-/** A string in it, as it is written between its quotes. */
+/** A string in JSON text, as it is written between its quotes. */
 type JsonString = { text: string; start: number; isCut: boolean; holder: JsonNode; key: string };
 
 /** A string, with the colon that makes it a key, or a bracket. The text may end within a string. */
@@ -2046,7 +2100,7 @@ function scanJson(text: string): JsonString[] {
     if (isList(holder.value)) holder.value.push(value);
     else holder.value[key] = value;
   };
-  // A quote in the words before it must not open a string.
+  // Start where the JSON starts, since a quote in the text before it must not open a string.
   JSON_TOKEN.lastIndex = Math.max(0, text.search(/[{[][\s{[]{0,40}"[^"\\]{0,200}"|"[\w.-]{1,200}" ?:/));
   for (let token = JSON_TOKEN.exec(text); token; token = JSON_TOKEN.exec(text)) {
     const [sign, inside, end] = token;
@@ -2059,7 +2113,7 @@ function scanJson(text: string): JsonString[] {
       holder = holder.outer ?? holder;
     } else if (end?.endsWith(":")) {
       key = inside;
-      // What it holds may be a number, which is no token.
+      // Add the key with a placeholder, since its value may be a number, which `JSON_TOKEN` skips.
       put(0);
     } else {
       put(inside);
@@ -2088,7 +2142,10 @@ function homePattern(env: Env): RegExp {
 
 /** The built-in rules and the user's. */
 class Redactor {
-  /** Returns a name if no rule suspects it, and else null. Without this cache, an event would cost 20% more. */
+  /**
+   * Returns the name if it matches no rule's hint, and otherwise null. Without this cache, an event would cost 20%
+   * more.
+   */
   readonly harmlessName = cached((name) => (this.suspects(name) ? null : name), LIMITS.route);
   readonly judge = cached((key): KeyInfo => {
     const isLlmKey = LLM_NAMESPACES.some((start) => key.startsWith(start));
@@ -2122,7 +2179,7 @@ class Redactor {
     });
   }
 
-  /** The mode within an object that has these keys, and that stands where the mode is `around`. */
+  /** The redaction mode inside an object with these keys. `around` is the mode of the place that holds the object. */
   modeWithin(object: Dictionary, keys: string[], around: RedactionMode): ObjectMode {
     if (around === "model" || around === "harmless") return "model";
     if (around === "content") return around;
@@ -2142,7 +2199,7 @@ class Redactor {
     return fitting;
   }
 
-  /** What a key holds in this very object. `outer` is the object around that one. */
+  /** Resolves a "shaped" key to "secret" or "plain" by its object, `holder`. `outer` is the object around that. */
   kindIn(holder: Dictionary, key: string, kind: KeyInfo["kind"], outer: unknown): KeyInfo["kind"] {
     if (kind !== "shaped") return kind;
     // As in axios's `{ params: { key } }`.
@@ -2150,7 +2207,7 @@ class Redactor {
     // As in `{ name: "DB_PASSWORD", value }`.
     const label = tryRead(() => ["name", "key", "Name", "Key"].map((field) => holder[field]).find(isPresent));
     const labelKind = key.toLowerCase() === "value" && isText(label) && this.judge(label).kind;
-    // Not `? "secret" : "plain"`, which secret scanners take for an assignment once it is minified.
+    // This avoids `? "secret" : "plain"`, which secret scanners take for an assignment once it is minified.
     return labelKind === "secret" ? labelKind : "plain";
   }
 
@@ -2168,21 +2225,21 @@ class Redactor {
     if (!isText(item)) return false;
     if (before === "-u" || before === "--user") return /^(?!\d+:)[^\s:]+:[^/]/.test(item.slice(0, 200));
     if (items.length % 2 === 0 || this.judge(before).kind !== "secret" || !/^[\w-]+$/.test(before)) return false;
-    // A list of fields, files or packages holds no value.
+    // In a list of field, file or package names, the item after a secret's name is not its value.
     return !/^([A-Za-z_-]{0,20}|[A-Z_]{1,40}|[\w./-]{1,100}(\.[a-z]{1,4}|@[\d.]+))$/.test(item);
   }
 
-  /** A home directory names its user. */
+  /** Replaces the home directory with `~`, since its path reveals the user's name. */
   withoutHome(text: string): string {
     return text.replace(this.#home(), "~");
   }
 
-  /** A process that starts from a snapshot may be another user's. */
+  /** Clears the cached home directory, since a process that starts from a snapshot may belong to another user. */
   forgetHome(): void {
     this.#home = once(() => homePattern(this.#env));
   }
 
-  /** True for an id of digits alone that none of the user's patterns takes. No other rule but the card's could. */
+  /** True for an all-digit id that no custom pattern matches. Of the built-in rules, only the card rule could. */
   isBareId(value: unknown): value is string {
     if (!isText(value) || !/^\d{13,19}$/.test(value)) return false;
     return this.#patterns.every((pattern) => value.search(pattern) < 0);
@@ -2192,7 +2249,7 @@ class Redactor {
     return this.#patterns.length > 0 || isSuspect(text);
   }
 
-  /** The first `keep` characters without their secrets. The rest is read to know a secret that starts among them. */
+  /** Redacts the first `keep` characters. The rest is read only to recognise a secret that crosses the cut. */
   redact(text: string, keep: number, onRule: (id: string) => void): string {
     const finds = findByRules(text);
     for (const pattern of this.#patterns) findSecrets(text, { id: "custom", pattern }, finds);
@@ -2220,12 +2277,12 @@ class Redactor {
     });
   }
 
-  /** The rule by which a whole string must go, if there is one. */
+  /** The id of the rule by which a whole JSON string must be redacted, if there is one. */
   #judgeJsonString({ text, isCut, holder, key }: JsonString, hasLostQuote: boolean): string | undefined {
     if (text === "" || text === REDACTED) return undefined;
     const kind = this.kindIn(holder.value as Dictionary, key, this.judge(key).kind, holder.outer?.value);
     if (kind === "secret") return isHidden(key, text, kind) ? "secret_key" : undefined;
-    // Behind a value this long, the key that tells what it is may be out of sight.
+    // The text was cut inside this long value, so a later key that marks it as content may be missing.
     const mayBeContent = isCut && text.length > LIMITS.text && this.judge(key).formats.length > 0;
     if (mayBeContent || isContentIn(this.#modeInJson(holder, key))) return "content";
     // The text may be JSON in turn, as in a stringified axios error, and may have lost its first quote.
@@ -2238,7 +2295,7 @@ class Redactor {
   /** The mode of what a node holds under a key. */
   #modeInJson(node: JsonNode, key: string, depth = 0): RedactionMode {
     const { value, outer } = node;
-    // What lies this deep may be anything.
+    // JSON nested this deep is not analysed, so it is redacted.
     if (depth > 100) return "content";
     const around = (): RedactionMode => (outer ? this.#modeInJson(outer, node.key, depth + 1) : "ordinary");
     if (isList(value)) return around();
@@ -2258,7 +2315,7 @@ class Redactor {
     if (this.#allow.some(isKey)) return "allowed";
     if (this.#keys.some((item) => isKey(item) || endsKey(item))) return "secret";
     if (CONTENT_KEY.test(name)) return "content";
-    // The hint spares compiling the long patterns. PWD is the shell's working directory.
+    // The hint avoids compiling the long patterns for most keys. PWD is the shell's working directory.
     const isHinted = compileHint(`${WORD_HINT}|auth|cookie|jwt|bearer|cvv|card|otlp`).test(name) && key !== "PWD";
     if (isHinted && (SECRET_KEY.test(name) || IS_SECRET_VARIABLE.test(key))) return "secret";
     if (isLlmKey && isLlmContent(name)) return "llm";
@@ -2269,22 +2326,22 @@ class Redactor {
 }
 
 // ── Sanitiser
-// The one way in: it turns anything into bounded, redacted JSON.
+// All recorded data passes through here, and becomes bounded, redacted JSON.
 
 const MAX_LINE_BYTES = 64 * KIB;
-/** How far past a cut the sanitiser reads, to know a secret that the cut would halve. */
+/** How far past a cut the sanitiser reads, to recognise a secret that crosses the cut. */
 const LOOKAHEAD = 4096;
 const TRUNCATED_KEY = "telemetry.truncated";
 const RULES_KEY = "redaction.rule_id";
 const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
 
-/** An Error's own keys leave out its name, its message and its stack. */
+/** An object's keys. For an Error this adds the name, message and stack, which `Object.keys` leaves out. */
 function listKeys(source: object, isFailure: boolean): string[] {
   const own = Object.keys(source);
   return isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
 }
 
-/** As many items as a record can hold, and one more, which shows that some were left out. */
+/** The first items of a collection: one more than a record can hold, so that the truncation is detected. */
 function firstItems(collection: Iterable<unknown>): unknown[] {
   const items: unknown[] = [];
   for (const item of collection) {
@@ -2296,7 +2353,7 @@ function firstItems(collection: Iterable<unknown>): unknown[] {
 
 let openReads = 0;
 
-/** Reads what the host gave us. A getter in it may record, and give us the same again, so that must not go on for ever. */
+/** Reads the host's data. A getter in it may record the same data again, so the depth of that recursion is limited. */
 function readGiven<T>(read: () => T): T {
   if (openReads > 1) throw new RangeError("a getter made it, within a record that a getter had made");
   openReads++;
@@ -2343,7 +2400,7 @@ function withoutKeys(attributes: JsonObject | null, isLeftOut: (key: string) => 
   return Object.fromEntries(pairsOf(attributes).filter(([key]) => !isLeftOut(key)));
 }
 
-/** Assigning to `__proto__` would change the object's prototype. */
+/** Sets an own property. A plain assignment to `__proto__` would change the object's prototype. */
 function setOwn(target: JsonObject, name: string, value: Json): void {
   if (name === "__proto__") Object.defineProperty(target, name, { value, enumerable: true, configurable: true });
   else target[name] = value;
@@ -2354,7 +2411,7 @@ type ChildScope = Scope & { sanitiser?: Sanitiser };
 
 /** Copies the texts and objects of one record within a budget, cut and redacted, and remembers what it did. */
 class Sanitiser {
-  /** True if the results are dropped as soon as their line is written. Else each text is copied: see `copyText`. */
+  /** True if the results are discarded once their line is written. Otherwise each text is copied: see `copyText`. */
   isShortLived = false;
   readonly #redactor: Redactor;
   /** While true, the home directory becomes `~`. */
@@ -2368,11 +2425,11 @@ class Sanitiser {
   /** The size at which this call's input has used up its budget. It bounds the work on huge input. */
   #full: number;
   #metadata: JsonObject | null = null;
-  /** The part of the metadata that a child has brought. */
+  /** The part of the metadata that comes from a child's scope. */
   #inherited: JsonObject | null = null;
   #keyCount = 0;
   #ancestors: unknown[] = [];
-  /** The latest text of an error. A stack comes twice: as `exception.stacktrace`, and where the error was given. */
+  /** Caches the latest error text, since a stack occurs twice: in `exception.stacktrace` and in the error itself. */
   #errorText: { given: string; result: string } | undefined;
 
   constructor(redactor: Redactor, budget = MAX_LINE_BYTES) {
@@ -2381,17 +2438,17 @@ class Sanitiser {
     this.#full = budget;
   }
 
-  /** From now on the home directory becomes `~`, since what follows tells of an error or is for others to read. */
+  /** Replaces the home directory with `~` from here on. Use it for errors, and for data that others will read. */
   hideHome(): void {
     this.#hidesHome = true;
   }
 
-  /** Something of the record was left out. */
+  /** Marks the record as truncated. */
   markTruncated(): void {
     this.#truncated = true;
   }
 
-  /** Removes colour codes, which could hide a secret from the rules. It then redacts, and last cuts. */
+  /** Removes colour codes, which could hide a secret from the rules, then redacts the text, and then truncates it. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
     const reach = limit + LOOKAHEAD;
     const isPlain = given.length <= limit && !this.#redactor.suspects(given);
@@ -2428,13 +2485,13 @@ class Sanitiser {
     return (isShort ? this.#redactor.harmlessName(value) : null) ?? this.text(value, limit);
   }
 
-  /** A field that is an id, and so no card number. */
+  /** Sanitises an id field, in which digits are not taken for a card number. */
   id(value: unknown, limit: number): string | null {
     const text = isNumeric(value) ? String(value) : value;
     return this.#redactor.isBareId(text) ? copyText(text) : this.field(text, limit);
   }
 
-  /** Notes that a rule has found something, and returns what stands in its place. */
+  /** Records that a rule has matched, and returns the replacement text. */
   #markRedacted(rule: string): string {
     this.#rules ??= new Set();
     this.#rules.add(rule);
@@ -2446,7 +2503,7 @@ class Sanitiser {
     return this.#size;
   }
 
-  /** Adds attributes to the metadata. What is no object goes under `value`. */
+  /** Adds attributes to the metadata. A value that is not an object is stored under `value`. */
   add(attributes: unknown): void {
     if (attributes == null) return;
     this.#metadata ??= {};
@@ -2466,7 +2523,7 @@ class Sanitiser {
 
   /** Begins the metadata with that of a child, which was sanitised when the child was made. Call it before `add`. */
   inherit({ metadata, sanitiser: earlier }: ChildScope): void {
-    // The home directory is still in that copy.
+    // The child's sanitised copy still contains the home directory, so it cannot be reused when that must be hidden.
     if (!earlier || this.#hidesHome) {
       this.add(metadata);
       return;
@@ -2478,14 +2535,14 @@ class Sanitiser {
     this.#takeMarksOf(earlier);
   }
 
-  /** Redacts what several calls of `add` gave as if one had, since a key may show that another holds a prompt. */
+  /** Redacts the results of all `add` calls again as one object, since one key may show that another holds a prompt. */
   judgeTogether(): void {
     const all = this.#metadata ?? {};
     if (this.#redactor.modeWithin(all, Object.keys(all), "ordinary") === "ordinary") return;
     this.add(withoutKeys(all, (key) => all[key] === this.#inherited?.[key]));
   }
 
-  /** Attributes that stand apart from the metadata, such as a span event's. Their marks go to the record too. */
+  /** Sanitises separate attributes, such as a span event's. Any truncation or redaction is marked on the record. */
   apart(attributes: unknown, budget = this.#budget): JsonObject | null {
     const sanitiser = new Sanitiser(this.#redactor, budget);
     sanitiser.#hidesHome = this.#hidesHome;
@@ -2512,7 +2569,7 @@ class Sanitiser {
     }
   }
 
-  /** The metadata, with its marks. */
+  /** The metadata, with the keys that mark truncation and redaction. */
   finish(): JsonObject | null {
     if (!this.#truncated && !this.#rules) return this.#metadata;
     const marked = { ...this.#metadata };
@@ -2526,7 +2583,7 @@ class Sanitiser {
     for (const id of other.#rules ?? []) this.#markRedacted(id);
   }
 
-  /** Once the budget is spent, short values still fit. */
+  /** Sanitises a text within the remaining budget. Even when that is spent, 64 characters are allowed. */
   #textValue(text: string): string {
     const limit = clamp(this.#full - this.#size, 64, LIMITS.text);
     this.#size += Math.min(text.length, limit);
@@ -2551,7 +2608,7 @@ class Sanitiser {
       }
       if (isList(source)) return this.#list(source, depth, mode);
       const copy: JsonObject = {};
-      // The keys of a tool's data are data too.
+      // A tool's data is redacted as a whole, since its keys may be content too.
       const isPayload =
         mode === "payload" && this.#redactor.modeWithin(source, Object.keys(source), mode) === "content";
       if (isPayload && !holdsNoText(source)) return this.#markRedacted("content_key");
@@ -2587,7 +2644,7 @@ class Sanitiser {
     const isTop = depth === 1;
     let total = count;
     const keys = listKeys(source, isFailure);
-    // An error's message and stack stay, whatever was put on it.
+    // An error's message and stack are kept, even if its other keys make it look like a model's data.
     const mode = isFailure ? "ordinary" : this.#redactor.modeWithin(source, keys, around);
     for (const key of keys) {
       if (isTop && this.#takeMark(source, key)) continue;
@@ -2600,7 +2657,7 @@ class Sanitiser {
       this.#put(target, key, clean, value, total);
       if (isNew) total++;
     }
-    // This goes over what has been copied already, since the key that marks the span may come last.
+    // This checks the keys that were already copied, since the key that marks an OpenInference span may come last.
     if (OPENINFERENCE_KIND in target) this.#hideOpenInference(target);
     return total;
   }
@@ -2613,7 +2670,7 @@ class Sanitiser {
     }
   }
 
-  /** False if an object with `count` keys takes no more. The metadata's own keys are taken whatever the budget. */
+  /** False if an object with `count` keys is full. Top-level keys are accepted even when the budget is spent. */
   #hasRoom(count: number, isTop: boolean): boolean {
     if (count < LIMITS.items && (isTop || this.#size <= this.#full)) return true;
     this.#truncated = true;
@@ -2629,13 +2686,15 @@ class Sanitiser {
     this.#size += name.length;
   }
 
-  /** What a key of this `kind` holds in this very object. */
+  /** Resolves a key's kind within this object. A plain key of an Error counts as error text. */
   #kindIn(source: Dictionary, key: string, kind: KeyInfo["kind"], isFailure: boolean): KeyInfo["kind"] {
     const actual = this.#redactor.kindIn(source, key, kind, this.#ancestors.at(-2));
     return isFailure && actual === "plain" ? "error" : actual;
   }
 
-  /** Metadata that was sanitised before brings its marks along. True if the key is one of them. */
+  /**
+   * Takes over a truncation or redaction mark from metadata that was sanitised before. True if `key` is such a mark.
+   */
   #takeMark(source: Dictionary, key: string): boolean {
     if (key === TRUNCATED_KEY) {
       this.#truncated ||= source[key] === true;
@@ -2646,7 +2705,7 @@ class Sanitiser {
     return true;
   }
 
-  /** The value under a key, as its kind lets it be stored. */
+  /** Reads the value under a key, and redacts it as the key's kind requires. */
   #read(
     source: object,
     key: string | number,
@@ -2679,7 +2738,7 @@ class Sanitiser {
 }
 
 // ── Errors
-// Whatever was thrown, as an outcome and as attributes.
+// Turns any thrown value into an outcome and `exception.*` attributes.
 
 const EXCEPTION_TYPE = "exception.type";
 const EXCEPTION_MESSAGE = "exception.message";
@@ -2710,7 +2769,7 @@ function toolErrorText({ isError, is_error, content }: Dictionary): string | und
   return texts.filter(isText).join("\n") || undefined;
 }
 
-/** What stands for the message of anything thrown. */
+/** A message for any thrown value. */
 function describeThrown(thrown: unknown, redactor: Redactor): string {
   if (!isObject(thrown)) return messageOf(thrown);
   return (
@@ -2720,7 +2779,7 @@ function describeThrown(thrown: unknown, redactor: Redactor): string {
   );
 }
 
-/** An error and the first few behind it: its cause, the errors of an AggregateError, and theirs. */
+/** An error followed by its first few causes, including the errors of an AggregateError and their causes. */
 function listCauses(error: Error): unknown[] {
   const chain: unknown[] = [error];
   for (const link of chain) {
@@ -2747,7 +2806,7 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
   const stacks = listCauses(error).map((link) =>
     isError(link) && link.stack ? link.stack : describeThrown(link, redactor),
   );
-  // A subclass often leaves the name as it is.
+  // A subclass often keeps the name "Error", so the name of its constructor is used instead.
   const type = error.name === "Error" ? error.constructor?.name : error.name;
   return {
     [EXCEPTION_TYPE]: type || error.name,
@@ -2757,7 +2816,7 @@ function describeException(error: unknown, redactor: Redactor): Record<string, s
 }
 
 // ── Files
-// What the other sections need of the disk.
+// File system helpers for the other sections.
 
 /** Lines on their way to a file. They are encoded as they come: joining them as text would cost a log line 7% more. */
 class LineBuffer {
@@ -2777,7 +2836,7 @@ class LineBuffer {
     this.count++;
   }
 
-  /** Lends the lines, if any, to `use`, which may add new ones meanwhile. */
+  /** Passes the buffered lines, if any, to `use`, which may add new lines but must not keep the buffer. */
   drain(use: (data: Buffer, count: number) => void): void {
     const { count, bytes } = this;
     const buffer = this.#buffer;
@@ -2796,17 +2855,17 @@ function countMarks(mark: string | number, data: Buffer): number {
   return count;
 }
 
-/** Undefined if the file is not there, or may not be looked at. */
+/** A file's stats, or undefined if the file is missing or inaccessible. */
 function statFile(file: string): Stats | undefined {
   return attempt(() => fs.statSync(file, { throwIfNoEntry: false }));
 }
 
-/** Empty if the file is not there, or may not be read. */
+/** A file's text, or empty text if the file is missing or unreadable. */
 function readText(file: string): string {
   return attempt(() => fs.readFileSync(file, "utf8")) ?? "";
 }
 
-/** Closing can fail on a network disk, for a write that has been dealt with already. */
+/** Closes a file and ignores errors. On a network disk, closing can fail for a write that was already handled. */
 function closeFile(fd: number): void {
   succeeds(() => fs.closeSync(fd));
 }
@@ -2819,14 +2878,14 @@ function syncAndClose(fd: number): void {
   }
 }
 
-/** What is made as root goes to the owner of the folder that it is made in, who could not write it otherwise. */
+/** When running as root, gives a new file to the owner of its folder, who could not write to it otherwise. */
 function takeOwner(made: string, folder: string): void {
   const owner = process.geteuid?.() === 0 ? statFile(folder) : undefined;
   // Some file systems have no owners.
   if (owner?.uid) succeeds(() => fs.lchownSync(made, owner.uid, owner.gid));
 }
 
-/** False if it was there already. */
+/** Makes a directory that only its owner may use. False if it existed already. */
 function makePrivateDirectory(directory: string): boolean {
   const first = fs.mkdirSync(directory, { recursive: true, mode: 0o700 });
   if (!first) return false;
@@ -2836,7 +2895,7 @@ function makePrivateDirectory(directory: string): boolean {
   return true;
 }
 
-/** A root may be another program's too, so we keep to a folder of our own within each of its folders. */
+/** Another program may share the state root, so our files are in a `telemetry` folder within each of its folders. */
 function underRoot(stateRoot: string, folder: "logs" | "notes" | "outbox" | "exports", ...rest: string[]): string {
   return path.join(stateRoot, folder, "telemetry", ...rest);
 }
@@ -2846,7 +2905,7 @@ function isInGitWorkTree(directory: string): boolean {
   return fs.existsSync(path.join(directory, ".git")) || (parent !== directory && isInGitWorkTree(parent));
 }
 
-/** A root that we make in a repository is kept out of it. A folder that was there already is the user's. */
+/** Makes the state root, with a .gitignore if it is inside a repository. An existing folder is left as it is. */
 function makeStateRoot(root: string): void {
   // On Windows, the plain `realpathSync` makes a second V8 context, which no start-up snapshot can hold.
   if (!makePrivateDirectory(root) || !isInGitWorkTree(fs.realpathSync.native(root))) return;
@@ -2891,7 +2950,7 @@ function diskTime(directory: string): number {
   return time ?? 0;
 }
 
-/** A folder that is not there is empty. Any other failure is told to `failures`. */
+/** Lists a folder. A missing folder is empty, and any other failure is reported to `failures`. */
 function listDirectory(directory: string, failures?: Failures): string[] {
   try {
     return fs.readdirSync(directory);
@@ -2905,7 +2964,7 @@ function measureFile(file: string): number {
   return statFile(file)?.size ?? 0;
 }
 
-/** True if this call deleted the file. Any failure but that it is gone already is told to `failures`. */
+/** True if this call deleted the file. Any failure except a missing file is reported to `failures`. */
 function remove(file: string, failures?: Failures): boolean {
   try {
     fs.unlinkSync(file);
@@ -2917,7 +2976,7 @@ function remove(file: string, failures?: Failures): boolean {
 }
 
 // ── Steps
-// Long work is a generator that yields after each short step. It is then run at once, or between the host's own work.
+// Long work is written as a generator that yields after each short step, so it can run at once or in the background.
 
 type Steps<T = void> = Generator<unknown, T>;
 
@@ -2929,7 +2988,7 @@ function stepFor<T>(steps: Steps<T>, ms: number): IteratorResult<unknown, T> {
   }
 }
 
-/** One timer, which can only be brought forward. */
+/** A timer that can be rescheduled only to an earlier time. */
 class EarliestTimer {
   #timer: ReturnType<typeof setTimeout> | undefined;
   #at = Infinity;
@@ -2947,10 +3006,10 @@ class EarliestTimer {
   }
 }
 
-/** `briefMs` is what a caller may be kept waiting. A chore that could not be finished is begun again after `retryMs`. */
+/** `briefMs` is how long a caller may be blocked. A task that could not finish starts again after `retryMs`. */
 const BACKGROUND = { sliceMs: 2, briefMs: 20, quietShare: 0.2, longestRestMs: 3000, retryMs: 5000 };
 
-/** Work beside the host's, by one rule: after each slice it rests, so that it takes only its `share` of the time. */
+/** Runs steps in the background. It pauses after each slice, so that it uses only its `share` of the time. */
 class BackgroundTask {
   /** The steps return false if they could not finish. They do not throw. */
   readonly #begin: () => Steps<boolean>;
@@ -2969,15 +3028,15 @@ class BackgroundTask {
     return this.#isWanted || this.#steps !== undefined;
   }
 
-  /** Has the work done from its start, after any that is under way. */
+  /** Schedules a run from the start, to follow any run that is in progress. */
   request(delayMs: number): void {
     if (!this.isPending) this.#rest(delayMs);
     this.#isWanted = true;
   }
 
-  /** Goes on with what is pending, for about `ms`. */
+  /** Continues the pending work for about `ms`. */
   work(ms: number): void {
-    // A step may report a failure, whose handler may record, and so come back here.
+    // A step may report a failure, whose callback may record something and so re-enter this method.
     if (!this.isPending || this.#isWorking) return;
     const start = performance.now();
     if (!this.#steps) this.#isWanted = false;
