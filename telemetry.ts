@@ -3069,10 +3069,10 @@ class BackgroundTask {
 }
 
 // ── Retention
-// What may be deleted. A root is shared, so it remembers each service that writes to it, and the most generous limits
-// apply. A service has a folder, whose time is that of its latest run, with a file of the limits that it has set.
+// Decides what may be deleted. Several services can share a root, and the most generous of their limits apply. Each
+// service has a folder with a file of its limits. The folder's modification time is that of its latest run.
 
-/** A service counts for this long after its latest run, or for as long as it keeps its log or its rows. */
+/** A service's limits apply for this long after its latest run, or for its own retention period if that is longer. */
 const LEAST_MEMORY_DAYS = 90;
 
 /** Names that Windows keeps for devices, with any ending. */
@@ -3091,13 +3091,13 @@ function folderName(service: string): string {
   return DEVICE_NAME.test(name) ? name.replace(/^./, escaped) : name;
 }
 
-/** The name that a folder's program has in its records. */
+/** The service name that appears in the records of this folder's program. */
 function serviceOfFolder(name: string): string {
   const service = percentDecoded(name);
   return service.startsWith(`${UNNAMED} in `) ? UNNAMED : service;
 }
 
-/** What no known service has written, such as another program's history, gets at least the default of each limit. */
+/** Raises a limit to its default. This applies to data that no known service wrote, such as another program's. */
 function atLeastDefault(name: LimitName, value: number): number {
   return Math.max(value, SETTINGS.general[name].fallback);
 }
@@ -3106,7 +3106,7 @@ class Retention {
   readonly #settings: Settings;
   readonly #failures: Failures;
   #latestMarker = "";
-  /** Set while the limits are still to be noted. */
+  /** Set while saving the limits has failed and must be retried. */
   #retry: { tries: number; at: number } | undefined;
 
   constructor(settings: Settings, failures: Failures) {
@@ -3126,12 +3126,15 @@ class Retention {
     return path.join(this.directory, name, "limits.json");
   }
 
-  /** The time before which something is `days` old, by the host's clock and also by the disk's. */
+  /**
+   * The time before which something is `days` old. The earlier of the host's clock and the disk's is used, so that one
+   * wrong clock deletes nothing.
+   */
   cutoff(days: number): number {
     return Math.max(0, Math.min(Date.now(), diskTime(this.#settings.stateRoot)) - days * DAY);
   }
 
-  /** Notes that this service writes here, and the limits that it sets. */
+  /** Registers this service in the root, and saves the limits that it sets. */
   register(): void {
     try {
       this.#renameOldFolders();
@@ -3145,7 +3148,7 @@ class Retention {
     }
   }
 
-  /** Tries again if the limits could not be noted: at once a few times, then every second, and last when `leaving`. */
+  /** Retries a failed registration: at once a few times, then every second, and a last time when `leaving`. */
   retry(leaving: boolean): void {
     if (this.#retry && (leaving || performance.now() >= this.#retry.at)) this.register();
   }
@@ -3158,39 +3161,39 @@ class Retention {
     const text = JSON.stringify({ ...known, ...limits });
     makePrivateDirectory(folder);
     const isSaved = text === JSON.stringify(known) && !Object.values(limits).includes(NO_LIMIT);
-    // Asking for the disk's time in the folder also sets the folder's own.
+    // `diskTime` writes a probe file, which also updates the folder's modification time.
     if (isSaved) diskTime(folder);
     else replaceFile(this.#limitsPath(name), text);
   }
 
-  /** Version 0.2.0 left capitals as they were. If it has made its folder again since, both count. */
+  /** Version 0.2.0 did not encode capitals. If it has recreated its folder since the rename, both folders count. */
   #renameOldFolders(): void {
     for (const old of this.services()) {
       const folder = this.folderOf(folderName(percentDecoded(old)));
-      // Another process may be first. If neither can, the folder counts under its old name.
+      // Another process may rename it first. If the rename fails, the folder counts under its old name.
       if (!fs.existsSync(folder)) succeeds(() => fs.renameSync(this.folderOf(old), folder));
     }
   }
 
-  /** The folder of the days that were written to after their time, as under a test's mocked clock. */
+  /** Holds a marker file for each day whose log was written after that day, as under a test's mocked clock. */
   get lateDirectory(): string {
     return path.join(this.directory, "..", "late-days");
   }
 
-  /** Notes that a day is written to now, if the disk's clock has left it. A file that is copied in gets no note. */
+  /** Marks a day as written late if it is past by the disk's clock. A file that is copied in gets no marker. */
   markIfLate(day: string): void {
     if (day < dayOf(diskTime(this.#settings.stateRoot))) this.markLateDay(day);
   }
 
   markLateDay(day: string): void {
-    // The note's own time matters only to the day.
+    // Only the date of the marker matters, so it is rewritten at most once a day.
     const marker = day + dayOf(Date.now());
     if (marker === this.#latestMarker) return;
     this.#latestMarker = marker;
     this.#failures.guard("noting a late day", () => replaceFile(path.join(this.lateDirectory, day), ""));
   }
 
-  /** For each of those days, the day from which its age counts. */
+  /** Maps each day that was written late to the day from which its age counts. */
   lateDays(): Map<string, string> {
     const writtenOn = (day: string): string =>
       dayOf(statFile(path.join(this.lateDirectory, day))?.mtimeMs ?? Date.now());
@@ -3202,7 +3205,7 @@ class Retention {
     return listDirectory(this.directory, this.#failures).filter((name) => !name.startsWith("."));
   }
 
-  /** Returns a test for whether a service has noted its limits here. */
+  /** Returns a test for whether a service is registered in this root. */
   knownServices(): (service: unknown) => boolean {
     // The folder of a script with a long path has only a digest for its name.
     const own = this.services().includes(this.#ownName()) ? [this.#settings.serviceName] : [];
@@ -3215,11 +3218,11 @@ class Retention {
   isActive(name: string, set = this.#remembered(name)): boolean {
     const days = Math.max(set.retentionDays ?? 0, set.indexRetentionDays ?? 0, LEAST_MEMORY_DAYS);
     const ranAt = statFile(this.folderOf(name))?.mtimeMs ?? Infinity;
-    // The first test spares asking the disk for its time.
+    // The first test usually avoids reading the disk's clock, which needs a write.
     return ranAt > Date.now() - days * DAY || ranAt > this.cutoff(days);
   }
 
-  /** `defaults` replace the usual ones. */
+  /** The most generous value of each limit among the active services. `defaults` replace the built-in defaults. */
   inForce(defaults: Settings["limits"] = {}): Record<LimitName, { value: number; service: string }> {
     const { limits, serviceName } = this.#settings;
     const own = this.#ownName();
@@ -3230,8 +3233,9 @@ class Retention {
       const offers = active.flatMap(({ name, set }) => {
         if (name === own && limit in limits) return [];
         const service = percentDecoded(name);
-        // A process that does not set a limit lowers nothing, not even to what its own service once set. The folder
-        // without a script stands for any unnamed program, and so also for those that set none.
+        // A process that does not set a limit gets at least the default, even if its service once set less. The same
+        // holds for the unnamed service without a script, which stands for all unnamed programs, including those with
+        // no limits.
         const isOwn = !(limit in limits) && serviceOfFolder(name) === serviceName;
         const least = isOwn || name === own || service === UNNAMED ? fallback : 0;
         return { value: Math.max(finite(set[limit]) ?? fallback, least), service };
@@ -3268,13 +3272,13 @@ class Retention {
     return mapValues(LIMIT_NAMES, () => NO_LIMIT);
   }
 
-  /** Undefined if the file is broken, as after a power cut. */
+  /** Reads a service's saved limits. Undefined if the file is broken, as after a power cut. */
   #read(name: string): Settings["limits"] | undefined {
     const file = this.#limitsPath(name);
     try {
       const stat = fs.statSync(file, { throwIfNoEntry: false });
       const set = stat ? parseJson(fs.readFileSync(file, "utf8")) : {};
-      // A value that could not be read holds for a while after it was last given, and not for ever.
+      // A limit that could not be parsed blocks deletion for a while after it was last given, but not for ever.
       const hasLapsed = (): boolean => (stat?.mtimeMs ?? 0) < this.cutoff(LEAST_MEMORY_DAYS);
       if (!isObject(set)) return undefined;
       return withoutKeys(set as JsonObject, (name) => set[name] === NO_LIMIT && hasLapsed());
@@ -3288,7 +3292,7 @@ class Retention {
 // ── Records
 // A record's fields, its id and time, and what counts as failed.
 
-/** The seam for what Part 2 knows of other libraries. */
+/** The hooks through which Part 2 adds its knowledge of other libraries. */
 interface Libraries {
   /** Adds to a finished span or an agent event before it is emitted, so that each call counts once, with its price. */
   revise(record: TelemetryRecord, span?: LiveSpan): void;
@@ -3308,7 +3312,7 @@ interface Core {
   emit(record: TelemetryRecord, context?: TraceContext): void;
   readonly libraries: Libraries;
   readonly onRecord: TelemetryOptions["onRecord"];
-  /** Says that something now waits in memory. False if the host is leaving, so that it cannot wait. */
+  /** Tells the engine that data is buffered. False if the instance is off or exiting, so the data cannot wait. */
   wake(): boolean;
 }
 
@@ -3342,10 +3346,10 @@ function newRecord(type: TelemetryRecord["type"], category: string, name: string
   };
 }
 
-/** Lays a caller's scope over a sanitised one. The metadata goes into the sanitiser. */
+/** Merges a caller's scope over a sanitised one. The metadata is added to the sanitiser. */
 function narrowScope(sanitiser: Sanitiser, outer: Scope, inner: Scope): Scope {
   sanitiser.inherit(outer);
-  // A span's word for it is an easy slip, and must not cost the data.
+  // Accept `attributes` as an alias of `metadata`, since spans use that name.
   sanitiser.add(inner.metadata ?? fieldOf(inner, "attributes"));
   return {
     source: sanitiser.field(inner.source) ?? outer.source,
@@ -3371,12 +3375,14 @@ function eventRecord(event: TelemetryEvent, scope: Scope, redactor: Redactor): T
   return record;
 }
 
-/** A smaller number is not a time in milliseconds, but perhaps one in seconds, a duration or an exit code. */
+/**
+ * A smaller number is not a time in milliseconds since 1970. It may be a time in seconds, a duration or an exit code.
+ */
 const EARLIEST_MS = 1e11;
-/** Another clock may be this far ahead of ours. A later record would top every query until its time came. */
+/** Another clock may be this far ahead of ours. A record dated later would stay at the top of every query. */
 const MAX_SKEW_MS = 30_000;
 
-/** What was worked out for the latest record, and serves the next ones. */
+/** The time and id prefix of the latest record, cached for the next ones. */
 const lastStamp = { epochMs: Number.NaN, ts: "", day: "", idStart: "", serial: 0 };
 
 /** Gives a record its time and id. Ids count up, so `ts` then `id` is the order of recording, and cheap to index. */
@@ -3385,14 +3391,14 @@ function stamp(record: TelemetryRecord, epochMs: number): void {
     lastStamp.ts = iso(epochMs);
     lastStamp.epochMs = epochMs;
     lastStamp.day = dayIn(lastStamp.ts);
-    // Early enough that the count does not run out within a millisecond.
+    // Take a new prefix early, so that the counter cannot overflow within one millisecond.
     if (lastStamp.serial > 0xc000 || !lastStamp.idStart) {
       lastStamp.idStart = randomUUID().slice(0, 32);
       lastStamp.serial = 0;
     }
   }
   lastStamp.serial++;
-  // A record that others must name has been given its id early.
+  // A record that others refer to already has its id.
   record.id ||= lastStamp.idStart + lastStamp.serial.toString(16).padStart(4, "0");
   record.ts = lastStamp.ts;
 }
@@ -3444,7 +3450,7 @@ function isLogCopy(event: SpanEvent): boolean {
   return Boolean(event.logId ?? event.attributes?.["log.level"]);
 }
 
-/** A span's events, but for the copies of its logs, which are records of their own. */
+/** A span's events without the copies of its logs, which are also records of their own. */
 function ownEvents(record: TelemetryRecord): SpanEvent[] {
   return (record.events ?? []).filter((event) => !isLogCopy(event));
 }
@@ -3462,7 +3468,7 @@ function titleOf(record: TelemetryRecord): string {
 // ── Lines
 // A record as one line of JSON that fits in 64 KiB.
 
-/** The fields that give a record its place among others. A value in their usual form is not even searched. */
+/** The fields that order and link records. A value in the usual form is not searched for secrets. */
 const STRUCTURE_FIELDS = words(`id ts type kind outcome traceId spanId parentSpanId startTimeUnixNano
   timeUnixNano logId`);
 /** An id, a time or one word. */
@@ -3513,7 +3519,7 @@ function quote(text: string): string {
   return NEEDS_ESCAPE.test(text) ? JSON.stringify(text) : `"${text}"`;
 }
 
-/** Writes a field whose few values come again and again. */
+/** Returns a caching serialiser for a field that has few distinct values. */
 function textField(key: string): (value: string | null | undefined) => string {
   const present = cached((value) => joined(`,"${key}":`, JSON.stringify(value)));
   const absent = joined(`,"${key}":`, "null");
@@ -3521,7 +3527,7 @@ function textField(key: string): (value: string | null | undefined) => string {
 }
 
 const FIELD = mapValues(["name", ...TEXT_FIELDS], textField);
-/** Longer pieces of a line, since each piece costs as much as fifty characters. */
+/** Caches longer fragments of a line, since each concatenation costs as much as fifty characters. */
 const afterTime = cached((source) =>
   cached((category) => joined('","source":', quote(source), ',"category":', quote(category))),
 );
@@ -3564,7 +3570,7 @@ function measureJson(value: unknown): number {
 function shrink(record: TelemetryRecord, redactor: Redactor, room: number): TelemetryRecord {
   let smaller = { ...record };
   for (let budget = room * 0.7; measureJson(smaller) > room; budget *= 0.7) {
-    // Thousands of short values cannot be cut any shorter: then only the outline is left.
+    // Thousands of short values cannot be shortened, so the metadata and the events are dropped.
     if (budget < 64) return { ...smaller, metadata: { [TRUNCATED_KEY]: true }, events: [] };
     smaller = resanitise(record, redactor, Math.floor(budget));
   }
@@ -3579,7 +3585,7 @@ function cutDown(record: TelemetryRecord, redactor: Redactor): void {
   const { events = [], links = [] } = record;
   const exception = events.filter(({ name }) => name === "exception").slice(-1);
   const metadata = { ...record.metadata, [TRUNCATED_KEY]: true };
-  // The rest is for the counts of what is dropped.
+  // Reserve 100 bytes for the `dropped` counts.
   const limit = MAX_LINE_BYTES - 100;
   const core = shrink({ ...record, metadata, events: exception, links: [] }, redactor, limit);
   let room = limit - measureJson(core);
@@ -3607,7 +3613,7 @@ function encodeLine(record: TelemetryRecord, redactor: Redactor): string {
 }
 
 // ── Log files
-// Their names, and the one reader: a file becomes blocks of whole lines.
+// Names and lists the log files, and reads a file as blocks of whole lines.
 
 const LOG_NAME = /^app-telemetry-(\d{4}-\d\d-\d\d)(?:\.([1-9]\d{0,8}))?\.jsonl(?:\.gz)?$/;
 
@@ -3643,7 +3649,7 @@ const OVERLONG = Buffer.from("overlong\n");
 
 interface Bytes {
   size: number;
-  /** The result holds until the next call. */
+  /** The returned buffer is valid only until the next call. */
   read(start: number, length: number): Buffer;
   close(): void;
 }
@@ -3677,7 +3683,7 @@ function openLogFile(file: Pick<LogFile, "name" | "path">): Bytes {
   }
 }
 
-/** Where the line that `from` lies in ends, behind its newline. */
+/** The offset just after the newline of the line that contains `from`. */
 function endOfLine(bytes: Bytes, from: number): number {
   for (let at = from; at < bytes.size; at += MAX_READ_LINE) {
     const found = bytes.read(at, MAX_READ_LINE).indexOf(NEWLINE);
@@ -3686,7 +3692,7 @@ function endOfLine(bytes: Bytes, from: number): number {
   return bytes.size;
 }
 
-/** `end` is where a later read goes on: before a last line without its newline, which may still be growing. */
+/** Yields blocks of lines. A later read resumes at `end`, which is before an unfinished last line. */
 function* blocksForward(bytes: Bytes, from = 0, step = READ_BLOCK_BYTES): Generator<{ data: Buffer; end: number }> {
   let start = from;
   while (start < bytes.size) {
@@ -3716,9 +3722,9 @@ function splitLines(block: Buffer, needle = ""): string[] {
 }
 
 // ── Pruning
-// Deletes the log files that retention no longer wants. Each may have to be read first, so it is done in steps.
+// Deletes log files that are past the retention limits. A file may have to be read first, so this runs in steps.
 
-/** How each of our lines names its service. It spares parsing the line, unless the metadata has the same keys. */
+/** Finds the service in one of our lines. The line must still be parsed if its metadata has the same keys. */
 const SERVICE_IN_LINE = /,"type":"[a-z]+","service":("(?:[^"\\]|\\.)*")/;
 
 /** True if a block of the file passes the test. */
@@ -3740,18 +3746,18 @@ function* hasBlock(file: LogFile, test: (block: Buffer) => boolean): Steps<boole
 function hasUnknownServices(block: Buffer, isKnown: (service: unknown) => boolean): boolean {
   const isOurs = (line: string): boolean =>
     isKnown(parseJson(SERVICE_IN_LINE.exec(line)?.[1] ?? "null")) || isKnown(fieldOf(parseJson(line), "service"));
-  // What cannot be read may be anyone's. A line that is blank, or that a crash has cut, is no record.
+  // An unreadable line may belong to any service. A blank line, or one cut by a crash, is not a record.
   return block.equals(OVERLONG) || splitLines(block).some((line) => line.trimEnd().endsWith("}") && !isOurs(line));
 }
 
 type Pruned = { deletedFiles: number; freedBytes: number };
 
-/** The seam for whatever keeps a copy of the log. */
+/** The interface for a consumer that copies from the log, such as the index. */
 interface LogFollower {
   logHasGrown(): void;
-  /** Takes what it needs of a file that is about to be deleted. False if it could not. */
+  /** Saves what it needs from a file that is about to be deleted. False if it could not. */
   save(file: LogFile): Steps<boolean>;
-  /** The caller is waiting anyway: in a flush, or because it is `leaving`. */
+  /** Catches up while the caller is waiting anyway: during a flush, or at exit if `leaving` is true. */
   catchUp(leaving: boolean): void;
   close(): void;
 }
@@ -3765,7 +3771,7 @@ class Pruner {
   readonly task = new BackgroundTask(() => this.pruneAll({ deletedFiles: 0, freedBytes: 0 }));
   readonly #core: Core;
   readonly #writer: WrittenLog;
-  /** What may be written before the next look. */
+  /** The number of bytes that may be written before pruning runs again. */
   #bytesLeft = 0;
   #hasReportedUnknownServices = false;
 
@@ -3779,9 +3785,9 @@ class Pruner {
     if (this.#bytesLeft < 0) this.begin();
   }
 
-  /** Most often this finishes too. Else the rest is done beside the host's work. */
+  /** Starts pruning, which usually finishes at once. Any remainder runs in the background. */
   begin(): void {
-    // A host that writes without a pause lets no timer run, so its writing must move the work on.
+    // A host that writes without a pause lets no timer run, so its writes must drive the pruning.
     this.#bytesLeft = Math.min(MIB, this.#core.settings.maxTotalBytes / 1000);
     this.task.request(0);
     this.task.work(BACKGROUND.briefMs);
@@ -3802,7 +3808,7 @@ class Pruner {
         file.day < dayOf(Math.max(0, now - retentionDays * DAY)) || (total > maxTotalBytes && file !== files.at(-1))
       );
     };
-    // Others can only be more generous, so their limits need not be read while ours delete nothing.
+    // Other services can only raise the limits, so theirs are read only if ours would delete something.
     const inForce = files[0] && isPast(files[0], settings, allBytes) ? retention.inForce() : undefined;
     const limits = mapValues(LOG_LIMITS, (name) => inForce?.[name].value ?? settings[name]);
     const usual = mapValues(LOG_LIMITS, (name) => atLeastDefault(name, limits[name]));
@@ -3815,13 +3821,13 @@ class Pruner {
         continue;
       }
       const { follower } = this.#writer;
-      // At twice its size, the log's limit counts for more than what the follower loses.
+      // Once the log is twice its size limit, the file is deleted even if the follower could not save it.
       isFinished = !follower || (yield* follower.save(file)) || allBytes - sharedBytes > 2 * limits.maxTotalBytes;
       if (!isFinished) break;
       if (yield* this.#delete(file, result)) allBytes -= file.size;
     }
     const freeBytes = limits.maxTotalBytes - allBytes + sharedBytes;
-    // What could not be freed must not make every write try again.
+    // If the log is still over its limit, wait for 10% more, so that not every write prunes again.
     this.#bytesLeft = freeBytes < 0 ? limits.maxTotalBytes * 0.1 : freeBytes;
     return isFinished;
   }
@@ -3841,7 +3847,7 @@ class Pruner {
     if (!remove(file.path, this.#core.failures)) return false;
     result.deletedFiles++;
     result.freedBytes += file.size;
-    // A few small files are not worth a pause, and so go at once however slow the machine is.
+    // Small files are deleted 16 at a time without yielding, so a few are gone at once even on a slow machine.
     if (file.size > MIB || result.deletedFiles % 16 === 0) yield;
     return true;
   }
@@ -3851,7 +3857,7 @@ class Pruner {
     const late = this.#core.retention.lateDays();
     const files = listLogFiles(this.#writer.directory).map((file) => {
       const { size = 0, mtimeMs = 0 } = statFile(file.path) ?? {};
-      // Files of several names may count from one day. Only then does it matter which was written last.
+      // With late writes, files of different dates may count from the same day. Only then does the write time matter.
       return { ...file, day: late.get(file.day) ?? file.day, size, writtenAt: late.size > 0 ? mtimeMs : 0 };
     });
     return files.sort((a, b) => compare(a.day, b.day) || a.writtenAt - b.writtenAt);
@@ -3859,11 +3865,11 @@ class Pruner {
 }
 
 // ── Log writing
-// The one writer: appends whole lines, and rolls over. Writers share a root without locks, since each write is a single
-// append.
+// Appends whole lines to the log, and rotates its files. Writers share a root without locks, since each write is a
+// single append.
 
 const BUFFER_BYTES = 64 * KIB;
-/** `end` is its size after this writer's last append, if that is known. */
+/** `end` is the file's size after this writer's last append, if that is known. */
 type OpenLogFile = { fd: number; path: string; inode: number; end: number | undefined };
 
 class LogWriter {
@@ -3872,7 +3878,7 @@ class LogWriter {
   lost = 0;
   failing = false;
   readonly pruner: Pruner;
-  /** The seam for Part 3, which sets it. */
+  /** Part 3 sets this to the index. */
   follower: LogFollower | undefined;
   readonly #core: Core;
   readonly #pending = new LineBuffer();
@@ -3929,7 +3935,7 @@ class LogWriter {
     }
   }
 
-  /** Lets go of every file and timer. A later write opens the log again. */
+  /** Releases every file and timer. A later write opens the log again. */
   close(): void {
     this.pruner.task.stop();
     this.follower?.close();
@@ -3942,7 +3948,7 @@ class LogWriter {
     if (file) closeFile(file.fd);
   }
 
-  /** Writes the first of these lines, and returns their length. */
+  /** Writes as many of the lines as fit in one file, and returns the number of bytes written. */
   #appendSome(data: Buffer): number {
     for (;;) {
       try {
@@ -3956,7 +3962,7 @@ class LogWriter {
     }
   }
 
-  /** The file to append to, and its size. Others may have added to it, or deleted or moved it. */
+  /** The file to append to, and its size. Another process may have appended to it, deleted it or moved it. */
   #reach(): { file: OpenLogFile; size: number } {
     const stat = this.#file && statFile(this.#file.path);
     if (this.#file && stat?.ino === this.#file.inode) return { file: this.#file, size: stat.size };
@@ -3968,7 +3974,7 @@ class LogWriter {
   #fittingLength(data: Buffer, size: number): number {
     const { maxFileBytes, maxTotalBytes } = this.#core.settings;
     const room = Math.min(maxFileBytes, maxTotalBytes) - size;
-    // Another writer may have rolled over for a longer line. Newer records must not go into an older file.
+    // Another writer may have rotated the log for a longer line. Newer records must not go into an older file.
     if (room < MAX_LINE_BYTES && fs.existsSync(this.#pathOf(this.#segment + 1))) return 0;
     const fitting = data.length <= room ? data.length : data.lastIndexOf(NEWLINE, Math.max(room - 1, 0)) + 1;
     // An empty file takes one line, however long it is.
@@ -3983,7 +3989,7 @@ class LogWriter {
     return written === lines.length ? written : wipeCutLine(file, lines.subarray(0, written));
   }
 
-  /** A segment that is another user's, or as large as `ulimit -f` allows, is left for the next. */
+  /** True if rotating would help: the file belongs to another user, or is as large as `ulimit -f` allows. */
   #isSegmentAtFault(error: unknown): boolean {
     const file = this.#pathOf(this.#segment);
     // Where not even one line fits, another segment would do no better.
@@ -3998,7 +4004,7 @@ class LogWriter {
   /** Opens the day's newest segment, or segment `least` if that is newer. */
   #open(least: number): OpenLogFile {
     this.#closeFile();
-    // A segment that has been packed takes no more lines.
+    // A gzipped segment cannot be appended to.
     const newest = listLogFiles(this.directory)
       .filter((file) => file.day === this.#day)
       .map((file) => (isPacked(file) ? file.segment + 1 : file.segment));
@@ -4006,7 +4012,7 @@ class LogWriter {
     const name = this.#pathOf(this.#segment);
     const { settings, retention } = this.#core;
     makeStateRoot(settings.stateRoot);
-    // Before the file is there, since another process could delete it at once.
+    // Mark a late day before creating its file, or another process could prune the file at once.
     retention.markIfLate(this.#day);
     const fd = openPrivate(name, "a+");
     const file = { fd, path: name, inode: fs.statSync(name).ino, end: 0 };
@@ -4017,13 +4023,13 @@ class LogWriter {
   }
 }
 
-/** A full disk takes a part of a write. This wipes the line that it cut, and returns the length of the whole ones. */
+/** After a partial write on a full disk, blanks the cut line and returns the length of the whole lines. */
 function wipeCutLine(file: OpenLogFile, written: Buffer): number {
   const whole = written.lastIndexOf(NEWLINE) + 1;
   const cut = written.length - whole;
   const wasEmpty = file.end === written.length;
   if (fs.fstatSync(file.fd).size === file.end) overwrite(file.path, file.end - cut, "\n".repeat(cut));
-  // Another writer has added to the file since. The next append looks at its end.
+  // Another writer has appended since, so the cut line is left. The next append checks the end of the file.
   else file.end = undefined;
   if (whole === 0 && wasEmpty) throw new Error("the disk took only part of a line");
   return whole;
@@ -4033,7 +4039,7 @@ function wipeCutLine(file: OpenLogFile, written: Buffer): number {
 function endsInHalfLine(fd: number, size: number): boolean {
   const last = Buffer.alloc(1);
   if (size === 0 || fs.readSync(fd, last, 0, 1, size - 1) === 0 || last[0] === NEWLINE) return false;
-  // It may be a live writer's append, seen half done. Changing a file's mode waits for that to end, even if it is refused.
+  // A live writer may be in mid-append. `fchmod` waits for that append to finish, even if the call is refused.
   succeeds(() => fs.fchmodSync(fd, fs.fstatSync(fd).mode & 0o777));
   return fs.fstatSync(fd).size === size;
 }
@@ -4074,7 +4080,7 @@ function isContext(value: unknown): value is TraceContext {
   return parseTraceparent(`00-${fieldOf(value, "traceId")}-${fieldOf(value, "spanId")}-00`) !== undefined;
 }
 
-/** A valid list without its padding, and with the first of each key. One bad member, or a 33rd, voids it all. */
+/** Trims a tracestate list and keeps the first entry of each key. One bad member, or more than 32, voids the list. */
 function parseTracestate(text: string): string | undefined {
   const members = text
     .split(",")
@@ -4138,18 +4144,18 @@ function writeField(carrier: object, name: string, value: string | undefined): v
   if (value) plain[name] = value;
 }
 
-/** `spell` gives each of the two fields its name in this carrier. */
+/** Writes both trace fields. `spell` converts each field's name to the form that this carrier uses. */
 function writeContext(carrier: object, context: TraceContext, spell: (name: string) => string): void {
   writeField(carrier, spell("traceparent"), formatTraceparent(context));
   writeField(carrier, spell("tracestate"), context.traceState);
 }
 
 // ── Wrapping
-// Hearing of the calls of another object's method, and leaving the object as it was afterwards.
+// Intercepts the calls of another object's method, and restores the object afterwards.
 
 /** `wrapped` leads to the next function of a chain, and `before` is the property as the wrapper found it. */
 type Wrapper = Method & { wrapped?: Wrapper; before?: PropertyDescriptor | undefined };
-/** It may change `args` before it makes the `call`. */
+/** An interceptor, which may change `args` before it invokes the original method through `call`. */
 type OnCall = (args: unknown[], call: () => unknown, method: string) => unknown;
 
 /** Puts a wrapper around a method. Once undone it does nothing, even if another program's wrapper keeps it in place. */
@@ -4197,21 +4203,21 @@ function undoAll(undos: (() => void)[]): () => void {
 }
 
 // ── Lifetimes
-// When a function's work is over, which is what a span or a timer waits for. The obvious way is to `await` the result
-// and to return a promise of our own. But the caller would then lose the result's own methods, such as those of a query
-// builder, and a lazy result would be started. So the caller gets the very object, and we only listen to it.
+// Detects when a function's work is over, which is when its span or timer ends. The obvious way is to `await` the
+// result and to return a promise of our own. But the caller would then lose the result's own methods, such as those of
+// a query builder, and a lazy result would be started. So the caller gets the original object, and we only observe it.
 //
 // The promise of an `async` function is the exception, since nobody else can hold it. The caller gets one that is
 // derived from it, because V8 puts async callers into a stack trace only where each promise has a single handler.
 
 /** `endedAt` is on the monotonic clock, and by default now. */
 type Done = (outcome: Outcome, error?: unknown, endedAt?: number) => void;
-/** Runs a part of the work that comes later, such as a generator's next step, where the rest of it ran. */
+/** Runs a later part of the work, such as a generator's next step, in the work's original async context. */
 type Resume = <T>(part: () => T) => T;
 /** Says whether a value is the end of the work. A generator's step may not be. */
 type IsLast = (value: unknown) => unknown;
 
-/** If nobody has awaited a thenable by then, its work never began, and its span ends where its function returned. */
+/** A thenable that nobody awaits within this time never began its work. Its span ends when its function returned. */
 const UNCLAIMED_MS = MINUTE;
 
 interface Watcher {
@@ -4220,12 +4226,12 @@ interface Watcher {
   isLast?: IsLast;
 }
 
-/** The promise of an `async` function is new, so nobody else holds it. */
+/** True for an `async` function. Its promise is new, so nobody else holds it. */
 function isAsync(fn: unknown): boolean {
   return types.isAsyncFunction(fn) && !types.isGeneratorFunction(fn);
 }
 
-/** Runs `fn` and tells how it ended: at once, or when its promise, thenable or generator ends. */
+/** Runs `fn` and reports how it ended: at once, or when its promise, thenable or generator ends. */
 function watch<T>(fn: () => T, isPromiseNew: boolean, watcher: Watcher): T {
   let result: T;
   try {
@@ -4255,14 +4261,14 @@ function watchValue(value: unknown, { done, isLast }: Watcher): void {
   if (!isLast || isLast(value)) done("ok");
 }
 
-/** The built-in `then`, of any realm, starts nothing. A subclass's may. */
+/** True for a promise with the built-in `then` of any V8 context, which starts no work. A subclass's `then` may. */
 function isEager(result: unknown): result is Promise<unknown> {
   if (!types.isPromise(result)) return false;
   const then = tryRead(() => fieldOf(result, "then"));
   return then === Promise.prototype.then || isBuiltIn(then);
 }
 
-/** A promise that settles as this one does, once `done` has been told. */
+/** Returns a promise that settles like this one, after `done` has been called. */
 function derive(promise: Promise<unknown>, watcher: Watcher): Promise<unknown> {
   return promise.then(
     (value) => {
@@ -4276,15 +4282,15 @@ function derive(promise: Promise<unknown>, watcher: Watcher): Promise<unknown> {
   );
 }
 
-// To hear of a promise's end we must give it a handler, and Node then no longer reports it as an unhandled rejection.
-// So the promise that `then` gives us is left without a handler, as a stand-in: it rejects too, and Node reports that.
-// Once the host gives the original a handler of its own, the stand-in gets one as well, and nothing is reported.
+// To observe a promise we must attach a handler, and Node then no longer reports it as an unhandled rejection. So the
+// promise that `then` derives from it is left without a handler: it rejects too, and Node reports that one. Once the
+// host attaches its own handler to the original, the derived promise gets one as well, and nothing is reported.
 
-/** For each watched promise its stand-in, or "handled" once the host has given it a handler. */
+/** Maps each watched promise to its derived promise, or to "handled" once the host has attached a handler. */
 const derivedPromises = new WeakMap<object, Promise<unknown> | "handled">();
 const listeningPrototypes = new WeakMap<object, object>();
 
-/** Nothing says that a promise has got a handler. But `await` and `then` both read its constructor, which this hears. */
+/** No API says that a promise got a handler. But `await` and `then` read its constructor, which this intercepts. */
 function newListeningPrototype(prototype: object): object {
   function get(this: object): unknown {
     const derived = derivedPromises.get(this);
@@ -4299,12 +4305,13 @@ function newListeningPrototype(prototype: object): object {
 
 function watchPromise(promise: Promise<unknown>, watcher: Watcher): void {
   const isHandled = derivedPromises.get(promise) === "handled";
-  // If a span within this one watches it too, this handles that span's stand-in, so that Node reports only one.
+  // If an inner span watches the same promise, this marks its derived promise as handled, so Node reports only one.
   const derived = derive(promise, watcher);
   const prototype = Object.getPrototypeOf(promise) as object;
   const listening = getOrAdd(listeningPrototypes, prototype, () => newListeningPrototype(prototype));
   const isListening = Reflect.setPrototypeOf(promise, listening);
-  // Of a frozen promise we hear nothing more, and a crash without cause would be the worse mistake.
+  // A frozen promise cannot be intercepted, so its rejection is treated as handled. A false crash would be worse than a
+  // missed one.
   if (isHandled || !isListening) derived.catch(noop);
   else derivedPromises.set(promise, derived);
 }
@@ -4345,7 +4352,7 @@ function passOnValue(value: unknown): unknown {
   return value;
 }
 
-/** Stands for an error callback that the host did not give. It rejects only if the thenable passes its result on. */
+/** Replaces an error callback that the host did not give. It rejects only if the thenable chains its result. */
 function passOnError(error: unknown): object {
   return { [THEN]: (_: unknown, reject: Method) => reject(error) };
 }
@@ -4380,7 +4387,7 @@ class ThenableWatch {
     return this.#claim(() => watch(call, this.#asyncMethods.includes(name), this.#watcher));
   }
 
-  /** The host asks for the result, which may start the work. */
+  /** Runs a call by which the host asks for the result, which may start the work. */
   #claim(work: () => unknown): unknown {
     clearTimeout(this.#timer);
     try {
@@ -4396,7 +4403,8 @@ class ThenableWatch {
     this.#thenCalls++;
     // The built-in `finally` passes functions that look like those of `await`.
     if (!this.#isInShorthand && isResolver(onValue) && isResolver(onError)) {
-      // V8 finds its way from the work to whoever awaits it, for a stack trace, only through such functions.
+      // V8 can trace an async stack from the work to its awaiter only through native resolver functions, so the
+      // thenable is given those.
       const answer = new Promise((resolve, reject) => args.splice(0, 2, resolve, reject));
       derive(answer, this.#watcher).then(onValue, onError);
       return this.#claim(call);
@@ -4406,7 +4414,7 @@ class ThenableWatch {
     return this.#claim(call);
   }
 
-  /** `catch` and `finally` may call `then`. If they start the work by themselves, what they return tells its end. */
+  /** `catch` and `finally` may call `then`. If they start the work without it, their result is watched instead. */
   #onShorthand(args: unknown[], call: () => unknown, onCallback: (argument: unknown) => void): unknown {
     const thenCalls = this.#thenCalls;
     // Bluebird's `catch` takes filters before its callback.
@@ -4443,10 +4451,13 @@ function watchThenable(thenable: object, { done, resume }: Watcher): void {
 }
 
 // ── Own work
-// What is done on behalf of an export is not recorded, or each export would cause the next. That holds for all
-// instances, which could feed each other.
+// Work done for an export is not recorded, or each export would cause the next. The flag is shared by all instances,
+// which could otherwise record each other's exports.
 
-/** A task is "answered" for one more turn, since a request that it has not awaited begins a few ticks later. */
+/**
+ * A task stays "answered" for one more turn of the event loop, since a request that it did not await starts a few ticks
+ * later.
+ */
 type OwnTask = { state: "running" | "answered" | "over" };
 
 const ownWork: { isNow: boolean; tasks?: InstanceType<typeof AsyncLocalStorage<OwnTask>> } = { isNow: false };
@@ -4461,7 +4472,7 @@ function asOwnStep<T>(step: () => T): T {
   }
 }
 
-/** Runs the host's code for us. What it sets off counts only until it answers, since the host may come to share that. */
+/** Runs a host's callback as our own work, but only until it settles: the host may later reuse what it started. */
 async function asOwnTask<T>(work: () => Promise<T>): Promise<T> {
   const task: OwnTask = { state: "running" };
   ownWork.tasks ??= new AsyncLocalStorage();
@@ -4480,7 +4491,7 @@ function isOwnWork(): boolean {
 }
 
 // ── Spans
-// Their clock, their life, which one is active, and which traces are kept.
+// Starts and ends spans, tracks the active one, and samples traces.
 
 const SPAN_KINDS: SpanKind[] = ["internal", "server", "client", "producer", "consumer"];
 const OUTCOMES: Outcome[] = ["ok", "error", "interrupted"];
@@ -4490,7 +4501,7 @@ const EXIT_CODE = "process.exit.code";
 
 let clockOrigin = 0;
 
-/** Microseconds since 1970 at a monotonic reading just taken. It follows the wall clock over a sleep or a step. */
+/** Converts a fresh monotonic reading to microseconds since 1970. It resynchronises after a sleep or a clock change. */
 function wallMicros(monotonicMs: number): number {
   clockOrigin ||= performance.timeOrigin;
   const now = Date.now();
@@ -4506,12 +4517,12 @@ function toNanos(time: Time | undefined): bigint | undefined {
   return epochMs >= 0 && epochMs < 9e12 ? BigInt(Math.round(epochMs * 1000)) * BigInt(1000) : undefined;
 }
 
-/** A number this large becomes text several times faster as a bigint. */
+/** Formats microseconds as nanoseconds. A number this large converts to text several times faster as a bigint. */
 function toNanosText(micros: number): string {
   return `${BigInt(micros)}000`;
 }
 
-/** The part of a trace under one local root. While `decision` is "hold", the emitting of its spans waits in `held`. */
+/** The part of a trace under one local root span. While `decision` is "hold", its ended spans wait in `held`. */
 interface LocalTrace {
   rootId: string;
   decision: "keep" | "hold" | "drop";
@@ -4526,7 +4537,7 @@ interface OpenSpan {
   sanitiser: Sanitiser;
   /** The monotonic clock at the span's start. */
   startedAt: number;
-  /** False if it has no session, or that of the span around it. */
+  /** False if the span has no session, or inherits that of the enclosing span. */
   hasOwnSession: boolean;
 }
 
@@ -4536,12 +4547,12 @@ class LiveSpan implements Span {
   readonly context: TraceContext;
   readonly #trace: LocalTrace | undefined;
   readonly #startMicros: number;
-  /** It outlasts the span, as the work that this began may. */
+  /** The session and run are kept after the span ends, since work that it started may still record. */
   #run: Run;
   #open: OpenSpan | undefined;
   #bridgeData: unknown;
 
-  /** With a context alone, the span records nothing and only passes that on. */
+  /** A span that is given only a context records nothing, and only propagates that context. */
   constructor(context: TraceContext, trace?: LocalTrace, startMicros = 0, open?: OpenSpan) {
     this.context = context;
     this.#trace = trace;
@@ -4566,13 +4577,13 @@ class LiveSpan implements Span {
     });
   }
 
-  /** What Part 2 keeps with this span, made once. In a WeakMap, it would add half to the cost of a library's span. */
+  /** Part 2's data for this span, created once. A WeakMap would add half to the cost of a library's span. */
   bridgeData<T>(make?: () => T): T | undefined {
     this.#bridgeData ??= make?.();
     return this.#bridgeData as T | undefined;
   }
 
-  /** A child takes these two from its parent. */
+  /** A child span reads `trace` and `startMicros` from its parent. */
   get trace(): LocalTrace | undefined {
     return this.#trace;
   }
@@ -4581,7 +4592,7 @@ class LiveSpan implements Span {
     return this.#startMicros;
   }
 
-  /** What it has so far, or null once it has ended. */
+  /** The span's attributes so far, or null once it has ended. */
   attributes(): JsonObject | null {
     return this.#open?.sanitiser.finish() ?? null;
   }
@@ -4604,7 +4615,7 @@ class LiveSpan implements Span {
     return this.addEventAt(undefined, name, attributes);
   }
 
-  /** Without a time, the event is of now. */
+  /** Adds an event at the given time, by default now. */
   addEventAt(nanos: bigint | undefined, name: string, attributes?: Attributes): this {
     return this.change((open) => {
       const { sanitiser } = open;
@@ -4617,7 +4628,7 @@ class LiveSpan implements Span {
     });
   }
 
-  /** The log has been sanitised already, so its copy shares its texts. */
+  /** Adds a copy of a log as an event. The log is already sanitised, so the copy shares its strings. */
   addLog({ id, name, message, metadata, sessionId, runId }: TelemetryRecord): void {
     const open = this.#open;
     const events = open && this.#eventsWithRoom(open, "copy");
@@ -4633,7 +4644,9 @@ class LiveSpan implements Span {
     return toNanosText(this.#startMicros + Math.round((performance.now() - startedAt) * 1000));
   }
 
-  /** Undefined if they are full. A log's copy gives way to an event, and any event to why the span failed. */
+  /**
+   * The event list, or undefined if it is full. An event may evict a log's copy, and an exception may evict any event.
+   */
   #eventsWithRoom(open: OpenSpan, kind: "copy" | "event" | "exception"): SpanEvent[] | undefined {
     open.record.events ??= [];
     const { events } = open.record;
@@ -4675,7 +4688,8 @@ class LiveSpan implements Span {
   readonly end = (endTime?: Time): void => {
     this.change(({ tracer, record, sanitiser, startedAt }) => {
       this.#open = undefined;
-      // As a listener it may be given an exit code or a count, which is nowhere near this span's time in milliseconds.
+      // As an event listener, `end` may be passed an exit code or a count. A number far below the span's start is
+      // ignored.
       const end = isNumber(endTime) && endTime < this.#startMicros / 2000 ? undefined : toNanos(endTime);
       const durationMs =
         end === undefined
@@ -4726,7 +4740,7 @@ function newSpanRecord(
   record.flags = context.flags;
   if (context.traceState) record.traceState = sanitiser.text(context.traceState);
   sanitiser.inherit(scope);
-  // An event's word for them is an easy slip, and must not cost the data.
+  // Accept `metadata` as an alias of `attributes`, since events use that name.
   sanitiser.add(options.attributes ?? fieldOf(options, "metadata"));
   if (isList(options.links)) addLinks({ record, sanitiser }, options.links);
   return record;
@@ -4740,10 +4754,12 @@ class Tracer {
   sampledOut = 0;
   readonly #core: Core;
   readonly #active = new AsyncLocalStorage<LiveSpan | undefined>();
-  /** Oldest first. Ended spans leave from the top at once, and from below when the list is long. */
+  /**
+   * The open spans, oldest first. Ended spans are popped from the end at once, and filtered out when the list is long.
+   */
   #open: LiveSpan[] = [];
   readonly #holding = new Set<LocalTrace>();
-  /** The spans that a child must know, if it is given only their context: to be held with them, or for their session. */
+  /** Finds a parent span from its context alone, for a child that must be held with it or inherit its session. */
   readonly #byContext = new WeakMap<object, LiveSpan>();
   #heldChars = 0;
 
@@ -4772,7 +4788,7 @@ class Tracer {
     return context === NO_CONTEXT ? undefined : context;
   }
 
-  /** The scope, with the session and the run of the span around it in place of those that it lacks. */
+  /** Fills in a scope's missing session and run from the enclosing span. */
   complete(scope: Scope, span = this.active()): Scope {
     const sessionId = scope.sessionId ?? span?.run.sessionId ?? this.#core.libraries.findSession();
     const runId = scope.runId ?? span?.run.runId;
@@ -4790,7 +4806,7 @@ class Tracer {
 
   run<T>(name: string, options: SpanOptions | undefined, scope: Scope, fn: (span: LiveSpan) => T): T {
     const span = this.start(name, options, scope);
-    // Switched off, there is nothing to follow but a parent that the caller gives.
+    // When telemetry is off, the span is made active only if it carries a parent that the caller gave.
     if (this.#core.settings.disabled && span.context === (this.context() ?? NO_CONTEXT)) return fn(span);
     const done: Done = (outcome, error, endedAt) => {
       if (outcome !== "ok") span.fail(outcome, error);
@@ -4831,7 +4847,7 @@ class Tracer {
     else if (this.#samples(traceId, parent)) send();
   }
 
-  /** Ends the open spans, children first, with the code that the process ends with if it does. */
+  /** Ends the open spans as interrupted, children first. If the process is exiting, they get its exit code. */
   interrupt(exitCode?: number): void {
     for (const span of this.#open.splice(0).reverse()) {
       span.change(({ record }) => {
@@ -4846,7 +4862,7 @@ class Tracer {
     this.#active.disable();
   }
 
-  /** The context that a new span stands under, and that span itself if it is one of ours. */
+  /** The parent context of a new span, and the parent span itself if it is local. */
   #findParent(named: SpanOptions["parent"]): { parent?: TraceContext | undefined; local?: LiveSpan } {
     if (named === null) return {};
     const given = named === undefined ? this.active() : (this.#byContext.get(named) ?? named);
@@ -4904,7 +4920,10 @@ class Tracer {
     return sampleRatio === 1 || Number.parseInt(traceId.slice(18, 31), 16) >= (1 - sampleRatio) * 2 ** 52;
   }
 
-  /** Past the limit the oldest spans are forgotten. They can still be ended, but are not written at exit. */
+  /**
+   * Tracks an open span. Past the limit, the oldest are dropped from the list: they can still be ended, but are not
+   * written at exit.
+   */
   #track(span: LiveSpan): void {
     if (!this.#core.wake()) return;
     this.#open.push(span);
@@ -4916,7 +4935,7 @@ class Tracer {
     this.failures.drop("open spans", message, forgotten.length);
   }
 
-  /** Acts on the trace's verdict, for this span and for all that were held. */
+  /** Applies the trace's sampling decision to this span and to all held spans. */
   #submit(trace: LocalTrace, chars: number, emit: () => void): void {
     trace.held.push(emit);
     if (trace.decision === "keep") for (const held of this.#release(trace)) held();
@@ -4954,7 +4973,7 @@ function addLinks({ record, sanitiser }: SpanParts, links: NonNullable<SpanOptio
 }
 
 // ── Logs
-// What a call of `log.info` and its kin becomes.
+// Turns a call of `log.info`, or of another level, into a record.
 
 /** The first Error among these values, or else the first that lies up to three levels deep in plain objects and arrays. */
 function findError(values: unknown[], depth = 3): Error | undefined {
@@ -4968,7 +4987,7 @@ function findError(values: unknown[], depth = 3): Error | undefined {
   return inner.length > 0 ? findError(inner, depth - 1) : undefined;
 }
 
-/** Sorts what follows a message into values for its marks, such as `%s`, and objects that are attributes. */
+/** Splits the arguments after a message into values for its placeholders, such as `%s`, and attribute objects. */
 function sortArguments(
   marks: string[],
   rest: unknown[],
@@ -4983,14 +5002,17 @@ function sortArguments(
     } else if (isOneOf(["%s", "%j", "%o", "%O"], mark)) {
       values.push(isError(value) ? messageOf(value) : new Sanitiser(redactor).value(value));
     } else {
-      // An object is not taken by what only looks like a mark, as in %d0 or LIKE '%smith'.
+      // Text that only resembles a placeholder, as in %d0 or LIKE '%smith', does not consume an object.
       objects.push(value);
     }
   }
   return { values, objects };
 }
 
-/** Reads a call in our order, in pino's, or with console's formatting. Objects that are left over are attributes. */
+/**
+ * Parses log arguments in our order, in pino's order, or as a console format. Objects that are left over are
+ * attributes.
+ */
 function logArguments(args: unknown[], redactor: Redactor): { message: unknown; attributes: unknown[] } {
   const isPinos = isObject(args[0]) && isText(args[1]);
   const [message, ...rest] = isPinos ? args.slice(1) : args;
@@ -5015,14 +5037,14 @@ function addLogAttributes(
     );
   }
   for (const given of attributes) {
-    // An error given as the attributes has told its message, stack and code already.
+    // The error's message, stack and code were added above, so only its other keys are added here.
     sanitiser.add(error && given === error ? tryRead(() => ({ ...firstEntries(error), code: undefined })) : given);
   }
 }
 
 /**
- * A log that `isInSpan` lives on there as a copy. Few logs below `warn` hold an error, so their arguments are searched
- * for one only after the sanitiser has met one, or if some went into the message, where it cannot see them.
+ * Builds a log record. If `isInSpan`, the span keeps a copy. Few logs below `warn` hold an error, so their arguments
+ * are searched for one only if the sanitiser has met one, or if some were formatted into the message.
  */
 function logRecord(
   level: LogLevel,
@@ -5043,7 +5065,7 @@ function logRecord(
   addLogAttributes(sanitiser, attributes, error, redactor);
   const isAboutError = error !== undefined && isObject(message) && tryRead(() => findError([message])) !== undefined;
   if (isAboutError && !isError(message)) sanitiser.add(message);
-  // An object is sanitised before it becomes text, while its keys can still be told from its values.
+  // An object is sanitised before it is turned into text, while the rules for keys can still be applied.
   const said = isAboutError ? messageOf(error) : message;
   const body = isText(said) ? said : sanitiser.value(said);
   if (sanitiser.hasMetError && !isSearched) return logRecord(level, args, scope, redactor, isInSpan, true);
@@ -5055,7 +5077,7 @@ function logRecord(
 // ── Metrics
 // The one aggregator. Measurements add up in memory, and each collection turns them into records.
 
-/** How many of each make a second. */
+/** For each unit of time, how many of it make a second. */
 const TIME_UNITS = new Map(Object.entries({ ns: 1e9, us: 1e6, µs: 1e6, ms: 1000, s: 1, min: 1 / 60, h: 1 / 3600 }));
 const SECONDS_BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 const MAX_METRICS = 1000;
@@ -5064,7 +5086,9 @@ const MAX_CACHE_NODES = 16_000;
 
 type MetricKind = "counter" | "upDownCounter" | "gauge" | "histogram";
 
-/** For a unit that is no time, or is meant for less than a millisecond, they are 0, 0.1, 0.2, 0.5, 1, 2, 5 and so on. */
+/**
+ * The default bounds. For a unit that is not a time, or is below a millisecond, they are 0, 0.1, 0.2, 0.5, 1 and so on.
+ */
 function defaultBuckets(unit: string): number[] {
   const perSecond = TIME_UNITS.get(unit || "s") ?? Infinity;
   if (perSecond <= 1000) return SECONDS_BUCKETS.map((bound) => Number((bound * perSecond).toPrecision(6)));
@@ -5072,14 +5096,14 @@ function defaultBuckets(unit: string): number[] {
   return [0, ...sizes.flat()];
 }
 
-/** Past the last bound there is one more bucket. */
+/** The index of a value's bucket. Values above the last bound go into one extra bucket. */
 function bucketOf(value: number, bounds: number[]): number {
   let bucket = 0;
   while (value > (bounds[bucket] ?? Infinity)) bucket++;
   return bucket;
 }
 
-/** Measurements over a stretch of time. For a gauge, `value` is the last one; else their sum. */
+/** The aggregate of a series over a period. `value` is the last reading of a gauge, and otherwise the sum. */
 class Aggregate {
   count = 0;
   value = 0;
@@ -5107,13 +5131,13 @@ interface Series {
   attributes: JsonObject | null;
   interval: Aggregate;
   total: Aggregate;
-  /** A gauge's value in its latest line. */
+  /** The value in a gauge's latest log line, which is used to skip an unchanged reading. */
   logged?: number;
 }
 
 /**
- * A node in a tree that leads from raw attributes to their series, by key and then by value. Sanitising the attributes
- * of every measurement would cost twelve times as much.
+ * A node of the cache that maps raw attributes to their series, as a tree by key and then by value. Sanitising the
+ * attributes of every measurement would cost twelve times as much.
  */
 interface SeriesCacheNode {
   next: Map<unknown, SeriesCacheNode>;
@@ -5199,7 +5223,7 @@ class Metric {
     this.#collectedAt = Date.now() - 1;
   }
 
-  /** With no total to keep, an idle series makes room for another. */
+  /** Delta temporality keeps no totals, so idle series are dropped to make room for others. */
   #dropIdleSeries(): void {
     for (const [key, { interval }] of this.#series) {
       if (interval.count > 0) continue;
@@ -5285,7 +5309,7 @@ function mergeAttributes(scope: Scope, attributes: Attributes | undefined): Dict
   return { ...scope.metadata, ...firstEntries(simplify(attributes) as object) };
 }
 
-/** Takes one metric's share of a collection. */
+/** Receives one metric's results from a collection. */
 type OnCollect = (lines: TelemetryRecord[], points: TelemetryRecord[], now: number, delta: boolean) => void;
 
 class Meter {
@@ -5333,7 +5357,10 @@ class Meter {
     return () => this.#observers.delete(observer);
   }
 
-  /** With `always`, totals are exported even if nothing changed, as back ends expect of the regular collection. */
+  /**
+   * Collects all metrics. With `always`, totals are exported even if nothing changed, as back ends expect of periodic
+   * collection.
+   */
   collect(observe = true, always = false): void {
     const { failures, settings } = this.#core;
     if (settings.disabled) return;
@@ -5348,7 +5375,7 @@ class Meter {
     }
   }
 
-  /** Begins every metric from nothing. */
+  /** Resets every metric to zero. */
   restart(): void {
     for (const metric of this.#metrics.values()) metric.clear();
     this.start();
@@ -5359,7 +5386,7 @@ class Meter {
     this.#timer = undefined;
   }
 
-  /** Begins the regular collection, if there is anything to collect. False if nothing can wait for it. */
+  /** Starts periodic collection. False if there are no metrics, or if the instance is off or exiting. */
   start(): boolean {
     if (this.#metrics.size === 0 || !this.#core.wake()) return false;
     const intervalMs = Math.min(this.#core.settings.metricIntervalMs, MAX_TIMER_MS);
@@ -5378,14 +5405,17 @@ const CONVERSATION = "gen_ai.conversation.id";
 const INPUT_TOKENS = "gen_ai.usage.input_tokens";
 const OUTPUT_TOKENS = "gen_ai.usage.output_tokens";
 const CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens";
-/** The conventions' newer name is not sent too: Phoenix reads only this one, and Langfuse would add the two. */
+/**
+ * The conventions' newer name is not sent as well: Phoenix reads only this one, and Langfuse would add the two
+ * together.
+ */
 const CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens";
 const COST = "cost";
 const USAGE_COST = "gen_ai.usage.cost";
 
 type AgentEventName = "usage" | "tool_call" | "context" | "compaction";
 
-/** A field is a number unless it has a `type`. `key` is its name in the metadata, where that is another. */
+/** A field is a number unless it has a `type`. `key` is its name in the metadata, if that differs. */
 type AgentField = { type?: "string" | "boolean"; required?: true; key?: string };
 
 const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
@@ -5446,7 +5476,7 @@ function agentEvent(
     ...agentFields(name, { ...given, error: errorText }, failures),
   };
   if (isText(metadata.error)) {
-    // A tool's output often gives the reason last.
+    // A tool's output often gives the reason for its failure last, so both ends of the text are kept.
     const sanitiser = new Sanitiser(redactor);
     sanitiser.hideHome();
     Object.assign(
@@ -5463,7 +5493,7 @@ function agentEvent(
   return { category: "agent", name, sessionId, runId, durationMs, metadata };
 }
 
-/** When a call ended, in milliseconds. A time that cannot be is reported, and the call is then of now. */
+/** When a call ended, in milliseconds. An impossible time is reported and replaced by the current time. */
 function readEndTime(endTime: unknown, { failures, retention }: Core): number {
   const now = Date.now();
   if (endTime == null) return now;
@@ -5475,7 +5505,7 @@ function readEndTime(endTime: unknown, { failures, retention }: Core): number {
     );
     return now;
   }
-  // Its line will be out of order, which a query must know, and its file must not be deleted for its age at once.
+  // Mark the day as late, so that queries expect lines out of order and pruning does not delete the file at once.
   if (epochMs < now - MINUTE) retention.markLateDay(dayOf(epochMs));
   return epochMs;
 }
@@ -5499,7 +5529,7 @@ function hasTokens(call: TelemetryRecord): boolean {
   return TOKEN_KEYS.some((key) => attributeOf(call, key) != null);
 }
 
-/** Input includes the cached tokens. They are added where they are known to be `leftOut`, or outnumber it. */
+/** Adds the cached tokens to the input count if they are known to be `leftOut` of it, or if they exceed it. */
 function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryRecord {
   const input = amountOf(call, INPUT_TOKENS);
   const cachedTokens = amountOf(call, CACHE_READ_TOKENS) + amountOf(call, CACHE_WRITE_TOKENS);
@@ -5507,7 +5537,7 @@ function withCachedInput(call: TelemetryRecord, leftOut: boolean): TelemetryReco
   return withAttributes(call, { [INPUT_TOKENS]: input + cachedTokens });
 }
 
-/** Ours come first, so that they are never among the keys that a limit cuts off. */
+/** The added attributes come first, so that the limit on keys never cuts them off. */
 function addAttributes(record: TelemetryRecord, attributes: JsonObject): void {
   record.metadata = { ...attributes, ...record.metadata };
 }
@@ -5522,7 +5552,7 @@ function askPrice(price: NonNullable<TelemetryOptions["price"]>, call: Telemetry
   refuse(`it must return a number, 0 or more, or undefined, not ${messageOf(cost).slice(0, 40)}`);
 }
 
-/** The conventions have no name for a cost. These are Langfuse's and MLflow's. */
+/** The attributes from which Langfuse and MLflow read a cost. OpenTelemetry's conventions have none. */
 function costAttributes(cost: Json | undefined): JsonObject {
   return cost == null ? {} : { [USAGE_COST]: cost, "mlflow.llm.cost": JSON.stringify({ total_cost: cost }) };
 }
@@ -5532,7 +5562,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   const isChat = event.name === "usage";
   if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
   const operation = isChat ? "chat" : "execute_tool";
-  // These two become the span's status.
+  // `ok` and `error` become the span's status.
   const { ok, error, ...attributes } = event.metadata ?? {};
   const subject = attributes[isChat ? MODEL : TOOL];
   const endMs = timeOf(event);
@@ -5561,7 +5591,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
 // Records become OTLP/JSON items: hex ids, integer enums, 64-bit numbers as strings. They are put together as text,
 // which is several times faster than building OTLP's nested objects first.
 
-/** A request has three lists within each other, as in `resourceLogs`, `scopeLogs` and `logRecords`. */
+/** An OTLP request nests three lists, such as `resourceLogs`, `scopeLogs` and `logRecords`. */
 const ENVELOPES: Record<Signal, { plural: string; list: string }> = {
   traces: { plural: "Spans", list: "spans" },
   metrics: { plural: "Metrics", list: "metrics" },
@@ -5619,8 +5649,9 @@ function encodeTime(record: TelemetryRecord, nanosInMs = 0): string {
 }
 
 /**
- * Loki drops a line with the time and the text of another. An id ends in a count, which gives a record a place of its
- * own within its millisecond, in order and the same in a replay. Its first digit parts one process from most others.
+ * A nanosecond offset for a record. Loki drops a line whose time and text equal another's. The counter at the end of
+ * the id gives each record its own offset, in order and stable in a replay. The id's first digit separates most
+ * processes.
  */
 function placeInMs({ id }: TelemetryRecord): number {
   return Math.abs(Number.parseInt(id[0] + id.slice(-4), 16) % (15 * 0x10000)) || 0;
@@ -5668,7 +5699,7 @@ function otlpSpan(record: TelemetryRecord, withLogs: boolean): string {
   return `${span},"status":${status}}`;
 }
 
-/** Points of one metric. */
+/** Encodes the points of one metric as an OTLP item. */
 function otlpMetric(points: TelemetryRecord[], delta: boolean): string {
   const encoded = points.map((point) => {
     const { value, count, min, max, buckets } = point;
@@ -5704,7 +5735,7 @@ function readBuild({ settings, redactor }: Core): JsonObject | undefined {
     : undefined;
 }
 
-/** Nothing here names the user, the host or the command line. The `overrides` count before the settings. */
+/** Encodes the resource, which never names the user, the host or the command line. `overrides` beat the settings. */
 function otlpResource({ settings, redactor }: Core, overrides?: JsonObject, instanceId = randomUUID()): string {
   const runtime = ["bun", "deno"].find((name) => process.versions[name]);
   const sanitiser = new Sanitiser(redactor);
@@ -5723,7 +5754,7 @@ function otlpResource({ settings, redactor }: Core, overrides?: JsonObject, inst
   return `{"attributes":[${keyValues(attributes)}]}`;
 }
 
-/** Lines on their way to an endpoint are a resource and then its items, once or several times. Only a resource begins so. */
+/** Outbox data is one or more groups of a resource line and its item lines. Only a resource line starts like this. */
 const RESOURCE_START = '{"attributes":';
 
 function splitByResource(lines: Buffer): { resource: string; items: Buffer }[] {
@@ -5850,7 +5881,7 @@ function protobufMessage(message: string, json: unknown): string {
   return encoded;
 }
 
-/** The fields of an answer by their numbers. Answers hold only whole numbers, text and messages. */
+/** Decodes a response's fields, indexed by field number. Responses hold only integers, text and messages. */
 function readProtobuf(data: Buffer | number | undefined): (Buffer | number | undefined)[] {
   if (!Buffer.isBuffer(data)) return [];
   const fields: (Buffer | number)[] = [];
