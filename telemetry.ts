@@ -5901,25 +5901,25 @@ function readProtobuf(data: Buffer | number | undefined): (Buffer | number | und
 }
 
 // ── Segments
-// The files of the outbox. A segment has the resource on its first line, then an item on each. Its name says where it
-// goes, who holds it and until when, so that taking one over is a single atomic rename:
+// A segment is a file of the outbox. Its first line is the resource, and each further line is an item. Its name holds
+// its destination, its owner and the end of the lease, so that claiming it is a single atomic rename:
 //
 //   <destination>.<signal>.<created>-<serial><marks>.<count, 0 if unknown>.<owner>.<end of lease>.<v1 or refused>
 //
-// The marks are a "t" for each time that it timed out, and an "r" if after a refusal only `send` may offer it again.
-// One that was joined from several has further resources among its lines. It ends in v2 or refused2, which earlier
-// releases leave alone.
+// The marks are a "t" for each timeout, and an "r" if only the `send` command may retry the segment after a refusal. A
+// segment that was joined from several has more resource lines. It ends in v2 or refused2, which earlier releases
+// ignore.
 
 const SEGMENT_NAME = /^([\da-f]{16}\.[a-z]+)\.(\d{13}-[\da-z]+?)([rt]*)\.(\d+)\.([\da-f-]+)\.(\d+)\.(v[12]|refused2?)$/;
 const BATCH_ITEMS = 1024;
 const BATCH_BYTES = 512 * KIB;
-/** Taking a file over and deleting it cannot be broken off, so a request has few enough of them to be quick. */
+/** Claiming and deleting files blocks the event loop, so one request covers at most this many files. */
 const BATCH_FILES = 64;
 const LEASE_MS = 30_000;
 const OUTBOX = {
   bytes: 256 * MIB,
   days: 7,
-  /** This many small segments of one kind are joined. */
+  /** Small segments of one kind are joined once there are this many. */
   joinFrom: 16,
   trimEveryBytes: MIB,
   memoryBytes: 8 * MIB,
@@ -5938,7 +5938,7 @@ interface Segment {
 
 /** The items of one segment, or some that are in memory alone. A request carries one batch, or several small ones. */
 interface Batch {
-  /** As a segment has them. */
+  /** The resource and item lines, in the format of a segment. */
   lines: Buffer;
   count: number;
   segment?: Segment | undefined;
@@ -5999,7 +5999,7 @@ function joinItems(items: { resource: string; item: string }[]): Buffer {
   return Buffer.from(lines.map((line) => `${line}\n`).join(""));
 }
 
-/** A segment that was never closed has no count in its name. */
+/** The number of items in a segment. One that was never closed has no count in its name, so it is read. */
 function countSegment(directory: string, segment: Segment): number {
   if (segment.count > 0) return segment.count;
   // Another process may have taken it meanwhile.
@@ -6013,7 +6013,7 @@ function countBacklog(directory: string, segments: Segment[]): { waiting: number
   return totals;
 }
 
-/** On Linux, a thread's id and the time it started, which tell it from a later holder of the same id. */
+/** On Linux, a thread's id and start time, which distinguish it from a later thread with the same id. */
 function identifyThread(id: string): string | undefined {
   const stat = readText(`/proc/${id}/stat`);
   // After the command's name come the state, where Z is a zombie, and as the twentieth field the start.
@@ -6030,7 +6030,7 @@ function newOwner(): string {
   return `${place}-${thread}-${randomHex(8)}`;
 }
 
-/** Only an owner in the same place can be known to be dead. Any other keeps its segments until their lease ends. */
+/** Only an owner on the same machine and container can be seen to be dead. Others keep their lease until it ends. */
 function isDead(owner: string, asker: string): boolean {
   const [place = "", id = "", start] = owner.split("-");
   if (!asker.startsWith(`${place}-`)) return false;
@@ -6044,7 +6044,7 @@ function isDead(owner: string, asker: string): boolean {
   }
 }
 
-/** A listing of more segments than this is shared, and for ten times as long as it took. */
+/** A listing of more segments than this is cached for all instances, for ten times as long as it took to make. */
 const MANY_SEGMENTS = 100;
 
 /**
@@ -6071,7 +6071,7 @@ function listRecentSegments(directory: string): Segment[] {
   return all;
 }
 
-/** Enters a change of this thread's in the shared listing: what a segment is `now`, or that it is gone. */
+/** Updates the shared listing with a segment's new state, `now`, or removes the segment if there is none. */
 function updateListing(directory: string, { queue, id }: Segment, now?: Segment): void {
   const segments = recentListing(directory)?.segments;
   if (now) segments?.set(queue + id, now);
@@ -6082,7 +6082,7 @@ function updateListing(directory: string, { queue, id }: Segment, now?: Segment)
 class SegmentFiles {
   readonly stateRoot: string;
   readonly directory: string;
-  /** New items go to the first. The others hold a backlog for the same destination. */
+  /** New items go to the first queue. The others hold an older release's backlog for the same destination. */
   readonly queues: [string, ...string[]];
   readonly owner = newOwner();
   /** Why a file could not be read, renamed or deleted, if one could not. */
@@ -6123,8 +6123,8 @@ class SegmentFiles {
   }
 
   /**
-   * Writes the lines as a closed segment, and waits for the disk: they come from older segments, which are deleted next.
-   * Undefined if they could not be written.
+   * Writes the lines as a closed segment and syncs it to disk, since the older segments that they come from are deleted
+   * next. Undefined if the write failed.
    */
   write(like: Segment, id: string, lines: Buffer): Batch | undefined {
     const { count } = toBatch(like.queue, lines);
@@ -6133,7 +6133,7 @@ class SegmentFiles {
       remove(this.pathOf(segment));
       return undefined;
     }
-    // The file's name is in its folder, which Windows cannot sync.
+    // Sync the folder too, to make the new name durable. This fails on Windows.
     succeeds(() => syncAndClose(fs.openSync(this.directory, "r")));
     return { lines, count, segment };
   }
@@ -6142,7 +6142,7 @@ class SegmentFiles {
     return this.#try(() => fs.readFileSync(this.pathOf(segment)));
   }
 
-  /** The segment under its new name. */
+  /** Renames a segment and returns its new state, or undefined if that failed. */
   rename(segment: Segment, change: Partial<Segment>): Segment | undefined {
     const renamed = { ...segment, ...change };
     return this.#try(() => {
@@ -6152,14 +6152,14 @@ class SegmentFiles {
     });
   }
 
-  /** If it cannot be deleted now, it is left out of the list until it can. */
+  /** Deletes a segment. If that fails, the segment is hidden from `list` until a retry succeeds. */
   delete(segment: Segment): void {
     updateListing(this.directory, segment);
     this.#delivered.add(this.pathOf(segment));
     this.deleteDelivered();
   }
 
-  /** Forgets the obstacle of the last round of sending, and deletes what that could not. */
+  /** Clears the file error of the last round of sending, and retries the deletions that failed. */
   beginRound(): void {
     this.obstacle = undefined;
     this.deleteDelivered();
@@ -6172,7 +6172,7 @@ class SegmentFiles {
     }
   }
 
-  /** Undefined if the step failed, or if another process was first. */
+  /** Undefined if the step failed, or if another process has taken the file. */
   #try<T>(step: () => T): T | undefined {
     try {
       return step();
@@ -6194,7 +6194,10 @@ class SegmentWriter {
     this.#files = files;
   }
 
-  /** False if no segment is open, or it takes no more, or is no longer this writer's. It then has none of the items. */
+  /**
+   * False if no segment is open, the write fails, or another process took the segment. The caller then begins a new
+   * one.
+   */
   append(items: Buffer): boolean {
     const { open } = this;
     if (!open) return false;
@@ -6219,7 +6222,7 @@ class SegmentWriter {
     this.close();
     makeStateRoot(stateRoot);
     makePrivateDirectory(directory);
-    // A segment's age goes by its name, so a clock that was set back must not name it.
+    // A segment's age is read from its name, so the disk's clock is used if the host's has been set back.
     const created = Math.max(Date.now(), Math.floor(diskTime(directory)));
     const id = `${String(created).padStart(13, "0")}-${(this.#serial++).toString(36).padStart(6, "0")}${randomHex(8)}`;
     const segment = {
@@ -6251,14 +6254,14 @@ class SegmentWriter {
 }
 
 // ── Outbox
-// What waits for an endpoint: in segments, or in memory while those cannot be written.
+// Queues items for an endpoint, in segment files, or in memory while those cannot be written.
 
-/** Told of items that will never be sent. */
+/** Called for items that will never be sent. */
 type OnDrop = (count: number, why: string) => void;
 
-/** Takes segments over for sending, a request's worth at a time. */
+/** Claims segments for sending, as many at a time as fit in one request. */
 class Claims {
-  /** Those to take next, in order. */
+  /** The segments to claim next, in order. */
   #candidates: Segment[] = [];
   #merging = true;
   readonly #files: SegmentFiles;
@@ -6269,7 +6272,7 @@ class Claims {
     this.#onDrop = onDrop;
   }
 
-  /** Finds the segments that no live sender holds, but for the `open` one. True if there are others. */
+  /** Finds the segments that no live sender holds, except the `open` one. True if a live sender holds some. */
   search(open: Segment | undefined): boolean {
     const own = this.#files.owner;
     const now = Date.now();
@@ -6280,7 +6283,7 @@ class Claims {
     const free = waiting.filter(
       ({ owner, leaseEnd }) => isGone(owner) || leaseEnd <= now || leaseEnd > now + 60 * MINUTE,
     );
-    // What has timed out goes last, so that it blocks nothing.
+    // Segments that have timed out are sent last, so that they do not block the others.
     this.#candidates = free.sort((a, b) => a.marks.length - b.marks.length);
     return waiting.length > free.length;
   }
@@ -6293,7 +6296,7 @@ class Claims {
     this.#candidates = [];
   }
 
-  /** Once a request was too large or refused, each batch needs an answer of its own. */
+  /** After a request was too large or was refused, each batch is sent in its own request. */
   stopMerging(): void {
     this.#merging = false;
   }
@@ -6312,7 +6315,7 @@ class Claims {
     return batches;
   }
 
-  /** While an endpoint takes nothing, each run or flush leaves a small segment. Many of one kind are made into one. */
+  /** Joins small segments of one kind. While an endpoint is down, each run or flush leaves another one. */
   joinSmall(open: Segment | undefined): void {
     const files = this.#files;
     const now = Date.now();
@@ -6320,7 +6323,7 @@ class Claims {
     for (const segment of files.list()) {
       const { id, marks, refused, owner, leaseEnd, count } = segment;
       if (id === open?.id || (leaseEnd > now && owner !== files.owner) || count > BATCH_ITEMS / 2) continue;
-      // They will count from the newest one's time, so only those of one day are joined.
+      // A joined segment takes the age of its newest part, so only segments of the same day are joined.
       const kind = `${marks} ${refused} ${Math.floor(Number.parseInt(id, 10) / DAY)}`;
       const small = getOrAdd(kinds, kind, (): Segment[] => []);
       if (small.length < BATCH_FILES && measureFile(files.pathOf(segment)) < BATCH_BYTES / 2) small.push(segment);
@@ -6341,7 +6344,7 @@ class Claims {
     for (const { segment } of batches) if (segment) this.#files.delete(segment);
   }
 
-  /** This writer's own are not made to share the fate of an old backlog, nor fresh ones that of a timeout. */
+  /** This writer's segments never share a request with an old backlog, nor fresh ones with those that timed out. */
   #mayShareRequest(found: Segment, first: Segment, batches: Batch[]): boolean {
     const { owner } = this.#files;
     const isAlike = found.marks === first.marks && (found.owner === owner) === (first.owner === owner);
@@ -6364,7 +6367,7 @@ class Claims {
     return isSound ? batch : this.#repair(batch, segment);
   }
 
-  /** A crash may leave a broken line, which would make a collector refuse the whole batch. It goes from the disk too. */
+  /** Removes lines broken by a crash, also from the disk. One would make a collector refuse the whole batch. */
   #repair(batch: Batch, segment: Segment): Batch | undefined {
     const isWhole = (line: string): boolean => isObject(parseJson(line));
     const items = listItems(batch.lines);
@@ -6376,7 +6379,7 @@ class Claims {
     if (lost > 0) this.#onDrop(lost, "a crash left them broken");
     else if (whole.length > 0 && batch.lines.at(-1) === NEWLINE) return batch;
     const mended = whole.length > 0 ? this.#files.write(segment, `${segment.id}0`, lines) : undefined;
-    // If it cannot be written, it is mended again the next time.
+    // If the repaired segment cannot be written, the original is kept and is repaired again next time.
     if (whole.length > 0 && !mended) return toBatch(segment.queue, lines, segment);
     this.#files.delete(segment);
     return mended;
@@ -6384,15 +6387,15 @@ class Claims {
 }
 
 /**
- * Drops any destination's segments past their age. While there are too many bytes, the refused go and then the oldest.
- * Returns how many items each queue has lost, and how many bytes are free.
+ * Deletes expired segments of any destination. While the outbox is too large, it deletes refused segments first, then
+ * the oldest. Returns how many items each queue lost, and how many bytes are free.
  */
 function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<string, number>; freeBytes: number } {
   const directory = outboxDirectory(settings.stateRoot);
   const all = listRecentSegments(directory);
   const dropped = new Map<string, number>();
   const recent = recentListing(directory);
-  // Another instance has just done this.
+  // Another instance has just trimmed the outbox.
   if (recent?.freeBytes !== undefined) return { dropped, freeBytes: recent.freeBytes };
   const segments = [...all.filter(({ refused }) => refused), ...all.filter(({ refused }) => !refused)];
   const sizes = segments.map((segment) => measureFile(segmentPath(directory, segment)));
@@ -6411,9 +6414,11 @@ function trimOutbox({ settings, retention, failures }: Core): { dropped: Map<str
 
 /** One writer's side of the queue for one destination and signal. Items go in, and come out as batches. */
 class Outbox {
-  /** True from a claim that found nothing, until a batch is ready. At first, earlier runs may have left some. */
+  /**
+   * True from a claim that found nothing until a batch is ready. It starts false, as earlier runs may have left some.
+   */
   isDrained = false;
-  /** When a drained outbox is worth another look, on the monotonic clock. */
+  /** When to check a drained outbox again, on the monotonic clock. */
   #lookAt = Infinity;
   readonly #files: SegmentFiles;
   /** The first line of each segment. */
@@ -6424,7 +6429,7 @@ class Outbox {
   readonly #writer: SegmentWriter;
   readonly #claims: Claims;
   readonly #memory: Batch[] = [];
-  /** Bytes that it has been given. */
+  /** The total bytes added to this outbox. */
   addedBytes = 0;
   #failing = false;
 
@@ -6466,7 +6471,7 @@ class Outbox {
     this.isDrained = false;
   }
 
-  /** Takes a request's worth of the oldest that no live sender holds. Throws if only blocked files are left. */
+  /** Claims the oldest free batches that fit in one request. Throws if only inaccessible files are left. */
   claim(holdMs: number): Batch[] {
     succeeds(() => this.#saveMemory());
     const known = this.#claims.next(holdMs);
@@ -6484,12 +6489,12 @@ class Outbox {
     return [];
   }
 
-  /** The endpoint has taken the batch. */
+  /** Deletes a batch that the endpoint has accepted. */
   finish({ segment }: Batch): void {
     if (segment) this.#files.delete(segment);
   }
 
-  /** The batch is next in line again, or last if it `timedOut`. */
+  /** Returns a batch to the front of the queue, or to the back if it `timedOut`. */
   putBack(batch: Batch, timedOut = false): void {
     const { segment } = batch;
     if (!segment) this.#memory.unshift(batch);
@@ -6504,14 +6509,14 @@ class Outbox {
     return true;
   }
 
-  /** Puts refused batches in line again. With `once`, it takes only those that have not had a second chance. */
+  /** Queues refused batches again. With `once`, it skips those that were already retried or refused for good. */
   offerRefused(once: boolean): void {
     const refused = this.#files.list().filter((segment) => segment.refused && !(once && segment.marks.includes("r")));
     for (const segment of refused) this.#files.rename(segment, { refused: false, marks: once ? "r" : "" });
     if (refused.length > 0) this.#claims.stopMerging();
   }
 
-  /** Puts a request that was too large back in smaller pieces. False if it is a single item. */
+  /** Requeues a request that was too large as smaller batches. False if it is a single item, which cannot be split. */
   split(batches: Batch[]): boolean {
     const [batch] = batches;
     this.#claims.stopMerging();
@@ -6528,25 +6533,25 @@ class Outbox {
     return true;
   }
 
-  /** For when no batch is claimed. */
+  /** Joins small segments. Call it only while no batch is claimed. */
   joinSmall(): void {
     this.#claims.joinSmall(this.#writer.open?.segment);
   }
 
-  /** Nobody will send or write what is still in memory. */
+  /** Drops the batches that are still in memory when the instance closes. */
   dropMemory(): void {
     const count = countAll(this.#memory.splice(0));
     if (count > 0) this.#onDrop(count, "the outbox could not be written before the end");
   }
 
-  /** Items for this destination, whoever holds them. */
+  /** Counts the items for this destination, whichever process holds them. */
   backlog(): { waiting: number; refused: number } {
     const { waiting, refused } = countBacklog(this.#files.directory, this.#files.list());
     const inMemory = this.#pending.count + countAll(this.#memory);
     return { waiting: waiting + inMemory, refused };
   }
 
-  /** Gives up all segments, so that a process which cannot see that this one has ended need not wait. True if any. */
+  /** Ends our leases, so that a process which cannot see that we have exited need not wait. True if there were any. */
   release(): boolean {
     this.seal();
     this.joinSmall();
@@ -6598,7 +6603,7 @@ class Outbox {
     failures.report("outbox", `cannot write the outbox, so memory is used: ${messageOf(error)}`);
   }
 
-  /** Past the limit, the oldest are dropped. */
+  /** Buffers items in memory, and drops the oldest when the limit is passed. */
   #keepInMemory(items: Buffer): void {
     const memory = this.#memory;
     const added = this.#withResource(items);
@@ -6618,7 +6623,7 @@ class Outbox {
     return (this.#writer.open?.openedAt ?? Infinity) + this.#core.settings.sendDelayMs;
   }
 
-  /** Fresh items do not wait for their time if a batch that has timed out would go before them. */
+  /** True if the open segment should be sent. It skips its delay if a timed-out batch would otherwise go first. */
   #isOpenDue(): boolean {
     return this.#openDueAt() <= performance.now() || this.#files.list().some(({ marks }) => marks.includes("t"));
   }
@@ -6643,10 +6648,10 @@ class Outbox {
 // 6. A record that comes later still is written at once, and leaves nothing open.
 
 const MAX_EXIT_ROUNDS = 3;
-/** What held the process until this shortly before the event loop ran dry was all that held it. */
+/** If we kept the process alive until this shortly before the event loop emptied, nothing else was keeping it alive. */
 const JUST_NOW_MS = 50;
 
-/** What the rules ask of an instance. */
+/** The operations that the exit rules need from an instance. */
 interface ExitSteps {
   endSpans(): void;
   /** Collects metrics, with `observe` also from the host's callbacks, and writes everything. */
@@ -6655,19 +6660,19 @@ interface ExitSteps {
   close(exitCode: number): void;
 }
 
-/** The instances that hold something. They share two listeners, so that many of them raise no warning. */
+/** The instances that must act at exit. They share two listeners, so that many instances cause no listener warning. */
 const watching = new Set<Exit>();
 const host = { inBeforeExit: false, listensForExit: false, exited: false };
 
 async function onBeforeExit(): Promise<void> {
   host.inBeforeExit = true;
-  // Node has listeners of its own, and only their names tell them from the host's.
+  // Node has exit listeners of its own, which can be distinguished from the host's only by their names.
   const listeners = [...process.listeners("beforeExit"), ...process.listeners("exit")];
   const notNodes = listeners.filter(({ name }) => name !== "flushSync" && name !== "handleProcessExit");
-  // Two of them are ours.
+  // Two of the remaining listeners are ours.
   host.listensForExit = notNodes.length > 2;
-  // Waits out the promises and ticks of the host's listeners. What they recorded after our round would wake the event
-  // loop, and they would be called for ever.
+  // Wait for the promises and ticks of the host's listeners. If they recorded after our sending, that would wake the
+  // event loop, and they would be called again for ever.
   for (let round = 0; round < 16; round++) await new Promise((resolve) => process.nextTick(resolve));
   host.inBeforeExit = false;
   for (const exit of watching) void exit.sendLast();
@@ -6690,23 +6695,24 @@ function isWorker(): boolean {
   return !getBuiltinModule("node:worker_threads").isMainThread;
 }
 
-/** True if the host has work of its own that keeps the process alive. Where that cannot be told, false. */
+/** True if the host has work of its own that keeps the process alive. False if that cannot be determined. */
 function hostIsBusy(): boolean {
   const kinds = ["Timeout", "Immediate", "ProcessWrap", "StatWatcher", "MessagePort"];
   if (process.getActiveResourcesInfo?.().some((kind) => kinds.includes(kind) || kind.startsWith("FS"))) return true;
   if (process.connected && process.listenerCount("message") > 0) return true;
-  // Private API: the public list above does not tell a socket that is being read from an idle one, which keeps nothing
-  // alive. Without it, a host that only serves or reads seems done, and a slow upload is cut short and tried again.
+  // Private API: the public list above does not distinguish a socket that is being read from an idle one, which keeps
+  // nothing alive. Without this, a host that only serves or reads would seem idle, and a slow upload would be aborted
+  // and retried.
   const handles = (process as { _getActiveHandles?: () => Dictionary[] })._getActiveHandles?.();
   return handles?.some(({ listening, _handle }) => listening || fieldOf(_handle, "reading")) ?? false;
 }
 
-/** One instance's way out of the process. */
+/** Applies the exit rules to one instance. */
 class Exit {
   readonly steps: ExitSteps;
-  /** Rule 2's limit. */
+  /** How long a request may take to connect and upload once the host is idle (rule 2). */
   readonly stallMs: number;
-  /** How often rule 3 has come to sending. */
+  /** The number of rounds of sending under rule 3 so far. */
   rounds = 0;
   /** True if something was recorded since the latest round. */
   #hasNewRecords = true;
@@ -6721,7 +6727,7 @@ class Exit {
     this.#leftMs = timeoutMs;
   }
 
-  /** Starts listening for the exit. False if it has begun already. */
+  /** Starts listening for the exit. False if the process is already exiting. */
   watch(): boolean {
     if (isExiting()) return false;
     if (watching.size === 0) process.prependListener("beforeExit", onBeforeExit).on("exit", onExit);
@@ -6737,13 +6743,13 @@ class Exit {
     this.#hasNewRecords = true;
   }
 
-  /** Notes that we have kept the process alive since `from`, which counts under rule 4. */
+  /** Records that we have kept the process alive since `from`. That time counts towards the limit of rule 4. */
   noteHold(from: number): void {
     const until = performance.now();
     this.#holds = [...this.#holds.filter((hold) => until - hold.until < JUST_NOW_MS), { from, until }];
   }
 
-  /** Rule 2, for a request that begins now. Returns what to call once it is sent or has failed. */
+  /** Applies rule 2 to a request that begins now. Returns a function to call once it is uploaded or has failed. */
   limitUpload(giveUp: () => void): () => void {
     const from = performance.now();
     const check = (): void => {
@@ -6758,12 +6764,12 @@ class Exit {
     };
   }
 
-  /** Rules 3 and 4. True if nothing is left to send. */
+  /** Runs one round of sending at exit (rules 3 and 4). True if nothing is left to send. */
   sendLast(): Promise<boolean> {
     if (!host.listensForExit) {
       this.steps.endSpans();
     } else if (watching.has(this)) {
-      // Our listener goes behind the host's.
+      // Move our exit listener after the host's, which may still end spans.
       process.off("exit", onExit).on("exit", onExit);
     }
     this.steps.write(this.rounds === 0);
@@ -6808,9 +6814,9 @@ interface Answer {
   taken: boolean;
   /** True if OTLP forbids another try. The receiver may have kept a part, as Loki does with a 400. */
   isFinal: boolean;
-  /** The receiver's own words. */
+  /** The message in the receiver's response. */
   said: string;
-  /** The items of a partial success. */
+  /** The number of items that a partial success rejected. */
   rejected: number;
 }
 
@@ -6829,7 +6835,10 @@ function isHtml(text: string, contentType: string): boolean {
   return /^<(!doctype html|html|head|body)/i.test(text) || (text.startsWith("<") && contentType.includes("html"));
 }
 
-/** A success holds a `partial_success`, and a failure a `Status`. In both, the second field is the message. */
+/**
+ * Reads a protobuf response. A success holds a `partial_success`, and a failure a `Status`. In both, field 2 is the
+ * message.
+ */
 function readProtobufAnswer(body: Buffer, taken: boolean): Pick<Answer, "said" | "rejected"> {
   // A body that is no protobuf can overflow the stack.
   const [, rejected, said] = attempt(() => readProtobuf(taken ? readProtobuf(body)[1] : body)) ?? [];
@@ -6852,7 +6861,7 @@ function readAnswer(status: number, headers: IncomingHttpHeaders, body: Buffer):
   const answer = { status, headers, taken, isFinal: status === 400, said: "", rejected: 0 };
   if (body.length > MAX_RESPONSE_BYTES) return { ...answer, taken: false, isFinal: true, said: "with over 4 MiB" };
   if (headers.location && !taken) return { ...answer, said: `redirect to ${headers.location}` };
-  // Such as a proxy's login page, which has taken nothing whatever its status.
+  // An HTML page, such as a proxy's login page, means that nothing was accepted, whatever the status.
   if (isHtml(text, contentType)) {
     const title = /<title>([^<]{1,100})/i.exec(text)?.[1];
     return { ...answer, taken: false, said: title ? `with an HTML page: ${title.trim()}` : "with an HTML page" };
@@ -6897,9 +6906,9 @@ class Transport {
   readonly #env: Env;
   readonly #exit: Exit;
   #agent: Agent | undefined;
-  /** What the PEM files hold. Each request gets it too, since VS Code replaces its agent. */
+  /** The contents of the PEM files. They are also passed with each request, since VS Code replaces the agent. */
   #certificates: Record<string, Buffer> = {};
-  /** Those of the latest request. */
+  /** The headers of the latest request. */
   #headers: Record<string, string> = {};
   #abort: (error: Error) => void = noop;
 
@@ -6909,7 +6918,7 @@ class Transport {
     this.#exit = exit;
   }
 
-  /** Tries once more after a 401, if the headers may be new by then. */
+  /** Posts a request. After a 401 it retries once if the headers come from a function, which may renew them. */
   async post(json: Buffer, protobuf: boolean): Promise<Answer> {
     const answer = await this.#postOnce(json, protobuf);
     return answer.status === 401 && isFunction(this.#destination.headers) ? this.#postOnce(json, protobuf) : answer;
@@ -7015,37 +7024,37 @@ class Transport {
 }
 
 // ── Delivery
-// Moves batches from the outbox to the endpoint, and acts on each answer. A network fault, or one of `RETRY_STATUSES`,
-// is tried again with backoff, and Retry-After holds for all processes. A 413 halves the request. Any other failure is
-// a refusal: the batch is set aside and, unless the answer was final, offered once more after the next success.
+// Sends batches from the outbox, and acts on each response. A network error or one of `RETRY_STATUSES` is retried with
+// backoff, and Retry-After applies to all processes. A 413 splits the request. Any other failure is a refusal: the
+// batch is set aside and, unless the response was final, retried once after the next successful request.
 
 const RETRY_STATUSES = [429, 502, 503, 504];
 
-/** After a reset, a timeout, a busy file or a fault of our own, the next try may work. After a bad name, not soon. */
+/** Transient errors: a reset, a timeout, a busy file, or one of our own. Any other makes the endpoint unreachable. */
 const TRANSIENT_ERRORS = ["ECONNRESET", "EPIPE", "ETIMEDOUT", UNANSWERED, "EBUSY", "EPERM", undefined];
 const BACKOFF = { firstMs: 250, mostMs: 30_000, mostAskedMs: 60 * MINUTE };
 const MAX_FLUSH_MS = 10_000;
 /**
- * How long exits do not wait for a silent endpoint. A process that lives for `afterMs` tries it all the same.
- * A wait under `leastWaitMs` cannot tell a silent endpoint from a far one.
+ * After an endpoint fails to respond, exits skip it for `firstMs`, doubling up to `mostMs`. A process that lives for
+ * `afterMs` still tries it. A wait under `leastWaitMs` is too short to tell a dead endpoint from a distant one.
  */
 const PAUSE = { firstMs: 30_000, mostMs: 5 * MINUTE, afterMs: 5000, leastWaitMs: 200 };
-/** Requests in a row keep the event loop turning. So unless a caller waits, they stop now and then, and it can run dry. */
+/** Back-to-back requests keep the process alive. So unless a caller waits, sending pauses regularly to let it exit. */
 const UNAWAITED = { sendMs: 200, restMs: 50 };
 
-/** What one process tells the next of a destination. */
+/** The state of a destination, saved on disk so that later processes know it. */
 type DestinationState = Optional<{
   endpoint: string;
-  /** Why batches wait. Empty once the endpoint has given a final answer. */
+  /** Why batches are waiting. Empty once the endpoint has accepted or refused a request. */
   fault: string;
   refusal: string;
-  /** False from a refusal until the next success. */
+  /** False from a refusal until the next success, when the refused batches are retried. */
   offered: boolean;
   notBefore: number;
-  /** How many exits in a row have waited for an answer in vain, and until when no further one does. */
+  /** `silences` counts the exits in a row that got no response. Until `pausedUntil`, exits do not wait for one. */
   silences: number;
   pausedUntil: number;
-  /** The encoding that the endpoint has taken, once it has. */
+  /** Whether the endpoint accepts protobuf or JSON. Unset until it has accepted a request. */
   protobuf: boolean;
 }>;
 
@@ -7053,7 +7062,7 @@ function destinationStatePath(stateRoot: string, queue: string): string {
   return underRoot(stateRoot, "notes", "destinations", `${queue}.json`);
 }
 
-/** A note that is missing or broken costs one more request at worst. */
+/** Reads a destination's saved state. A missing or broken file costs one more request at worst. */
 function readDestinationState(file: string): DestinationState {
   const state = parseJson(readText(file));
   return isObject(state) ? state : {};
@@ -7068,12 +7077,12 @@ function whyUndelivered(
   return backlog.refused > 0 ? (refusal ?? null) : null;
 }
 
-/** A longer pause than any that we note came from a wrong clock. */
+/** True while exits skip the endpoint. A pause longer than the maximum came from a wrong clock, and is ignored. */
 function isPaused({ pausedUntil = 0 }: DestinationState): boolean {
   return pausedUntil > Date.now() && pausedUntil <= Date.now() + PAUSE.mostMs;
 }
 
-/** Only this digest of a destination's credentials reaches the disk. */
+/** Names a destination's queue by a digest of its identity, so that its credentials never reach the disk. */
 function nameQueue(identity: unknown, signal: Signal): string {
   return `${digest(JSON.stringify(identity))}.${signal}`;
 }
@@ -7083,12 +7092,12 @@ function retryAfterMs(header = ""): number {
   return clamp(waitMs || 0, 0, BACKOFF.mostAskedMs);
 }
 
-/** Fake timers were in place before this file was loaded: a bound function of node:test's, or one of Sinon's or Jest's. */
+/** True if fake timers (node:test's bound functions, Sinon's or Jest's) were installed before this file was loaded. */
 function areTimersFake(): boolean {
   return timers.setTimeout.name !== "setTimeout" || "clock" in timers.setTimeout;
 }
 
-/** Rings after `ms` by the real clock, and keeps the process alive until then. Returns the undo. */
+/** Calls back after `ms` of real time, and keeps the process alive until then. Returns a function that cancels it. */
 function startRealTimer(ms: number, callback: () => void): () => void {
   const waitAsync = fieldOf(Atomics, "waitAsync");
   if (!areTimersFake() || !isFunction(waitAsync)) {
@@ -7096,7 +7105,7 @@ function startRealTimer(ms: number, callback: () => void): () => void {
     return () => clearTimeout(timer);
   }
   const cell = new Int32Array(new SharedArrayBuffer(4));
-  // Such a wait keeps no process alive, but a port with a listener does.
+  // `Atomics.waitAsync` does not keep the process alive, but a port with a listener does.
   const { port1 } = new (getBuiltinModule("node:worker_threads").MessageChannel)();
   port1.on("message", noop);
   void Promise.resolve(fieldOf(waitAsync(cell, 0, 0, ms), "value")).then(callback);
@@ -7137,7 +7146,7 @@ class Backoff {
   }
 }
 
-/** A destination's note, as this process last read or wrote it. */
+/** A destination's saved state, as this process last read or wrote it. */
 class DestinationStateFile {
   state: DestinationState = {};
   readonly #file: string;
@@ -7155,7 +7164,7 @@ class DestinationStateFile {
 
   save(change: DestinationState): void {
     this.state = { ...this.read(), ...change, endpoint: this.#endpoint() };
-    // A root that cannot be written has been reported by the log.
+    // The log writer has already reported a root that cannot be written.
     succeeds(() => replaceFile(this.#file, JSON.stringify(this.state)));
   }
 }
@@ -7166,10 +7175,10 @@ function blamesEncoding({ status, said }: Answer): boolean {
 
 type Post = (body: Buffer) => Promise<Answer>;
 
-/** Returns what posts in the encoding that the receiver takes. Unless a setting names that, it is found by trying. */
+/** Returns a function that posts in an encoding that the receiver accepts. Unless one is set, it is found by trying. */
 function negotiate(transport: Transport, { protocol }: Destination, saved: DestinationStateFile): Post {
   if (protocol) return (body) => transport.post(body, protocol === "http/protobuf");
-  /** When a refusal is next worth a try in the other encoding. */
+  /** The earliest time at which a refusal leads to another try in the other encoding. */
   let probeAt = 0;
 
   async function postAs(body: Buffer, protobuf: boolean): Promise<Answer> {
@@ -7178,12 +7187,12 @@ function negotiate(transport: Transport, { protocol }: Destination, saved: Desti
     return answer;
   }
 
-  /** Tries the other encoding, and returns the answer that tells more. */
+  /** Tries the other encoding, and returns the more informative of the two responses. */
   async function probe(body: Buffer, protobuf: boolean, first: Answer): Promise<Answer> {
     const second = await postAs(body, protobuf).catch((error: unknown) =>
       blamesEncoding(first) ? Promise.reject(error) : first,
     );
-    // This encoding works, or may yet in a smaller request or a later one.
+    // The second encoding worked, or may still work in a smaller or a later request.
     if (second.taken || [413, ...RETRY_STATUSES].includes(second.status)) return second;
     probeAt = performance.now() + MINUTE;
     // The first answer was only about its encoding, so the second says what is wrong with the items.
@@ -7193,13 +7202,13 @@ function negotiate(transport: Transport, { protocol }: Destination, saved: Desti
   return async (body) => {
     const { protobuf } = saved.state;
     const first = await postAs(body, protobuf ?? false);
-    // Once an encoding has been taken, a plain 400 is about the items, and they must not be sent again.
+    // Once an encoding has been accepted, a plain 400 is about the items, and they must not be sent again.
     const mayBeEncoding = blamesEncoding(first) || (first.status === 400 && protobuf === undefined);
     return mayBeEncoding && performance.now() >= probeAt ? probe(body, !protobuf, first) : first;
   };
 }
 
-/** Counts what became of a signal's items, and tells the host of trouble. */
+/** Counts a signal's sent, refused and dropped items, and reports failures to the host. */
 class ExportReporter {
   readonly state: ExportStatus;
   /** Items refused so far. */
@@ -7221,7 +7230,7 @@ class ExportReporter {
     };
   }
 
-  /** Text from a receiver or about it, on one line and without credentials. */
+  /** Makes text from or about a receiver safe to report: one line, without credentials. */
   presentable(text: string): string {
     return printable(new Sanitiser(this.#core.redactor).text(this.#transport.conceal(text), 300).replace(/\s+/g, " "));
   }
@@ -7245,14 +7254,14 @@ class ExportReporter {
     this.#reportOnce("export dropped", this.presentable(why), what);
   }
 
-  /** Those that are not `kept` are lost. */
+  /** Counts refused items. Those that were not `kept` on disk are also counted as dropped. */
   noteRefused(count: number, kept: number, why: string): void {
     this.refused += count;
     this.#refusedUnreported += kept;
     if (kept < count) this.noteDropped(count - kept, why);
   }
 
-  /** One line for all the refusals of a round of sending. */
+  /** Reports all the refusals of a round of sending in one line. */
   reportRefusals({ refusal = "" }: DestinationState): void {
     const count = this.#refusedUnreported;
     this.#refusedUnreported = 0;
@@ -7260,7 +7269,7 @@ class ExportReporter {
     if (count > 0) this.#reportOnce("export refused", refusal, what);
   }
 
-  /** The same trouble is told once, until a request succeeds. Ports, times and ids make it no other. */
+  /** Reports each problem once until a request succeeds. Ports, times and ids are ignored in comparing problems. */
   #reportOnce(kind: string, reason: string, what: string): void {
     const trouble = reason.replace(/[\da-f-]{4,}/g, "");
     this.state.lastError = reason;
@@ -7271,7 +7280,7 @@ class ExportReporter {
   }
 }
 
-/** Moves one signal from its outbox to its endpoint. Each has its own, so that one's trouble holds up no other. */
+/** Sends one signal from its outbox to its endpoint. Each signal has its own channel, so none blocks another. */
 class Channel {
   readonly outbox: Outbox;
   readonly noteDropped: OnDrop = (count, why) => this.#reporter.noteDropped(count, why);
@@ -7290,9 +7299,9 @@ class Channel {
   readonly #openedAt = performance.now();
   /** The latest answer, and how long it took. */
   #answer = { at: 0, tookMs: 0 };
-  /** When the first request began that the endpoint has met with silence. */
+  /** The start of the first request in the current run of requests without a response. */
   #silentSince: number | undefined;
-  /** No request is begun that would not be answered by then. */
+  /** No request is started unless its response is expected before this time. */
   #sendUntil = 0;
 
   constructor(
@@ -7330,20 +7339,23 @@ class Channel {
     this.#timer.set(Math.max(this.outbox.dueAt, this.#backoff.retryAt), () => this.#sendUnawaited());
   }
 
-  /** Sends all that waits. It gives up at `deadline`, after `patienceMs` without an answer, or if nobody listens. */
+  /**
+   * Sends the backlog. It gives up at `deadline`, after `patienceMs` without a response, or if the endpoint is
+   * unreachable.
+   */
   async drain(deadline: number, patienceMs: number): Promise<boolean> {
     const start = performance.now();
     const { refused } = this.#reporter;
     const left = (): number => Math.min(deadline, Math.max(start, this.#answer.at) + patienceMs) - performance.now();
     const isTooLate = (pauseMs: number): boolean => this.#answer.at > start && !this.#hasTimeBefore(deadline - pauseMs);
     this.outbox.seal();
-    // The caller is waiting, so the first try skips the backoff, though not the server's own wish.
+    // The caller is waiting, so the first try skips the backoff, though it still honours Retry-After.
     for (let due = this.#backoff.notBefore; ; due = this.#backoff.retryAt) {
       const pauseMs = this.#sending ? 0 : Math.max(0, due - performance.now());
       if (pauseMs >= left() || isTooLate(pauseMs)) return false;
       const { retryAt } = this.#backoff;
       if (pauseMs > 0) await waitFor(undefined, pauseMs);
-      // If the alarm or another flush has tried in vain meanwhile, the next pause comes first.
+      // If the timer or another flush has failed meanwhile, wait out the new backoff first.
       if (this.#backoff.retryAt <= retryAt) await waitFor(this.#send(deadline), left());
       if (!this.#isWorthWaiting()) return this.outbox.isDrained && this.#reporter.refused === refused;
     }
@@ -7359,7 +7371,7 @@ class Channel {
   }
 
   close(): void {
-    // It was closed when it was switched off, or has never been opened.
+    // A disabled channel was closed when it was disabled, or was never opened.
     if (this.#settings.disabled) return;
     this.#closed = true;
     this.#timer.clear();
@@ -7371,7 +7383,7 @@ class Channel {
     this.release();
   }
 
-  /** Leaves what waits to other processes, with a note of where it is to go. */
+  /** Leaves the backlog to other processes, and saves the endpoint that it is meant for. */
   release(): void {
     if (this.outbox.release() && !this.#saved.read().endpoint) this.#saved.save({});
   }
@@ -7380,7 +7392,9 @@ class Channel {
     return this.#sending !== undefined || !(this.outbox.isDrained || this.#backoff.isUnreachable || this.#closed);
   }
 
-  /** If this process has waited in vain, the next ones do not, for a while that doubles. */
+  /**
+   * If this process waited in vain for a response, later exits skip the endpoint for a period that doubles each time.
+   */
   #noteSilence(): void {
     const waitedMs = performance.now() - (this.#silentSince ?? Infinity);
     if (waitedMs < Math.max(this.#settings.exitTimeoutMs * 0.8, PAUSE.leastWaitMs)) return;
@@ -7390,7 +7404,9 @@ class Channel {
     this.#silentSince = undefined;
   }
 
-  /** An answer that is given up may have been a success, and its batch then arrives twice. */
+  /**
+   * True if a response is likely before the deadline. An abandoned request may have succeeded, and is then sent twice.
+   */
   #hasTimeBefore(deadline: number): boolean {
     return performance.now() + 2 * this.#answer.tookMs < deadline;
   }
@@ -7424,7 +7440,7 @@ class Channel {
         break;
       }
     } catch (error) {
-      // To be turned away takes no time.
+      // An error such as a refused connection comes at once, so it does not count as waiting in vain.
       const isSilence = hasCode(error, UNANSWERED, "ETIMEDOUT", undefined);
       if (!isSilence) this.#silentSince = undefined;
       this.#backOff(messageOf(error), 0, error, isSilence && silences > 0);
@@ -7435,7 +7451,7 @@ class Channel {
   async #sendNext(): Promise<boolean> {
     this.#inFlight = this.outbox.claim(3 * this.#destination.timeoutMs);
     if (this.#inFlight.length === 0) return false;
-    // Another process may have been asked to wait. A longer wait than any that we note came from a wrong clock.
+    // Another process may have got a Retry-After. A wait longer than the maximum came from a wrong clock.
     const savedWaitMs = (this.#saved.state.notBefore ?? 0) - Date.now();
     if (savedWaitMs > 1 && savedWaitMs <= BACKOFF.mostAskedMs) {
       this.#backOff(`it asked for a pause until ${iso(Date.now() + savedWaitMs)}`, savedWaitMs);
@@ -7479,7 +7495,10 @@ class Channel {
     this.#reporter.noteRefused(countAll(batches), countAll(kept), why + advice);
   }
 
-  /** There is an `error` if no answer came. Trouble `isKnown` if an earlier process has told of it. */
+  /**
+   * Requeues the batches and backs off. `error` is set if no response came, and `isKnown` if an earlier process
+   * reported it.
+   */
   #backOff(why: string, askedMs: number, error?: unknown, isKnown = false): void {
     this.#backoff.noteFailure(askedMs, !hasCode(error, ...TRANSIENT_ERRORS));
     for (const batch of this.#inFlight.splice(0).reverse()) this.outbox.putBack(batch, hasCode(error, UNANSWERED));
@@ -7497,7 +7516,7 @@ class Exporter {
   /** The outbox is trimmed once its channels have been given this many bytes. */
   #trimAt = 0;
 
-  /** `resource` is asked only if there is an endpoint. `Queue` is the class of each channel's outbox. */
+  /** `resource` is called only if there is an endpoint. `Queue` is the class of each channel's outbox. */
   constructor(core: Core, exit: Exit, resource: () => string, Queue = Outbox) {
     this.#core = core;
     this.#bySignal = mapValues(SIGNALS, (signal) => {
@@ -7512,7 +7531,7 @@ class Exporter {
   /** Takes any record but a metric. */
   add(record: TelemetryRecord, flags?: number): void {
     const { sampler, keepsLogsLocal } = this.#core.settings;
-    // A failed or slow span is kept though it was not sampled. Under these samplers it is kept in the log alone.
+    // A failed or slow span is kept even if unsampled. Under the "off" samplers it is logged, but not exported.
     const isOff = sampler === "always_off" || (sampler.endsWith("off") && !((record.flags ?? 0) & SAMPLED));
     if (!isSpan(record)) this.outbox("logs")?.add(otlpLog(record, flags));
     else if (!isOff) this.outbox("traces")?.add(otlpSpan(record, !keepsLogsLocal));
@@ -7529,11 +7548,11 @@ class Exporter {
     if (this.channels.length > 0 && this.#addedBytes() >= this.#trimAt) this.trim();
   }
 
-  /** Applies the outbox's limits, and counts what goes for the channel that it was to leave by. */
+  /** Applies the outbox's limits, and counts the dropped items against their channels. */
   trim(): void {
     const { failures } = this.#core;
     const { dropped, freeBytes } = trimOutbox(this.#core);
-    // Far from the limit, the next look can wait.
+    // While the outbox is far from its limit, the next trim can wait longer.
     this.#trimAt = this.#addedBytes() + Math.max(OUTBOX.trimEveryBytes, freeBytes / 8);
     for (const [queue, count] of dropped) {
       const why = "the outbox keeps 256 MiB for 7 days";
@@ -7582,7 +7601,7 @@ class Exporter {
 
 const LEADING_DETAILS = [COST, USAGE_COST, TOOL, "error", ERROR_TYPE, MODEL];
 
-/** A line may be cut, so the cost, the tool and the error come first, and what every such record has comes last. */
+/** A line may be cut, so the cost, the tool and the error come first, and routine attributes come last. */
 function rankDetail(key: string): number {
   if (LEADING_DETAILS.includes(key)) return LEADING_DETAILS.indexOf(key);
   return /^(gen_ai|server|otel)\.|^url\.scheme/.test(key) ? 11 : 10;
@@ -7608,7 +7627,10 @@ const SIGNAL_BY_TYPE: Record<TelemetryRecord["type"], Signal> = {
   metric: "metrics",
 };
 
-/** Queues text for a full pipe, as the console does. It passes by the stream's own `write`, which a host may have captured. */
+/**
+ * Queues text if the pipe is full, as the console does. It bypasses the stream's `write`, which a host may have
+ * patched.
+ */
 function writeToStderr(text: string): void {
   const { stderr } = process;
   (Object.getPrototypeOf(stderr) as typeof stderr).write.call(stderr, text, "utf8", (error) => {
@@ -7624,7 +7646,7 @@ function printRecord(record: TelemetryRecord): void {
   writeToStderr(`${printable(`${ts.slice(11)} ${type} ${titleOf(record)} ${details}`.trim())}\n`);
 }
 
-/** Set in all that `onRecord` sets off, also later. If it were told of those records, it would never come to an end. */
+/** Set in everything that `onRecord` starts, even later. Calling it for those records would loop for ever. */
 let withinEcho: InstanceType<typeof AsyncLocalStorage<true>> | undefined;
 
 function callOnRecord(onRecord: (record: TelemetryRecord) => unknown, line: string, failures: Failures): void {
@@ -7639,10 +7661,10 @@ function callOnRecord(onRecord: (record: TelemetryRecord) => unknown, line: stri
 // ── Output
 // Takes finished records to the log and the outbox, and decides when those are written: at once, or as the turn ends.
 
-/** While records are this few, each is written at once. A burst runs up a debt, which a moment's quiet pays off. */
+/** Up to `perSecond`, each record is written at once. A burst overdraws that allowance by at most `debt` records. */
 const FEW = { perSecond: 100, debt: 10 };
 
-/** Returns what counts one more record, and says whether that is among few. */
+/** Returns a token bucket: a function that counts one record, and is true while the rate is low. */
 function newTokenBucket(): () => boolean {
   let allowance = FEW.perSecond;
   let countedAt = 0;
@@ -7665,7 +7687,7 @@ class Output {
   readonly #isAmongFew = newTokenBucket();
   readonly #build: JsonObject | undefined;
   #immediate: ReturnType<typeof setImmediate> | undefined;
-  /** How many of the writer's lost records a line of the log tells of. */
+  /** How many of the writer's lost records have been reported in the log. */
   #lossesReported = 0;
 
   constructor(core: Core, writer: LogWriter, exit: Exit) {
@@ -7680,7 +7702,7 @@ class Output {
     );
   }
 
-  /** Metric lines go to the log alone: their points are exported apart, as totals. */
+  /** Stamps, logs and exports a record. A metric line is only logged, since its points are exported separately. */
   add(record: TelemetryRecord, now: number, context?: TraceContext): void {
     const { settings, redactor, failures, onRecord } = this.#core;
     stamp(record, now);
@@ -7697,7 +7719,8 @@ class Output {
 
   writeSoon(): void {
     this.#exit.noteRecord();
-    // The host may block or be killed before its turn ends, and a worker may be terminated at any time.
+    // Writing at once is safer, since the host may block or be killed before its turn ends, and a worker may be
+    // terminated at any time.
     const isDue = this.#isAmongFew() || this.#inWorker || this.#writer.full;
     if (this.#immediate && !isDue) return;
     if (!this.#core.wake()) this.#writeAndRelease();
@@ -7705,7 +7728,7 @@ class Output {
     else this.#immediate = setImmediate(() => this.write());
   }
 
-  /** One write step: the outbox first, so that whatever reaches the log is also on its way. */
+  /** Writes the outbox first and then the log, so that every logged record is also queued for export. */
   write(): void {
     const { exporter } = this;
     const writer = this.#writer;
@@ -7729,7 +7752,7 @@ class Output {
     this.#lossesReported += count;
     this.add(eventRecord(event, {}, this.#core.redactor), Date.now());
     this.write();
-    // If that line was lost too, the next must tell of them all.
+    // If this line was lost too, the next one must report the whole count.
     if (this.#writer.failing) this.#lossesReported -= count;
   }
 
@@ -7741,7 +7764,7 @@ class Output {
 }
 
 // ── Engine
-// One instance's parts, wired together, and its life: switched on and off, flushed, and shut down.
+// Wires together the parts of one instance, and enables, disables, flushes and shuts it down.
 
 function redactServiceName(settings: Settings, redactor: Redactor): void {
   settings.serviceName = new Sanitiser(redactor).text(settings.serviceName, LIMITS.name);
@@ -7758,10 +7781,10 @@ class Engine implements Core {
   exit: Exit;
   output: Output;
   closed = false;
-  /** The seam for Part 2, which replaces it. */
+  /** Part 2 replaces these hooks. */
   libraries: Libraries = { revise: (record) => this.#priceEvent(record), agentSpan, findSession: () => null };
   readonly #switchListeners = new Set<() => void>();
-  /** As given, with the changes of `configure`. */
+  /** The caller's options, with the changes made by `configure`. */
   #options: TelemetryOptions;
   /** Reports the bad settings of an instance that began switched off. */
   #checkSettings: () => unknown = noop;
@@ -7819,7 +7842,7 @@ class Engine implements Core {
       const scope = this.tracer.complete(outer);
       const { endTime, dedupeKey, ...fields } = readGiven(() => ({ ...firstEntries(given) }));
       const record = readGiven(() => eventRecord(agentEvent(name, fields, scope, this), scope, this.redactor));
-      // Copies of a record count once, so calls with the same id do.
+      // Readers count records with the same id once, so the id is derived from `dedupeKey`.
       if (dedupeKey)
         record.id = toUuid(digest(JSON.stringify([this.settings.serviceName, record.sessionId, name, dedupeKey]), 32));
       this.emit(record, this.tracer.context(), readEndTime(endTime, this));
@@ -7856,7 +7879,7 @@ class Engine implements Core {
     this.output.write();
   }
 
-  /** Tells `listener` when the instance is switched on or off, and when it is shut down. Returns the undo. */
+  /** Calls `listener` when the instance is enabled, disabled or shut down. Returns a function that removes it. */
   onSwitch(listener: () => void): () => void {
     this.#switchListeners.add(listener);
     return () => this.#switchListeners.delete(listener);
@@ -7866,12 +7889,12 @@ class Engine implements Core {
     return !this.closed && !this.settings.disabled && this.exit.watch();
   }
 
-  /** What is valid is applied, even if the rest is not. A function is taken away by `undefined`. */
+  /** Applies the valid changes, even if others are invalid. Passing `undefined` removes a callback. */
   configure(changes: Changes): void {
     const { disabled, logLevel, price, onRecord, ...others } = changes;
     const level = parseLevel(String(logLevel));
     if (level) this.settings.logLevel = level;
-    // The host's own object is left as it is.
+    // The options are copied, so that the host's own object is not changed.
     const options = { ...this.#options };
     this.#options = options;
     if (level) options.logLevel = level;
@@ -7900,7 +7923,7 @@ class Engine implements Core {
     if (this.exporter.channels.length > 0 && !this.wake()) {
       return Object.values(this.exporter.status()).every(({ waiting }) => waiting === 0);
     }
-    // A loop that waits for a flush to succeed must not be fed new readings for ever.
+    // After a failed flush, gauges are not observed, or a loop that retries `flush` would get new data for ever.
     this.#collectAndWrite(!this.#flushFailed);
     this.writer.pruner.task.work(BACKGROUND.briefMs);
     this.writer.follower?.catchUp(false);
@@ -7908,7 +7931,7 @@ class Engine implements Core {
     const done = await this.exporter.drain(Math.max(MAX_FLUSH_MS, patienceMs), patienceMs);
     this.#flushFailed = !done;
     if (done) return true;
-    // Nor may such a loop keep the host's timers from running.
+    // Yield briefly, so that a loop that retries `flush` cannot starve the host's timers.
     await waitFor(undefined, 10);
     this.exit.noteHold(from);
     return false;
@@ -7925,7 +7948,7 @@ class Engine implements Core {
     return this.#shutdown;
   }
 
-  /** All that a recorder alone knows of calls. */
+  /** Prices a usage event. Without Part 2, this is the only revision of a call. */
   #priceEvent(record: TelemetryRecord): void {
     const cost = record.type === "event" ? this.price(record) : undefined;
     if (cost !== undefined) addAttributes(record, { cost });
@@ -7956,7 +7979,7 @@ class Engine implements Core {
     });
   }
 
-  /** The builder of the snapshot has closed this instance at its exit. It opens again, in this process's environment. */
+  /** Reopens the instance, with this process's environment, after the process that built the snapshot closed it. */
   #restart(): void {
     forgetProcess();
     if (this.isShutDown) return;
@@ -7976,14 +7999,14 @@ class Engine implements Core {
     this.write();
   }
 
-  /** Writes what is left, and lets go of everything. A later record is written at once and holds nothing open. */
+  /** Writes what is left, and releases everything. A later record is written at once and holds nothing open. */
   #close(exitCode?: number): void {
     if (this.closed) return;
     this.tracer.interrupt(exitCode);
     this.#collectAndWrite(this.exit.rounds === 0 && !this.#shutdown);
-    // The disk may have room again.
+    // Report lost records once more, since the disk may have room again.
     this.output.reportLosses();
-    // A short process has no other time for this, and needs enough of it to get through a whole file.
+    // A short-lived process can prune only here, and needs enough time to read a whole file.
     this.writer.pruner.task.work(10 * BACKGROUND.briefMs);
     this.writer.follower?.catchUp(true);
     this.closed = true;
@@ -7991,7 +8014,7 @@ class Engine implements Core {
     for (const { outbox } of this.exporter.channels) outbox.dropMemory();
   }
 
-  /** Writes what waits, and lets go of every timer, listener, file and socket. */
+  /** Writes what is buffered, and releases every timer, listener, file and socket. */
   #pause(): void {
     this.#collectAndWrite(false);
     this.retention.retry(true);
@@ -8112,7 +8135,7 @@ function propagation(engine: () => Engine): Pick<Recorder, "extract" | "inject" 
     injectEnv(given?: Env): Record<string, string> {
       const { prefix, env } = engine().settings;
       const target = (given && given !== process.env ? given : { ...(given ?? env) }) as Record<string, string>;
-      // Under both names, since the child may be another program, which knows no prefix.
+      // The variables are set with and without the prefix, since the child may be another program that does not use it.
       return inject(target, ...[prefix, ""].map((start) => (name: string) => start + name.toUpperCase()));
     },
   };
@@ -8131,7 +8154,7 @@ function childScope(
   return failures.guard("child", () => readGiven(narrow)) ?? outer;
 }
 
-/** Puts an instance of this part together. `engine` is not asked for until a method is called. */
+/** Builds the recorder's API. `engine` is not called until a method is. */
 function assembleRecorder(engine: () => Engine, scope: Scope): Recorder {
   const logAt = (level: LogLevel): Recorder["log"]["info"] => {
     return (...args) => engine().log(level, args, scope);
