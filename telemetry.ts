@@ -8206,29 +8206,41 @@ export function createRecorder(options?: TelemetryOptions): Recorder {
 // ══ Part 2: Bridges
 // console, crashes, loggers, HTTP, @opentelemetry/api ─▶ the recorder
 //
-// From here on, a constant is a literal or a call marked as pure. A bundler would keep any other, used or not.
+// From here on, every top-level constant is a literal or a call marked as pure. A bundler would keep any other constant
+// even if it is unused.
 
 import type { ClientRequest, IncomingMessage, ServerResponse } from "node:http";
 import type { Writable } from "node:stream";
 
 // ── Bridge API
-// What this part adds to an instance, and how a capture is put in place and taken away.
+// The methods that this part adds to an instance, and how a capture is installed and removed.
 
-/** A capture runs once, however often it is called. It rests while the instance is switched off. */
+/**
+ * Each capture is installed once, however often its method is called. Nothing is captured while the instance is
+ * disabled.
+ */
 export interface Bridges {
-  /** Server spans, named by route. `app.use(middleware())`, or in Fastify `app.addHook("onRequest", middleware())`. */
+  /**
+   * Returns a middleware that makes server spans, named by route: `app.use(middleware())`, or in Fastify
+   * `app.addHook("onRequest", middleware())`.
+   */
   middleware(): Middleware;
-  /** `fetch` in a client span, with trace headers. */
+  /** Calls `fetch` in a client span, and adds trace headers to the request. */
   fetch(input: string | URL | Request, init?: RequestInit): Promise<Response>;
-  /** Gives spans to all requests of fetch and node:http, in and out, and returns the undo. */
+  /**
+   * Makes a span for every incoming and outgoing request of fetch and node:http. Returns a function that stops this.
+   */
   captureHttp(): () => void;
-  /** Records what libraries trace through @opentelemetry/api, and returns the undo. Call it before they load. */
+  /**
+   * Records the spans that libraries make through @opentelemetry/api. Call it before those libraries load. Returns a
+   * function that stops the capture.
+   */
   captureOpenTelemetry(): () => void;
-  /** A Tracer of @opentelemetry/api, for a library that takes one. It touches no global. Default name: none. */
+  /** Returns a Tracer of @opentelemetry/api, for a library that takes one. It changes no global. Default name: none. */
   tracer(name?: string, version?: string): OtelTracer;
-  /** Records what `console` prints, and returns the undo. */
+  /** Records what `console` prints as logs. Returns a function that stops the capture. */
   captureConsole(): () => void;
-  /** Records crashes and unhandled rejections, and returns the undo. */
+  /** Records crashes and unhandled rejections. Returns a function that stops the capture. */
   captureErrors(): () => void;
   /** A destination for JSON-line loggers: `pino(logStream())`. */
   logStream(): Writable;
@@ -8240,19 +8252,22 @@ export interface BridgedRecorder extends Recorder, Bridges {
 }
 
 export interface Middleware {
-  /** Koa and Hono, whose `next` is a function. Its type is this wide for the sake of Fastify's overloads. */
+  /**
+   * The signature for Koa and Hono. `next` is a function, but is typed as an object so that Fastify's overloads accept
+   * the middleware.
+   */
   (context: object, next: object): Promise<void>;
-  /** Express, Fastify and node:http. */
+  /** The signature for Express, Fastify and node:http. */
   (req: IncomingMessage | { raw: object }, res: ServerResponse | { raw: object }, next: () => void): void;
 }
 
-/** State that this part keeps for each instance, made when it is first asked for. */
+/** Returns a getter for state that is kept once for each instance, and is created on first use. */
 function perEngine<T>(make: (engine: Engine) => T): (engine: Engine) => T {
   const states = new WeakMap<Engine, T>();
   return (engine) => getOrAdd(states, engine, () => make(engine));
 }
 
-/** A capture that is in place, or rests. */
+/** A capture, shared by `users` callers. It may be installed or suspended. */
 type Capture = { users: number; end(): void };
 
 const capturesFor = /* @__PURE__ */ perEngine(() => new Map<string, Capture>());
@@ -8271,7 +8286,10 @@ function beginCapture(engine: Engine, name: string, start: () => () => void, sta
   return { users: 0, end: undoAll([engine.onSwitch(update), rest, () => capturesFor(engine).delete(name)]) };
 }
 
-/** Keeps a capture in place until each caller has undone it. It rests while the instance is off, unless it `stays`. */
+/**
+ * Keeps a capture installed until every caller has removed it. It is suspended while the instance is disabled, unless
+ * `stays` is true.
+ */
 function capture(engine: Engine, name: string, start: () => () => void, stays = false): () => void {
   const shared = getOrAdd(capturesFor(engine), name, () => beginCapture(engine, name, start, stays));
   shared.users++;
@@ -8324,9 +8342,12 @@ function captureConsole(write: WriteLog, { failures, redactor }: Core): () => vo
   return undoAll(undos);
 }
 
-/** A listener for either event would keep the process from dying, so this only watches them being emitted. */
+/**
+ * Records crashes and rejections. A listener for `uncaughtException` or `unhandledRejection` would keep the process
+ * from exiting, so this only observes those events as they are emitted.
+ */
 function captureErrors(write: WriteLog, { redactor }: Core): () => void {
-  /** Rejections that Node may yet raise as exceptions. Reading their stack before that would change what it prints. */
+  /** Rejections that Node may still raise as exceptions. Reading their stack earlier would change what Node prints. */
   const unhandled: unknown[] = [];
   const record = (level: LogLevel, error: unknown, origin: string): void => {
     const exception = tryRead(() => describeException(error, redactor));
@@ -8342,7 +8363,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
       record("error", reason, event);
     } else {
       unhandled.push(reason);
-      // If it is still there by then, Node has not raised it.
+      // If the rejection is still in the list at the next microtask, Node has not raised it as an exception.
       queueMicrotask(() => {
         if (unhandled.length > 0) record("error", unhandled.shift(), event);
       });
@@ -8362,7 +8383,10 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
  */
 const LOGGER_KEYS = {
   level: ["level", "log.level", "severity"],
-  /** pino's and bunyan's `time` comes before these. It may also be a user's duration, and so has a rule of its own. */
+  /**
+   * The `time` key of pino and bunyan is tried before these. It may also hold a user's duration, so `findLoggerTime`
+   * handles it.
+   */
   time: ["timestamp", "@timestamp"],
   message: ["msg", "message", "@message"],
   error: ["err", "error"],
@@ -8382,7 +8406,9 @@ function loggerLevel(level: unknown): LogLevel {
   return parseLevel(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
 }
 
-/** The attributes to lay over a line's own, for an error that is an object in it or whose stack is one of its fields. */
+/**
+ * The `exception.*` attributes of a logger's line, whose error is either a nested object or a top-level stack field.
+ */
 function loggerException(fields: Dictionary): Dictionary {
   // LogTape has the caller's fields under `properties`.
   const all = { ...Object(fieldOf(fields, "properties")), ...fields } as Dictionary;
@@ -8402,13 +8428,19 @@ function loggerException(fields: Dictionary): Dictionary {
   };
 }
 
-/** So many lines in a row, each so late in coming, leave their day's files too far out of order for a quick query. */
+/**
+ * If this many consecutive `lines` each arrive over `ms` late, their day is marked as late, so that queries do not rely
+ * on the order of its files.
+ */
 const LATE = { lines: 256, ms: 100 };
 
 /** A number in this range is a time in seconds. */
 const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
 
-/** Milliseconds, seconds, text, or Google Cloud's `{ seconds, nanos }`. Undefined if it cannot be a record's time. */
+/**
+ * Parses a time given as milliseconds, seconds, text, or Google Cloud's `{ seconds, nanos }`. Undefined if it is
+ * invalid or in the future.
+ */
 function loggerTime(time: unknown, least: number): number | undefined {
   let epochMs = Number(fieldOf(time, "seconds")) * 1000 + Number(fieldOf(time, "nanos") ?? 0) / 1e6;
   if (isNumber(time) && time >= least) {
@@ -8419,12 +8451,15 @@ function loggerTime(time: unknown, least: number): number | undefined {
   return epochMs >= 0 && epochMs <= Date.now() + MAX_SKEW_MS ? Math.floor(epochMs) : undefined;
 }
 
-/** How pino begins a line, as in `{"level":30,"time":1,"pid":2,"hostname":"h"`. Google Cloud has it say "severity". */
+/**
+ * The start of a pino line, as in `{"level":30,"time":1,"pid":2,"hostname":"h"`. Google Cloud's configuration writes
+ * "severity" for "level".
+ */
 const PINO_HEAD =
   /^\{"(?:level|severity)":(?:\d+|"\w+")(?:,"time":(?:\d+|"[^"]*"))?(?:,"pid":\d+,"hostname":"[^"]*")?(?=[,}])/;
 
 /**
- * Parts a line into the logger's fields and the others. pino writes the user's beside its own, even under the same keys,
+ * Splits a line into the logger's own fields and the user's. pino writes both in one object, even under the same keys,
  * and `JSON.parse` would keep only the last of each.
  */
 function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
@@ -8439,13 +8474,19 @@ function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
   };
 }
 
-/** Past pino's head, a number too small for seconds since 2001 is a duration. winston has no `time`, and no `msg`. */
+/**
+ * Reads the `time` field as a timestamp. Outside pino's own fields, a number too small to be a time since 2001 is the
+ * user's duration. In a line without `msg`, as winston writes it, `time` is always the user's.
+ */
 function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): number | undefined {
   if ("time" in head) return loggerTime(time, 0);
   return hasMsg ? loggerTime(time, EPOCH_SECONDS.least) : undefined;
 }
 
-/** If a line has both, one is the user's. pino and bunyan write their own last, and winston, which has no time, first. */
+/**
+ * Finds the key of the message. If a line has both `msg` and `message`, one is the user's: pino and bunyan write their
+ * own last, and winston, whose lines have no `time`, writes its own first.
+ */
 function findMessageKey({ level, time, ...fields }: Dictionary): string {
   const keys = Object.keys(fields).filter((key) => LOGGER_KEYS.message.includes(key));
   const isWinstons = isText(level) && time === undefined;
@@ -8475,11 +8516,11 @@ function writeLoggerLine(line: string, write: WriteLog): void {
   const ownTime = findLoggerTime(head, time, messageKey === "msg");
   const used = [levelKey, "pid", "hostname", "trace_flags", messageKey];
   if (ownTime !== undefined) used.push("time");
-  // The version of bunyan's format.
+  // bunyan writes the version of its format as `v: 0`.
   if (v === 0) used.push("v");
   for (const key of used) if (!(key in head)) Reflect.deleteProperty(own, key);
   const context = checkContext({ traceId, spanId });
-  // Ids that are no trace's are ordinary attributes.
+  // A `traceId` and a `spanId` that are not valid trace ids are kept as ordinary attributes.
   const attributes = {
     time: ownTime === undefined ? time : undefined,
     ...own,
@@ -8515,7 +8556,7 @@ function logStream(writeLog: WriteLog, { failures, retention, settings }: Core):
 }
 
 // ── HTTP spans
-// One request as a span and a duration, on either side, with OpenTelemetry's stable HTTP names.
+// Records a client or server request as a span and a duration metric, with OpenTelemetry's stable HTTP names.
 
 const HTTP_METHOD = "http.request.method";
 const HTTP_STATUS = "http.response.status_code";
@@ -8524,10 +8565,10 @@ const SERVER_ADDRESS = "server.address";
 const SERVER_PORT = "server.port";
 const HTTP_METHODS = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH", "QUERY"];
 
-/** An instance, and the scope of the view that traces. */
+/** An instance, together with the scope of the child that makes the spans. */
 type View = { engine: Engine; scope: Scope };
 
-/** What went wrong underneath: fetch calls every failure a TypeError. */
+/** Names an error by the code of its cause where there is one, since fetch reports every failure as a TypeError. */
 function nameCause(error: unknown): string {
   const code = [codeOf(fieldOf(error, "cause")), codeOf(error)].find(isText);
   return code ?? (isError(error) ? error.name : "_OTHER");
@@ -8542,7 +8583,7 @@ function placeOf(url: URL | undefined): Optional<{ scheme: string; address: stri
   return { scheme, address, port: Number(port) || (scheme === "https" ? 443 : 80) };
 }
 
-/** For each instance, the histogram of each side, made when it is first needed. */
+/** For each instance, the client and server duration histograms, created on first use. */
 const durationsFor = /* @__PURE__ */ perEngine(({ meter }) =>
   cached((kind) => {
     return meter.metric("histogram", `http.${kind}.request.duration`, {
@@ -8556,22 +8597,25 @@ const servedSpans = /* @__PURE__ */ new WeakMap<LiveSpan, HttpSpan>();
 
 class HttpSpan {
   readonly span: LiveSpan;
-  /** The route's template, which a framework knows only later. */
+  /** Returns the route's template, which a framework knows only after the span has started. */
   #route: () => unknown = noop;
   #thrown: unknown;
   #isTakenUp = false;
   #status: number | null = null;
-  /** How many spans of a framework stand for this one and are still open, and the ending that waits for them. */
+  /** The number of open framework spans that share this span. `#heldEnd` ends it once they have all ended. */
   #holders = 0;
   #heldEnd: (() => void) | undefined;
   readonly #view: View;
   readonly #kind: "client" | "server";
   readonly #name: string;
   readonly #startedAt = performance.now();
-  /** The attributes that have few values, and so also name a series of the duration. */
+  /** The low-cardinality attributes, which are also put on the duration metric. */
   readonly #series: Dictionary;
 
-  /** A server's `parent` is never the active span: its connection may have begun under another request's. */
+  /**
+   * A server span gets an explicit `parent`, never the active span, since its connection may have been opened during
+   * another request.
+   */
   constructor(
     view: View,
     kind: "client" | "server",
@@ -8579,7 +8623,7 @@ class HttpSpan {
     url: URL | undefined,
     parent?: TraceContext | null,
   ) {
-    // An unknown method is the sender's to choose, so it names no span and makes no series.
+    // The sender can choose any method, so an unknown one is not used in span names or metric series.
     const inCapitals = given.toUpperCase();
     const method = HTTP_METHODS.find((name) => name === inCapitals);
     this.#view = view;
@@ -8608,7 +8652,10 @@ class HttpSpan {
     this.#route = route;
   }
 
-  /** A middleware has the request. False if one had it already, as when an app within an app has it too. */
+  /**
+   * Marks the request as handled by a middleware. False if it already was, as when a nested app also has the
+   * middleware.
+   */
   takeUp(route = this.#route): boolean {
     if (this.#isTakenUp) return false;
     this.#isTakenUp = true;
@@ -8616,12 +8663,15 @@ class HttpSpan {
     return true;
   }
 
-  /** What a handler threw. It counts if the answer is a 5xx, or is never finished. */
+  /** Remembers a handler's error. It is recorded only if the response is a 5xx or never finishes. */
   noteThrown(error: unknown): void {
     this.#thrown ??= error;
   }
 
-  /** Stays open for a framework's own span of this request, which may know the route only as it ends. */
+  /**
+   * Keeps the span open until a framework's own span for this request ends, since that may bring the route. Returns the
+   * function to call then.
+   */
   hold(): (route: unknown) => void {
     this.#holders++;
     return (route) => {
@@ -8631,7 +8681,7 @@ class HttpSpan {
     };
   }
 
-  /** Noted at once, since a body that nobody reads may keep the span open until the exit. */
+  /** Sets the status on the span at once, since a body that nobody reads may keep the span open until the exit. */
   setStatusCode(given: unknown): void {
     // A test's stub of `fetch` may give any status, or none.
     const status = finite(given);
@@ -8649,7 +8699,7 @@ class HttpSpan {
     return Object.entries(headers);
   }
 
-  /** `error` is why the exchange broke off, if it did. */
+  /** Ends the span. `error` is the reason why the request was broken off, if it was. */
   end(outcome: Outcome = "ok", error?: unknown): void {
     if (this.#holders > 0) {
       this.#heldEnd ??= () => this.end(outcome, error);
@@ -8676,7 +8726,7 @@ class HttpSpan {
     });
   }
 
-  /** Ends an exchange that one side has broken off on purpose. */
+  /** Ends the span of a request that the client or the server aborted on purpose. */
   interrupt(why = this.#kind === "server" ? "the client hung up" : "the request was given up"): void {
     this.end("interrupted", why);
   }
@@ -8693,10 +8743,13 @@ class HttpSpan {
   }
 }
 
-/** For each instance, the span of each request, so that its ways of tracing make one span between them. */
+/** For each instance, the span of each request, so that the middleware and `captureHttp` share one span. */
 const httpSpansFor = /* @__PURE__ */ perEngine(() => new WeakMap<object, HttpSpan>());
 
-/** Subscribes to Node's diagnostics channels, and returns the undo. A subscriber that threw would end the process. */
+/**
+ * Subscribes to Node's diagnostics channels, and returns a function that unsubscribes. Listeners are guarded, since one
+ * that threw would end the process.
+ */
 function subscribe<Message>(failures: Failures, listeners: Record<string, (message: Message) => unknown>): () => void {
   const undos = Object.entries(listeners).map(([name, listener]) => {
     const channel = getBuiltinModule("node:diagnostics_channel").channel(name);
@@ -8727,7 +8780,7 @@ type HonoRoute = { method: string; path: string; handler: Method };
 type FastifyRequest = { raw: RoutedRequest; routeOptions?: { url?: string } };
 type Next = () => unknown;
 
-/** A mount's raw path with its parameters named again: /shops/:shop for /shops/7 and `{ shop: "7" }`. */
+/** Restores the parameter names in a mount's path: /shops/7 with `{ shop: "7" }` becomes /shops/:shop. */
 function nameParameters(rawPath: string, params: [string, unknown][]): string {
   const segments = rawPath.split("/").map(percentDecoded);
   const named = rawPath.split("/");
@@ -8736,7 +8789,8 @@ function nameParameters(rawPath: string, params: [string, unknown][]): string {
       // A parameter may be a part of a segment, as in /@:user.
       const holds = (text: string): boolean => text.endsWith(value) && /(^|\W)$/.test(text.slice(0, -value.length));
       const places = [...segments.keys()].filter((i) => value !== "" && holds(segments[i] ?? ""));
-      // Its value may equal a fixed segment. Then it is the one behind its own word, or at least not the first.
+      // A parameter's value may also equal a fixed segment. Prefer the segment that follows a word like the parameter's
+      // name, and otherwise any but the first.
       const isBehindItsWord = (i: number): unknown => segments[i - 1]?.startsWith(name.slice(0, 4));
       const at = places.find(isBehindItsWord) ?? places.find((i) => i > 1) ?? places[0];
       if (at === undefined) continue;
@@ -8750,7 +8804,10 @@ function nameParameters(rawPath: string, params: [string, unknown][]): string {
 const ROUTE_TRACKER = /* @__PURE__ */ Symbol("route");
 type TrackedRequest = RoutedRequest & { [ROUTE_TRACKER]: RouteTracker };
 
-/** All requests share these two. With functions of its own, V8 would make every use of a request slower. */
+/**
+ * All requests share these two accessors. With separate functions for each request, V8 would make every use of a
+ * request slower.
+ */
 const PARAMS_ACCESSORS = {
   get(this: TrackedRequest): Dictionary | undefined {
     return this[ROUTE_TRACKER].params;
@@ -8761,8 +8818,8 @@ const PARAMS_ACCESSORS = {
 };
 
 /**
- * Follows a route's template. Express knows a router's mount point only as the raw path, and forgets it after an error.
- * But it sets `params` for each mount and route that matches, before it adds a mount to `baseUrl`.
+ * Tracks the template of an Express route. Express keeps a router's mount point only as the raw path, and forgets it
+ * after an error. But it sets `params` for each mount and route that matches, before it adds a mount to `baseUrl`.
  */
 class RouteTracker {
   params: Dictionary | undefined;
@@ -8781,7 +8838,7 @@ class RouteTracker {
   }
 
   noteMatch(matched: Dictionary | undefined): void {
-    // Until a framework sets it, the request looks as it did.
+    // `params` is not enumerable until a framework sets it, so that the request looks unchanged.
     if (this.params === undefined) this.#watch(true);
     this.#follow();
     this.params = matched;
@@ -8800,7 +8857,7 @@ class RouteTracker {
     const { baseUrl = "", route } = this.#req;
     this.#mounts = this.#mounts.filter((mount) => baseUrl.startsWith(mount.baseUrl));
     const outer = this.#mounts.at(-1) ?? { baseUrl: "", template: "" };
-    // A router may also hand down the parameters of those around it.
+    // A router may inherit the parameters of the routers around it, and those are already named.
     const outerParts = outer.template.split(/[^\w:]/);
     const own = pairsOf(this.params).filter(([name]) => !outerParts.includes(`:${name}`));
     const mount = outer.template + nameParameters(baseUrl.slice(outer.baseUrl.length), own);
@@ -8813,8 +8870,8 @@ class RouteTracker {
 }
 
 /**
- * Returns a reader of the route that has answered, which is the last handler that Hono began. Hono 5 sets `routeIndex`
- * back as each one returns, so its greatest value is noted here.
+ * Returns a function that gives the route which responded, that is, the last handler that Hono started. Hono 5 resets
+ * `routeIndex` as each handler returns, so its greatest value is tracked here.
  */
 function followHonoRoute(req: HonoContext["req"]): () => string | undefined {
   const own = Reflect.getOwnPropertyDescriptor(req, "routeIndex");
@@ -8823,14 +8880,17 @@ function followHonoRoute(req: HonoContext["req"]): () => string | undefined {
   const set = (index: number): void => {
     current = index;
     last = Math.max(last, index);
-    // An app within an app may have the middleware too.
+    // A nested app may have the middleware too, so the earlier setter is also called.
     own?.set?.(index);
   };
   Reflect.defineProperty(req, "routeIndex", { get: () => current, set });
   return () => tryRead(() => honoRoute(req, last));
 }
 
-/** If a middleware has answered, as a cache does, the route is the one that it stood in front of. */
+/**
+ * The path of the route that responded. If a middleware such as a cache responded, it is the route behind that
+ * middleware.
+ */
 function honoRoute(req: HonoContext["req"], answered: number): string | undefined {
   // Hono 4 has the matched routes as a property, and Hono 5 under a symbol.
   const hiddenRoutes = (): HonoRoute[] => {
@@ -8854,7 +8914,7 @@ function splitTarget(target: string): { pathname: string; search: string } {
   return at < 0 ? { pathname: target, search: "" } : { pathname: target.slice(0, at), search: target.slice(at) };
 }
 
-/** The Host header is the client's to choose, and may be no host. */
+/** Parses an origin. The client chooses the Host header, so it may not be a valid host. */
 const originUrl = /* @__PURE__ */ cached((origin) => parseUrl(origin) ?? new URL(`${origin.split(":")[0]}://unknown`));
 
 function startServing(view: View, method: string, origin: string, target: string, headers: object): HttpSpan {
@@ -8864,7 +8924,7 @@ function startServing(view: View, method: string, origin: string, target: string
   const { pathname, search } = splitTarget(target);
   served.span.setAttributes({
     "url.path": pathname,
-    // With its question mark, so that the rule for queries knows its first parameter.
+    // The query is redacted with its question mark, which the `url_query` rule needs to find the first parameter.
     "url.query": new Sanitiser(view.engine.redactor).text(search).slice(1) || undefined,
     "user_agent.original": readField(headers, "user-agent") || undefined,
   });
@@ -8876,7 +8936,10 @@ type Queued = { served: HttpSpan; res: ServerResponse };
 /** For each connection, its pipelined requests whose answers had to wait for an earlier one. */
 const queuedOn = /* @__PURE__ */ new WeakMap<object, Queued[]>();
 
-/** A response that still waits for its turn is not told when the connection closes. */
+/**
+ * Ends the span of a pipelined request if its connection closes. Node emits no event on a response that is still
+ * queued.
+ */
 function followQueued(socket: IncomingMessage["socket"], queued: Queued): void {
   const earlier = queuedOn.get(socket);
   queuedOn.set(socket, [...(earlier ?? []).filter(({ served }) => !served.span.ended), queued]);
@@ -8888,7 +8951,7 @@ function followQueued(socket: IncomingMessage["socket"], queued: Queued): void {
   });
 }
 
-/** The span of a request to node:http or node:http2. It is begun by whichever asks first. */
+/** The span of a request to node:http or node:http2. The first caller, the middleware or `captureHttp`, starts it. */
 function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSpan {
   const spans = httpSpansFor(view.engine);
   const known = spans.get(req);
@@ -8909,7 +8972,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
   // A middleware may be reached only after the response is over.
   if (res.closed) setImmediate(() => finish(res.writableEnded));
   else if (res.socket === null) followQueued(socket, { served, res });
-  // A request's events come from its connection, which knows nothing of the request's span.
+  // A request's events are emitted in its connection's async context, so the span is made active for their listeners.
   for (const emitter of [req, res]) {
     wrapMethod(emitter, "emit", ([event], call) => {
       return emitter.listenerCount(event as string) > 0 ? view.engine.tracer.within(served.span, call) : call();
@@ -8922,7 +8985,7 @@ function serverSpan(view: View, req: RoutedRequest, res: ServerResponse): HttpSp
   return served;
 }
 
-/** The headers by which a client can find the trace of its request. */
+/** The response headers by which a client can find the trace of its request. */
 function answerHeaders({ span }: HttpSpan, headers: object, { settings }: Engine): [string, string][] {
   const sent = readField(headers, "x-request-id");
   const requestId = /^[\w.:/+=@-]{1,128}$/.test(sent) ? sent : randomUUID();
@@ -8933,7 +8996,10 @@ function answerHeaders({ span }: HttpSpan, headers: object, { settings }: Engine
   return settings.disabled ? [] : [["x-request-id", requestId], ...timing];
 }
 
-/** Koa clears all headers before it answers with an error, which is when a client needs these two most. */
+/**
+ * Restores the request id and `server-timing` headers. Koa clears all headers before it sends an error, which is when a
+ * client needs them most.
+ */
 function keepAnswerHeaders(res: ServerResponse): void {
   const kept = Object.entries(res.getHeaders()).filter(([name]) => name === "x-request-id" || name === "server-timing");
   wrapMethod(res, "writeHead", (_, call) => {
@@ -8942,7 +9008,7 @@ function keepAnswerHeaders(res: ServerResponse): void {
   });
 }
 
-/** Takes up a request of node:http for a middleware. Without a `route`, it is Express's that is followed. */
+/** Starts tracing a node:http request for a middleware. Without a `route` function, Express's route is tracked. */
 function beginRouted(view: View, req: RoutedRequest, res: ServerResponse, route?: () => unknown): HttpSpan | undefined {
   return view.engine.failures.guard("middleware", () => {
     const served = serverSpan(view, req, res);
@@ -8976,7 +9042,9 @@ async function serveHono(view: View, context: HonoContext, next: Next): Promise<
   served?.noteThrown(context.error);
 }
 
-/** Hono on another runtime. With no response to watch, the span ends with the handler. */
+/**
+ * Traces a Hono request on a runtime other than Node. With no response object to watch, the span ends with the handler.
+ */
 async function serveWeb(view: View, context: HonoContext, route: () => unknown, next: Next): Promise<void> {
   const { engine } = view;
   const { method, url, headers } = context.req.raw;
@@ -9005,7 +9073,7 @@ async function serveWeb(view: View, context: HonoContext, route: () => unknown, 
   served.end();
 }
 
-/** Express and Fastify tell a middleware nothing of a later handler's error, but they publish it. */
+/** Express and Fastify do not pass a later handler's error to a middleware, but publish it on a diagnostics channel. */
 function followHandlerErrors(engine: Engine): () => void {
   type Published = { req?: object; request?: { raw: object }; error: unknown };
   const noteError = ({ req, request, error }: Published): void => {
@@ -9018,7 +9086,7 @@ function followHandlerErrors(engine: Engine): () => void {
   });
 }
 
-/** Fastify publishes nothing of an error that a handler passes to `reply.send`. */
+/** Watches `reply.send`, since Fastify does not publish an error that a handler passes to it. */
 function followSentErrors(reply: object, served: HttpSpan | undefined): void {
   wrapMethod(reply, "send", ([payload], call) => {
     if (isError(payload)) served?.noteThrown(payload);
@@ -9044,7 +9112,7 @@ function middleware(view: View): Middleware {
     const served = beginRouted(view, raw ?? (first as RoutedRequest), res, route);
     if (raw) followSentErrors(second, served);
     const result = engine.tracer.within(served?.span, () => next?.());
-    // Fastify would take a promise for the end of its hook, and go on a second time.
+    // Fastify would treat a returned promise as the end of the hook, and continue a second time.
     return raw ? undefined : result;
   };
   return handle as Middleware;
@@ -9053,7 +9121,7 @@ function middleware(view: View): Middleware {
 // ── HTTP clients
 // Client spans for fetch and node:http, from what they publish on Node's diagnostics channels. A span covers the body.
 
-/** A request of undici, which is Node's fetch. `headers` has names and values in turn. */
+/** A request of undici, which implements Node's fetch. `headers` is a flat list of names and values. */
 type UndiciRequest = {
   origin: unknown;
   path: string;
@@ -9065,13 +9133,13 @@ type UndiciRequest = {
 type UndiciMessage = { request: UndiciRequest; response: { statusCode: number }; error: unknown };
 type NodeMessage<Req, Res> = { request: Req; response: Res; error: unknown };
 
-/** Hears of one request of undici: of its status, and of its end, with the error if it broke off. */
+/** The callbacks for one undici request: for its status, and for its end, with the error if it failed. */
 type Exchange = { onStatus?(status: number): void; onEnd(failure?: { error: unknown }): void };
 
-/** For the span of each call of our `fetch()`, what follows the requests that it makes. */
+/** Maps the span of each call of our `fetch()` to a function that tracks the undici requests of that call. */
 const fetches = /* @__PURE__ */ new WeakMap<LiveSpan, () => Exchange>();
 
-/** Leaves the last of each trace header. OpenTelemetry's instrumentation adds its own without looking. */
+/** Keeps only the last of each trace header, since OpenTelemetry's instrumentation adds its own without checking. */
 function dropRepeatedContext({ headers }: UndiciRequest): void {
   if (!isList(headers)) return;
   for (let i = headers.length - 4; i >= 0; i -= 2) {
@@ -9081,7 +9149,10 @@ function dropRepeatedContext({ headers }: UndiciRequest): void {
   }
 }
 
-/** Follows the requests for which `begin` has an exchange, without touching their bodies. Returns the undo. */
+/**
+ * Tracks the undici requests for which `begin` returns callbacks, without touching their bodies. Returns a function
+ * that stops the tracking.
+ */
 function followUndici(
   { tracer, failures }: Engine,
   begin: (request: UndiciRequest, ofFetch?: () => Exchange) => Exchange | undefined,
@@ -9108,7 +9179,7 @@ function followUndici(
   });
 }
 
-/** A copy of `init` with these headers too. What cannot be copied is left for fetch to complain of. */
+/** A copy of `init` with these headers added. If its headers are invalid, it is left unchanged for fetch to reject. */
 function withHeaders(
   input: unknown,
   init: RequestInit | undefined,
@@ -9124,7 +9195,7 @@ function withHeaders(
 }
 
 const builtinFetch = /* @__PURE__ */ Reflect.get(globalThis, "fetch");
-/** True during the call of the global fetch. If a host has put ours in its place, that call comes back here. */
+/** True while we call the global fetch. If the host has replaced that with ours, this flag stops the recursion. */
 let fetching = false;
 
 function callFetch(input: string | URL | Request, init: RequestInit | undefined): Promise<Response> {
@@ -9144,12 +9215,12 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
   const call = new HttpSpan(view, "client", String(init?.method ?? request?.method ?? "GET"), url);
   const signal = init?.signal ?? request?.signal;
   const end = (error?: unknown): void => {
-    // An abort may give any reason. A timeout is an error.
+    // An abort may have any reason, so it is detected by the signal. A timeout counts as an error, not as an abort.
     const isAbort = signal?.aborted && !(isError(error) && error.name === "TimeoutError");
     if (error === undefined) call.end();
     else call.end(isAbort ? "interrupted" : judgeOutcome(error), error);
   };
-  // The span ends once fetch has answered and the body has come. After a redirect, it is the next request that counts.
+  // The span ends once fetch has resolved and the body has arrived. After a redirect, only the latest request counts.
   let isAnswered = false;
   let latest: { isOver: boolean; error?: unknown } = { isOver: true };
   fetches.set(call.span, () => {
@@ -9170,7 +9241,7 @@ async function tracedFetch(view: View, input: string | URL | Request, init?: Req
     );
     call.setStatusCode(response.status);
     isAnswered = true;
-    // The body has come already, or this fetch is not Node's and says nothing of it.
+    // The body has already arrived, or this fetch is not Node's and publishes nothing about it.
     if (latest.isOver) end(latest.error);
     return response;
   } catch (error) {
@@ -9204,16 +9275,20 @@ function isSuppressed(): boolean {
   return Boolean(otelGlobal()?.context?.active().getValue(OTEL_SUPPRESSED));
 }
 
-/** A traceparent that a request has already is left, here and below: it may be part of a signature. */
+/**
+ * Traces calls of the global fetch. Here and for node:http, an existing traceparent header is kept, since it may be
+ * part of a signature.
+ */
 function captureFetches(view: View): () => void {
   return followUndici(view.engine, (request, ofFetch) => {
-    // A call of our own `fetch()` has its span.
+    // A call of our own `fetch()` already has a span.
     if (ofFetch || isOwnRequest() || isSuppressed()) return undefined;
     const call = new HttpSpan(view, "client", request.method, parseUrl(`${request.origin}${request.path}`));
     if (!/(^|[,\n])traceparent[,:]/i.test(String(request.headers))) {
       for (const [name, value] of call.headers()) request.addHeader(name, value);
     }
-    // Nothing is published of a WebSocket's handshake or of a tunnel. The method's name depends on undici's version.
+    // undici publishes no response for a WebSocket handshake or a tunnel, so its upgrade method is wrapped. The
+    // method's name depends on undici's version.
     const onUpgrade: OnCall = ([status], proceed) => {
       call.setStatusCode(finite(status) ?? 101);
       call.end();
@@ -9225,7 +9300,7 @@ function captureFetches(view: View): () => void {
     return {
       onStatus: (status) => call.setStatusCode(status),
       onEnd(failure) {
-        // What is no object can only be the reason that was given to an abort.
+        // A failure that is not an object can only be the reason that was passed to `abort()`.
         if (failure) call.end(isObject(failure.error) ? judgeOutcome(failure.error) : "interrupted", failure.error);
         else call.end();
       },
@@ -9239,7 +9314,7 @@ function readRequestUrl(request: ClientRequest): URL | undefined {
   return parseUrl(`${request.protocol}//${request.getHeader("host") ?? request.host}${request.path}`);
 }
 
-/** Node publishes no response for an upgrade or a tunnel, and none came if the request was given up. */
+/** Ends a request without a published response: an upgrade, a tunnel, or a request that was aborted. */
 function endWithoutBody(call: HttpSpan, request: ClientRequest): void {
   const status = finite(fieldOf(fieldOf(request, "res"), "statusCode"));
   call.setStatusCode(status);
@@ -9253,17 +9328,18 @@ function captureNodeClients(view: View): () => void {
   const answered = new WeakSet<object>();
   const untraced = new WeakSet<object>();
   const begin = ({ request }: Message): void => {
-    // Node tells of a request twice, and the second time may be outside its caller's context.
+    // Node publishes each request twice, and the second time may be outside the caller's async context.
     if (isExport(request.getHeader("user-agent")) || isSuppressed()) untraced.add(request);
     if (calls.has(request) || untraced.has(request)) return;
     const call = new HttpSpan(view, "client", request.method, readRequestUrl(request));
     calls.set(request, call);
-    // With `Expect: 100-continue`, the headers have gone by now.
+    // With `Expect: 100-continue`, the headers have already been sent.
     if (!request.headersSent && !request.hasHeader("traceparent")) {
       for (const [name, value] of call.headers()) request.setHeader(name, value);
     }
     let isTimingOut = false;
-    // A listener would change what Node does with an error or an upgrade, and a library may remove it.
+    // `emit` is wrapped because a listener would change how Node handles an error or an upgrade, and a library might
+    // remove it.
     wrapMethod(request, "emit", ([event, detail], proceed) => {
       if (event === "error") {
         call.end(judgeOutcome(detail), detail);
@@ -9275,10 +9351,11 @@ function captureNodeClients(view: View): () => void {
       isTimingOut = false;
       return result;
     });
-    // Node reports a request that its caller gives up as it does a reset by the server.
+    // Node reports a request that its caller destroys like a reset by the server, so `destroy` is wrapped to
+    // distinguish them.
     wrapMethod(request, "destroy", ([error], proceed) => {
       if (error || isTimingOut) return proceed();
-      // The rest of an answer may have come with its headers, and is then about to be parsed.
+      // The rest of the response may have arrived with its headers, so Node gets one tick to parse it.
       if (answered.has(request)) process.nextTick(() => call.interrupt());
       else call.interrupt();
       return proceed();
@@ -9296,7 +9373,7 @@ function captureNodeClients(view: View): () => void {
     };
     if (response.statusCode === 101) call.end();
     response.once("close", end);
-    // A body that has come whole has no "end" event until somebody reads it.
+    // A body has no "end" event until somebody reads it, so its arrival is detected in `push`.
     wrapMethod(response, "push", ([chunk], proceed) => {
       if (chunk === null) end();
       return proceed();
@@ -9304,7 +9381,7 @@ function captureNodeClients(view: View): () => void {
   };
   return subscribe<Message>(view.engine.failures, {
     "http.client.request.created": begin,
-    // The first that Node before 22.12 tells of a request. It is too late for headers.
+    // Before 22.12, Node publishes only this event, which is too late for adding headers.
     "http.client.request.start": begin,
     "http.client.response.finish": followBody,
   });
@@ -9327,7 +9404,7 @@ function captureHttp(view: View): () => void {
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
 const TOTAL_TOKENS = "gen_ai.usage.total_tokens";
-/** Marks a span whose input is known to include the cached tokens, though other versions of its library leave them out. */
+/** Marks a span whose input count includes the cached tokens, though other versions of its library leave them out. */
 const HAS_CACHE_KEY = "telemetry.input_has_cache";
 const COMPACTION_INPUT = "anthropic.usage.compaction.input_tokens";
 const OPENLLMETRY_ANTHROPIC = "@traceloop/instrumentation-anthropic";
@@ -9341,15 +9418,16 @@ interface Dialect {
   kindKey: string;
   modelCall?: RegExp;
   toolCall?: RegExp;
-  /** For each fact, the attributes that may hold it. The first that is there counts. */
+  /** For each fact, the attributes that may hold it. The first that is present is used. */
   keys: Partial<Record<CallFact, string[]>>;
-  /** The facts that must be worked out. */
+  /** Computes the facts that no single attribute holds. */
   derive?(attributes: JsonObject): DerivedFacts;
 }
 
 const DIALECTS: Dialect[] = [
   {
-    // OpenTelemetry's conventions. An `invoke_agent` span is no call, since it repeats its calls' tokens.
+    // OpenTelemetry's conventions. An `invoke_agent` span does not count as a call, since it repeats the tokens of the
+    // calls inside it.
     kindKey: OPERATION,
     modelCall: /^(chat|text_completion|generate_content|embeddings|extract|decide)$/,
     toolCall: /^execute_tool$/,
@@ -9368,7 +9446,8 @@ const DIALECTS: Dialect[] = [
       cost: [COST, USAGE_COST],
       session: [CONVERSATION],
     },
-    // OpenLLMetry uses these keys, but up to 0.27 passes Anthropic's own count on.
+    // OpenLLMetry uses these keys, but up to 0.27 it passes on Anthropic's input count, which leaves out the cached
+    // tokens.
     derive: (attributes) => ({
       leavesOutCache: attributes[SCOPE_NAME] === OPENLLMETRY_ANTHROPIC,
     }),
@@ -9388,7 +9467,8 @@ const DIALECTS: Dialect[] = [
       total: ["ai.usage.totalTokens"],
       session: ["ai.telemetry.metadata.sessionId"],
     },
-    // Version 5 passes Anthropic's and Bedrock's own count on. It has no details of the input yet.
+    // Version 5 passes on the input count of Anthropic and Bedrock, which leaves out the cached tokens. That version is
+    // recognised by its lack of `inputTokenDetails`.
     derive: (attributes) => ({
       leavesOutCache:
         /anthropic|bedrock/.test(String(attributes["ai.model.provider"])) &&
@@ -9432,10 +9512,11 @@ const DIALECTS: Dialect[] = [
     toolCall: /^tool$/,
     keys: { model: ["langfuse.observation.model.name"], session: ["langfuse.session.id"] },
     derive(attributes) {
-      // Both are JSON text, with parts that do not overlap: { input, input_cached_tokens, output, total }.
+      // The usage and the cost are JSON text, with parts that do not overlap: { input, input_cached_tokens, output,
+      // total }.
       const usage = parseJson(String(attributes["langfuse.observation.usage_details"]));
       const costs = parseJson(String(attributes["langfuse.observation.cost_details"]));
-      // It may also be OpenAI's own usage object, whose input includes the cached tokens that its details give.
+      // The usage may also be OpenAI's own object, whose input includes the cached tokens that its details list.
       const details = fieldOf(usage, "prompt_tokens_details") ?? fieldOf(usage, "input_tokens_details") ?? usage;
       return {
         input: sumMatching(usage, /input|^prompt_?tokens$/i),
@@ -9480,14 +9561,14 @@ function findCallKind(attributes: JsonObject | null): CallKind | undefined {
   return undefined;
 }
 
-/** What the dialects of a span work out. */
+/** The facts that each of a span's dialects computes from its attributes. */
 function derivedFacts(attributes: JsonObject): DerivedFacts[] {
   return DIALECTS.flatMap(({ kindKey, derive }) => (derive && kindKey in attributes ? derive(attributes) : []));
 }
 
 /**
- * Libraries mix their own keys with the conventions', so a fact is looked for in every dialect. A caller that has the
- * `derived` facts already spares working them out again.
+ * Finds a fact in any dialect, since libraries mix their own keys with those of the conventions. A caller may pass the
+ * `derived` facts to avoid computing them again.
  */
 function findFact(attributes: JsonObject | null, fact: CallFact, derived?: DerivedFacts[]): Json {
   if (!attributes) return null;
@@ -9501,7 +9582,10 @@ function storedText(value: unknown): string | null {
   return isText(value) ? value : (finite(value)?.toString() ?? null);
 }
 
-/** What a total has beyond the input and the output is the cached tokens, if it is as many. Else it is the thinking. */
+/**
+ * Reconciles a call's counts with its reported total. If the total exceeds input plus output by exactly the cached
+ * tokens, those are added to the input. Any other excess is thinking, and is added to the output.
+ */
 function withTotal(call: TelemetryRecord, total: number, leavesOutCache: boolean): TelemetryRecord {
   const [input = 0, output = 0, read = 0, written = 0] = TOKEN_KEYS.map((key) => amountOf(call, key));
   const whole = withCachedInput(call, leavesOutCache || total === input + output + read + written);
@@ -9509,7 +9593,10 @@ function withTotal(call: TelemetryRecord, total: number, leavesOutCache: boolean
   return input > 0 && rest > output ? withAttributes(whole, { [OUTPUT_TOKENS]: rest }) : whole;
 }
 
-/** AI SDK 5 has some counts only among the provider's own data, which is redacted. These are the conventions' for them. */
+/**
+ * Extracts token counts from the provider's metadata, under the conventions' keys. AI SDK 5 has some counts only there,
+ * and that text is redacted.
+ */
 function readProviderCounts(text: unknown): Dictionary {
   const {
     anthropic,
@@ -9528,7 +9615,7 @@ function readProviderCounts(text: unknown): Dictionary {
   return { [INPUT_TOKENS]: input, [CACHE_READ_TOKENS]: read, [CACHE_WRITE_TOKENS]: written, [HAS_CACHE_KEY]: true };
 }
 
-/** Langfuse says by a level of its own that a span has failed. This gives such a span its outcome and its message. */
+/** Langfuse marks a failed span with its own level attribute. This sets the span's outcome and message from it. */
 function applyLangfuseLevel(record: TelemetryRecord): void {
   if (!isSpan(record) || attributeOf(record, "langfuse.observation.level") !== "ERROR") return;
   const message = attributeOf(record, "langfuse.observation.status_message");
@@ -9551,7 +9638,7 @@ function withCompaction(call: TelemetryRecord, span: TelemetryRecord): Telemetry
 function readCall(record: TelemetryRecord): TelemetryRecord | undefined {
   if (isSpan(record)) return readSpanCall(record);
   if (record.category !== "agent" || !Object.hasOwn(AGENT_FIELDS, record.name)) return undefined;
-  // A call without a run of its own belongs to that of its trace.
+  // A call without a run id uses its trace id as the run id.
   return withCachedInput(record.traceId ? { ...record, runId: record.runId ?? record.traceId } : record, false);
 }
 
@@ -9580,34 +9667,40 @@ function readSpanCall(record: TelemetryRecord): TelemetryRecord | undefined {
 }
 
 // ── Repeated calls
-// One call may be reported by the spans of two libraries, and by `agent.usage`. Each report is written at once. The first
-// counts, and a later one is marked. If that knows what the first did not, it also gets the call as it is now known,
-// to take the first one's place.
+// One call may be reported by the spans of two libraries, and by `agent.usage`. Each report is written at once. The
+// first one counts, and later ones are marked as repeats. If a later report adds information, it also carries the
+// merged call, which readers use in place of the first report.
 
-/** Marks a record whose call another has reported. */
+/** Marks a record whose call was already reported by another record. */
 const REPEATS_KEY = "telemetry.repeats_inner_call";
-/** On such a record, the call as it is known by then. */
+/** On a repeated report, this key holds the call as merged from all the reports so far. */
 const WHOLE_CALL_KEY = "telemetry.whole_call";
 
-/** If a library's span has sent the call and its tokens already, only a cost that it lacked is worth another span. */
+/**
+ * The span to export for an agent event. If a library's span has already sent the call and its tokens, another span is
+ * sent only to add a missing cost.
+ */
 function agentSpanOnce(event: TelemetryRecord): TelemetryRecord | undefined {
   if (!attributeOf(event, REPEATS_KEY)) return agentSpan(event);
   const metadata = withoutKeys(event.metadata, (key) => key === WHOLE_CALL_KEY || TOKEN_KEYS.includes(key));
   return USAGE_COST in metadata ? agentSpan({ ...event, metadata }) : undefined;
 }
 
-/** Layers lie close together. With more, a loop that begins each round within the last would hold all its spans. */
+/**
+ * How many enclosing spans are tracked. Reports of one call are only a few levels apart, and without a limit, a loop
+ * that starts each round inside the last would keep all its spans in memory.
+ */
 const MAX_ENCLOSING_SPANS = 16;
 
-/** A call waits this long for its other report, from a library or from `agent.usage`, and so many may wait at once. */
+/** A call waits `ms` for its other report, from a library or from `agent.usage`. At most `calls` wait at once. */
 const PAIRING = { ms: MINUTE, calls: 10_000 };
 
-/** What stands before a model's name, as in "openai/gpt-4o", "openai:gpt-4o" and "us.anthropic.claude-3". */
+/** The provider prefix of a model's name, as in "openai/gpt-4o", "openai:gpt-4o" and "us.anthropic.claude-3". */
 const MODEL_PROVIDER = /^.*\/|^(?:openai|anthropic|google|azure|bedrock|groq)\w*:|^(?:[a-z-]+\.)+(?=[a-z])/;
-/** What stands after it, as in "-2024-08-06", "@20241022", "-20241022-v2:0", "-0613" and "-latest". */
+/** The version suffix of a model's name, as in "-2024-08-06", "@20241022", "-20241022-v2:0", "-0613" and "-latest". */
 const MODEL_DATE = /[-@](?:\d{4}(?:-?\d\d-?\d\d)?|\d\d-\d\d(?:\d\d)?|latest)(?:-v[\d:]+)?$/;
 
-/** Two reports are of one call only if this is the same for both: the tokens, and the model without provider and date. */
+/** The key that two reports of one call must share: the token counts, and the model without its provider and date. */
 function pairingKey(call: TelemetryRecord): string {
   const model = modelOf(call).toLowerCase().replace(MODEL_PROVIDER, "").replace(MODEL_DATE, "");
   return `${amountOf(call, INPUT_TOKENS)} ${amountOf(call, OUTPUT_TOKENS)} ${model}`;
@@ -9622,19 +9715,19 @@ function haveSameTokens(a: TelemetryRecord, b: TelemetryRecord): boolean {
   return hasTokens(a) && [INPUT_TOKENS, OUTPUT_TOKENS].every((key) => amountOf(a, key) === amountOf(b, key));
 }
 
-/** What tells two calls apart, beside their models. */
+/** The properties that distinguish two calls, besides their models. */
 type CallTraits = { scope: unknown; responseId: unknown; isEmbedding: boolean };
 
-/** A call, as far as it has been reported. */
+/** A call, merged from all of its reports so far. */
 class KnownCall {
   /** The agent event that stands for it, with the id of its first report. */
   event: TelemetryRecord;
   /** The types of the records that have reported it, in their order. */
   readonly reporters: string[];
   readonly #at = performance.now();
-  /** Of its first report. */
+  /** The traits of the call's first report. */
   readonly #traits: CallTraits;
-  /** True while its cost is only what `price` said. */
+  /** True while the cost comes only from the `price` option, so that a reported cost may replace it. */
   #isEstimate = false;
 
   constructor(record: TelemetryRecord, event: TelemetryRecord) {
@@ -9648,7 +9741,10 @@ class KnownCall {
     return performance.now() - this.#at > PAIRING.ms;
   }
 
-  /** Only a report of this call and no other `wrapsOneCall`, and speaks for its tokens and its failure. */
+  /**
+   * Merges a later report into the call. `wrapsOneCall` is true if the reporting span has at most one call inside it.
+   * Only then do its tokens and its failure belong to this call.
+   */
   takeReport(record: TelemetryRecord, later: TelemetryRecord, wrapsOneCall: boolean): void {
     const known = this.event;
     const lacking = [MODEL, COST, "turnCount", "stepCount"].filter((key) => attributeOf(known, key) == null);
@@ -9659,7 +9755,7 @@ class KnownCall {
     const sessionId = known.sessionId ?? later.sessionId;
     const isOtherKind = !this.reporters.includes(record.type);
     if (isOtherKind) this.reporters.push(record.type);
-    // Either kind may be sampled out or filtered out, so one that follows the other always has the whole call.
+    // A span or an event may be sampled or filtered out, so a report of the other type always carries the whole call.
     if (brought.length === 0 && sessionId === known.sessionId && !isOtherKind) return;
     if (brought.includes(COST)) this.#isEstimate = false;
     const runId = record.runId ?? known.runId ?? later.runId;
@@ -9674,7 +9770,10 @@ class KnownCall {
     this.event = withAttributes(this.event, { cost });
   }
 
-  /** For a span around this call or within it. Two libraries may differ in all, but one does not differ from itself. */
+  /**
+   * True if a span around this call, or inside it, may report the same call. Two libraries may disagree on any detail,
+   * but within one library, different response ids mean different calls.
+   */
   mayBe(record: TelemetryRecord, other: TelemetryRecord): boolean {
     const { event } = this;
     if (other.name !== event.name || attributeOf(other, TOOL) !== attributeOf(event, TOOL)) return false;
@@ -9697,12 +9796,15 @@ function readCallTraits({ metadata }: TelemetryRecord): CallTraits {
   };
 }
 
-/** What the spans within a span need to know of it. It names no other layer, so no chain of them is held. */
+/**
+ * What the spans inside a span need to know about it. It does not refer to the spans around it, so no chain of spans is
+ * kept in memory.
+ */
 class EnclosingSpan {
   readonly live: LiveSpan;
-  /** Its own call, if it ended before any within it. */
+  /** The call that this span reported, if no span nested with it had reported that call first. */
   ownCall: KnownCall | undefined;
-  /** The latest calls within it, newest first. */
+  /** The latest calls reported inside this span, newest first. */
   innerCalls: KnownCall[] = [];
   #final: JsonObject | null = null;
 
@@ -9714,7 +9816,10 @@ class EnclosingSpan {
     return this.live.attributes() ?? this.#final;
   }
 
-  /** True if a call within it cannot be the call of a layer around it: a model that a tool asks, or an agent's tool. */
+  /**
+   * True if a call of this kind inside the span cannot be the same call as one outside it. Examples are a model that a
+   * tool calls, and a tool that an agent calls.
+   */
   separates(kind: string): boolean {
     const { attributes } = this;
     const own = findCallKind(attributes);
@@ -9726,7 +9831,7 @@ class EnclosingSpan {
     this.#final = metadata;
   }
 
-  /** A span within this layer has reported a call. */
+  /** Records that a span inside this one has reported a call. */
   noteInnerCall(call: KnownCall): void {
     if (!this.innerCalls.includes(call)) this.innerCalls = [call, ...this.innerCalls.slice(0, MAX_ENCLOSING_SPANS)];
   }
@@ -9738,7 +9843,10 @@ function inheritSession(record: TelemetryRecord, outer: EnclosingSpan[]): void {
   record.sessionId ??= storedText(all.map((attributes) => findFact(attributes, "session")).find(isPresent));
 }
 
-/** A span that a library can see notes its own layer, and then those that were open around it when it began. */
+/**
+ * Attaches a list to a span that a library can see: its own entry, then those of the spans that were open around it
+ * when it started.
+ */
 function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
   live.bridgeData((): EnclosingSpan[] => {
     const outer = parent?.bridgeData<EnclosingSpan[]>()?.filter((enclosing) => !enclosing.live.ended) ?? [];
@@ -9752,7 +9860,10 @@ class UnpairedCalls {
   #count = 0;
   #sweepAt = 0;
 
-  /** When it is full, the new call is left out. Pushing out the oldest would make every call of a batch count twice. */
+  /**
+   * Adds a call, unless the set is full. Evicting the oldest instead would make every call of a large batch count
+   * twice.
+   */
   add(call: KnownCall, report: TelemetryRecord): void {
     if (performance.now() > this.#sweepAt) this.#dropExpired();
     if (this.#count >= PAIRING.calls) return;
@@ -9761,7 +9872,7 @@ class UnpairedCalls {
     this.#count++;
   }
 
-  /** Takes out the oldest call that this report repeats. */
+  /** Removes and returns the oldest call that this report repeats. */
   take(record: TelemetryRecord, report: TelemetryRecord): KnownCall | undefined {
     const calls = this.#byKey.get(`${isSpan(record) ? "event" : "span"} ${pairingKey(report)}`);
     for (const call of calls ?? []) {
@@ -9785,7 +9896,7 @@ class UnpairedCalls {
 
 const unpairedFor = /* @__PURE__ */ perEngine(() => new UnpairedCalls());
 
-/** Sees each report of a call that an instance makes. */
+/** Handles each finished span and agent event: it prices a new call, or marks the record as a repeat of a known one. */
 function reviseCall(engine: Engine, record: TelemetryRecord, span?: LiveSpan): void {
   applyLangfuseLevel(record);
   const chain = span?.bridgeData<EnclosingSpan[]>();
@@ -9810,7 +9921,8 @@ function beginCall(engine: Engine, record: TelemetryRecord, event: TelemetryReco
   if (cost !== undefined) addAttributes(record, isSpan(record) ? costAttributes(cost) : { cost });
   const call = new KnownCall(record, event);
   call.estimate(cost);
-  // A caller passes on the usage of Anthropic's message, which is the span's own and leaves out a compaction.
+  // A caller passes the usage of Anthropic's message to `agent.usage`. That leaves out a compaction, so the call is
+  // paired by the span's own counts.
   if (hasTokens(event)) unpairedFor(engine).add(call, amountOf(record, COMPACTION_INPUT) ? record : event);
   return call;
 }
@@ -9828,19 +9940,20 @@ function repeatCall(
     call.estimate(engine.price(call.event));
     unpairedFor(engine).add(call, call.event);
   }
-  // `agent.usage` has sent the tokens in a span of its own, and a back end would add these to them.
+  // `agent.usage` has already exported the tokens in its own span, so they are removed here, or a back end would count
+  // them twice.
   if (call.reporters[0] === "event") record.metadata = withoutKeys(record.metadata, (key) => IS_USAGE_KEY.test(key));
   const newCost = attributeOf(before, COST) == null ? attributeOf(call.event, COST) : undefined;
   addAttributes(record, { [REPEATS_KEY]: true, ...costAttributes(newCost) });
   if (call.event === before) return;
   const { id, sessionId, runId, durationMs, metadata } = call.event;
-  // A filter for the session must find this record, or it would miss what that brings.
+  // A filter by session must find this record, or it would miss the merged call.
   record.sessionId ??= sessionId;
   addAttributes(record, { [WHOLE_CALL_KEY]: { id, runId, durationMs, ...metadata } });
 }
 
 // ── OpenTelemetry
-// The tracing of @opentelemetry/api, without that package: its context, spans, tracer and propagator over ours.
+// Implements the context, spans, tracer and propagator of @opentelemetry/api on top of ours, without that package.
 
 /** What the API's types and ours have in common, so that a library takes our tracer as its own. */
 export interface OtelTracer {
@@ -9882,7 +9995,9 @@ type OtelOptions = Optional<{
 }>;
 
 const OTEL_SPAN = /* @__PURE__ */ Symbol.for("OpenTelemetry Context Key SPAN");
-/** Each copy of the API uses the global only if that is of its own minor version or a later one. */
+/**
+ * Each copy of the API uses the global only if its minor version is the same or later, so ours claims a very high one.
+ */
 const OTEL_VERSION = "1.999.0";
 
 function otelContext(values = new Map<symbol, unknown>()): OtelContext {
@@ -9902,7 +10017,7 @@ function otelTraceState(text: string): OtelTraceState {
     get: (key) => members.find((member) => member.startsWith(`${key}=`))?.slice(key.length + 1),
     set(key: string, value: string): OtelTraceState {
       const member = `${key}=${value}`;
-      // A new member goes first, and pushes out the 33rd. An invalid one changes nothing.
+      // A new member goes first, and the list is cut to 32 members. An invalid member changes nothing.
       return otelTraceState(TRACESTATE_MEMBER.test(member) ? [member, ...without(key).slice(0, 31)].join() : text);
     },
     unset: (key) => otelTraceState(without(key).join()),
@@ -9917,7 +10032,7 @@ function fromOtel({ traceId, spanId, traceFlags, traceState }: OtelSpanContext):
 /** The API's times: a Date, seconds and nanoseconds, or milliseconds since 1970 or since the process began. */
 function otelTime(time: unknown): Time | undefined {
   if (isList(time)) {
-    // A part that is no whole number makes no bigint.
+    // `BigInt` throws if a part is not a whole number.
     return attempt(() => BigInt(Number(time[0])) * BigInt(1e9) + BigInt(Math.round(Number(time[1]))));
   }
   if (isNumber(time)) return time < performance.timeOrigin / 2 ? performance.timeOrigin + time : time;
@@ -9927,12 +10042,12 @@ function otelTime(time: unknown): Time | undefined {
 const sessionSymbols = /* @__PURE__ */ once(() => SESSION_CONTEXT_KEYS.map((key) => Symbol.for(key)));
 const otelSpansByContext = /* @__PURE__ */ new WeakMap<object, OtelSpan>();
 
-/** One of our spans, as the API's. */
+/** Wraps one of our spans in the Span interface of @opentelemetry/api. */
 class OtelSpan {
   readonly #live: LiveSpan;
   readonly #isRemote: boolean;
   #context: OtelSpanContext | undefined;
-  /** The API makes this status final. */
+  /** True once the status is "ok", which the API defines as final. */
   #isOk = false;
 
   constructor(live: LiveSpan, parent?: OtelSpan, isRemote = false) {
@@ -9942,8 +10057,8 @@ class OtelSpan {
   }
 
   /**
-   * The span of a context: ours, also from within a library's wrapper. Another provider's span becomes one that only
-   * passes its context on.
+   * Finds our span in a context, even if a library has wrapped it. Another provider's span becomes a non-recording span
+   * that only carries its ids.
    */
   static within(holder: OtelContext | undefined): OtelSpan | undefined {
     const span = holder?.getValue(OTEL_SPAN);
@@ -9982,14 +10097,15 @@ class OtelSpan {
     return this.noteAttributes(attributes);
   }
 
-  /** Acts on what a library says through the attributes that it gives. */
+  /** Takes the session and the provider's token counts from the attributes that a library sets. */
   noteAttributes(attributes: unknown): this {
     for (const key of keysForFact("session")) {
       const session = tryRead(() => fieldOf(attributes, key));
       if (session) this.#live.nameSession(session);
     }
     const providerData = tryRead(() => fieldOf(attributes, "ai.response.providerMetadata"));
-    // The span around a call has the same data, but stands for all its calls.
+    // The span around a call has the same metadata, but covers all its calls, so only a call's own span gets the
+    // counts.
     if (providerData && findCallKind(this.#live.attributes())) {
       this.#live.setAttributes(readProviderCounts(providerData));
     }
@@ -10039,7 +10155,7 @@ class OtelSpan {
   }
 }
 
-/** A framework's server span for a request that has ours already. It adds to that one, and leaves it its name. */
+/** A framework's server span for a request that already has our span. It adds to our span, but does not rename it. */
 class SharedServerSpan extends OtelSpan {
   readonly #served: HttpSpan;
   #release: ((route: unknown) => void) | undefined;
@@ -10066,7 +10182,10 @@ function isHttpServer({ kind, attributes }: OtelOptions): boolean {
   return "http.method" in attributes || HTTP_METHOD in attributes;
 }
 
-/** One instance behind the API. Our tracer knows the active span; the rest of the API's context is kept here. */
+/**
+ * Connects one instance to @opentelemetry/api. Our tracer holds the active span, and this holds the rest of the
+ * context.
+ */
 class OtelBridge {
   readonly engine: Engine;
   readonly #contexts = new AsyncLocalStorage<{
@@ -10104,7 +10223,7 @@ class OtelBridge {
     return this.#contexts.run(store, () => this.engine.tracer.within(span, () => fn.apply(self, args)));
   }
 
-  /** A function or an emitter that always runs in this context. */
+  /** Binds a function or an event emitter, so that it always runs in this context. */
   bind(context: OtelContext, target: unknown): unknown {
     if (isFunction(target)) {
       const run = (self: unknown, args: unknown[]): unknown => this.with(context, target, self, ...args);
@@ -10121,7 +10240,8 @@ class OtelBridge {
   }
 
   tracer(outer: Scope, name?: string, version?: string): OtelTracer {
-    // Its total is the sum of input and output in either case, so only its version tells.
+    // OpenLLMetry includes Anthropic's cached tokens in the input from 0.28 on. Its total is input plus output either
+    // way, so only the version shows this.
     const hasCache = name === OPENLLMETRY_ANTHROPIC && !/^0\.(?:1?\d|2[0-7])\./.test(String(version));
     const library = { [SCOPE_NAME]: name || undefined, ...(hasCache && { [HAS_CACHE_KEY]: true }) };
     const scope = childScope(this.engine, outer, { metadata: library });
@@ -10150,7 +10270,7 @@ class OtelBridge {
       startTime: otelTime(options.startTime),
     };
     const live = this.engine.tracer.start(name, ours, scope);
-    // With a context of its own, a library may still be within a span that was begun through this bridge.
+    // A library that passes its own context may still be running inside a span that was started through this bridge.
     const around = outer ?? OtelSpan.within(this.#contexts.getStore()?.context);
     if (!live.run.sessionId && context !== OTEL_ROOT) live.nameSession(this.#sessionIn(context));
     const span = new OtelSpan(live, options.root ? undefined : around).noteAttributes(options.attributes);
@@ -10166,14 +10286,20 @@ class OtelBridge {
     return null;
   }
 
-  /** A library finds no span in the API's own context unless we are the global provider. Ours is then the parent. */
+  /**
+   * Chooses the parent of a library's span. Unless we are the global provider, the API's context holds no span, so our
+   * active span is used.
+   */
   #parentFor(outer: OtelSpan | undefined): SpanOptions["parent"] {
     const live = OtelSpan.liveOf(outer);
     if (live || otelGlobal()?.context !== this) return live;
     return this.engine.tracer.inherited ?? null;
   }
 
-  /** Takes the API's global, unless an SDK has it, and returns the undo. A host's own propagator stays. */
+  /**
+   * Registers this bridge as the API's global, unless an SDK already has. A host's own propagator is kept. Returns a
+   * function that unregisters it.
+   */
   register(scope: Scope): () => void {
     const before = otelGlobal();
     if (before?.trace || before?.context) {
@@ -10196,7 +10322,7 @@ class OtelBridge {
     };
   }
 
-  /** The API calls these two on a context manager. */
+  /** The API calls `enable` and `disable` on a context manager. */
   enable(): this {
     return this;
   }
@@ -10205,7 +10331,10 @@ class OtelBridge {
     return this;
   }
 
-  /** The open request that this code runs for. It outlasts a change of context, such as Next.js makes after a proxy. */
+  /**
+   * The open server request that the calling code belongs to. It survives a change of context, such as Next.js makes
+   * after a proxy.
+   */
   #served(): HttpSpan | undefined {
     const active = this.engine.tracer.active();
     const served = (active && servedSpans.get(active)) ?? this.#contexts.getStore()?.served;
@@ -10249,7 +10378,7 @@ function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
   const engine = once(() => otelBridgeFor(given()).engine);
   const view = (): View => ({ engine: engine(), scope });
   const writeLog: WriteLog = (level, message, attributes, context, epochMs) => {
-    // A line's text is no format.
+    // A logger's message must not be read as a format string.
     const looksLikeFormat = isText(message) && message.includes("%");
     engine().log(level, looksLikeFormat ? ["%s", message, attributes] : [message, attributes], scope, context, epochMs);
   };
@@ -10259,7 +10388,8 @@ function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
     middleware: () => middleware(view()),
     fetch: (input, init) => tracedFetch(view(), input, init),
     captureHttp: () => capture(engine(), "captureHttp", () => captureHttp(view())),
-    // A tracer that a library takes while nothing is registered stays dead.
+    // This capture stays registered while the instance is disabled, since a tracer that a library takes while nothing
+    // is registered never records.
     captureOpenTelemetry: () =>
       capture(engine(), "captureOpenTelemetry", () => otelBridgeFor(engine()).register(scope), true),
     tracer: (name, version) => otelBridgeFor(engine()).tracer(scope, name, version),
