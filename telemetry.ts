@@ -10407,23 +10407,25 @@ function assembleBridges(given: () => Engine, scope: Scope): BridgedRecorder {
 
 /** Every method works when detached, and throws on a bad argument. */
 export interface Reading {
-  /** Stored records, newest first, by default 200: `query({ since: "15m", failed: true })`. */
+  /** Returns stored records, newest first, by default 200: `query({ since: "15m", failed: true })`. */
   query(filter?: Filter): TelemetryRecord[];
-  /** All of one trace, by start time. The first four or more digits of its id will do. */
+  /**
+   * Returns all the records of one trace, ordered by start time. The first four or more digits of its id are enough.
+   */
   trace(traceId: string): TelemetryRecord[];
-  /** Totals, percentiles, tokens and cost, by default of all that is stored. */
+  /** Returns totals, percentiles, tokens and cost, by default for all stored records. */
   summary(filter?: Filter): Summary;
-  /** One read-only statement on the index: `sql("SELECT * FROM trace_stats WHERE cost > ?", 1)`. */
+  /** Runs one read-only statement on the index: `sql("SELECT * FROM trace_stats WHERE cost > ?", 1)`. */
   sql(text: string, ...params: SqlValue[]): Record<string, SqlValue>[];
-  /** Files, the index, counters, the state of each export, and the settings in force. */
+  /** Reports the log files, the index, the counters, the state of each signal's export, and the settings in force. */
   status(): Status;
   /** Applies retention and row caps now, and compacts the index. */
   maintain(): Maintenance;
   /** Writes one chronological, redacted JSONL file for a bug report, by default of all that is stored. */
   exportBundle(filter?: Filter): Bundle;
   /**
-   * Takes records out of the log and the index for good: `forget({ sessionId })`. Each leaves a line of spaces. It
-   * refuses an empty filter, and also works when switched off.
+   * Permanently deletes records from the log and the index: `forget({ sessionId })`. Each deleted line is overwritten
+   * with spaces. It rejects an empty filter, and works even when telemetry is disabled.
    */
   forget(filter: Omit<Filter, "limit"> | { all: true }): Forgotten;
 }
@@ -10448,7 +10450,10 @@ export type Filter = Optional<
     level: LogLevel;
     /** A Date, ISO text (in `timeZone` unless it has an offset), "today", "yesterday", or an age such as "15m" or "7d". */
     since: Date | string;
-    /** As `since`, so a day means its start. If both name the same day, they mean the whole of it. */
+    /**
+     * Takes the same forms as `since`, so a day means the start of that day. If both name the same day, the whole day
+     * matches.
+     */
     until: Date | string;
     /** Default: 200 for `query`, all for `exportBundle`. A summary always covers all. */
     limit: number;
@@ -10460,7 +10465,10 @@ export type Filter = Optional<
     interrupted: boolean;
     /** Records that took this long or longer. */
     minDurationMs: number;
-    /** Attributes, also of a span's events, compared as text. `user.id` also finds `{ user: { id } }`. */
+    /**
+     * Attributes to match, compared as text. A span's events are searched too, and `user.id` also finds
+     * `{ user: { id } }`.
+     */
     metadata: Record<string, unknown>;
   }
 >;
@@ -10474,18 +10482,18 @@ export type Spend = Record<
   number
 >;
 
-/** It has the name and the duration of the trace's outermost span, where there is one. */
+/** A trace in a summary's list. It has the name and the duration of the trace's outermost span, where there is one. */
 export type TraceBrief = { traceId: string; ts: string; name: string; durationMs: number | null; message: string };
 
-/** The runs, or the records outside any trace, that went wrong with one name and one message. */
+/** A group of runs, or of records outside any trace, that failed with the same name and message. */
 export interface Failure {
-  /** That of the run's root span, or that of the record. */
+  /** The name of the run's root span, or of the record. */
   name: string;
   message: string;
   /** A run has "recovered" if its root span ended well after an error. It is "interrupted" if it did not finish. */
   outcome: "failed" | "interrupted" | "recovered";
   count: number;
-  /** The time and the trace of the latest one. */
+  /** The time and the trace id of the group's latest failure. */
   ts: string;
   traceId: string | null;
 }
@@ -10498,9 +10506,9 @@ export interface Summary {
   operations: ({ name: string; type: string; count: number; errors: number; interrupted: number } & Percentiles)[];
   /** Newest first. */
   failures: Failure[];
-  /** The ten latest. */
+  /** The ten most recent traces that failed. */
   failedTraces: TraceBrief[];
-  /** The ten with the longest spans. Each has the duration of that span. */
+  /** The ten traces with the longest spans. Each has the duration of its longest span. */
   slowTraces: TraceBrief[];
   models: ({ model: string; cacheHitRate: number | null; tokensPerSecond: number | null } & Spend)[];
   sessions: ({ sessionId: string } & Spend)[];
@@ -10510,7 +10518,10 @@ export interface Summary {
   context: { samples: number; over80Percent: number } & Percentiles;
   compactions: { count: number; tokensSaved: number };
   loop: { runs: number; turnsPerRun: number | null; stepsPerRun: number | null; over10Minutes: number } & Percentiles;
-  /** `value` is the sum; for a gauge, that of each series' latest reading. A histogram's percentiles are estimates, and null past its last bound. */
+  /**
+   * `value` is the sum of the measurements, or for a gauge the sum of each series' latest reading. A histogram's
+   * percentiles are estimates, and are null if they lie past its last bound.
+   */
   metrics: ({ name: string; kind: string; unit: string; count: number; value: number } & Partial<Percentiles>)[];
   extensions: { extensionId: string; count: number; errors: number }[];
 }
@@ -10524,7 +10535,10 @@ export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords
 /** `untouched` says, in a sentence each, where copies of the records may still be, and which files could not be changed. */
 export type Forgotten = { records: number; untouched: string[] };
 
-/** A backlog that this instance's settings do not send. `endpoint` is null if its writer left no note of it. */
+/**
+ * A backlog for a destination that this instance does not send to. `endpoint` is null if its writer did not save the
+ * URL.
+ */
 export type Backlog = {
   endpoint: string | null;
   signal: string;
@@ -10534,13 +10548,13 @@ export type Backlog = {
 };
 
 export interface Status extends RecorderStatus {
-  /** `legacyFiles` are those with rows that the index has not taken over. */
+  /** `legacyFiles` lists the older databases with rows that have not been imported into the index. */
   index: { path: string; state: string; sizeBytes: number; legacyFiles: string[] };
   otherDestinations: Backlog[];
 }
 
 // ── Answers
-// A method's answer is worked out at once, and has a limit.
+// The reading methods compute their results synchronously, and the size of a result is limited.
 
 function atOnce<T>(steps: Steps<T>): T {
   for (;;) {
@@ -10553,7 +10567,9 @@ function* flatten<T>(blocks: Iterable<T[]>): Generator<T> {
   for (const block of blocks) yield* block;
 }
 
-/** Returns a meter for an answer's characters. It throws before the answer could exhaust the host's heap. */
+/**
+ * Returns a function that adds up a result's characters, and throws before the result could exhaust the host's heap.
+ */
 function answerLimit(advice: string): (characters: number) => void {
   const limit = Math.min(128 * MIB, getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 8);
   let total = 0;
@@ -10566,13 +10582,13 @@ function answerLimit(advice: string): (characters: number) => void {
 }
 
 // ── Time zones
-// Between instants and the clock of one place. A clock's reading is held as the instant at which UTC reads the same.
+// Converts between instants and local time. A local time is held as the instant at which UTC shows the same time.
 
 const QUARTER_HOUR = 900_000;
 
 class Zone {
   readonly name: string;
-  /** By the quarter of an hour, since clocks are changed only at those. */
+  /** The zone's offset, cached for each quarter of an hour, since offsets change only on those boundaries. */
   readonly #offsetIn: (quarter: string) => number = () => 0;
 
   /** Throws a RangeError for an unknown name. */
@@ -10597,7 +10613,10 @@ class Zone {
     return epochMs + this.#offsetIn(String(Math.floor(epochMs / QUARTER_HOUR)));
   }
 
-  /** Of a reading that comes twice, the first. One that is skipped is taken by the clock before the change. */
+  /**
+   * The instant of a local time. If the time occurs twice, it is the first. If a clock change skips it, the earlier
+   * offset is used.
+   */
   instantOf(clock: number): number {
     const offsetAt = (epochMs: number): number => this.clockAt(epochMs) - epochMs;
     const early = clock - offsetAt(clock - DAY);
@@ -10609,11 +10628,11 @@ class Zone {
   floor(epochMs: number, stepMs: number): number {
     const clock = this.clockAt(epochMs);
     const start = Math.floor(clock / stepMs) * stepMs;
-    // An hour that comes twice is two steps.
+    // An hour that is repeated by a clock change counts as two steps.
     return stepMs <= 60 * MINUTE ? epochMs - (clock - start) : this.instantOf(start);
   }
 
-  /** A stored time as the clock read it: "2026-03-01 17:00:00". Text that is no time stays as it is. */
+  /** Formats a stored time in this zone, as "2026-03-01 17:00:00". Text that is not a time is not converted. */
   show(ts: string): string {
     const isAsStored = this.name === "UTC" || Number.isNaN(Date.parse(ts));
     const reading = isAsStored ? ts : iso(this.clockAt(Date.parse(ts)));
@@ -10634,7 +10653,7 @@ function readZone({ settings, failures }: Core): Zone {
 }
 
 // ── Id sets
-// Which ids have been seen, in eight bytes each and outside the host's heap.
+// A set of ids that takes eight bytes for each, and lives outside the host's heap.
 
 /** Two hashes of 32 bits stand for an id. The first is never 0, which marks a free slot. */
 function hashId(id: string): { first: number; second: number } {
@@ -10701,14 +10720,14 @@ class IdSet {
 }
 
 // ── Log reading
-// Blocks are also read from the end of a file, and their lines become records.
+// Reads log files backwards as well as forwards, and parses their lines into records.
 
 /** Writers append a buffer at a time, so lines are only nearly in order. A query looks this far past its last hit. */
 const DISORDER_LINES = 512;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)? ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 
-/** Told of each piece that is read. Only the command line sets it, for its line of progress. */
+/** Called for each chunk that is read. Only the command line sets it, to show progress. */
 let onBytesRead: (count: number) => void = noop;
 
 function filesIn(directory: string): string[] {
@@ -10724,12 +10743,12 @@ function withLogFile<T>(file: LogFile, use: (bytes: Bytes) => T): T {
   }
 }
 
-/** The first bytes hold an id, which tells a file from another of the same name. */
+/** A file's first bytes. They hold a record's id, which distinguishes the file from another of the same name. */
 function readHead(bytes: Bytes): string {
   return bytes.read(0, 64).toString("base64");
 }
 
-/** Where the line begins that goes on at `from`. */
+/** The offset of the start of the line that contains `from`. */
 function startOfLine(bytes: Bytes, from: number): number {
   for (let end = from; end > 0; end -= MAX_READ_LINE) {
     const start = Math.max(0, end - MAX_READ_LINE);
@@ -10745,7 +10764,7 @@ function* blocksBackward(bytes: Bytes): Generator<{ data: Buffer }> {
   while (end > 0) {
     let data = before(end, READ_BLOCK_BYTES);
     if (!data.subarray(0, -1).includes(NEWLINE)) data = before(end, MAX_READ_LINE + 2);
-    // It is the start of the file, or the file has been cut meanwhile.
+    // The start of the file has been reached, or the file has been truncated meanwhile.
     if (data.length === end || data.length === 0) {
       yield { data };
       return;
@@ -10756,7 +10775,7 @@ function* blocksBackward(bytes: Bytes): Generator<{ data: Buffer }> {
   }
 }
 
-/** ISO text in the log's own form. A time without an offset is UTC. */
+/** Normalises an ISO time to the form that the log uses. A time without an offset is UTC. */
 function parseTime(text: string): string | undefined {
   const match = ISO_TIME.exec(text);
   if (!match) return undefined;
@@ -10770,7 +10789,7 @@ function parseTime(text: string): string | undefined {
 /** What any program may have stored under a record's keys. */
 type Stored = { [K in keyof TelemetryRecord]?: unknown };
 
-/** Of the keys that a record need not have, drops those that are no text, and the items of lists that are no objects. */
+/** Removes optional fields that have the wrong type, and the events and links that are not objects. */
 function repairOptionalKeys(stored: Stored): void {
   for (const key of ["service", "traceId", "spanId", "message"] as const) {
     if (stored[key] !== undefined && !isText(stored[key])) Reflect.deleteProperty(stored, key);
@@ -10782,7 +10801,10 @@ function repairOptionalKeys(stored: Stored): void {
   }
 }
 
-/** Makes a record of what any program stored: known keys get their known types, and the others stay. */
+/**
+ * Normalises an object that any program stored into a record. Known keys get their proper types, and other keys are
+ * kept.
+ */
 function toRecord(given: unknown): TelemetryRecord | undefined {
   if (!isObject(given)) return undefined;
   const stored: Stored = given;
@@ -10795,28 +10817,31 @@ function toRecord(given: unknown): TelemetryRecord | undefined {
   for (const field of NUMBER_FIELDS) stored[field] = toNumber(stored[field]);
   if (!isObject(stored.metadata)) stored.metadata = stored.metadata == null ? null : { value: stored.metadata };
   stored.type = storedText(stored.type) ?? "event";
-  // No span has lasted for centuries, and its end could not be worked out.
+  // A span that claims to have lasted for centuries is broken, and its end time could not be computed.
   if (stored.type === "span" && Math.abs(Number(stored.durationMs)) > 1e13) return undefined;
   repairOptionalKeys(stored);
-  // Releases before 0.5.0 stored such a span as "ok".
+  // Releases before 0.5.0 stored a span that Langfuse had marked as failed with the outcome "ok".
   applyLangfuseLevel(stored as TelemetryRecord);
   return stored as TelemetryRecord;
 }
 
 /** Undefined for a line that is no record. */
 function parseLine(line: string): TelemetryRecord | undefined {
-  // It may also be nested too deeply to be written again.
+  // `toRecord` can throw too, for JSON that is nested too deeply to be serialised again.
   return attempt(() => toRecord(JSON.parse(line.trim())));
 }
 
 // ── Stored calls
 // Which stored records count as calls of a model or a tool, ours or a library's.
 
-/** In a line, a sign that it may belong in an agent table. */
+/** A quick test for a line that may belong in an agent table. */
 const AGENT_LINE = /* @__PURE__ */ (() =>
   new RegExp(`"${anyOf("agent", ...DIALECTS.map(({ kindKey }) => kindKey))}"`))();
 
-/** The call that a record counts for, if any. That of a later report has the id of the first, and takes its place. */
+/**
+ * The call that a record reports, if any. A merged call from a later report has the id of the first report, and
+ * replaces it.
+ */
 function findAgentCall(record: TelemetryRecord): TelemetryRecord | undefined {
   const call = readCall(record);
   if (!call || !attributeOf(record, REPEATS_KEY)) return call;
@@ -10871,7 +10896,7 @@ const TABLES: Record<string, Record<string, string>> = {
     count: "INTEGER",
     value: "REAL",
     metadata_json: TEXT,
-    // These are additions too.
+    // The columns from here on are also this file's additions.
     type: TEXT,
     service: TEXT,
     trace_id: TEXT,
@@ -10936,7 +10961,7 @@ const BOOKKEEPING = [
   "telemetry_log_positions (file TEXT PRIMARY KEY, head TEXT NOT NULL, offset INTEGER NOT NULL, finished TEXT NOT NULL)",
 ];
 
-/** Version 1 lacks the columns that only Neon Pilot fills. */
+/** Sets the schema version. Version 1 lacks the columns that only Neon Pilot fills. */
 const SET_SCHEMA_VERSION = "INSERT OR REPLACE INTO observability_schema_versions VALUES ('telemetry.ts', 2)";
 
 const AGENT_TABLES: Record<string, string> = {
@@ -10946,7 +10971,7 @@ const AGENT_TABLES: Record<string, string> = {
   compaction: "trace_compactions",
 };
 
-/** The columns that are not called as their field is, in snake_case. */
+/** The columns whose names are not simply their field's name in snake_case. */
 const COLUMN_BY_FIELD: Record<string, string> = {
   model: "model_id",
   inputTokens: "tokens_input",
@@ -10984,7 +11009,7 @@ interface Statement {
 
 type Sqlite = new (file: string, options?: { readOnly: boolean }) => Database;
 
-/** Node warns that some of its functions are experimental, which is no news for the host's users. */
+/** Suppresses Node's warnings about experimental functions during a step, since the host's users cannot act on them. */
 function withoutWarnings<T>(step: () => T): T {
   const undo = wrapMethod(process, "emitWarning", noop);
   try {
@@ -11017,7 +11042,10 @@ function identifier(name: unknown): string {
   return `"${String(name).replaceAll('"', '""')}"`;
 }
 
-/** A statement for whole rows. Unless it gives integers as bigints, one past 2^53 makes it throw. */
+/**
+ * Prepares a statement that returns whole rows. It reads integers as bigints, since one past 2^53 would otherwise
+ * throw.
+ */
 function prepareRows(db: Database, sql: string): Statement {
   const statement = db.prepare(sql);
   statement.setReadBigInts(true);
@@ -11033,7 +11061,7 @@ function countRows(db: Database, table: string): number {
   return Number(firstValue(db, `SELECT count(*) FROM ${table}`));
 }
 
-/** The table of imports also holds our notes to other processes, by key. */
+/** Reads a value by key from the table of imports, which also holds the state that we share with other processes. */
 function readSharedValue(db: Database, key: string): SqlValue | undefined {
   return firstValue(db, "SELECT value FROM observability_imports WHERE key = ?", key);
 }
@@ -11058,11 +11086,11 @@ function prepareInsert(db: Database, table: string, names: string[], onConflict:
   );
 }
 
-/** Inserts a row of another database as it is, with any columns that this one lacks. True if it went in. */
+/** Inserts a row from another database unchanged, and adds any columns that this one lacks. True if it was inserted. */
 function copyRow(db: Database, table: string, row: Row, onConflict: OnConflict): boolean {
   const names = Object.keys(row);
   const prepare = (): Statement => prepareInsert(db, table, names, onConflict);
-  // Preparing fails if a column is missing, and else fails again below.
+  // Preparing fails if a column is missing. Any other error is thrown again by the second attempt below.
   const statement = attempt(prepare);
   const present = statement ? names : columnNames(db, table);
   for (const name of names) if (!present.includes(name)) db.exec(`ALTER TABLE ${table} ADD ${identifier(name)}`);
@@ -11087,7 +11115,7 @@ function ensureTable(db: Database, table: string, columns: Record<string, string
   db.exec(`CREATE TABLE IF NOT EXISTS ${table} (${definitions.join(", ")})`);
   const present = columnNames(db, table);
   for (const [name, type] of Object.entries(columns)) {
-    // The rows that are there need a value for a column that demands one.
+    // An added NOT NULL column needs a default for the existing rows.
     if (!present.includes(name)) db.exec(`ALTER TABLE ${table} ADD ${name} ${type === REQUIRED ? EMPTY : type}`);
   }
   db.exec(`CREATE INDEX IF NOT EXISTS telemetry_${table}_ts ON ${table} (ts)`);
@@ -11105,7 +11133,7 @@ function ensureSchema(db: Database): void {
   });
 }
 
-/** These two give the columns that no field of the record fills. */
+/** `eventColumns` and `callColumns` give the values of the columns that no field of the record fills. */
 function eventColumns({ metadata }: TelemetryRecord, line: string): Dictionary {
   return { metadata_json: metadata && JSON.stringify(metadata), record_json: line };
 }
@@ -11121,7 +11149,10 @@ function callColumns(call: TelemetryRecord, line: string): Dictionary {
   };
 }
 
-/** The record in a row. One that another program inserted has no line, and is made from its columns. */
+/**
+ * The record in a row. A row that another program inserted has no `record_json`, so its record is built from its
+ * columns.
+ */
 function readRow(stored: Row, table: string): TelemetryRecord | undefined {
   const { record_json } = stored;
   if (isText(record_json)) return parseLine(record_json);
@@ -11146,10 +11177,13 @@ function readRow(stored: Row, table: string): TelemetryRecord | undefined {
   return record && withCachedInput(record, true);
 }
 
-/** A row that is ready to go in. Making it needs no lock. */
+/** A row that is ready to be inserted. Preparing it needs no lock. */
 type Insert = { statement: Statement; values: SqlValue[] };
 
-/** A table's statement. Each column has the `field` of a record that fills it, and a value for when nothing does. */
+/**
+ * A table's insert statement. For each column, `field` is the record's field that fills it, and `empty` is its
+ * fallback.
+ */
 type TableInsert = { statement: Statement; columns: { name: string; field: string; empty: SqlValue }[] };
 
 /** Inserts the rows of one record. True if it was new. */
@@ -11180,7 +11214,10 @@ class Inserter {
     return call.id === record.id ? inserts : [this.#makeRoomFor(call, line, table), ...inserts];
   }
 
-  /** A later report takes the place of its call's row, whichever of the two is read first. Ids count up. */
+  /**
+   * Deletes a call's row if it holds an earlier report, so that the latest report wins in any order of reading. The
+   * lines compare by their ids, which count up.
+   */
   #makeRoomFor({ id, ts }: TelemetryRecord, line: string, table: string): Insert {
     const statement = this.#db.prepare(`DELETE FROM ${table} WHERE id = ? AND (ts, record_json) < (?, ?)`);
     return { statement, values: [id, ts, line] };
@@ -11196,7 +11233,7 @@ class Inserter {
   }
 
   #describe(table: string): TableInsert {
-    // Another program's table may have more columns, which must be filled if they demand a value.
+    // Another program's table may have more columns, which must be filled if they are NOT NULL and have no default.
     const columns = listColumns(this.#db, table).flatMap(({ name, notnull, dflt_value: fallback }) => {
       const ours = TABLES[table]?.[String(name)];
       if (!ours && (!notnull || fallback !== null)) return [];
@@ -11237,7 +11274,7 @@ function select(db: Database, text: string, params: SqlValue[]): Row[] {
     const lengths = Object.values(row).map((value) =>
       isText(value) || value instanceof Uint8Array ? value.length : 0,
     );
-    // A row and each of its values take some room, whatever they hold.
+    // A row and each of its values take some memory, whatever they hold.
     charge(64 + 32 * lengths.length + sum(lengths));
     return changeValues(row, plain);
   });
@@ -11258,28 +11295,33 @@ function selectFromRecords(blocks: Iterable<TelemetryRecord[]>, text: string, pa
 }
 
 // ── Legacy import
-// Takes over the rows of the databases that Neon Pilot kept before it had one index.
+// Imports the rows of the databases that Neon Pilot kept before it had one index.
 
 function legacyFiles(stateRoot: string): string[] {
   const files = ["", "sync"].flatMap((base) => filesIn(path.join(stateRoot, base, "pi-agent", "state", "trace")));
   return files.filter((file) => file.endsWith(".db"));
 }
 
-/** The key under which the index notes a file's import, and a value that changes whenever the file does. */
+/** The key under which the index records a file's import, and a value that changes whenever the file does. */
 function legacyMark(file: string, stateRoot: string): { key: string; value: string } {
   const stats = [file, `${file}-wal`].map(statFile);
   const value = stats.map((stat) => (stat?.size ? `${stat.size} ${stat.mtimeMs}` : "none")).join();
   return { key: `telemetry.ts:${path.relative(stateRoot, file)}`, value };
 }
 
-/** Whether all rows or only some were taken over from the file as it is now. Undefined if it has changed since. */
+/**
+ * Whether all of the file's rows were imported, or only some. Undefined if it is new or has changed since the import.
+ */
 function legacyState(db: Database, file: string, stateRoot: string): "all" | "some" | undefined {
   const { key, value } = legacyMark(file, stateRoot);
   const noted = readSharedValue(db, key);
   return (["all", "some"] as const).find((state) => noted === `${state} ${value}`);
 }
 
-/** Only reads the file, whose program may still be running. What that adds is taken over the next time. */
+/**
+ * Imports a legacy database without writing to it, since its program may still be running. Later rows are imported next
+ * time.
+ */
 function importLegacy(db: Database, file: string, { settings, failures, redactor }: Core): void {
   if (legacyState(db, file, settings.stateRoot)) return;
   const { key, value } = legacyMark(file, settings.stateRoot);
@@ -11293,7 +11335,7 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
     const left = transaction(db, () => names.filter((table) => !copyLegacyTable(source, db, table, redactor)));
     if (left.length > 0) problem = `rows of ${left.join(", ")} could not be taken over`;
   } catch (error) {
-    // With a lock, the next read tries again.
+    // If the database is locked, the next read tries again.
     if (isSqliteError(error, SQLITE.busy)) return;
     problem = messageOf(error);
   } finally {
@@ -11303,7 +11345,7 @@ function importLegacy(db: Database, file: string, { settings, failures, redactor
   if (problem) failures.report("legacy", `${file} is left in place: ${problem}`);
 }
 
-/** A table's rows. They are read in short pages, since the lock of a read makes the file's writer wait. */
+/** Yields a table's rows. They are read in short pages, since a read lock blocks the file's writer. */
 function* legacyRows(legacy: Database, table: string): Generator<Row> {
   const page = prepareRows(
     legacy,
@@ -11318,7 +11360,7 @@ function* legacyRows(legacy: Database, table: string): Generator<Row> {
   }
 }
 
-/** False if a row could not be taken over. */
+/** Imports and redacts one table. False if a row could not be imported. */
 function copyLegacyTable(legacy: Database, db: Database, table: string, redactor: Redactor): boolean {
   if (!Object.hasOwn(TABLES, table)) return !firstValue(legacy, `SELECT 1 FROM ${identifier(table)}`);
   const earlier = db.prepare(`SELECT 1 FROM ${table} WHERE id = ? AND ts = ? AND record_json IS NULL`);
@@ -11328,19 +11370,23 @@ function copyLegacyTable(legacy: Database, db: Database, table: string, redactor
     for (const [column, text] of Object.entries(row)) {
       if (isText(text) && column !== "id") row[column] = redactColumn(column, text, redactor);
     }
-    // A row that was taken over before may have changed since. One that only shares its id is another row.
+    // A row that was imported before may have changed, so it is replaced. A row with the same id but another time is a
+    // different row.
     const { id = null, ts = null } = row;
     if (!copyRow(db, table, row, earlier.get(id, ts) ? "REPLACE" : "IGNORE")) whole = false;
   }
   return whole;
 }
 
-/** What keeps a row that was forgotten from being imported again. */
+/** The key of the marker that keeps a forgotten row from being imported again. */
 function forgottenKey(table: string, { id, ts }: Row): string {
   return `telemetry.ts:forgotten:${digest(`${table} ${id} ${ts}`)}`;
 }
 
-/** By the column's name, by the keys of JSON in it, and by its look. Text without a secret is not cut. */
+/**
+ * Redacts a value by its column's name, by the keys of any JSON in it, and by the value rules. Text without a secret is
+ * not truncated.
+ */
 function redactColumn(column: string, text: string, redactor: Redactor): string {
   if (hidesText(redactor.judge(column).kind)) return REDACTED;
   const json = parseJson(text);
@@ -11352,7 +11398,7 @@ function redactColumn(column: string, text: string, redactor: Redactor): string 
   return redactor.redact(text, text.length, noop);
 }
 
-/** True unless the file has been quiet for a day and, as far as Linux tells, no process has it open. */
+/** True if the file was changed within the last day, or if Linux shows that a process has it open. */
 function isInUse(file: string, retention: Retention): boolean {
   const changed = [file, `${file}-wal`].map(statFile);
   if (changed.some((stat) => stat?.size && stat.mtimeMs >= retention.cutoff(1))) return true;
@@ -11363,9 +11409,9 @@ function isInUse(file: string, retention: Retention): boolean {
 }
 
 // ── Salvage
-// Takes what can still be read out of a damaged index. It may be the only place that still has an agent's history.
+// Recovers what can still be read from a damaged index, which may hold the only copy of an agent's history.
 
-/** The rows up to the first damaged page, where SQLite throws. True if there was none. */
+/** Yields rows up to the first damaged page, where SQLite throws. Returns true if there was no damage. */
 function* rowsUntilDamage(damaged: Database, sql: string, ...params: SqlValue[]): Generator<Row, boolean> {
   try {
     yield* prepareRows(damaged, sql).iterate(...params);
@@ -11385,14 +11431,17 @@ function* salvageRows(damaged: Database, table: string): Generator<Row> {
   }
 }
 
-/** The agent records whose lines begin in a block of the file's bytes, for when the way to their pages is lost. */
+/**
+ * Finds the agent records that start in one block of the file's raw bytes. This recovers pages that SQLite can no
+ * longer reach.
+ */
 function* carveAgentRecords(bytes: Bytes, from: number): Generator<[TelemetryRecord, string]> {
   const START = '{"schemaVersion":';
   const data = bytes.read(from, READ_BLOCK_BYTES + 4096);
   for (let at = data.indexOf(START); at >= 0 && at < READ_BLOCK_BYTES; at = data.indexOf(START, at + 1)) {
     const text = data.toString("utf8", at, at + 4096);
     if (!AGENT_LINE.test(text)) continue;
-    // Nothing marks a line's end. Any brace may be it, unless a key follows.
+    // Nothing marks the end of a line, so each closing brace that is not followed by a key is tried.
     for (const { index } of text.matchAll(/\}(?!,")/g)) {
       const line = text.slice(0, index + 1);
       const record = parseLine(line);
@@ -11407,10 +11456,11 @@ function* salvage(file: string, db: Database): Steps {
   const bytes = openLogFile({ name: "", path: file });
   const damaged = new (needSqlite())(file);
   try {
-    // This lets SQLite open a file that is shorter than its header says. If even that is lost, its bytes are left.
+    // This lets SQLite open a file that is shorter than its header says. If that fails too, the raw bytes are still
+    // searched below.
     succeeds(() => damaged.exec("PRAGMA writable_schema = ON"));
     for (const table of TABLE_NAMES) {
-      // One damaged row must not cost the others.
+      // A row that cannot be copied is skipped, so that the others are still recovered.
       for (const row of salvageRows(damaged, table)) yield succeeds(() => copyRow(db, table, row, "IGNORE"));
     }
     const inserter = new Inserter(db);
@@ -11425,19 +11475,25 @@ function* salvage(file: string, db: Database): Steps {
 }
 
 // ── Index file
-// The SQLite copy of the log as a file: connections to it, and its repair.
+// Opens connections to the SQLite file of the index, and repairs it if it is corrupt.
 
-/** How a connection is opened. A lock is ordinary among processes, so it is reported only with what follows, `ifLocked`. */
+/**
+ * How a connection is opened. Locks are normal between processes, so one is reported only if `ifLocked` gives its
+ * consequence.
+ */
 type Access = { mode: "write" | "read" | "readOnly"; waitMs: number; ifLocked?: string };
 
-/** For work that can be left for later. */
+/** Background work does not wait for a lock, since it can be done later. */
 const NO_WAIT: Access = { mode: "write", waitMs: 0 };
 const WAIT_FOR_LOCK: Access = { mode: "write", waitMs: 2000 };
 
-/** Ends the name of a corrupt index until all that can be read of it is in the new one, by this process or a later one. */
+/**
+ * The suffix of a corrupt index until its readable rows have been copied to the new one, by this process or a later
+ * one.
+ */
 const UNSAVED = ".unsaved";
 
-/** False if another process was first. */
+/** Renames a database with its journal files. False if another process has already renamed it. */
 function renameDatabase(from: string, to: string): boolean {
   const suffixes = ["-journal", "-wal", "-shm", ""].filter((suffix) => fs.existsSync(from + suffix));
   for (const suffix of suffixes) fs.renameSync(from + suffix, to + suffix);
@@ -11452,7 +11508,7 @@ function inOneStep<T>(work: (db: Database) => T): (db: Database) => Steps<T> {
 }
 
 class IndexFile {
-  /** "locked", or why it failed. */
+  /** "locked", or the reason why the index failed. Undefined while it works. */
   trouble: string | undefined;
   /** True if all that was written has reached the disk. */
   synced = false;
@@ -11468,7 +11524,7 @@ class IndexFile {
     return path.join(this.#core.settings.stateRoot, "observability", "observability.db");
   }
 
-  /** Gives `work` a connection. If the file is corrupt, that is repaired and the work begun again. */
+  /** Runs `work` with a connection. If the file is corrupt, it is repaired and the work is started again. */
   *use<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T> {
     for (let isRepaired = false; ; isRepaired = true) {
       try {
@@ -11481,7 +11537,7 @@ class IndexFile {
     }
   }
 
-  /** The same, but a failure is noted, and gives undefined. */
+  /** Like `use`, but a failure is reported instead of thrown, and the result is then undefined. */
   *tryUse<Y, T>(access: Access, work: (db: Database) => Generator<Y, T>): Generator<Y | undefined, T | undefined> {
     try {
       return yield* this.use(access, work);
@@ -11491,18 +11547,18 @@ class IndexFile {
     }
   }
 
-  /** Work of one step that waits for no lock. Undefined if it failed. */
+  /** Runs a write in one step, without waiting for a lock. Undefined if it failed. */
   tryWrite<T>(work: (db: Database) => T): T | undefined {
     return atOnce(this.tryUse(NO_WAIT, inOneStep(work)));
   }
 
-  /** A write that waits for the disk, and so for all the writes before it. */
+  /** Makes one synchronous write, which also flushes all the earlier writes to disk. */
   sync(db: Database): void {
     db.exec(`PRAGMA synchronous = FULL; ${SET_SCHEMA_VERSION}`);
     this.synced = true;
   }
 
-  /** Takes over the legacy databases that are new or have changed. */
+  /** Imports the legacy databases that are new or have changed. */
   importLegacy(): void {
     const { stateRoot } = this.#core.settings;
     for (const file of legacyFiles(stateRoot)) {
@@ -11535,12 +11591,13 @@ class IndexFile {
     // SQLite would make the file readable by all.
     if (!fs.existsSync(this.path)) fs.closeSync(openPrivate(this.path, "a"));
     const db = new sqlite(this.path, { readOnly: mode === "readOnly" });
-    // If it is locked still, the first statement says so.
+    // If the index is still locked, the first statement fails and sets this again.
     if (this.trouble === "locked") this.trouble = undefined;
     try {
       db.exec(`PRAGMA busy_timeout = ${waitMs}`);
       if (mode === "write") {
-        // No waiting for the disk while the log holds the same data, and a cache that holds the keys of a full table.
+        // Writes need no sync while the log holds the same data. The cache is large enough for the keys of a full
+        // table.
         db.exec("PRAGMA synchronous = OFF; PRAGMA cache_size = -8192");
         ensureSchema(db);
         this.synced = false;
@@ -11569,7 +11626,8 @@ class IndexFile {
   *#refill(db: Database, file: string): Steps {
     const steps = salvage(file, db);
     try {
-      // Once another process has finished this, it may `forget` rows, which must not come back.
+      // Stop if another process has finished the repair. It may since have run `forget`, and those rows must not come
+      // back.
       const takeSlice = (): boolean => fs.existsSync(file) && !stepFor(steps, BACKGROUND.sliceMs).done;
       while (transaction(db, takeSlice)) yield;
     } finally {
@@ -11597,7 +11655,7 @@ class IndexFile {
 }
 
 // ── Index limits
-// Which rows the index lets go: those past their age, and the oldest of a table that is full.
+// Deletes the index rows that are past their age, and the oldest rows of a table that is full.
 
 const AGENT_ROW_DAYS = 90;
 
@@ -11625,7 +11683,7 @@ function rowsPast(
   };
 }
 
-/** Returns how many rows went. */
+/** Applies the limits to one table, and returns how many rows were deleted. */
 function trimTable(db: Database, table: string, retention: Retention): number {
   const isEvents = table === EVENTS_TABLE;
   const limits = isEvents ? retention.inForce() : agentLimits(retention);
@@ -11634,10 +11692,10 @@ function trimTable(db: Database, table: string, retention: Retention): number {
   const maxRows = limits[rowLimit].value;
   const usualDays = isEvents ? NO_LIMIT : Math.max(days, AGENT_ROW_DAYS);
   const usualRows = atLeastDefault(rowLimit, maxRows);
-  // Asking takes no write lock. It also tells whose rows would go.
+  // A SELECT comes first because it takes no write lock. It also shows which services' rows would be deleted.
   const past = rowsPast(table, days, maxRows, retention);
   const service = "iif(json_valid(record_json), json_extract(record_json, '$.service'), NULL)";
-  // Where no service has ever written, only `maintain` comes here, and it does as it is told.
+  // In a root where no service has registered, only `maintain` gets here, and its limits apply to all rows.
   const isLowered = (days < usualDays || maxRows < usualRows) && fs.existsSync(retention.directory);
   const asked = `SELECT DISTINCT ${isLowered ? service : "NULL"} AS name FROM ${table} WHERE rowid IN (${past.sql})`;
   const writers = db
@@ -11657,11 +11715,13 @@ function isCappedAfter(db: Database, ts: string, retention: Retention): boolean 
 }
 
 // ── Indexing
-// Copies the log into the index, from stored positions and a block to a step. It inserts by id, so reading a line twice
-// changes nothing. Neon Pilot waits for no lock, and loses a row that meets ours. So a step first reads and prepares,
-// and takes the lock only for its inserts.
+// Copies the log into the index from stored positions, one block in each step. Rows are inserted by id, so reading a
+// line twice changes nothing. Neon Pilot does not wait for locks, and loses a row if it meets ours. So each step reads
+// and prepares its rows first, and takes the lock only for the inserts.
 
-/** A step beside the host's work takes about a millisecond. Whoever waits for the index is better served by longer ones. */
+/**
+ * A background step takes about a millisecond. Larger steps are faster overall, and are used when a caller is waiting.
+ */
 const STEP_BYTES = { inPassing: 12_288, patient: 65_536 };
 const TRIM_EVERY_ROWS = 250;
 
@@ -11677,12 +11737,15 @@ function linesWorthIndexing(block: Buffer, areAllWanted: boolean): string[] {
   return mentionsAgents(block) ? splitLines(block).filter((line) => AGENT_LINE.test(line)) : [];
 }
 
-/** Where to read on. A file that is not the one whose position was stored is read from its start. */
+/** The offset at which to resume reading. If the file has been replaced since its position was stored, it is 0. */
 function positionIn(bytes: Bytes, ownHead: string, { head, offset }: Row = {}): number {
   return head === ownHead && Number(offset) <= bytes.size ? Number(offset) : 0;
 }
 
-/** Counts lines back from the end, until there are `wanted` or `offset` is reached. `start` is how far that took. */
+/**
+ * Counts lines back from the end, until there are `wanted` or `offset` is reached. `start` is the offset where it
+ * stopped.
+ */
 function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start: number; count: number }> {
   let start = bytes.size;
   let count = 0;
@@ -11695,7 +11758,10 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
   return { start, count };
 }
 
-/** This note has the sizes of the newest log files at the last complete pass. It can be read without loading SQLite. */
+/**
+ * The file that holds the sizes of the newest log files at the last complete pass. It can be read without loading
+ * SQLite.
+ */
 function indexedSizesPath({ settings }: Core): string {
   return path.join(settings.stateRoot, "observability", "indexed.json");
 }
@@ -11705,7 +11771,7 @@ class Indexer {
   readonly totals = { added: 0, deleted: 0 };
   /** The tables that have grown since they were trimmed. */
   readonly #grown = new Set<string>();
-  /** How many rows had been added by then. */
+  /** The value of `totals.added` when the tables were last trimmed. */
   #trimmedAt = 0;
   readonly #engine: Engine;
 
@@ -11713,11 +11779,11 @@ class Indexer {
     this.#engine = engine;
   }
 
-  /** A pass over the log, newest file first. A .gz cannot be read in short steps, so only a patient pass does. */
+  /** Indexes the log, newest file first. A .gz cannot be read in short steps, so a background pass skips it. */
   *copyLog(db: Database, pace: keyof typeof STEP_BYTES): Steps<true> {
     const files = listLogFiles(this.#engine.writer.directory).reverse();
     const sizes = Object.fromEntries(files.slice(0, 20).map(({ name, path }) => [name, measureFile(path)]));
-    // Lines are only nearly in order, and some may be broken.
+    // Read more lines than the table holds, since lines are only nearly in order and some may be broken.
     let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
     for (const file of files) {
       if (pace === "patient" || !isPacked(file)) room -= yield* this.copyFile(db, file, room, STEP_BYTES[pace]);
@@ -11727,15 +11793,16 @@ class Indexer {
     const gone = "FROM telemetry_log_positions WHERE file NOT IN (SELECT value FROM json_each(?))";
     if (firstValue(db, `SELECT 1 ${gone}`, names)) db.prepare(`DELETE ${gone}`).run(names);
     this.trimGrown(db);
-    // A small log needs no note. If it cannot be written, a short process only opens the index more often than it must.
+    // The sizes are not saved for a small log. If saving fails, short-lived processes only open the index more often
+    // than needed.
     if (sum(Object.values(sizes)) > MIB / 2)
       succeeds(() => replaceFile(indexedSizesPath(this.#engine), JSON.stringify(sizes)));
     return true;
   }
 
   /**
-   * Reads on from the file's stored position, and returns how many lines went in. Before its last `room` lines, which
-   * are all that the cap would leave, only agent records are worth reading.
+   * Indexes a file from its stored position, and returns the number of lines taken. Only its last `room` lines would
+   * survive the row limit, so only agent records are read from the lines before those.
    */
   *copyFile(db: Database, file: LogFile, room: number, stepBytes: number): Steps<number> {
     for (;;) {
@@ -11744,7 +11811,10 @@ class Indexer {
     }
   }
 
-  /** What it has read is "stale" after a `forget`. */
+  /**
+   * One attempt at `copyFile`. It returns "stale" if `forget` ran meanwhile, since the lines it read may have been
+   * deleted.
+   */
   *#tryCopy(db: Database, file: LogFile, room: number, stepBytes: number): Steps<number | "stale"> {
     const stat = fs.statSync(file.path, { throwIfNoEntry: false });
     const mark = `${stat?.size} ${stat?.mtimeMs}`;
@@ -11775,7 +11845,7 @@ class Indexer {
     this.totals.deleted += trimTable(db, table, this.#engine.retention);
   }
 
-  /** A process that only reads deletes nothing. */
+  /** Trims the tables that have grown. A process that has written no records deletes nothing. */
   trimGrown(db: Database): void {
     const { retention, writer } = this.#engine;
     if (writer.written > 0 && retention.services().length > 0) {
@@ -11785,7 +11855,10 @@ class Indexer {
     this.#trimmedAt = this.totals.added;
   }
 
-  /** Returns what inserts lines together with their file's position. That is false after a `forget` since this call. */
+  /**
+   * Returns a function that inserts lines and saves their file's position in one transaction. That function returns
+   * false if `forget` has run since this call.
+   */
   #committer(db: Database, file: LogFile): (lines: string[], position: SqlValue[]) => boolean {
     const mark = readSharedValue(db, FORGET_MARK);
     const inserter = new Inserter(db);
@@ -11818,18 +11891,19 @@ class Indexer {
 }
 
 // ── Index
-// When the indexer works while a host runs. It is never part of recording, and no answer needs it to be up to date. So
-// it is a chore, with a very small share of the time until the host has recorded nothing for a second.
+// Schedules the indexer while a host runs. Indexing is never part of recording, and no read depends on its being up to
+// date. So it is a background task, which gets a very small share of the time until the host has recorded nothing for a
+// second.
 
 const INDEXING = { busyShare: 0.005, quietMs: 1000 };
 
-/** The agent records of an earlier day would be deleted as soon as they were saved. */
+/** The oldest day whose agent records are worth saving. Older ones would be deleted as soon as they were indexed. */
 function oldestAgentDay(retention: Retention): string {
   const days = Math.max(agentLimits(retention).indexRetentionDays.value, AGENT_ROW_DAYS);
   return dayOf(retention.cutoff(days));
 }
 
-/** The latest pass that any instance began beside the host's work. It covers all that had been written there by then. */
+/** The latest background pass that any instance started. It covers everything written to that root before it began. */
 let latestPass = { path: "", beganAt: 0 };
 
 /** The index of one instance. */
@@ -11843,7 +11917,7 @@ class Index implements LogFollower {
   );
   #grewAt = 0;
   #hasBegun = false;
-  /** When a flush may next do some of the work. In a process's first second, it may not. */
+  /** The earliest time at which a flush may do some indexing. It does none in the process's first second. */
   #restedAt = INDEXING.quietMs;
 
   constructor(engine: Engine) {
@@ -11858,14 +11932,15 @@ class Index implements LogFollower {
     this.#task.request(INDEXING.quietMs);
   }
 
-  /** A short process leaves the index alone, unless it is well behind. */
+  /** Does some indexing during a flush or at exit. A short-lived process skips this unless the index is far behind. */
   catchUp(leaving: boolean): void {
     if (!this.#task.isPending) return;
     const start = performance.now();
     if (leaving ? this.#hasBegun || !this.#isWellBehind() : start < this.#restedAt) return;
     const { added } = this.indexer.totals;
     this.#task.work(BACKGROUND.briefMs);
-    // On a slow machine, opening the file may have taken all that time. Its short processes would never index a row.
+    // On a slow machine, opening the file may take the whole slice. Without a second slice, short-lived processes would
+    // never index a row.
     if (leaving && this.indexer.totals.added === added) this.#task.work(3 * BACKGROUND.briefMs);
     this.#restedAt = start + (performance.now() - start) / INDEXING.busyShare;
   }
@@ -11879,7 +11954,10 @@ class Index implements LogFollower {
     );
   }
 
-  /** Inserts the file's agent records, and waits for the disk, since the index is then all that has its rows. */
+  /**
+   * Indexes the agent records of a log file that is about to be deleted. It syncs to disk, since the index then has the
+   * only copy.
+   */
   *save(log: LogFile): Steps<boolean> {
     const { file, indexer } = this;
     const hasAgents = log.day >= oldestAgentDay(this.engine.retention) && (yield* hasBlock(log, mentionsAgents));
@@ -11903,7 +11981,7 @@ class Index implements LogFollower {
     if (latestPass.path === this.file.path && latestPass.beganAt > this.#grewAt && !this.file.trouble) return true;
     latestPass = { path: this.file.path, beganAt: performance.now() };
     if (!loadSqlite()) return true;
-    // Loading SQLite was a step of its own.
+    // Loading SQLite takes long enough to count as a step.
     yield;
     return (yield* this.file.tryUse(NO_WAIT, (db) => this.indexer.copyLog(db, "inPassing"))) ?? false;
   }
@@ -11913,7 +11991,7 @@ class Index implements LogFollower {
     const modifiedAt = this.file.modifiedAt();
     const ageMs = Date.now() - (modifiedAt ?? 0);
     const files = ageMs > MINUTE ? listLogFiles(this.engine.writer.directory) : [];
-    // With no index yet, the log's days tell how far behind it is.
+    // If there is no index yet, it counts as far behind once the log covers more than one day.
     const isLongAgo = modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
     const indexed = modifiedAt ? parseJson(readText(indexedSizesPath(this.engine))) : undefined;
     const lacking = files.slice(-20).map(({ name, path }) => measureFile(path) - (finite(fieldOf(indexed, name)) ?? 0));
@@ -11922,7 +12000,7 @@ class Index implements LogFollower {
 }
 
 // ── Index reading
-// Statements, pages of rows and the state of the index.
+// Runs SQL statements on the index, reads its rows in pages, and reports its state.
 
 const PAGE_ROWS = 250;
 const READ_WAIT_MS = 250;
@@ -11945,7 +12023,7 @@ function selectFromIndex(index: Index, text: string, params: SqlValue[]): Row[] 
   needSqlite();
   if (!hasSources(index)) return selectFromRecords([], text, params);
   const followAndSelect = (): Row[] => {
-    // One that cannot be written is still worth reading.
+    // An index that cannot be updated is still read.
     atOnce(index.followAll("it may be behind the log"));
     return atOnce(
       file.use(
@@ -11973,7 +12051,7 @@ function* readPages(db: Database, table: string, detail: Detail, range: Range): 
     db,
     `SELECT ${detail === "rows" ? "*," : ""} ${id} AS id ${within} AND (? = '' OR ifnull(instr(${line}, ?), 1)) ORDER BY ts DESC`,
   );
-  // With the space, `until` itself is in the range.
+  // The appended space makes the exclusive bound include `until` itself.
   for (let before = `${range.until} `; before > range.since; ) {
     const { ts: from = range.since } = pageEnd.get(range.since, before) ?? {};
     yield { table, rows: page.all(from, before, range.needle, range.needle) };
@@ -11993,7 +12071,7 @@ function* indexPages(
 ): Generator<Page> {
   file.importLegacy();
   if (!(file.modifiedAt() || file.unsavedFiles().length > 0) || !loadSqlite()) return;
-  // Not opened read-only, which could not roll back what a killed writer left half done.
+  // The file is not opened read-only, since SQLite could then not roll back the transaction of a killed writer.
   const pages = file.tryUse({ mode: "read", waitMs: READ_WAIT_MS, ifLocked }, function* (db) {
     for (const table of TABLE_NAMES) yield* readPages(db, table, detail, range);
   });
@@ -12003,7 +12081,7 @@ function* indexPages(
 function indexStatus(index: Index): Status["index"] {
   const { file, engine } = index;
   const { stateRoot } = engine.settings;
-  // Reading nothing shows whether it can be read.
+  // A read of an empty range shows whether the index can be read.
   const probe = indexPages(index, "ids", { since: "~", until: "~", needle: "" }, "");
   stepFor(probe, BACKGROUND.briefMs);
   probe.return(undefined);
@@ -12020,9 +12098,9 @@ function indexStatus(index: Index): Status["index"] {
 }
 
 // ── Maintenance
-// What `maintain` does: it applies every limit now, deletes what has been taken over, and compacts the index.
+// Implements `maintain`, which applies every limit at once, deletes imported legacy databases, and compacts the index.
 
-/** Deletes the notes of services that no longer count, and those of destinations that have nothing waiting. */
+/** Deletes the saved state of inactive services, and of destinations that have no backlog. */
 function pruneSavedState({ settings, retention, failures }: Engine): void {
   const { stateRoot } = settings;
   const directory = path.dirname(destinationStatePath(stateRoot, ""));
@@ -12039,11 +12117,14 @@ function hasRowsOn(db: Database, day: string): boolean {
   return TABLE_NAMES.some(isIn);
 }
 
-/** A late day's note is needed while the log or the index has anything of that day, or cannot be asked. */
+/**
+ * Deletes the markers of late days. One is kept while the log or the index has records of that day, or the index cannot
+ * be read.
+ */
 function pruneLateDays({ engine, file }: Index): void {
   const { retention, writer, failures } = engine;
   const logged = new Set(listLogFiles(writer.directory).map(({ day }) => day));
-  // A new note comes before its file.
+  // A recent marker is kept, since it is written before its log file exists.
   const yesterday = dayOf(retention.cutoff(1));
   for (const [day, writtenOn] of retention.lateDays()) {
     if (writtenOn >= yesterday || logged.has(day)) continue;
@@ -12062,7 +12143,7 @@ function pruneLegacy(db: Database, { engine, file }: Index): void {
   }
 }
 
-/** Compacts the index file elsewhere than on this thread. False if that did not work. */
+/** Compacts the index file on another thread. False if that failed. */
 type Vacuum = (file: string) => Promise<boolean>;
 
 function* vacuum(db: Database, file: string, elsewhere: Vacuum | undefined): Steps {
@@ -12073,7 +12154,7 @@ function* vacuum(db: Database, file: string, elsewhere: Vacuum | undefined): Ste
   if (!isDone) db.exec("PRAGMA synchronous = FULL; VACUUM");
 }
 
-/** Applies the index's own limits, and gives their room back. */
+/** Applies the index's own limits, and returns the freed space to the file system. */
 function* compact(db: Database, index: Index, elsewhere?: Vacuum): Steps<true> {
   for (const table of TABLE_NAMES) {
     index.indexer.trim(db, table);
@@ -12109,23 +12190,26 @@ function* maintain(index: Index, elsewhere?: Vacuum): Steps<Maintenance> {
 // Checks what a caller asks for, and says which records match it.
 
 const RECORD_TYPES = ["event", "log", "span", "metric"];
-/** Most selective first. */
+/** The filters that compare a text field, with the most selective first. */
 const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "service", "source", "type"] as const;
-/** What these ask for is not in a record's line as it is given. */
+/** The filters whose values do not appear literally in a record's line. */
 const DERIVED_FILTERS = ["since", "until", "level", "failed", "interrupted", "minDurationMs"];
 const FILTER_KEYS = /* @__PURE__ */ DERIVED_FILTERS.concat("limit", "text", "metadata", TEXT_FILTERS);
 const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 
 interface Criteria extends Range {
   limit: number | undefined;
-  /** If there is one, a line without it cannot match. */
+  /** A quick test on the raw line. If it is set, a line that fails it cannot match. */
   pattern?: RegExp | undefined;
   matches(record: TelemetryRecord): boolean;
 }
 
 const DAY_NAME = /^\s*(\d{4}-\d\d-\d\d|today|yesterday)\s*$/i;
 
-/** `Date.parse` takes 31 November for 1 December, and `forget` must not. */
+/**
+ * True for a date that exists. `Date.parse` reads 31 November as 1 December, which would make `forget` delete the wrong
+ * day.
+ */
 function isCalendarDay(day: string): boolean {
   return iso(Date.parse(day)).startsWith(day);
 }
@@ -12175,7 +12259,7 @@ function searchable(record: TelemetryRecord): unknown[] {
   ];
 }
 
-/** What a key such as `user.id` names: the attribute of that key, or one within others. */
+/** Looks up a key such as `user.id`, either as one attribute or as a path through nested objects. */
 function attributeAt(attributes: unknown, key: string): unknown {
   if (!isObject(attributes)) return undefined;
   if (Object.hasOwn(attributes, key)) return attributes[key];
@@ -12196,7 +12280,8 @@ function hasAttribute(record: TelemetryRecord, key: string, text: string): boole
     return value !== undefined && showValue(value) === text;
   };
   if (holds(record.resource) || allAttributes(record).some(holds)) return true;
-  // A library's call also has its facts under our keys. One that it lacks is null there.
+  // A library's call is also matched under our gen_ai keys. A fact that it lacks is null there, which must not match
+  // "null".
   return text !== "null" && holds(findAgentCall(record)?.metadata);
 }
 
@@ -12218,7 +12303,7 @@ function checkFilter(filter: Filter): void {
   demand("level", parseLevel(String(level)), showChoices(LOG_LEVELS));
 }
 
-/** What a table shows can be asked for: `category.name`, and the start of a trace id. */
+/** Matches a text filter. The forms that tables show work too: `category.name`, and the start of a trace id. */
 function hasField(record: TelemetryRecord, key: (typeof TEXT_FILTERS)[number], text: string): boolean {
   if (record[key] === text) return true;
   if (key === "name") return titleOf(record) === text;
@@ -12233,7 +12318,7 @@ function isLogFrom(level: LogLevel, { type, name }: TelemetryRecord): boolean {
   return type === "log" && isOneOf(LOG_LEVELS, name) && SEVERITY[name] >= SEVERITY[level];
 }
 
-/** A test for each field of a filter, but for its times and its limit. */
+/** Makes a test for each field of a filter, except its times and its limit. */
 function prepareTests(filter: Filter): Criteria["matches"][] {
   const { failed, interrupted, minDurationMs, metadata } = filter;
   const level = parseLevel(String(filter.level));
@@ -12250,14 +12335,17 @@ function prepareTests(filter: Filter): Criteria["matches"][] {
   if (words) tests.push((record) => holdsText(searchable(record), words));
   for (const [key, value] of pairsOf(metadata)) {
     const text = showValue(value);
-    // The value undefined, and not its text, asks for the records without the attribute.
+    // The value `undefined`, unlike the text "undefined", selects the records that lack the attribute.
     if (value !== undefined) tests.push((record) => hasAttribute(record, key, text));
     else tests.push((record) => attributeAt({ ...record.resource, ...record.metadata }, key) === undefined);
   }
   return tests;
 }
 
-/** Text that a matching line must hold: such as JSON writes in one way only, and is no default of an absent key. */
+/**
+ * Chooses text that every matching line must contain. It must need no JSON escapes, and must not be the default of a
+ * key that a line may omit.
+ */
 function chooseNeedle(filter: Filter): string {
   const texts = TEXT_FILTERS.map((key) => (key === "name" ? filter.name?.split(".").at(-1) : filter[key]) ?? "");
   return texts.find((text) => text !== "event" && text !== "server" && /^[\w .:-]+$/.test(text)) ?? "";
@@ -12268,7 +12356,8 @@ function prepareCriteria(zone: Zone, filter: Filter = {}, also?: Criteria["match
   checkFilter(filter);
   const since = filter.since == null ? "" : timeBound("since", filter.since, zone);
   let until = filter.until == null ? "~" : timeBound("until", filter.until, zone);
-  // From a day until the same day is all of that day. Any day is over after 36 hours, and the next one is not.
+  // If `since` and `until` name the same day, the range is that whole day. Adding 36 hours lands in the next day, even
+  // across a clock change.
   if (since === until && [filter.since, filter.until].every((time) => matchesName(DAY_NAME, time))) {
     until = iso(zone.floor(Date.parse(since) + 1.5 * DAY, DAY) - 1);
   }
@@ -12286,7 +12375,7 @@ function prepareCriteria(zone: Zone, filter: Filter = {}, also?: Criteria["match
 }
 
 // ── Reading
-// Queries, scans and traces. Answers come from the log; the index adds only what the log no longer has.
+// Queries, scans and traces. Results come from the log, and the index adds only the records that the log no longer has.
 
 function oldestFirst(a: TelemetryRecord, b: TelemetryRecord): number {
   return compare(a.ts, b.ts) || compare(a.id, b.id);
@@ -12302,12 +12391,12 @@ function startNanos(record: TelemetryRecord): bigint {
   return start ?? BigInt(timeOf(record) || 0) * BigInt(1e6);
 }
 
-/** A span's clock is closer than this to the wall's, by which other records go. In nanoseconds. */
+/** The most by which a span's clock differs from the wall clock that times other records, in nanoseconds. */
 const CLOCKS_APART = 6e6;
 
 /**
- * When each record of a trace began, in nanoseconds. Only a span's time is finer than a millisecond. So another record
- * is put within the span that it was made in, after one that was written just before it, and before the next one.
+ * When each record of a trace began, in nanoseconds. Only spans have times finer than a millisecond. So any other
+ * record is moved to lie inside its own span, after the span that was written just before it, and before the next span.
  */
 function placeInTime(records: TelemetryRecord[]): Map<TelemetryRecord, bigint> {
   const starts = new Map(records.filter(isSpan).map((span) => [span.spanId, startNanos(span)]));
@@ -12344,7 +12433,7 @@ function inOrderOfStart(records: TelemetryRecord[]): TelemetryRecord[] {
   });
 }
 
-/** A read knows the copies of this many records, in 128 MiB at most. */
+/** A read detects duplicates among this many records, which takes 128 MiB at most. */
 const MAX_READ_IDS = 12_000_000;
 
 /** Keeps the newest `limit` of the records that it is offered. */
@@ -12367,7 +12456,7 @@ class Newest {
       this.#charge(JSON.stringify(record).length);
     }
     this.#records.push(record);
-    // Sorting sets the floor. Once there is one, it can wait until there are twice as many.
+    // The first sort sets `floor`. After that, sorting waits until there are twice as many records as the limit.
     if (this.#records.length >= this.#limit * (this.floor ? 2 : 1)) this.sorted();
   }
 
@@ -12385,7 +12474,7 @@ type Source = { day?: string; isOrdered?: boolean; open(): Bytes };
 function logSources({ writer, retention, failures }: Engine, { since, until }: Range): Source[] {
   const all = listLogFiles(writer.directory, failures);
   const late = retention.lateDays();
-  // As `gzip --keep` leaves it, or gzip at work.
+  // Skip a .gz that duplicates a plain file, as after `gzip --keep` or while gzip is running.
   const isCopy = (file: LogFile): boolean =>
     isPacked(file) &&
     all.some(
@@ -12407,7 +12496,10 @@ interface Origin {
   pages(detail: Detail, range: Range): Iterable<Page>;
 }
 
-/** The blocks that its generators yield are short steps too, so some are empty. */
+/**
+ * Reads records from an origin. Each block that its generators yield is also a point to pause at, so some blocks are
+ * empty.
+ */
 class Reader {
   /** How many files the latest read opened, and how many lines it skipped. */
   filesRead = 0;
@@ -12446,7 +12538,7 @@ class Reader {
     return newest.sorted();
   }
 
-  /** Every match once, in no promised order. */
+  /** Yields every matching record once, in no particular order. */
   *scan(criteria: Criteria): Generator<TelemetryRecord[]> {
     const sources = this.#begin(criteria);
     const seen = new IdSet(MAX_READ_IDS);
@@ -12462,7 +12554,7 @@ class Reader {
       }
     }
     if (onlyIndexed.size === 0) return;
-    // A call's row may hold a later report, which the log still has.
+    // A call's row may hold a later report that was already read from the log, so duplicates are filtered out again.
     for (const block of this.#indexed(criteria, (id) => onlyIndexed.delete(id))) {
       yield block.filter(({ id }) => seen.add(id));
     }
@@ -12496,7 +12588,7 @@ class Reader {
     return inOrderOfStart(records);
   }
 
-  /** Reads a file backwards. True if it has come so far that no older record can be among the newest. */
+  /** Reads a file backwards. True if it has gone back so far that no older record can be among the newest. */
   *#offerFrom(source: Source, criteria: Criteria, newest: Newest): Steps<boolean> {
     const patience = source.isOrdered ? DISORDER_LINES : Infinity;
     let older = 0;
@@ -12557,11 +12649,15 @@ class Reader {
 // ── Bundle writing
 // Exports records in order of time, for a bug report.
 
-/** Sorts lines by time on disk. They go to a scratch file as they come, and only their places stay in memory. */
+/**
+ * Sorts lines by time on disk. The lines are appended to a scratch file, and only their positions are kept in memory.
+ */
 class LineSorter {
   count = 0;
   readonly #scratch: number;
-  /** By second, so that no one sort is long. Each line has three numbers: its time, its start and its length. */
+  /**
+   * The positions, grouped by second so that each sort is short. A line has three numbers: its time, offset and length.
+   */
   readonly #places = new Map<number, number[]>();
   #size = 0;
 
@@ -12601,7 +12697,7 @@ class LineSorter {
   }
 }
 
-/** It is named by the time, or by the next millisecond that is free. */
+/** A bundle is named by the current time, or by the next millisecond whose name is free. */
 function newBundlePath(stateRoot: string): string {
   for (let epochMs = Date.now(); ; epochMs++) {
     const file = underRoot(stateRoot, "exports", `app-telemetry-${iso(epochMs).replace(/[:.]/g, "-")}.jsonl`);
@@ -12610,7 +12706,7 @@ function newBundlePath(stateRoot: string): string {
 }
 
 function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, redactor }: Core): Steps<Bundle> {
-  // A bad filter must leave no file.
+  // Validate the filter first, so that a bad one leaves no file behind.
   reader.criteria(filter);
   makeStateRoot(settings.stateRoot);
   const file = newBundlePath(settings.stateRoot);
@@ -12637,14 +12733,18 @@ function* writeBundle(reader: Reader, filter: Filter | undefined, { settings, re
 }
 
 // ── Forgetting
-// Deleting on purpose. A line is blanked where it stands, so that other processes can go on writing and reading.
+// Implements `forget`. A line is overwritten with spaces in place, so that other processes can go on writing and
+// reading.
 
-/** A copy from before 0.4.0 is known only by its text, which may have been cut to this length. */
+/**
+ * Identifies a log's copy on a span from before 0.4.0. Such a copy has no id, only its text, which may have been cut to
+ * this length.
+ */
 function oldCopyKey({ spanId }: TelemetryRecord, message: string): string {
   return `${spanId} ${String(message).slice(0, 39)}`;
 }
 
-/** Says what is left of each record, and counts those that go. */
+/** Decides what remains of each record, and counts the records that are deleted. */
 class Eraser {
   readonly all: boolean;
   count = 0;
@@ -12653,17 +12753,20 @@ class Eraser {
   readonly #matches: Criteria["matches"];
   /** The texts of the filter, in lower case. */
   readonly #words: string[];
-  /** So that a record counts once, though it is in the index and in the log. The index's ids come first. */
+  /**
+   * The ids already counted, so that a record in both the index and the log counts once. The index's ids are added
+   * first.
+   */
   readonly #ids = new IdSet(750_000);
   /**
-   * The forgotten logs that were made in a span, which has a copy of each. A limit would leave copies behind. Each
-   * takes about 40 bytes, a small share of its line in the log.
+   * The deleted logs that were made inside a span, which holds a copy of each. A limit on this set would leave copies
+   * behind. Each log takes about 40 bytes here, much less than its line.
    */
   readonly #logs = new IdSet(Infinity);
   readonly #forgottenTraces = new IdSet(750_000);
   readonly #keptTraces = new IdSet(750_000);
 
-  /** A field that is left undefined by mistake must not widen what is deleted. */
+  /** Rejects a filter field without a value, since one that is undefined by mistake would widen what is deleted. */
   constructor(given: unknown, zone: Zone) {
     const { all, ...filter }: Dictionary = isObject(given) ? given : {};
     this.all = all === true;
@@ -12679,7 +12782,10 @@ class Eraser {
     this.#words = texts.map(([, value]) => showValue(value).toLowerCase());
   }
 
-  /** Nothing (null), the record without the copies of forgotten logs, or the very same record. */
+  /**
+   * Returns null if the record is deleted, a copy if it loses the copies of deleted logs, and otherwise the same
+   * object.
+   */
   erase(record: TelemetryRecord): TelemetryRecord | null {
     const isForgotten = this.#matches(record);
     if (record.traceId) this.#noteTrace(record.traceId, isForgotten);
@@ -12695,7 +12801,7 @@ class Eraser {
     return events && events.length !== record.events?.length ? { ...record, events } : record;
   }
 
-  /** What a crash left of a line is known by its words. */
+  /** True if a line that a crash has cut contains every text of the filter. Such a line cannot be parsed. */
   matchesTorn(line: string): boolean {
     return this.#words.length > 0 && this.#words.every((word) => line.toLowerCase().includes(word));
   }
@@ -12718,7 +12824,7 @@ class Eraser {
   }
 }
 
-/** What is to stand in a line's place, in as many bytes. Undefined if the line stays. */
+/** The replacement for a line, with the same length in bytes. Undefined if the line is unchanged. */
 function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | undefined {
   const text = line.toString();
   const blank = " ".repeat(line.length);
@@ -12732,7 +12838,7 @@ function erasedLine(line: Buffer, isWhole: boolean, eraser: Eraser): string | un
   return size <= line.length ? shorter + blank.slice(size) : blank;
 }
 
-/** Tells `write` of each line that is to change, and where it begins. */
+/** Calls `write` with the replacement and the offset of each line that must change. */
 function eraseLines(bytes: Bytes, eraser: Eraser, write: (text: string, position: number) => void): void {
   for (const { data, end } of blocksForward(bytes)) {
     onBytesRead(data.length);
@@ -12761,10 +12867,10 @@ function forgetInPackedFile(file: LogFile, eraser: Eraser): void {
 }
 
 function forgetInFile(file: LogFile, eraser: Eraser): void {
-  // Reading takes a file that it cannot open as a broken line. Here that must be an error.
+  // `openLogFile` treats an unreadable file as one broken line, but `forget` must report it as an error.
   fs.accessSync(file.path, fs.constants.R_OK);
   if (eraser.all) {
-    // It is read only to count its records.
+    // The file is read only to count its records.
     withLogFile(file, (bytes) => eraseLines(bytes, eraser, noop));
     fs.rmSync(file.path, { force: true });
   } else if (isPacked(file)) {
@@ -12777,7 +12883,8 @@ function forgetInFile(file: LogFile, eraser: Eraser): void {
 function forgetInTable(db: Database, table: string, eraser: Eraser): void {
   const update = db.prepare(`UPDATE ${table} SET record_json = ? WHERE rowid = ?`);
   const drop = db.prepare(`DELETE FROM ${table} WHERE rowid = ?`);
-  // Ids count up, so a log comes before the span that holds its copy. SQLite lets the row at hand be changed.
+  // Ids count up, so a log comes before the span that holds its copy. SQLite allows changing the current row while
+  // iterating.
   for (const row of prepareRows(db, `SELECT rowid AS "forget.rowid", * FROM ${table} ORDER BY ts, id`).iterate()) {
     const { "forget.rowid": rowid = null, record_json: line } = row;
     const record = readRow(row, table);
@@ -12815,7 +12922,7 @@ function placesLeft({ settings, writer }: Engine, index: IndexFile): string[] {
   return [...present, "spans that are still open, and whatever an endpoint has received"];
 }
 
-/** It has `failed` if a file that it should have changed could not be. */
+/** Deletes the matching records. `failed` is true if a file that needed changing could not be changed. */
 function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { forgotten: Forgotten; failed: boolean } {
   const { writer, meter, settings } = engine;
   const { stateRoot } = settings;
@@ -12828,24 +12935,25 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
     try {
       step();
     } catch (error) {
-      // The records that were found there are still there.
+      // The records that were found in this file were not deleted, so they are not counted.
       eraser.count = count;
       if (!isMissing(error)) faults.push(`${file} could not be changed: ${messageOf(error)}`);
     }
   };
-  // This takes over what legacy databases hold, so that it cannot turn up afterwards.
+  // Import the legacy databases first, so that their matching rows cannot be imported after the deletion.
   index.importLegacy();
-  // The index is gone through twice: first for the count, and last since it may have read a record again meanwhile.
+  // The index is erased twice: before the log, for the count, and after it, since another process may have indexed a
+  // record again meanwhile.
   if (statFile(index.path)) index.tryWrite((db) => forgetInIndex(db, eraser));
   // A folder that cannot be listed would seem empty below.
   tryIn(writer.directory, () => fs.readdirSync(writer.directory));
   for (const file of listLogFiles(writer.directory)) tryIn(file.path, () => forgetInFile(file, eraser));
   tryIn(index.path, () => {
-    // This throws if there is no index, where a write would make one.
+    // This throws if there is no index, so that the write below does not create one.
     fs.statSync(index.path);
     const erase = (db: Database): void => {
       forgetInIndex(db, eraser);
-      // Free pages may hold rows that the caps pushed out earlier.
+      // Free pages may still hold rows that the row limits deleted earlier.
       db.exec("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)");
     };
     atOnce(index.use({ mode: "write", waitMs: 5 * WAIT_FOR_LOCK.waitMs }, inOneStep(erase)));
@@ -12864,7 +12972,10 @@ function forget(given: unknown, { engine, file: index }: Index, zone: Zone): { f
 const MAX_GROUPS = 2000;
 const MAX_RUNS = 100_000;
 const TOP_TRACES = 10;
-/** A later report of a call comes soon after the first, and a trace's root soon after its other spans: within this many. */
+/**
+ * A later report of a call follows the first, and a trace's root follows its other spans, within this many calls or
+ * traces.
+ */
 const RECENT = 2000;
 
 /** A summary, and what the page and the terminal show beside it. */
@@ -12926,7 +13037,7 @@ class Calls {
 }
 
 class Spending {
-  /** Of the calls that gave a duration. */
+  /** The totals of the calls that have a duration, for tokens per second. */
   readonly timed = { outputTokens: 0, ms: 0 };
   readonly #sums = { calls: 0, ...mapValues(TOKEN_FIELDS, () => 0), cost: 0, unpricedCalls: 0 };
 
@@ -12947,13 +13058,13 @@ class Spending {
   }
 }
 
-/** A series belongs to its service. Such as `api disk="/var"`. */
+/** Names a series by its service and its attributes, such as `api disk="/var"`. */
 function nameSeries({ service, metadata }: TelemetryRecord): string {
   const pairs = pairsOf(metadata).map(([key, value]) => `${key}=${JSON.stringify(value)}`);
   return [service ?? UNNAMED, ...pairs].join(" ");
 }
 
-/** Only lines that agree in this can be added up. */
+/** Metric lines are added up only if they have the same name, kind and unit. */
 function metricKey({ name, kind, unit }: TelemetryRecord): string {
   return `${name}\n${kind}\n${unit ?? ""}`;
 }
@@ -12966,11 +13077,11 @@ class MetricTotal {
   #sum = 0;
   #min = Infinity;
   #max = -Infinity;
-  /** The lowest last bound that values have passed. Nothing says how those are spread. */
+  /** The lowest last bound that any value has exceeded. Percentiles above it cannot be estimated. */
   #lastBound = Infinity;
-  /** Of a gauge, for each series. */
+  /** A gauge's latest reading for each series. */
   readonly readings = new Groups(() => ({ order: "", value: 0, count: 0 }), MAX_SERIES);
-  /** Of a histogram, by their bounds, which may differ from one run to the next. */
+  /** A histogram's buckets, keyed by their bounds, which may differ from one run to the next. */
   readonly #buckets = new Groups(() => ({ low: 0, high: 0, count: 0 }));
 
   add(record: TelemetryRecord): void {
@@ -13011,7 +13122,10 @@ class MetricTotal {
     return roundSum(this.#sum + totalOf(this.readings.values(), "value"));
   }
 
-  /** Takes a bucket's values to be spread evenly, as Prometheus does, but not past the least and the greatest. */
+  /**
+   * Estimates percentiles as Prometheus does, assuming an even spread in each bucket, but within the minimum and
+   * maximum.
+   */
   estimates(): Percentiles | undefined {
     const buckets = this.#buckets.rows((_, { low, high, count }) => ({
       low: Math.max(low, this.#min),
@@ -13100,7 +13214,7 @@ function endMessage({ message, metadata }: TelemetryRecord): string {
   return storedText(message ?? (code === undefined ? error : `exit code ${code}`)) ?? "";
 }
 
-/** The same, followed by its exception's message. A status is given if there is nothing else. */
+/** A record's `endMessage`, followed by its exception's message. If it has neither, its status is given. */
 function describeError(record: TelemetryRecord): string {
   const own = endMessage(record);
   const thrown = storedText(findException(record)?.[EXCEPTION_MESSAGE]) ?? "";
@@ -13108,7 +13222,9 @@ function describeError(record: TelemetryRecord): string {
   return text || (record.status ? `status ${record.status}` : "");
 }
 
-/** The little that a summary keeps of a record. Of two errors, the one with the greater `order` is the last. */
+/**
+ * The few fields that a summary keeps of a record. Of two errors, the one with the greater `order` counts as the last.
+ */
 type RecordOutline = Pick<TelemetryRecord, "id" | "ts" | "name" | "durationMs"> & {
   outcome: string;
   message: string;
@@ -13121,7 +13237,7 @@ function toOutline(record: TelemetryRecord): RecordOutline {
   const outcome = showOutcome(record);
   const message = outcome && copyText(describeError(record).slice(0, 300));
   const hasException = Boolean(outcome && findException(record));
-  // A span that has only a status or an exit code passes on the failure of another, so any other error counts first.
+  // A span with only a status or an exit code merely passes on another's failure, so any other error takes precedence.
   const isOwnError =
     !isSpan(record) || hasException || (record.message && attributeOf(record, EXIT_CODE) === undefined);
   return {
@@ -13139,7 +13255,7 @@ function toOutline(record: TelemetryRecord): RecordOutline {
 /** How a run ended. `isLastError` is true if its error is not the root span's own. */
 type Ending = Omit<Failure, "count" | "traceId"> & { errorId: string; isLastError: boolean; rootMessage: string };
 
-/** Finds the root span and the error of one trace. The summary, the page and the terminal all ask this. */
+/** Finds the root span and the error of one trace. The summary, the page and the terminal all use this. */
 class TraceRun {
   /** The span that began first. */
   root: RecordOutline | undefined;
@@ -13162,7 +13278,8 @@ class TraceRun {
     const { root } = this;
     const error = root?.outcome && (root.hasException || !this.#lastError) ? root : this.#lastError;
     if (!error) return undefined;
-    // A root that had ended well before the error, as one that queued a job, has not recovered from it.
+    // A root that ended successfully before the error, such as one that queued a job, has not recovered from that
+    // error.
     const { name, ts, outcome, message } = root && (root.outcome || root.ts >= error.ts) ? root : error;
     const isLastError = error !== root;
     const rootMessage = isLastError && root?.outcome ? message : "";
@@ -13201,7 +13318,9 @@ class TopTraces {
     this.#best = [{ ...record, run }, ...this.#best.filter((other) => other !== rival)].sort(this.#order);
   }
 
-  /** Each row has the duration of the trace's root, or `asRanked` that of the span by which it was chosen. */
+  /**
+   * Each row has the duration of the trace's root, or, with `asRanked`, that of the span by which the trace was ranked.
+   */
   rows(asRanked = false): TraceBrief[] {
     return this.#best.map((record) => {
       const {
@@ -13236,7 +13355,7 @@ class TraceLists {
     }
     const known = this.#troubled.get(traceId) ?? this.#slow.find(traceId)?.run ?? this.#recent.get(traceId);
     const run = (known ?? this.#recent.add(traceId, new TraceRun())).add(record);
-    // A request that was given up within a run is no run that did not finish.
+    // An aborted request inside a run does not make the whole run unfinished.
     const isUnfinished =
       wasInterrupted(record) && (!record.parentSpanId || attributeOf(record, EXIT_CODE) !== undefined);
     if (isFailure || isUnfinished) this.#follow(traceId, run);
@@ -13249,8 +13368,8 @@ class TraceLists {
 
   rows(): Pick<Summary, "failures" | "failedTraces" | "slowTraces"> {
     const hasCrashed = ({ traceId }: TraceBrief): boolean => this.#failed.find(traceId)?.name === "fatal";
-    // A span says more of a failure than an event or a log after it does. But a run that did not finish has survived
-    // its failed spans, and ended of a crash or an exit.
+    // A failed span describes a failure better than a later event or log does. But an unfinished run outlived its
+    // failed spans, so it is described by its crash or its exit.
     const spans = this.#failedSpans.rows().filter(({ traceId }) => !this.#unfinished.find(traceId));
     const exits = this.#unfinished.rows().filter((row) => !hasCrashed(row));
     const better = new Map([...spans, ...exits].map((row) => [row.traceId, row]));
@@ -13272,7 +13391,7 @@ class TraceLists {
     this.#troubled.clear();
   }
 
-  /** A row shows the latest of its failures. */
+  /** Counts a run in its group of failures. The group shows the time and the trace of its latest failure. */
   #count(run: TraceRun, traceId: string | null): void {
     const ending = run.ending();
     if (!ending) return;
@@ -13293,7 +13412,10 @@ class AgentRun {
   #start = Infinity;
   #end = 0;
 
-  /** Calls may also overlap, or be reported only at the end. */
+  /**
+   * The longer of the run's elapsed time and the sum of its calls, since calls may overlap or be reported only at the
+   * end.
+   */
   get durationMs(): number {
     return roundSum(Math.max(this.#end - this.#start, this.#callsMs));
   }
@@ -13313,7 +13435,7 @@ class AgentRun {
   }
 }
 
-/** Of those that are known. */
+/** The average of the values that are not null. */
 function average(values: (number | null)[]): number | null {
   const known = values.filter(isPresent);
   return finite(sum(known) / known.length);
@@ -13330,7 +13452,7 @@ class AgentFigures {
   readonly #shares: number[] = [];
   readonly #compactions = { count: 0, tokensSaved: 0 };
   readonly #counted = new IdSet(MAX_READ_IDS);
-  /** A call waits here, so that it is counted once, as its latest report has it. */
+  /** Calls are buffered here, so that each is counted once, from its latest report. */
   readonly #reports = new Recent<{ order: string; call: TelemetryRecord }>(({ call }) => {
     if (this.#counted.add(call.id)) this.#count(call);
   });
@@ -13347,7 +13469,7 @@ class AgentFigures {
       const known = this.#reports.get(call.id) ?? this.#reports.add(call.id, report);
       if (report.order > known.order) Object.assign(known, report);
     }
-    // The record stretches the run that it is of. A call without a runId has its trace for a run.
+    // The record extends the time range of its run. A call without a runId uses its trace as its run.
     const runId = call?.runId ?? record.runId;
     const run = runId === null ? this.#runs.find(record.traceId ?? "") : this.#runs.get(runId);
     run?.cover(record);
@@ -13375,7 +13497,7 @@ class AgentFigures {
     }
   }
 
-  /** All that a call counts towards. */
+  /** The totals that a call is added to: overall, and for its model, its session and its day. */
   #spendingsOf(call: TelemetryRecord): Spending[] {
     const { sessionId, ts } = call;
     const byModel = this.#models.get(modelOf(call));
@@ -13466,7 +13588,7 @@ class Figures {
     else this.#addOperation(record, isSpan(record) ? "span" : "event");
   }
 
-  /** Percentiles take a while, so it pauses between them. */
+  /** Builds the report. Percentiles are slow to compute, so it yields between tables. */
   *summary(since: string): Steps<Report> {
     const { count, errors, interrupted } = this.#all;
     this.#agents.finish();
@@ -13512,7 +13634,9 @@ class Figures {
   }
 }
 
-/** Only the records that `counts` are summed up, but it sees all that match the filter. */
+/**
+ * Summarises the records for which `counts` returns true. `counts` is called for every record that matches the filter.
+ */
 function* makeReport(
   reader: Reader,
   filter?: Filter,
@@ -13532,9 +13656,9 @@ function toSummary({ gauges, ...summary }: Report): Summary {
 }
 
 // ── Store
-// An instance's log and index behind this part's methods.
+// Ties an instance's log, index and reader together for this part's methods.
 
-/** What waits for destinations that are not this instance's. */
+/** The backlogs of destinations that this instance does not send to. */
 function otherBacklogs({ settings, exporter }: Pick<Engine, "settings" | "exporter">): Backlog[] {
   const directory = outboxDirectory(settings.stateRoot);
   const own = exporter.channels.flatMap(({ outbox }) => outbox.queues);
@@ -13565,7 +13689,7 @@ interface Store {
 function newStore(engine: Engine, bundle?: Origin): Store {
   const { settings } = engine;
   const index = new Index(engine);
-  /** False when switched off. Else what waits in memory is written. */
+  /** Writes the buffered records, so that a read sees them. False if the instance is disabled. */
   const isReady = (): boolean => {
     if (!settings.disabled) engine.write();
     return !settings.disabled;
@@ -13585,7 +13709,7 @@ function newStore(engine: Engine, bundle?: Origin): Store {
     status(): Status {
       const off = { path: index.file.path, state: "off", sizeBytes: 0, legacyFiles: [] };
       if (!isReady()) return { index: off, ...readStatus(engine), otherDestinations: [] };
-      // A name that is not known has given way to UTC.
+      // An unknown time zone has been replaced by UTC.
       const timeZone = reader.zone.name === "UTC" ? "UTC" : settings.timeZone;
       const status = { index: indexStatus(index), ...readStatus(engine), otherDestinations: otherBacklogs(engine) };
       const counters = { ...status.counters, brokenLines: reader.brokenLines };
@@ -13622,7 +13746,7 @@ function readingMethods(store: () => Store): Reading {
 function assembleReader(engine: () => Engine, scope: Scope): ReadingRecorder {
   const store = once(() => storeFor(engine()));
   return {
-    // The way through the store attaches the index before the first record is made.
+    // Getting the engine through the store attaches the index before the first record is made.
     ...assembleBridges(() => store().engine, scope),
     ...readingMethods(store),
     child: (inner) => assembleReader(engine, childScope(engine(), scope, inner)),
