@@ -13757,14 +13757,14 @@ function assembleReader(engine: () => Engine, scope: Scope): ReadingRecorder {
 // the reader ─▶ the page and its routes, the terminal, the commands
 
 // ── Tools API
-// What `telemetry` and `createTelemetry` give: all four parts.
+// The type of `telemetry` and of what `createTelemetry` returns, which has the methods of all four parts.
 
 export interface Telemetry extends ReadingRecorder {
   child(scope: Scope): Telemetry;
   /**
-   * The page and its JSON API: `app.use("/telemetry", authenticate, routes())`. It reads in short steps, so the host
-   * keeps running. A posted event gets the source "renderer" and the request's `traceparent`, and is answered with 202,
-   * with a 400 that names the field, or with 413.
+   * Returns a handler for the web page and its JSON API: `app.use("/telemetry", authenticate, routes())`. It reads in
+   * short steps, so it does not block the host. A posted event gets the source "renderer" and the request's
+   * `traceparent`. The response is 202, or 400 with the name of the invalid field, or 413 if the body is too large.
    */
   routes(): (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 }
@@ -13772,10 +13772,13 @@ export interface Telemetry extends ReadingRecorder {
 // ── Bundle files
 // Reads a bundle that somebody sent, in whatever form it came.
 
-/** Past `grace` bytes, a line is no broken record but another kind of file, and a gzip must keep to the `ratio`. */
+/**
+ * The limits for a bundle. `bytes` is its greatest size. A line longer than `grace` means that the file is not a bundle
+ * at all. A gzip that unpacks to more than `grace` may expand by at most `ratio`.
+ */
 const BUNDLE = { bytes: 2_147_483_648, grace: 67_108_864, ratio: 150 };
 
-/** A stream, and its first bytes, which are still to come in it. */
+/** A stream's first chunk, and the whole stream, which still includes that chunk. */
 type Previewed = { head: Buffer; chunks: AsyncIterable<Buffer> };
 
 async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
@@ -13789,7 +13792,7 @@ async function preview(stream: AsyncIterable<Buffer>): Promise<Previewed> {
   return { head, chunks: chunks() };
 }
 
-/** Unpacks a stream that begins as gzip does. One that was cut short gives what it has. */
+/** Unpacks a stream if it starts with gzip's magic bytes. A truncated gzip yields as much as can be unpacked. */
 async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
   const { head, chunks } = await preview(stream);
   if (head[0] !== 0x1f || head[1] !== 0x8b) return { head, chunks };
@@ -13799,7 +13802,7 @@ async function unpacked(stream: AsyncIterable<Buffer>): Promise<Previewed> {
   return preview(pipeline(Readable.from(chunks), gunzip, noop));
 }
 
-/** By the byte order mark, or else by where the zero of an ASCII character stands. */
+/** Guesses the encoding from the byte order mark, or else from the position of the zero byte in an ASCII character. */
 function guessEncoding([first, second]: Buffer): string {
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
   if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
@@ -13835,7 +13838,7 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
   for await (const chunk of chunks) {
     const text = decoder.decode(chunk, { stream: true }).replace(/\r\n?/g, "\n");
     const lastEnd = text.lastIndexOf("\n");
-    // A line that is too long to be read already need not be copied any further.
+    // A line that is already too long to be read need not be copied any further.
     if (lastEnd >= 0 || lineLength <= MAX_READ_LINE) fs.writeFileSync(fd, text);
     lineLength = lastEnd >= 0 ? text.length - lastEnd - 1 : lineLength + text.length;
     size += chunk.length;
@@ -13846,7 +13849,7 @@ async function loadBundle(file: string): Promise<{ bytes: Bytes; valid: boolean 
   return { bytes: fileBytes(fd, noop), valid };
 }
 
-/** What a file with no record in it seems to be. */
+/** Guesses what kind of file this is, for the error message when it holds no records. */
 function describeContent(bytes: Bytes): string {
   const start = bytes.read(0, 512).toString().trim();
   const guesses: [RegExp, string][] = [
@@ -13910,13 +13913,15 @@ const MANY = { categories: 50, values: 100 };
 
 type Finding = { rule: string; name: string; advice: string };
 
-/** For each rule, what it advises for the values that were seen under a name. Nothing if they are fine. */
+/**
+ * For each rule, a function that gives advice on the values seen under a name. It returns empty text if they are fine.
+ */
 const LINT_RULES = {
   deprecated: (_: string[], name: string): string => `use ${DEPRECATED[name]}`,
   spellings: chooseOne,
   types: chooseOne,
   "id-in-name"(names: string[], pattern: string): string {
-    // One name such as ed25519 is a word.
+    // A single name with digits after a letter, such as ed25519, is a word and not an id.
     const isWord = names.length === 1 && /[a-z]\{id\}/i.test(pattern);
     return isWord ? "" : "move the id into an attribute";
   },
@@ -13927,7 +13932,7 @@ const LINT_RULES = {
 };
 
 type LintRule = keyof typeof LINT_RULES;
-/** Tells a rule of a value that was seen under a name. */
+/** Passes a rule one value that was seen under a name. */
 type OnLintValue = (rule: LintRule, name: string, value: string) => void;
 
 function chooseOne(values: string[]): string {
@@ -13967,14 +13972,14 @@ function lint(blocks: Iterable<TelemetryRecord[]>): Finding[] {
 }
 
 // ── Following
-// Hands on the records that are added to the log from now on, by whichever process.
+// Tails the log: passes on the records that any process adds to it from now on.
 
 const FOLLOW_POLL_MS = 200;
 
-/** Reads the whole lines from `from` on, and returns where the next read goes on. */
+/** Reads the whole lines after the offset `from`, and returns the offset for the next read. */
 function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecord[]) => void): number {
   return withLogFile(file, (bytes) => {
-    // A file that has become shorter is another one.
+    // A file that has become shorter has been replaced, so it is read from its start.
     let position = from > bytes.size ? 0 : from;
     for (const { data, end } of blocksForward(bytes, position)) {
       const wholeLines = splitLines(data).slice(0, -1);
@@ -13985,7 +13990,7 @@ function readOn(file: LogFile, from: number, onRecords: (records: TelemetryRecor
   });
 }
 
-/** It keeps the process alive, and never stops. */
+/** Polls the log for new records. It keeps the process alive, and never stops. */
 function followLog(directory: string, onRecords: (records: TelemetryRecord[]) => void): void {
   const files = (): LogFile[] => listLogFiles(directory).filter((file) => !isPacked(file));
   let positions = new Map(files().map((file) => [file.name, measureFile(file.path)]));
@@ -13999,12 +14004,12 @@ function followLog(directory: string, onRecords: (records: TelemetryRecord[]) =>
 }
 
 // ── Replay
-// Sends what waits or was refused, and stored records once more.
+// Implements `send`, which sends the waiting and refused batches, and can export stored records again.
 
-/** Records go through the outbox this many at a time, so that its limit is never what drops them. */
+/** Records pass through the outbox in chunks of this many, so that the outbox's size limit never drops them. */
 const REPLAY_CHUNK = 5000;
 
-/** A metric's line, with the totals of its series until then added to it. */
+/** Adds the earlier totals of a series to one metric line, which makes it a cumulative point. */
 function withTotals(line: TelemetryRecord, before: TelemetryRecord): TelemetryRecord {
   const point = { ...line };
   if (line.kind !== "gauge") {
@@ -14021,7 +14026,7 @@ function withTotals(line: TelemetryRecord, before: TelemetryRecord): TelemetryRe
   return point;
 }
 
-/** A stored metric line holds one interval. Returns, in order of time, each with its series' totals until then. */
+/** Turns stored metric lines, which each hold one interval, into cumulative points in order of time. */
 function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
   const latest = new Map<string, TelemetryRecord>();
   const points = new Set<TelemetryRecord>();
@@ -14030,7 +14035,7 @@ function accumulate(lines: TelemetryRecord[]): TelemetryRecord[] {
     const key = JSON.stringify([service, resource, name, kind, metadata, buckets?.bounds]);
     const before = latest.get(key);
     const point = before ? withTotals(line, before) : line;
-    // Back ends take one point for a series and a time.
+    // Back ends accept only one point for each series and time, so the later total replaces the earlier.
     if (before?.ts === point.ts) points.delete(before);
     points.add(point);
     latest.set(key, point);
@@ -14067,7 +14072,7 @@ function addStored(record: TelemetryRecord, exporter: Exporter, { settings, trac
   if (span) tracer.follow(span.traceId ?? "", undefined, () => exporter.add(span));
 }
 
-/** The log still has what a replay adds, so such a batch is not kept if it is refused. */
+/** An outbox that discards a refused batch of replayed records instead of keeping it, since the log still has them. */
 class ReplayOutbox extends Outbox {
   override setAside(batch: Batch, isFinal: boolean): boolean {
     if (batch.segment?.joined || batch.lines.indexOf(this.resource) !== 0) return super.setAside(batch, isFinal);
@@ -14084,17 +14089,18 @@ class Sending {
   /** The exporter for the command's own service, which also sends the backlog. */
   readonly exporter: Exporter;
   readonly #engine: Engine;
-  /** Each build of each service has its own, since those go into the resource. */
+  /** One exporter for each service and build, since both are part of the OTLP resource. */
   readonly #exporters = new Map<string, Exporter>();
   readonly #onProgress: (sent: number) => void;
   readonly #source: string;
   #broken = 0;
 
-  /** `source` tells this log from that of another machine, and is the same at each run. */
+  /** `source` distinguishes this log from that of another machine, and is the same at each run. */
   constructor(engine: Engine, source: string, onProgress: (sent: number) => void) {
     this.#source = source;
     const { destinations, serviceName } = engine.settings;
-    // The command also sends what this service left for the URL under a headers function, as any unnamed one of 0.2.0 did.
+    // Also send the backlog that this service left for the same URL while it used a headers function. Version 0.2.0
+    // named the backlog of any unnamed service that way too.
     for (const destination of Object.values(destinations)) {
       if (!isText(destination)) destination.identities.push([destination.url.href, serviceName]);
     }
@@ -14103,7 +14109,9 @@ class Sending {
     this.exporter = this.#exporterFor(serviceName);
   }
 
-  /** Sends what waits or was refused. False, here and below, if the endpoint did not take it all. */
+  /**
+   * Sends the waiting and refused batches. Like `replay`, it resolves to false if the endpoint did not take them all.
+   */
   sendBacklog(): Promise<boolean> {
     for (const { outbox } of this.exporter.channels) outbox.offerRefused(false);
     return this.#drain();
@@ -14121,7 +14129,7 @@ class Sending {
 
   finish(): Record<"sent" | "dropped" | "waiting" | "refused", number> {
     for (const exporter of this.#exporters.values()) exporter.close();
-    // What waits is on disk, where every exporter sees all of it.
+    // The backlog is on disk, where every exporter sees all of it, so only one exporter is asked.
     const onDisk = Object.values(this.exporter.status());
     return {
       sent: this.#total("sent"),
@@ -14136,7 +14144,8 @@ class Sending {
     const attributes = { ...build, "service.name": service };
     const key = JSON.stringify(attributes);
     return getOrAdd(this.#exporters, key, () => {
-      // To a back end, another instance has other series, which it would add to those of the last replay.
+      // The instance id is the same at each replay. A back end treats a new id as new series, and would add them to
+      // those of the last replay.
       const resource = otlpResource(engine, attributes, toUuid(digest(key + this.#source, 32)));
       return new Exporter(engine, engine.exit, () => resource, ReplayOutbox);
     });
@@ -14160,7 +14169,7 @@ class Sending {
     const exporters = [...this.#exporters.values()];
     for (const exporter of exporters) await exporter.drain(Infinity, MAX_FLUSH_MS);
     this.#onProgress(this.#total("sent"));
-    // What a running process holds is its own to send.
+    // Segments that a running process holds are left for that process to send, and do not count as a failure.
     return exporters.every(({ channels }) => channels.every(({ outbox }) => outbox.isDrained));
   }
 
@@ -14171,9 +14180,9 @@ class Sending {
 }
 
 // ── Views
-// Figures as people read them, and a trace as a tree. The page and the command line both draw from these.
+// Formats figures and tables, and arranges a trace as a tree. The page and the command line both use these.
 
-/** A value, or one that leads on. `link` is a part of the page's query string. */
+/** A table cell: plain text, or text with a link. `link` holds query parameters of the page. */
 type Cell = string | { text: string; link: Record<string, string> };
 
 /** Columns whose heading starts with `>` hold figures, and are aligned right. */
@@ -14181,7 +14190,7 @@ interface Table {
   title: string;
   head: string[];
   rows: Cell[][];
-  /** For a table of the summary: its order and how much of it is shown, in words. */
+  /** For a table of the summary, a caption that says how it is sorted and how many of its rows are shown. */
   note?: string;
   /** How many rows were left out. */
   more?: number;
@@ -14199,18 +14208,18 @@ function showMs(ms: number | null): string {
   return ms < 2 * MINUTE ? `${showNumber(ms / 1000)} s` : `${showNumber(ms / MINUTE)} min`;
 }
 
-/** Empty for a record that has none. */
+/** Formats a record's duration. Empty if it has none. */
 function showDuration({ durationMs }: TelemetryRecord): string {
   return durationMs === null ? "" : showMs(durationMs);
 }
 
-/** What is not all is never shown as 100%. */
+/** Formats a share as a percentage. A share below 1 is never rounded up to 100%. */
 function showShare(share: number | null): string {
   if (share === null) return "–";
   return `${share < 1 && share > 0.999 ? Math.floor(share * 10_000) / 100 : showNumber(share * 100)}%`;
 }
 
-/** However small a cost is, it does not look like 0. */
+/** Formats a cost with enough decimals that a small one never shows as 0. */
 function showCost(cost: number): string {
   if (cost <= 0 || cost >= 0.1) return cost.toFixed(2);
   return cost < 1e-12 ? cost.toExponential(0) : cost.toFixed(Math.max(4, Math.ceil(-Math.log10(cost))));
@@ -14229,7 +14238,7 @@ function traceCell(traceId: string | null | undefined): Cell {
   return traceId ? { text: traceId.slice(0, 12), link: { trace: traceId } } : "";
 }
 
-/** A name that leads to its records, unless it is one such as "(other)". */
+/** A name that links to its records, unless it is a placeholder such as "(other)". */
 function nameCell(text: string, link: Record<string, string>): Cell {
   return text === OTHER || text === "(none)" ? text : { text, link };
 }
@@ -14250,7 +14259,7 @@ function clip(given: string, length: number): string {
   return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, "")}…` : text;
 }
 
-/** Such as "shop 1.2.0 production". */
+/** Formats a record's service and build, such as "shop 1.2.0 production". */
 function showService({ service, resource }: TelemetryRecord): string {
   return [String(service), ...Object.values(resource ?? {}).map(showValue)].join(" ");
 }
@@ -14276,7 +14285,7 @@ function recordTable(records: TelemetryRecord[], zone: Zone): Table {
   };
 }
 
-/** Labels with their values. A figure is left out if nothing was recorded that it could count. */
+/** The summary's headline figures, as labels and values. A figure is left out if nothing of its kind was recorded. */
 function headlines({ totals, loop, context, compactions }: Summary): Record<"all" | "agent", [string, string][]> {
   const when = (count: number | null, ...facts: [string, string][]): [string, string][] =>
     count ? facts.filter(([, value]) => value !== "–") : [];
@@ -14319,12 +14328,15 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
 
 const TABLE_ROWS = 30;
 
-/** A column's heading, the field that it shows and sorts by, and how it shows that if not as plain text or a number. */
+/** A column's heading, the field that it shows and sorts by, and an optional function that formats the field. */
 type Column<T> = {
   [K in keyof T & string]-?: [heading: string, field: K, show?: (value: T[K], row: T) => Cell];
 }[keyof T & string];
 
-/** Which table is shown `whole`, and the `order` that was asked for, as a title and a heading: "Tools.Calls". */
+/**
+ * `whole` is the title of the table to show in full. `order` is the requested sort, as a title and a heading:
+ * "Tools.Calls".
+ */
 type TableChoice = Optional<Record<"whole" | "order", string | null>>;
 
 /** Figures and times are sorted from high to low, and names from A to Z. */
@@ -14335,7 +14347,7 @@ function compareRows(a: object, b: object, field: string): number {
   return isText(first) && field !== "ts" && field !== "day" ? compare(first, second) : compare(second, first);
 }
 
-/** The first 30 rows by one order: that which was asked for, or else the fields in `order`. */
+/** Builds a table of the first 30 rows, sorted by the column that the user chose, or else by the fields in `order`. */
 function makeTable<T extends object>(
   title: string,
   items: T[],
@@ -14365,7 +14377,7 @@ function makeTable<T extends object>(
   };
 }
 
-/** A day, and the part of it that the range covers, unless that is all. */
+/** Formats a day. If the range covers only a part of that day, the text says which part. */
 function showDay(day: string, { since, until }: Range, zone: Zone): string {
   const [fromDay, from] = zone.show(since).split(" ");
   const [toDay, to = ""] = zone.show(until).split(" ");
@@ -14382,7 +14394,7 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
     makeTable(title, items, order, columns, choice);
   const times = <T extends object>(show: (value: number | null, row: T) => string): Column<T>[] =>
     ["p50", "p95", "p99", "Max"].map((heading) => [`>${heading}`, heading.toLowerCase(), show] as unknown as Column<T>);
-  /** A name that leads to the records with it under this attribute. */
+  /** Makes a cell that links to the records which have the cell's name as the value of this attribute. */
   const byAttribute =
     (key: string) =>
     (name: string): Cell =>
@@ -14539,7 +14551,7 @@ interface WaterfallRow {
   width: number;
 }
 
-/** Orders a trace's records as a tree. One whose parent is missing stands at the top. */
+/** Orders a trace's records as a tree. A record whose parent is missing is placed at the top level. */
 function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs: number } {
   const places = placeInTime(records);
   const origin = records[0] ? startNanos(records[0]) : BigInt(0);
@@ -14555,7 +14567,7 @@ function waterfall(records: TelemetryRecord[]): { steps: WaterfallRow[]; totalMs
   for (const record of records) children.get(findParent(record))?.push(record);
 
   const steps = new Map<TelemetryRecord, WaterfallRow>();
-  // The second round finds spans whose parents form a circle.
+  // Going through all the records after the roots finds the spans whose parents form a cycle.
   for (const root of [...records.filter((record) => !findParent(record)), ...records]) {
     const stack = [{ record: root, depth: 0 }];
     for (let top = stack.pop(); top; top = stack.pop()) {
@@ -14589,7 +14601,7 @@ function findCause(rows: WaterfallRow[]): (Ending & { record: TelemetryRecord })
   return { ...ending, record: sources.sort((a, b) => a.depth - b.depth).at(-1)?.record ?? error };
 }
 
-/** Says so if the error that is shown is not the root span's own. */
+/** A sentence to show if the displayed error is not the root span's own. Otherwise it is empty. */
 function explainCause({ outcome, isLastError, rootMessage }: Ending): string {
   if (!isLastError) return "";
   const end =
@@ -14601,7 +14613,10 @@ function stackOf(record: TelemetryRecord): string {
   return storedText(findException(record)?.[EXCEPTION_STACK]) ?? "";
 }
 
-/** The lines of a stack trace: each error's message, and then `most` of its frames, the user's before ours and Node's. */
+/**
+ * The lines of a stack trace. Each error has its message and then up to `most` frames, with the user's frames before
+ * ours and Node's.
+ */
 function stackLines(stack: string, most = Infinity): string[] {
   const isForeign = (frame: string): number => Number(/node:|telemetry\.[cm]?[jt]s:|<anonymous>\)$/.test(frame));
   return stack.split(/\n(?=Caused by: )/).flatMap((error) => {
@@ -14613,16 +14628,18 @@ function stackLines(stack: string, most = Infinity): string[] {
   });
 }
 
-/** A longer trace than `most` is shown by its `first` rows, and by the `last` ones before its error or its end. */
+/**
+ * A trace with more than `most` rows is shortened to its `first` rows, and the `last` rows before its error or its end.
+ */
 const TRACE_ROWS = { most: 2000, first: 20, last: 1000 };
 
-/** The records of a trace that the page shows. Each comes with its parents. */
+/** Chooses the records of a trace that the page shows. The ancestors of each chosen record are shown too. */
 function chooseRows(rows: WaterfallRow[], error: TelemetryRecord | undefined): Set<TelemetryRecord> {
   const records = rows.map(({ record }) => record);
   if (records.length <= TRACE_ROWS.most) return new Set(records);
   const before = records.filter((record) => !error || oldestFirst(record, error) <= 0).sort(oldestFirst);
   const chosen = new Set([...records.slice(0, TRACE_ROWS.first), ...before.slice(-TRACE_ROWS.last)]);
-  // A parent stands above its children, so it is reached after them.
+  // A parent comes before its children, so going backwards reaches it after them.
   for (const { record, parent } of [...rows].reverse()) if (parent && chosen.has(record)) chosen.add(parent);
   return chosen;
 }
@@ -14658,7 +14675,7 @@ details .facts{display:block}.axis{font-size:10px}th,td{max-width:34vw;padding:6
 .cause{border-color:var(--bad)}.cause pre{margin:10px 0 0;white-space:pre-wrap}header+nav{margin-top:8px}
 pre{overflow:auto}[role=status]{border-color:var(--main)}`;
 
-/** Markup that is safe as it is. Only the `html` tag makes it, and that escapes all else. */
+/** Markup that needs no escaping. The `html` tag makes it, and escapes every value that is not already `Html`. */
 class Html {
   readonly markup: string;
 
@@ -14678,13 +14695,13 @@ function html(parts: TemplateStringsArray, ...values: unknown[]): Html {
   return new Html(parts.map((part, i) => part + render(values[i])).join(""));
 }
 
-/** The parts of the page's address that say what is in view. Every link carries them along. */
+/** The query parameters that say what the page shows. Every link preserves them. */
 type PageParams = URLSearchParams;
 
 const PLACE_KEYS = ["range", "since", "until", "service", "order"];
 const SEARCH_KEYS = /* @__PURE__ */ FILTER_KEYS.filter((key) => key !== "limit" && !PLACE_KEYS.includes(key));
 
-/** A change to empty text takes that part away. */
+/** A link to the page with these query parameters changed. An empty value removes a parameter. */
 function linkTo(params: PageParams, changes: Record<string, string> = {}): string {
   const query = new URLSearchParams(params);
   for (const [key, value] of Object.entries(changes)) {
@@ -14698,7 +14715,7 @@ function isSearch(params: PageParams): boolean {
   return SEARCH_KEYS.some((key) => params.has(key));
 }
 
-/** A new search takes the place of the last. */
+/** A link to the list of records, in which this search replaces the current one. */
 function searchFor(params: PageParams, search: Record<string, string>): string {
   return `${linkTo(params, { ...mapValues(SEARCH_KEYS, () => ""), ...search })}#records`;
 }
@@ -14716,7 +14733,7 @@ function card(title: string, body: unknown): Html {
   return html`<section><h2>${title}</h2>${body}</section>`;
 }
 
-/** What follows a plus, as in a cost with unpriced calls, is set small. */
+/** Renders figures as tiles. Text after a plus sign, as in a cost with unpriced calls, is shown smaller. */
 function tiles(facts: [string, string][]): Html {
   const tile = ([label, value]: [string, string]): Html => {
     const [figure, more] = value.split(" + ");
@@ -14729,10 +14746,10 @@ function factList(facts: [string, unknown][]): Html {
   return html`<dl class="facts">${facts.map(([label, value]) => html`<dt>${label}</dt><dd>${value}</dd>`)}</dl>`;
 }
 
-/** A phone has no room for these columns. */
+/** These columns are hidden on a narrow screen. */
 const MINOR_COLUMN = /^>?(Type|Kind|Time|Input|Output|Cache|Tokens|Interrupted|p50|p99|Max)/;
 
-/** `all` is the title of the table that is shown whole, if one is. */
+/** Renders a table. `all` is the title of the table that is shown in full, if there is one. */
 function tableHtml({ title, head, rows, note, more }: Table, params: PageParams, all = ""): Html {
   const classOf = (column: number): string => {
     const heading = head[column] ?? "";
@@ -14757,7 +14774,7 @@ ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
 ${more ? linkLine(linkTo(params, { all: title }), `Show the other ${showNumber(more)}`) : ""}`;
 }
 
-/** `at` is when its step begins. The `bad` part of its value is drawn in red. */
+/** A bar of a chart. `at` is the start of its time step, and the `bad` part of its value is drawn in red. */
 type Bar = { at: number; value: number; bad: number; label: string };
 
 function highest(bars: Bar[]): number {
@@ -14766,7 +14783,7 @@ function highest(bars: Bar[]): number {
 
 /** Bars over a range of time. */
 function chart(bars: Bar[], { since, until }: Range, stepMs: number, peak: string, zone: Zone): Html {
-  // A range that ends as a step begins has nothing of that step.
+  // If the range ends exactly where a step begins, that step is not drawn.
   const end = Math.max(bars.at(-1)?.at ?? 0, since ? zone.floor(Date.parse(until) - 1 || Date.now(), stepMs) : 0);
   const start = zone.floor(since ? Date.parse(since) : (bars[0]?.at ?? end), stepMs);
   // Rounded, since a day may have 23 or 25 hours.
@@ -14788,7 +14805,7 @@ function summaryHtml(summary: Report, params: PageParams, range: Range, zone: Zo
   const tables = summaryTables(summary, range, zone, { whole, order: params.get("order") });
   const section = (table: Table, above?: unknown): Html =>
     html`<section id="${table.title}"><h2>${table.title}<small>${table.note}</small></h2>${above}${tableHtml(table, params, whole)}</section>`;
-  // A table that was asked for whole is shown alone.
+  // A table that was requested in full is shown alone.
   const asked = tables.find(({ title }) => title === whole);
   if (asked) return section(asked);
   const { all, agent } = headlines(summary);
@@ -14818,7 +14835,10 @@ ${tables.map((table) => section(table, table.title === "Cost by day" && hasPrice
 ${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 }
 
-/** One metric over time, and its series. Only a bundle is shown without a range, and then has its own. */
+/**
+ * Renders one metric over time, with its series. Only a bundle can be shown without a range, and its own first and last
+ * times are then used.
+ */
 function* metricHtml(
   { reader, bundle }: { reader: Reader; bundle: BundleFile | undefined },
   name: string,
@@ -14874,7 +14894,7 @@ function emptyHtml(time: string): Html {
   );
 }
 
-/** `problems` says, by its key, what is wrong with a field. */
+/** Renders the search form. `problems` maps the name of each invalid field to its error message. */
 function formHtml(params: PageParams, problems: Map<string, string>): Html {
   const problem = (name: string): Html | false =>
     problems.has(name) && html`<small class="bad" role="alert">${problems.get(name)}</small>`;
@@ -14889,11 +14909,13 @@ function formHtml(params: PageParams, problems: Map<string, string>): Html {
     return html`<label><input type="checkbox" name="${name}" value="true"${params.get(name) === "true" && " checked"}> ${label}</label>${problem(name)}`;
   };
   const unseen = [...params].filter(([name]) => words("range service order source runId traceId").includes(name));
-  // A browser asks nothing for the address that it shows already, if that has a fragment. So each form has another.
+  // A browser does not reload the address that it already shows if that has a fragment. A random `asked` parameter
+  // makes each submission a new address.
   const hidden = [...unseen, ["asked", randomHex(4)]].map(
     ([name = "", value]) => html`<input type="hidden" name="${name}" value="${value}">${problem(name)}`,
   );
-  // Without `autocomplete`, going back would restore what was typed last beside a list that is not filtered by it.
+  // Without `autocomplete="off"`, going back would restore the last typed text beside a list that is not filtered by
+  // it.
   return html`<form action="#records" autocomplete="off">${hidden}${field("text", "Phrase or trace id")}${field("since", "From: 2026-03-01 22:00")}
 ${field("until", "Before: today, or 5m")}${choice("type", "Type", RECORD_TYPES)}${choice("level", "Least level", LOG_LEVELS)}
 ${field("category", "Category")}${field("name", "Name")}${field("sessionId", "Session")}${field("metadata", "attribute=value")}
@@ -14903,7 +14925,7 @@ ${(isSearch(params) || params.has("since") || params.has("until")) && anchor(sea
 
 const PAGE_RECORDS = 100;
 
-/** One record more than a page holds shows that there are older ones. */
+/** Renders a page of records. The caller passes one record more than fits, which shows that there are older ones. */
 function recordsHtml(records: TelemetryRecord[], params: PageParams, zone: Zone): Html {
   const last = records.length > PAGE_RECORDS ? records[PAGE_RECORDS - 1] : undefined;
   if (records.length === 0) return html`<p>No record matches.</p>`;
@@ -14930,7 +14952,7 @@ function diagnosticsHtml(status: Status, params: PageParams): Html {
   ]);
 }
 
-/** All that a record holds. */
+/** Renders all the fields, attributes, events and links of a record. */
 function recordFacts(record: TelemetryRecord, starts?: string): Html {
   const { service, source, kind, outcome, message, spanId, metadata, resource, dropped } = record;
   const attributes = (holder: object | null): [string, string][] =>
@@ -14965,7 +14987,7 @@ function causeHtml(cause: Ending & { record: TelemetryRecord }): Html {
 ${stack && html`<pre tabindex="0">${stack}</pre>`}</section>`;
 }
 
-/** Leads to the list of a trace's records from the time of the first row that is left out to that of the last. */
+/** A link in place of the rows that a long trace leaves out. It lists the trace's records for that period. */
 function gapHtml(gap: WaterfallRow[], params: PageParams): Html | undefined {
   if (!gap[0]) return undefined;
   const times = gap.map(({ record }) => record.ts).sort();
@@ -14998,7 +15020,10 @@ function traceHtml(records: TelemetryRecord[], params: PageParams, zone: Zone): 
   ])}`;
 }
 
-/** `place` is what a change of range or service also keeps, such as the metric being shown. */
+/**
+ * Renders the whole page. `place` holds the parameters that a change of range or service keeps, such as the metric
+ * shown.
+ */
 function pageHtml(
   body: unknown,
   params: PageParams,
@@ -15049,7 +15074,10 @@ function refuseRequest(status: number, message: string): never {
   throw Object.assign(new Error(message), { status });
 }
 
-/** Any site can make a browser post a form, with its cookies. To post JSON it needs the host's consent. */
+/**
+ * Rejects cross-site request forgery. Any site can make a browser post a form with its cookies, but posting JSON needs
+ * the host's consent through CORS.
+ */
 function refuseForgery({ headers }: IncomingMessage): void {
   const foreign = isOneOf(["cross-site", "same-site"], headers["sec-fetch-site"]);
   if (foreign && !headers["content-type"]?.startsWith("application/json")) refuseRequest(403, "a cross-origin POST");
@@ -15061,7 +15089,9 @@ function splitAssignment(pair: string): [key: string, text: string] {
   return [pair.slice(0, at), pair.slice(at + 1)];
 }
 
-/** Text that is not of the field's type stays text, so that the error can quote it. */
+/**
+ * Converts a filter field from text. Text that is not of the field's type stays text, so that the error can quote it.
+ */
 function filterValue(key: string, text: string): unknown {
   if ((key === "failed" || key === "interrupted") && (text === "true" || text === "false")) return text === "true";
   return key === "limit" || key === "minDurationMs" ? (toNumber(text) ?? text) : text;
@@ -15104,7 +15134,7 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
   return body;
 }
 
-/** `where` goes before the name of a bad field. */
+/** Validates a posted event. `where` is put before the name of an invalid field in the error message. */
 function checkEvent(event: unknown, where: string): TelemetryEvent {
   for (const key of ["category", "name"]) {
     const value = fieldOf(event, key);
@@ -15118,20 +15148,26 @@ function checkEvent(event: unknown, where: string): TelemetryEvent {
   return { ...(event as TelemetryEvent), source: "renderer" };
 }
 
-/** All are checked before any is recorded, so that a sender can mend the request and send it again. */
+/**
+ * Validates all the events before any is recorded, so that a sender can correct the request and retry without
+ * duplicates.
+ */
 function checkEvents(body: unknown): TelemetryEvent[] {
   return isList(body) ? body.map((event, i) => checkEvent(event, `[${i}].`)) : [checkEvent(body, "")];
 }
 
 function readRange(query: URLSearchParams, site: Site): { range: string; ranges: string[]; since: string | undefined } {
-  // A bundle is seldom from the last day.
+  // A bundle is seldom from the last day, so its default range is "all".
   const ranges = site.record ? RANGES : [...RANGES, "all"];
   const range = query.get("range") || (site.record ? "24h" : "all");
   if (!ranges.includes(range)) refuseRequest(400, `range must be ${showChoices(ranges)}`);
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
-/** What an address asks the page for. `filter` has the fields that are valid, and `time` those of them that are times. */
+/**
+ * A parsed request for the page. `filter` has the valid fields, `time` has only `since` and `until`, and `problems` has
+ * the errors.
+ */
 interface PageView {
   params: PageParams;
   ranges: string[];
@@ -15159,13 +15195,13 @@ function readView(query: URLSearchParams, site: Site): PageView {
       problems.set(key, messageOf(error));
     }
   }
-  // Without a start, the range counts back from the end.
+  // Without `since`, the range counts back from `until`, or from now.
   const end = filter.until ? parseFilterTime(filter.until, reader.zone) : Date.now();
   if (since) filter.since ??= new Date(end - Date.now() + parseFilterTime(since, reader.zone));
   return { params, ranges, filter, time: { since: filter.since, until: filter.until }, problems };
 }
 
-/** A record's place in the order of all, as a link has it. */
+/** Parses a cursor from a link. It is a record's time and id, which give its position among all records. */
 function readCursor(text: string | null): Pick<TelemetryRecord, "ts" | "id"> | undefined {
   const [, ts, id = ""] = /^(\S+) ([\s\S]*)$/.exec(text ?? "") ?? [];
   return ts ? { ts, id } : undefined;
@@ -15204,7 +15240,7 @@ function* renderRecords(reader: Reader, query: URLSearchParams, { params, filter
 ${records && recordsHtml(records, params, reader.zone)}</section>`;
 }
 
-/** `done` says what a button has just done, if one has. */
+/** Renders the page. `done` is the result message of the button that was just pressed, if any. */
 function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: string): Steps<string> {
   const { bundle } = site;
   const { reader, status, engine } = site.store;
@@ -15250,7 +15286,10 @@ function* renderPage(site: Site, query: URLSearchParams, view: PageView, done: s
   );
 }
 
-/** `run` takes steps in turns, for as long as the client waits. */
+/**
+ * The handler of a JSON route. `run` executes steps without blocking the event loop, and stops if the client
+ * disconnects.
+ */
 type Handler = (request: {
   query: URLSearchParams;
   req: RoutedRequest;
@@ -15336,7 +15375,10 @@ async function inTurns<T>(steps: Steps<T>, isWanted: () => boolean): Promise<T> 
   }
 }
 
-/** Takes steps in turns, for as long as the client waits. What a POST has begun is finished. */
+/**
+ * Runs steps without blocking the event loop. It stops if the client disconnects, except that a POST is always
+ * finished.
+ */
 function runFor<T>(req: IncomingMessage, steps: Steps<T>): Promise<T> {
   return inTurns(steps, () => req.method === "POST" || !req.socket?.destroyed);
 }
@@ -15349,11 +15391,11 @@ function respondNotFound(res: ServerResponse): void {
 function respondWithError(req: IncomingMessage, res: ServerResponse, error: unknown, body: unknown): void {
   req.resume();
   const usual = error instanceof TypeError ? 400 : 500;
-  // The answer may have begun already.
+  // This fails if the response has already started.
   succeeds(() => respond(res, finite(fieldOf(error, "status")) ?? usual, body));
 }
 
-/** Does what one of the page's buttons stands for, and returns what it did, in a sentence. */
+/** Performs the action of one of the page's buttons, and returns a sentence that describes the result. */
 async function pressButton(
   { store, record }: Site,
   req: IncomingMessage,
@@ -15375,13 +15417,16 @@ type RouteHandler = ReturnType<Telemetry["routes"]>;
 
 function makeRoutes(site: Site): RouteHandler {
   const api = makeApi(site);
-  /** What the latest button did. It is kept here, so that a link cannot put its own words on the page. */
+  /**
+   * The result message of the latest button. It is not passed in the URL, so that a link cannot put its own text on the
+   * page.
+   */
   let notice = "";
 
   function handle(req: RoutedRequest, res: ServerResponse, next?: () => void): void {
     const { pathname, search } = splitTarget(req.url ?? "");
     const query = new URLSearchParams(search);
-    // Express takes the base path off. Under plain node:http it is still there, and may be anything.
+    // Express strips the base path. Under plain node:http it is still in the URL, and may be anything.
     const [, base, name = ""] = /^(.*)\/api\/((?:telemetry|traces|extensions)\/.+)$/.exec(pathname) ?? [];
     const route = name.replace(/^traces\/[\da-f]{4,32}$/i, "traces/:id");
     const allow = ["GET", "POST"].find((method) => `${method} ${route}` in api);
@@ -15422,7 +15467,7 @@ function makeRoutes(site: Site): RouteHandler {
     allow: string,
   ): Promise<void> {
     const handler = api[`${req.method === "HEAD" ? "GET" : req.method} ${route}`];
-    // An event is let through, since a webview's beacon is cross-origin and can set no header.
+    // A posted event is exempt from the forgery check, since a webview's beacon is cross-origin and cannot set headers.
     const isEvent = route === "telemetry/event";
     if (req.method === "POST" && !isEvent) refuseForgery(req);
     if (handler)
@@ -15443,7 +15488,10 @@ function whyRejected({ headers, method }: IncomingMessage, given: string, token:
   return isForeign && method !== "GET" ? "a cross-origin request" : undefined;
 }
 
-/** Serves on loopback, under a random path: other accounts on the machine can reach the port, but not the files. */
+/**
+ * Serves the page on loopback, under a random path. The path is needed because other users of the machine can reach the
+ * port, though they cannot read the files.
+ */
 async function serve(site: Site, port: number): Promise<string> {
   const handle = makeRoutes(site);
   const token = randomHex(32);
@@ -15468,14 +15516,16 @@ const BAR_CELLS = 24;
 
 let isProgressShown = false;
 
-/** One line on a terminal's stderr, which the next takes the place of. Empty text clears it. */
+/**
+ * Shows a progress line on stderr if that is a terminal. Each call replaces the last line, and empty text clears it.
+ */
 function showProgress(text: string): void {
   if (!process.stderr.isTTY || !(text || isProgressShown)) return;
   isProgressShown = text !== "";
   process.stderr.write(text ? `\x1b[K${text}\r` : "\x1b[K");
 }
 
-/** After a second, says how much has been read, five times a second. */
+/** Shows how many bytes have been read, five times a second, once a command has run for a second. */
 function followReading(): void {
   let total = 0;
   let nextAt = performance.now() + 1000;
@@ -15560,7 +15610,7 @@ function drawBar({ record, start, width }: WaterfallRow): string {
   return bar.padEnd(BAR_CELLS).slice(0, BAR_CELLS);
 }
 
-/** A span names its service where that changes. */
+/** The title of a waterfall row. A span's service is shown only if it differs from its parent's. */
 function rowTitle({ record, parent }: WaterfallRow): string {
   let title = titleOf(record);
   if (isSpan(record) && showService(record) !== (parent && showService(parent))) title += ` [${showService(record)}]`;
@@ -15599,7 +15649,7 @@ function waterfallLines(records: TelemetryRecord[], zone: Zone): string[] {
   return [...lines, "", printable(`Error of the run, from ${error}  ${explainCause(cause)}`.trim())];
 }
 
-/** All but letters, digits and a few signs is written as an entity. */
+/** Escapes a label for Mermaid. Everything except letters, digits and a few punctuation marks becomes an entity. */
 function mermaidLabel(text: string): string {
   return printable(clip(text, 100)).replace(/[^\p{L}\p{N} ._/()-]/gu, (sign) => `#${sign.codePointAt(0)};`);
 }
@@ -15639,9 +15689,9 @@ function mermaidLines(records: TelemetryRecord[]): string[] {
 }
 
 // ── Child processes
-// Runs a command in this process's place, as the command `run` does.
+// Runs a child process for the `run` command, and passes on its stdio, signals and exit code.
 
-/** A child that one of these has ended was interrupted, and has not failed. */
+/** A child that is ended by one of these signals counts as interrupted, not as failed. */
 const ENDING_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
 
 /** An exit code, a signal, or why the child could not be started. */
@@ -15663,13 +15713,14 @@ function findWindowsProgram(command: string): string | undefined {
   if (NoDefaultCurrentDirectoryInExePath === undefined) searched.unshift(".");
   const directories = path.basename(command) === command ? searched : ["."];
   const files = directories.flatMap((directory) => names.map((name) => path.resolve(directory, name)));
-  // Most of them are not there.
+  // `lstatSync` throws for the candidates that do not exist, which is most of them.
   return files.find((file) => attempt(() => !fs.lstatSync(file).isDirectory()));
 }
 
 /**
- * Between quotes, cmd.exe takes `&`, `|` and their like as text, also when a script passes them on. It knows no `\"`,
- * so a quote is doubled. So are the backslashes before a quote, for the program that gets the argument in the end.
+ * Quotes an argument for a batch file. Between quotes, cmd.exe treats `&`, `|` and the like as text, also when a script
+ * passes them on. It does not understand `\"`, so a quote is doubled. Backslashes before a quote are doubled too, for
+ * the program that finally parses the argument.
  */
 function batchArgument(text: string): string {
   const isPlain = /^[\w#$*+./:?@\\-]+$/.test(text) && !text.endsWith("\\");
@@ -15684,7 +15735,8 @@ function planLaunch(command: string, args: string[]): Launch | Error {
   if (args.some((arg) => /[\r\n]/.test(arg))) return new Error("a batch file takes no line break in an argument");
   // Nothing escapes a % between quotes. An empty slice of the variable `cd` after each keeps %NAME% from being expanded.
   const line = [`"${file}"`, ...args.map(batchArgument)].join(" ").replaceAll("%", "%%cd:~,%");
-  // No AutoRun commands, extensions for that slice, no !NAME!, and only the outermost quotes are taken off.
+  // The switches skip AutoRun commands, enable the extensions that the slice needs, turn off !NAME! expansion, and
+  // strip only the outermost quotes.
   const switches = ["/d", "/e:on", "/v:off", "/s", "/c"];
   return { file: readVariable(process.env, "ComSpec") || "cmd.exe", args: [...switches, `"${line}"`], verbatim: true };
 }
@@ -15693,12 +15745,12 @@ function planLaunch(command: string, args: string[]): Launch | Error {
 async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span): Promise<ChildEnd> {
   const relayed: NodeJS.Signals[] = [...ENDING_SIGNALS, "SIGUSR1", "SIGUSR2"];
   const relay = (signal: NodeJS.Signals): void => {
-    // A terminal sends the signals of its keys to the child by itself.
+    // A terminal already sends the signals from Ctrl-C and Ctrl-\ to the child, so they are not relayed.
     const isFromKeys = process.stdin.isTTY && (signal === "SIGINT" || signal === "SIGQUIT");
     if (!isFromKeys) child.kill(signal);
   };
   for (const signal of relayed) process.on(signal, relay);
-  // A host's types may demand variables, as those of Next.js do.
+  // The cast is needed because a host's types may declare required variables, as those of Next.js do.
   const options = { stdio: "inherit", env: env as NodeJS.ProcessEnv, windowsVerbatimArguments: verbatim } as const;
   const child = getBuiltinModule("node:child_process").spawn(file, args, options);
   span.setAttribute("process.pid", child.pid);
@@ -15709,7 +15761,7 @@ async function runChild({ file, args, verbatim }: Launch, env: Env, span: Span):
   return end;
 }
 
-/** As a shell has it. */
+/** The exit code that a shell reports for a process that this signal ended. */
 function exitCodeOf(signal: NodeJS.Signals): number {
   return 128 + os().constants.signals[signal];
 }
@@ -15730,9 +15782,13 @@ function noteChildEnd(span: Span, end: ChildEnd): void {
 }
 
 // ── Copying
-// Writes this file for another repository: cut at a part's banner, with the exports as its ending and a stamp on top.
+// Writes a copy of this file for another repository. The copy may be cut at a part's banner. It ends with the exports,
+// and starts with a stamp that holds its version and hash.
 
-/** For each way to cut, the banner that it stops at, and the function and the type of the last part that it keeps. */
+/**
+ * For each value of `--up-to`: the banner to cut at, and the assembling function and the type of the last part that is
+ * kept.
+ */
 const CUTS: Record<string, [banner: string, assemble: string, type: string]> = {
   recorder: ["Part 2", "assembleRecorder", "Recorder"],
   bridges: ["Part 3", "assembleBridges", "BridgedRecorder"],
@@ -15741,7 +15797,7 @@ const CUTS: Record<string, [banner: string, assemble: string, type: string]> = {
 const EXPORTS_BANNER = "\n// ── Exports\n";
 
 const STAMP = /^\/\/ telemetry\.ts (\S+), (?:all parts|up to the (\w+))\. SHA-256 of the rest is (\w{64})\n/;
-/** What makes ESLint, Biome and the coverage of Istanbul, Vitest, c8 and Node leave a file alone. */
+/** The directives that make ESLint, Biome and the coverage tools of Istanbul, Vitest, c8 and Node skip a copy. */
 const HANDS_OFF = `// Do not edit this copy. To upgrade it, run \`copy\` of a newer telemetry.ts.
 /* eslint-disable */
 /* eslint max-lines: ["warn", 99] -- so that the line above never counts as unused */
@@ -15752,7 +15808,10 @@ const HANDS_OFF = `// Do not edit this copy. To upgrade it, run \`copy\` of a ne
 /* node:coverage disable */
 `;
 
-/** Takes the place of the command line in a partial copy, where a step such as `run -- npm test` must not seem to pass. */
+/**
+ * Replaces the command line in a partial copy. It exits with an error, so that a CI step such as `run -- npm test` does
+ * not seem to pass.
+ */
 const NO_COMMANDS = `
 const main = () => {
   process.stderr.write("telemetry: this copy has no commands; a copy that is made without --up-to has them\\n");
@@ -15760,7 +15819,7 @@ const main = () => {
 };
 `;
 
-/** A file's text as it was written, whatever git or an editor has done to its line ends. */
+/** Reads a copy and checks its stamp. A byte order mark or CRLF line ends, as git or an editor may add, are ignored. */
 function readCopy(file: string): { text: string; version?: string; upTo?: string | undefined; isEdited?: boolean } {
   const text = fs.readFileSync(file, "utf8").replace(/^\ufeff|\r(?=\n)/g, "");
   const [stamp, version = "", upTo, hash] = STAMP.exec(text) ?? [];
@@ -15769,7 +15828,7 @@ function readCopy(file: string): { text: string; version?: string; upTo?: string
   return { text: rest.replace(HANDS_OFF, ""), version, upTo, isEdited: digest(rest, 64) !== hash };
 }
 
-/** The running script, or in the package the file that it was compiled from. */
+/** The source to copy from: the running script, or, in the npm package, the file that the script was compiled from. */
 function readOwnSource(script: string, hasTypes: boolean): string {
   const file = !hasTypes || /\.[cm]?ts$/.test(script) ? script : path.join(script, "..", "..", "telemetry.ts");
   // A compiled copy may have no such file near it.
@@ -15808,8 +15867,9 @@ function indentWithTabs(code: string): string {
 const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
 
 /**
- * Node puts spaces in the place of each type, and moves nothing. So a gap that differs from the source held a type and
- * can be closed, while one within a string is the same in both and stays.
+ * Strips the types from the source. Node replaces each type with spaces, and moves nothing. So a run of white space
+ * that differs from the source held a type and can be removed, while one inside a string is the same in both and is
+ * kept.
  */
 function toJavaScript(source: string): string {
   const strip: unknown = Reflect.get(getBuiltinModule("node:module"), "stripTypeScriptTypes");
@@ -15819,7 +15879,7 @@ function toJavaScript(source: string): string {
     const removed = source.slice(at + comment.length, at + gap.length);
     if (comment + removed === gap) return gap;
     if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
-    // The comment on a type goes with the type.
+    // A type's doc comment is removed together with the type.
     if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
     return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
   });
@@ -15827,14 +15887,14 @@ function toJavaScript(source: string): string {
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
   const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
-  // A JavaScript copy can make only its like.
+  // A JavaScript copy has no types, so it can make only other JavaScript copies.
   const hasTypes = !(isJavaScript && script.endsWith(".mjs"));
   const code = cutSource(readOwnSource(script, hasTypes), upTo, hasTypes);
   if (!isJavaScript) return code;
   return indentWithTabs(hasTypes ? toJavaScript(code) : code);
 }
 
-/** Returns what it did, in a sentence. */
+/** Writes or upgrades a copy, and returns a sentence that says what was done. */
 function writeCopy(file: string, asked: string | undefined, force: boolean): string {
   const isJavaScript = file.endsWith(".mjs");
   // A .cts file is not offered, since only tsc can load it.
@@ -15908,7 +15968,7 @@ interface Invocation {
   filter: Filter;
   engine: Engine;
   t: Omit<Recorder, "status"> & Reading;
-  /** Like `t`, it reads the bundle if there is one. */
+  /** Like `t`, the store reads the bundle if `--file` gave one. */
   store: Store;
   bundle: BundleFile | undefined;
   /** Prints the value under --json, else the lines. */
@@ -15927,7 +15987,10 @@ function kebab(name: string): string {
   return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 }
 
-/** A value is a number or a boolean only if it reads back the same: 007 and 1.10 stay text. */
+/**
+ * Parses the value of `key=value`. It becomes a number or a boolean only if that prints as the same text, so 007 and
+ * 1.10 stay text.
+ */
 function parseValue(text: string): unknown {
   const value = parseJson(text);
   return isObject(value) || String(value) === text ? (value ?? text) : text;
@@ -15953,14 +16016,19 @@ function recordCommand({ args: [category = "", name = "", ...pairs], engine, t }
   return engine.failures.dropped + engine.writer.lost > 0 ? 1 : 0;
 }
 
-/** The root as a whole path, if a flag or a variable names it: a command may change its directory. */
+/**
+ * Passes the state root to a child as an absolute path, if a flag or a variable names it, since the child may change
+ * directory.
+ */
 function rootForChild({ env, prefix, stateRoot }: Settings, flags: Flags): Env {
   const variables = prefix ? [`${prefix}STATE_ROOT`] : SETTINGS.general.stateRoot.variables;
   const name = flags.root ? variables[0] : variables.find((variable) => readVariable(env, variable));
   return name ? { [name]: stateRoot } : {};
 }
 
-/** The arguments are not recorded: they hold secrets more often than any pattern can know. */
+/**
+ * Runs a command in a span. Its arguments are not recorded, since they often hold secrets that no pattern would find.
+ */
 async function runCommand({ args: [command = "", ...args], flags, filter, engine, t }: Invocation): Promise<number> {
   const name = path.basename(command);
   const root = rootForChild(engine.settings, flags);
@@ -15976,7 +16044,7 @@ async function runCommand({ args: [command = "", ...args], flags, filter, engine
   if (isError(end)) {
     const isAbsent = hasCode(end, "ENOENT");
     warn(`cannot run ${command}: ${isAbsent ? "command not found" : end.message}`);
-    // As a shell has it.
+    // These are the exit codes that a shell uses for a command that is missing or cannot be executed.
     return isAbsent ? 127 : 126;
   }
   await t.shutdown();
@@ -16004,7 +16072,8 @@ function queryCommand({ flags, filter, engine, store, t }: Invocation): void {
   if (flags.file) refuse("--follow reads the log, not --file");
   const { matches } = store.reader.criteria(filter);
   const shown = new Set<string>();
-  // Following begins first, so that no record falls between the two. One may come in both.
+  // Following starts before the query, so that no record is missed between them. `shown` filters out a record that both
+  // return.
   followLog(engine.writer.directory, (records) =>
     show(records.filter((record) => matches(record) && !shown.has(record.id))),
   );
@@ -16075,7 +16144,7 @@ function forgetCommand({ flags, filter, store, show }: Invocation): number {
 }
 
 function traceCommand({ args: [given], flags, t, show }: Invocation): void {
-  // A trace whose spans are all still open has only other records.
+  // If no span has ended yet, a trace can be found only through its logs and events.
   const id =
     given ?? t.query({ type: "span", limit: 1 })[0]?.traceId ?? t.query().find(({ traceId }) => traceId)?.traceId;
   if (id === undefined) throw new Error("no trace has been recorded");
@@ -16202,7 +16271,7 @@ function parseCommandLine(argv: string[]): { name: string; args: string[]; flags
   }
 }
 
-/** The command of this name, if the arguments and flags are its own. */
+/** Returns the command of this name, and throws if the arguments or the flags are not valid for it. */
 function checkUsage(name: string, args: string[], flags: Flags): Command {
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
   if (!command) {
@@ -16215,7 +16284,7 @@ function checkUsage(name: string, args: string[], flags: Flags): Command {
   if (args.length < least || args.length > most) {
     refuse(`usage: ${new RegExp(`^  (${name}.*?)  `, "m").exec(HELP)?.[1]}`);
   }
-  // As an unset shell variable leaves it.
+  // An empty value usually comes from an unset shell variable.
   const empty = Object.keys(flags).find((flag) => flags[flag] === "");
   if (empty) refuse(`--${empty} needs a value`);
   return command;
@@ -16275,7 +16344,7 @@ async function main(): Promise<void> {
 }
 
 // ── Tools
-// This part's one method.
+// Adds `routes`, the only method of this part.
 
 /** Puts an instance of all four parts together. */
 function assembleTools(engine: () => Engine, scope: Scope): Telemetry {
@@ -16288,7 +16357,8 @@ function assembleTools(engine: () => Engine, scope: Scope): Telemetry {
 }
 
 // ── Exports
-// Instances of one's own, and the default instance. A copy with fewer parts ends with this section too.
+// `createTelemetry`, the default instance, and the start of the command line. A copy with fewer parts also ends with
+// this section.
 
 /**
  * An instance of its own, such as an extension needs. It touches nothing until it records.
@@ -16299,18 +16369,23 @@ export function createTelemetry(options?: TelemetryOptions): Telemetry {
   return assembleTools(() => engine, {});
 }
 
-/** The default instance, as the copy of this file that made it offers it. Only that copy knows its classes. */
+/**
+ * The default instance, as it is shared between loaded copies of this file. It holds only functions, since each copy
+ * has its own classes.
+ */
 interface SharedDefault {
   api: Telemetry;
   write(): void;
-  /** False once it is shut down, or if the variables are others by now, as between two tests. */
+  /** False once the instance is shut down, or if the environment variables have changed, as between two tests. */
   serves(variables: string): boolean;
 }
 
 /** True once something has needed the default instance, which has then read the environment. */
 let hasDefault = false;
 
-/** Next.js loads this file once for each bundle, and again at a hot reload. All those copies have one default. */
+/**
+ * Next.js loads this file once for each bundle, and again at a hot reload. All those copies share one default instance.
+ */
 const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
   hasDefault = true;
   // A copy with fewer parts has other methods, and so a default of its own.
@@ -16329,7 +16404,10 @@ const sharedDefault = /* @__PURE__ */ once((): SharedDefault => {
   return shared;
 });
 
-/** An object with the methods of `shape`. Each calls its namesake on the target, which is not asked for until then. */
+/**
+ * Returns an object with the methods of `shape`. Each forwards to the method of the same name on the target, which is
+ * resolved at the first call.
+ */
 function forwardTo<T extends object>(target: () => T, shape: T): T {
   return changeValues(shape as Record<string, object>, (member, name): unknown => {
     const namesake = once(() => fieldOf(target(), name) as Method);
@@ -16351,8 +16429,8 @@ const MAKERS = {
 };
 
 /**
- * Stands for the default instance or a child of it. Modules make children and instruments as they load, often before
- * the program has loaded its .env file. So those stand in too, and read the environment only when they are used.
+ * A lazy proxy for the default instance or a child of it. Modules make children and instruments as they load, often
+ * before the program has loaded its .env file. So those are lazy too, and read the environment only when they are used.
  */
 function lazyProxy(target: () => Telemetry): Telemetry {
   const api = forwardTo(target, assembleTools(noInstance, {}));
@@ -16410,17 +16488,17 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
 }
 
 /**
- * True if the program is this file alone. A bundle that holds this file is also the running script, but there
- * the host's code comes after `endMarker`.
+ * True if this file is itself the running program. A bundle that contains this file is also the running script, but
+ * there the host's code comes after `endMarker`.
  */
 function isProgram(endMarker: string): boolean {
   const given = process.argv[1] ?? "";
-  // It need not be a file. The script inside an executable of Bun's can be read, but has no real path.
+  // The path may not be a real file: the script inside a Bun executable can be read, but has no real path.
   const script = attempt(() => fs.realpathSync.native(given)) ?? given;
   // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
   const size = measureFile(script);
   if (size < 50 * KIB || size > 2 * MIB) return false;
-  // A host may have put anything in the place of a stack.
+  // A host may have replaced `Error.prepareStackTrace`, so the stack may not be text.
   const ownFrame = tryRead(() => new Error().stack?.split("\n")[1]) ?? "";
   // Where the file system ignores case, the stack has the name as it was typed.
   if (!percentDecoded(ownFrame).toLowerCase().includes(path.parse(script).name.toLowerCase())) return false;
@@ -16436,9 +16514,10 @@ function isProgram(endMarker: string): boolean {
 async function runAsProgram(run: () => unknown, endMarker: string): Promise<void> {
   if (!isProgram(endMarker)) return;
   await run();
-  // Linters want the name below to be used. Any use outside a function would make webpack keep all the commands.
+  // Linters require `commandLine` to be used. Any use outside a function would make webpack keep all the commands.
   void commandLine;
 }
 
-// Marked pure, so that a bundler leaves the command line out. Given a name, since Bun would skip a bare pure call.
+// The call is marked as pure so that a bundler leaves the command line out. It is assigned to a name because Bun would
+// skip a bare pure call.
 const commandLine: Promise<void> = /* @__PURE__ */ runAsProgram(main, "the end of telemetry.ts");
