@@ -10,7 +10,7 @@
  *   OTEL_EXPORTER_OTLP_ENDPOINT=http://localhost:4318   without it, nothing leaves the machine
  *   TELEMETRY_DISABLED=1                                turns it all off
  *   node telemetry.ts --help                            reads what was recorded
- *   node telemetry.ts copy lib/telemetry.ts             writes or upgrades a copy; a name ending in .mjs gives JavaScript
+ *   node telemetry.ts copy lib/telemetry.ts             writes or upgrades a copy (JavaScript if the name ends in .mjs)
  *
  * Runs as it is on Node 22.18+, and compiled on Node 20.16+. Importing it does nothing.
  *
@@ -2467,7 +2467,9 @@ class Sanitiser {
     return copyText(result.replace(/[\ud800-\udfff]/gu, "\ufffd"));
   }
 
-  /** Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret. */
+  /**
+   * Keeps the start and the end of a long text. It is redacted in one piece first, so that neither cut halves a secret.
+   */
   bothEnds(given: string): string {
     const withoutMiddle = (text: string, length: number, gap: string): string => {
       if (text.length <= length) return text;
@@ -4129,7 +4131,9 @@ function readContext(carrier: object, prefix = ""): TraceContext | undefined {
   return traceparent ? parseContext(tidy(traceparent), field("tracestate")) : undefined;
 }
 
-/** Sets a field of a plain object or of Headers, in place of any in another letter case. Without a value, deletes it. */
+/**
+ * Sets a field of a plain object or of Headers, in place of any in another letter case. Without a value, deletes it.
+ */
 function writeField(carrier: object, name: string, value: string | undefined): void {
   if (isFunction(fieldOf(carrier, "set"))) {
     const headers = carrier as Headers;
@@ -4975,7 +4979,9 @@ function addLinks({ record, sanitiser }: SpanParts, links: NonNullable<SpanOptio
 // ── Logs
 // Turns a call of `log.info`, or of another level, into a record.
 
-/** The first Error among these values, or else the first that lies up to three levels deep in plain objects and arrays. */
+/**
+ * The first Error among these values, or else the first that lies up to three levels deep in plain objects and arrays.
+ */
 function findError(values: unknown[], depth = 3): Error | undefined {
   const found = values.find(isError);
   if (found || depth === 0) return found;
@@ -5805,7 +5811,10 @@ function otlpRequest(signal: Signal, lines: Buffer[]): Buffer {
 // ── Protobuf
 // An OTLP/JSON request as protobuf, made as it is sent. The fields are those of opentelemetry-proto that we write.
 
-/** For each message, its fields as `name:number:type`, or `name:number` for text. A list in the JSON is a repeated field. */
+/**
+ * For each message, its fields as `name:number:type`, or `name:number` for text. A list in the JSON is a repeated
+ * field.
+ */
 const MESSAGES: Record<string, string> = {
   Request: "resourceSpans:1:Group resourceMetrics:1:Group resourceLogs:1:Group",
   Group: "resource:1:Resource scopeSpans:2:Items scopeMetrics:2:Items scopeLogs:2:Items",
@@ -8378,8 +8387,8 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
 }
 
 /**
- * Under which keys loggers write the parts of a line, in the order in which they are tried. These are the names of pino,
- * bunyan, winston with its logstash format, LogTape, Elastic's ECS and Google Cloud.
+ * Under which keys loggers write the parts of a line, in the order in which they are tried. These are the names of
+ * pino, bunyan, winston with its logstash format, LogTape, Elastic's ECS and Google Cloud.
  */
 const LOGGER_KEYS = {
   level: ["level", "log.level", "severity"],
@@ -9529,7 +9538,9 @@ const DIALECTS: Dialect[] = [
   },
 ];
 
-/** The keys under which Langfuse, OpenInference and OpenLLMetry put a session into the context of @opentelemetry/api. */
+/**
+ * The keys under which Langfuse, OpenInference and OpenLLMetry put a session into the context of @opentelemetry/api.
+ */
 const SESSION_CONTEXT_KEYS = [
   "langfuse_session_id",
   "OpenInference SDK Context Key session.id",
@@ -10448,7 +10459,9 @@ export type Filter = Optional<
     text: string;
     /** Logs at this level or above. */
     level: LogLevel;
-    /** A Date, ISO text (in `timeZone` unless it has an offset), "today", "yesterday", or an age such as "15m" or "7d". */
+    /**
+     * A Date, ISO text (in `timeZone` unless it has an offset), "today", "yesterday", or an age such as "15m" or "7d".
+     */
     since: Date | string;
     /**
      * Takes the same forms as `since`, so a day means the start of that day. If both name the same day, the whole day
@@ -10532,7 +10545,9 @@ export type Maintenance = Record<"deletedFiles" | "freedBytes" | "indexedRecords
   vacuumed: boolean;
 };
 
-/** `untouched` says, in a sentence each, where copies of the records may still be, and which files could not be changed. */
+/**
+ * `untouched` says, in a sentence each, where copies of the records may still be, and which files could not be changed.
+ */
 export type Forgotten = { records: number; untouched: string[] };
 
 /**
@@ -15733,7 +15748,8 @@ function planLaunch(command: string, args: string[]): Launch | Error {
   const file = process.platform === "win32" ? findWindowsProgram(command) : undefined;
   if (!file || !/\.(cmd|bat)$/i.test(file)) return { file: file ?? command, args, verbatim: false };
   if (args.some((arg) => /[\r\n]/.test(arg))) return new Error("a batch file takes no line break in an argument");
-  // Nothing escapes a % between quotes. An empty slice of the variable `cd` after each keeps %NAME% from being expanded.
+  // Nothing escapes a % between quotes. An empty slice of the variable `cd` after each keeps %NAME% from being
+  // expanded.
   const line = [`"${file}"`, ...args.map(batchArgument)].join(" ").replaceAll("%", "%%cd:~,%");
   // The switches skip AutoRun commands, enable the extensions that the slice needs, turn off !NAME! expansion, and
   // strip only the outermost quotes.
@@ -15850,9 +15866,9 @@ function cutSource(text: string, upTo: string | undefined, hasTypes: boolean): s
 }
 
 /**
- * Tabs take 15 KB less than spaces, which keeps the copy up to the reader under 500 KB. A line that continues a template
- * string stays as it is. In this file, such a string begins and ends on a line of code with an odd number of backticks,
- * which is why its regular expressions write a backtick as \x60.
+ * Tabs take 15 KB less than spaces, which keeps the copy up to the reader under 500 KB. A line that continues a
+ * template string stays as it is. In this file, such a string begins and ends on a line of code with an odd number of
+ * backticks, which is why its regular expressions write a backtick as \x60.
  */
 function indentWithTabs(code: string): string {
   let isInString = false;
