@@ -762,6 +762,18 @@ describe("redaction", () => {
     }
   });
 
+  it("finds the secret behind each known address of a bot, a webhook or an API", (test) => {
+    const { t, last } = instance(test);
+    const addresses = `hooks.slack-gov.com/app/ discord.com/api/v10/interactions/12/ discordapp.com/api/webhooks/12/
+      a.office.com/webhook/ a.office.com/webhookb2/ hooks.zapier.com/hooks/catch/ maker.ifttt.com/use/ hook.eu1.make.com/
+      a.example/bot/v2/hook/ a.example/v1/webhooks/incoming/ events.pagerduty.com/integration/ hc-ping.com/
+      a.infura.io/v3/ a.alchemy.com/v2/ a.quiknode.pro/`;
+    for (const address of addresses.split(/\s+/)) {
+      t.log.info(`https://${address}${RANDOM}`);
+      assert.equal(last().message, `https://${address}${REDACTED}`);
+    }
+  });
+
   it("gives the same results by its hints and caches as by running every rule on every text", async (test) => {
     const source = fs.readFileSync(STRIPPED, "utf8");
     const slowly = `${source}\nisSuspect = () => true; rulesFor = () => VALUE_RULES;`;

@@ -1666,7 +1666,10 @@ const PASSWORD_FLAG = new RegExp(
   "g",
 );
 
-/** The addresses of bots, webhooks and APIs, up to the secret in their path. */
+/**
+ * The addresses of bots, webhooks and APIs, up to the secret in their path. The hint of the rule `url_path` must match
+ * each one. A hint made from this list itself would cost a log line with a URL 4% more.
+ */
 const SECRET_PATHS = words(String.raw`hooks\.slack(?:-gov)?\.com/(?:services|workflows|triggers|commands|actions|app)/
   discord(?:app)?\.com/api/(?:v\d+/)?(?:webhooks|interactions)/\d{1,24}/ office\.com/webhook(?:b2)?/ hooks\.zapier\.com/hooks/\w{1,9}/
   ifttt\.com/(?:use|trigger/[\w/-]{1,80}/key)/ hook\.\w{2,4}\.make\.com/ /bot/v2/hook/ /v1/webhooks/incoming/
@@ -1840,7 +1843,7 @@ const VALUE_RULES: ValueRule[] = [
   {
     // Matches Telegram's URLs, `SECRET_PATHS`, and the webhooks of Mattermost and Rocket.Chat on any host.
     id: "url_path",
-    hint: `/(?:bot\\d|(?<=${anyOf(...SECRET_PATHS, "/hooks/")}))`,
+    hint: "/bot\\d|hook(?:s|b2)?[./]|/interactions/|ifttt|pagerduty|hc-ping|infura|alchemy|quiknode",
     // Redacts: https://hc-ping.com/abc-123
     // Leaves: https://example.com/hooks/before-commit
     pattern: new RegExp(
