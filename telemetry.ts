@@ -14345,6 +14345,7 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
 }
 
 const TABLE_ROWS = 30;
+const TIME_FIELDS = ["ts", "day"];
 
 /** A column's heading, the field that it shows and sorts by, and an optional function that formats the field. */
 type Column<T> = {
@@ -14362,7 +14363,7 @@ function compareRows(a: object, b: object, field: string): number {
   const [first, second] = [a, b].map((row) => {
     return (field === "tokens" ? (row as Spend).inputTokens + (row as Spend).outputTokens : fieldOf(row, field)) ?? -1;
   }) as [number | string, number | string];
-  return isText(first) && field !== "ts" && field !== "day" ? compare(first, second) : compare(second, first);
+  return isText(first) && !TIME_FIELDS.includes(field) ? compare(first, second) : compare(second, first);
 }
 
 /** Builds a table of the first 30 rows, sorted by the column that the user chose, or else by the fields in `order`. */
@@ -14388,7 +14389,7 @@ function makeTable<T extends object>(
   };
   return {
     title,
-    note: `${cut}, by ${names.join(" and then ").toLowerCase()}`,
+    note: `${cut}, ${isOneOf(TIME_FIELDS, fields[0]) ? "newest first" : `by ${names.join(" and then ").toLowerCase()}`}`,
     head: columns.map(([heading]) => heading),
     rows: shown.map((row) => columns.map((column) => cell(row, column))),
     more: items.length - shown.length,
@@ -14636,13 +14637,15 @@ function stackOf(record: TelemetryRecord): string {
  * ours and Node's.
  */
 function stackLines(stack: string, most = Infinity): string[] {
-  const isForeign = (frame: string): number => Number(/node:|telemetry\.[cm]?[jt]s:|<anonymous>\)$/.test(frame));
+  // The copy that recorded the error is usually this one, or has the usual name.
+  const [ownName = "\n"] = /[/\\][^/\\]+:(?=\d+:\d)/.exec(tryRead(() => String(new Error().stack)) ?? "") ?? [];
+  const rank = (frame: string): number => {
+    if (/node:|<anonymous>\)$/.test(frame)) return 2;
+    return frame.includes(ownName) || /telemetry\.[cm]?[jt]s:/.test(frame) ? 1 : 0;
+  };
   return stack.split(/\n(?=Caused by: )/).flatMap((error) => {
     const [message = "", ...frames] = error.split(/\n(?= +at )/);
-    return [
-      ...message.split("\n").slice(0, most),
-      ...frames.sort((a, b) => isForeign(a) - isForeign(b)).slice(0, most),
-    ];
+    return [...message.split("\n").slice(0, most), ...frames.sort((a, b) => rank(a) - rank(b)).slice(0, most)];
   });
 }
 
