@@ -621,7 +621,7 @@ function mapValues<K extends string, V>(keys: readonly K[], make: (key: K) => V)
 function pairsOf<V>(object: Record<string, V> | null | undefined): [string, V][];
 function pairsOf(object: unknown): [string, unknown][];
 function pairsOf(object: unknown): [string, unknown][] {
-  return Object.entries(object ?? {});
+  return Object.entries((object ?? {}) as Dictionary);
 }
 
 /** An object with the same keys, whose values are made from this one's. */
@@ -2670,8 +2670,9 @@ class Sanitiser {
   #hideOpenInference(attributes: JsonObject): void {
     for (const key of Object.keys(attributes)) {
       if (!isOneOf(OPENINFERENCE_WORDS, key.split(".")[0]) || this.#redactor.judge(key).kind === "allowed") continue;
-      if (isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key]))
+      if (isLlmContent(snakeCase(key)) && !holdsNoText(attributes[key])) {
         attributes[key] = this.#markRedacted("content_key");
+      }
     }
   }
 
@@ -3935,8 +3936,9 @@ class LogWriter {
       this.failing = true;
       this.lost += lost;
       this.written += count - lost;
-      if (!known)
+      if (!known) {
         this.#core.failures.report("log", `cannot write the log, so records are dropped: ${messageOf(error)}`);
+      }
     }
   }
 
@@ -5572,7 +5574,8 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
   const operation = isChat ? "chat" : "execute_tool";
   // `ok` and `error` become the span's status.
-  const { ok, error, ...attributes } = event.metadata ?? {};
+  const error = event.metadata?.error;
+  const attributes = withoutKeys(event.metadata, (key) => key === "ok" || key === "error");
   const subject = attributes[isChat ? MODEL : TOOL];
   const endMs = timeOf(event);
   const durationMs = clamp(durationOf(event), 0, endMs);
@@ -7855,8 +7858,9 @@ class Engine implements Core {
       const { endTime, dedupeKey, ...fields } = readGiven(() => ({ ...firstEntries(given) }));
       const record = readGiven(() => eventRecord(agentEvent(name, fields, scope, this), scope, this.redactor));
       // Readers count records with the same id once, so the id is derived from `dedupeKey`.
-      if (dedupeKey)
+      if (dedupeKey) {
         record.id = toUuid(digest(JSON.stringify([this.settings.serviceName, record.sessionId, name, dedupeKey]), 32));
+      }
       this.emit(record, this.tracer.context(), readEndTime(endTime, this));
     });
   }
@@ -8407,8 +8411,8 @@ const LOGGER_KEYS = {
 };
 
 /** The key under which an object has this part of a line. Empty if it has none. */
-function loggerKey(fields: Dictionary, part: keyof typeof LOGGER_KEYS): string {
-  return LOGGER_KEYS[part].find((key) => fields[key] != null) ?? "";
+function loggerKey(fields: unknown, part: keyof typeof LOGGER_KEYS): string {
+  return LOGGER_KEYS[part].find((key) => fieldOf(fields, key) != null) ?? "";
 }
 
 /** pino and bunyan count levels in tens. The others name them, perhaps in colour. */
@@ -8423,9 +8427,9 @@ function loggerLevel(level: unknown): LogLevel {
  */
 function loggerException(fields: Dictionary): Dictionary {
   // LogTape has the caller's fields under `properties`.
-  const all = { ...Object(fieldOf(fields, "properties")), ...fields } as Dictionary;
+  const all = { ...(fields.properties as Dictionary), ...fields };
   const errorKey = loggerKey(all, "error");
-  const isNested = isText(fieldOf(all[errorKey], loggerKey(Object(all[errorKey]), "stack")));
+  const isNested = isText(fieldOf(all[errorKey], loggerKey(all[errorKey], "stack")));
   const holder = isNested ? (all[errorKey] as Dictionary) : fields;
   const stackKey = loggerKey(holder, "stack");
   const { [stackKey]: stack, [loggerKey(holder, "errorType")]: ownType, message: ownMessage, ...rest } = holder;
@@ -8520,7 +8524,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     traceId = trace_id,
     spanId = span_id,
     ...own
-  }: Dictionary = { ...Object(inner), ...outer };
+  }: Dictionary = { ...(isObject(inner) && inner), ...outer };
   const fields: Dictionary = { ...own, ...head };
   const { time, v } = fields;
   const levelKey = loggerKey(fields, "level");
@@ -11813,8 +11817,9 @@ class Indexer {
     this.trimGrown(db);
     // The sizes are not saved for a small log. If saving fails, short-lived processes only open the index more often
     // than needed.
-    if (sum(Object.values(sizes)) > MIB / 2)
+    if (sum(Object.values(sizes)) > MIB / 2) {
       succeeds(() => replaceFile(indexedSizesPath(this.#engine), JSON.stringify(sizes)));
+    }
     return true;
   }
 
@@ -13669,7 +13674,10 @@ function* makeReport(
   return yield* figures.summary(criteria.since);
 }
 
-function toSummary({ gauges, ...summary }: Report): Summary {
+/** Leaves out what only the page and the terminal show. */
+function toSummary(report: Report): Summary {
+  const summary: Summary & Partial<Report> = { ...report };
+  delete summary.gauges;
   return summary;
 }
 
@@ -14409,7 +14417,7 @@ function showDay(day: string, { since, until }: Range, zone: Zone): string {
 
 /** The tables of a summary that have rows, in the order in which they are shown. */
 function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableChoice = {}): Table[] {
-  const table = <T extends object>(title: string, items: T[], order: string, columns: Column<T>[]): Table =>
+  const table = <T extends object>(title: string, items: T[], order: string, columns: Column<NoInfer<T>>[]): Table =>
     makeTable(title, items, order, columns, choice);
   const times = <T extends object>(show: (value: number | null, row: T) => string): Column<T>[] =>
     ["p50", "p95", "p99", "Max"].map((heading) => [`>${heading}`, heading.toLowerCase(), show] as unknown as Column<T>);
@@ -15423,8 +15431,9 @@ async function pressButton(
   action: string | null,
   { filter, problems }: PageView,
 ): Promise<string> {
-  if (req.method !== "POST" || !record || !isOneOf(["export", "maintain"], action))
+  if (req.method !== "POST" || !record || !isOneOf(["export", "maintain"], action)) {
     refuseRequest(405, "the page takes GET");
+  }
   refuseForgery(req);
   if (action === "maintain") return describeMaintenance(await runFor(req, store.maintain(vacuumInThread)));
   // Leaving a bad field out would export more than was asked for.
@@ -15491,9 +15500,9 @@ function makeRoutes(site: Site): RouteHandler {
     // A posted event is exempt from the forgery check, since a webview's beacon is cross-origin and cannot set headers.
     const isEvent = route === "telemetry/event";
     if (req.method === "POST" && !isEvent) refuseForgery(req);
-    if (handler)
+    if (handler) {
       respond(res, isEvent ? 202 : 200, await handler({ query, req, name, run: (steps) => runFor(req, steps) }));
-    else respond(res, 405, { error: "wrong method" }, { allow });
+    } else respond(res, 405, { error: "wrong method" }, { allow });
   }
 
   return handle;
@@ -15895,16 +15904,21 @@ const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
  */
 function toJavaScript(source: string): string {
   const strip: unknown = Reflect.get(getBuiltinModule("node:module"), "stripTypeScriptTypes");
-  if (!isFunction(strip))
+  if (!isFunction(strip)) {
     throw new Error(`a JavaScript copy needs Node 22.13 or later, and this is ${process.version}`);
-  return String(withoutWarnings(() => strip(source))).replace(GAP, (gap: string, comment = "", at = 0) => {
-    const removed = source.slice(at + comment.length, at + gap.length);
-    if (comment + removed === gap) return gap;
-    if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
-    // A type's doc comment is removed together with the type.
-    if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
-    return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
-  });
+  }
+  return String(withoutWarnings(() => strip(source))).replace(
+    GAP,
+    (gap: string, found: string | undefined, at: number) => {
+      const comment = found ?? "";
+      const removed = source.slice(at + comment.length, at + gap.length);
+      if (comment + removed === gap) return gap;
+      if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
+      // A type's doc comment is removed together with the type.
+      if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
+      return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
+    },
+  );
 }
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
@@ -16125,8 +16139,9 @@ function warnOfReplay({ services, hasSentMetrics }: Sending, filter: Filter, isC
   const count = sum([...services.values()]);
   const whose = [...services].map(([service, n]) => `${service} (${n})`).join(", ");
   if (count > 0) warn(`replayed records of ${whose}${filter.service ? "" : "; --service picks one"}`);
-  if (hasSentMetrics)
+  if (hasSentMetrics) {
     warn("metrics that were also delivered live will count twice; OTEL_METRICS_EXPORTER=none leaves them out");
+  }
   if (!isComplete) warn(`the replay stopped after ${count} records`);
   else if (count === 0) warn("no stored record matches, so none was replayed");
 }
