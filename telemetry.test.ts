@@ -6072,6 +6072,7 @@ describe("the tracer for libraries", () => {
       ["openai/gpt-4.1", "GPT-4.1"],
       ["us.anthropic.claude-x-20241022-v2:0", "claude-x-latest"],
       ["claude-x@20241022", "anthropic:claude-x"],
+      ["ollama:llama3", "llama3:latest"],
     ];
     const others = [
       ["gpt-4o", "claude-x"],
@@ -6105,6 +6106,19 @@ describe("the tracer for libraries", () => {
         ]),
       },
       { oneTrace: 1, twoTraces: 2, twoSessions: 2 },
+    );
+    // A deployment has a name of its own, and the caller may pass on either name. A span pairs with only one event.
+    const deployed = (t) => chatSpan(t, "my-deployment", 10, { "gen_ai.response.model": "gpt-4o-2024-08-06" });
+    const [asked, answered] = ["my-deployment", "gpt-4o"].map((model) => (t) => t.agent.usage({ ...USAGE, model }));
+    const countOf = (...reports) => countCalls((t) => reports.map((report) => report(t)));
+    assert.deepEqual(
+      {
+        asked: countOf(deployed, asked),
+        answered: countOf(deployed, answered),
+        eventFirst: countOf(answered, deployed),
+        both: countOf(deployed, answered, asked),
+      },
+      { asked: 1, answered: 1, eventFirst: 1, both: 2 },
     );
   });
 

@@ -9419,6 +9419,7 @@ function captureHttp(view: View): () => void {
 // ── LLM dialects
 // How each tracing library reports a call of a model or a tool. A new library is a new row.
 
+const RESPONSE_MODEL = "gen_ai.response.model";
 const TOTAL_TOKENS = "gen_ai.usage.total_tokens";
 /** Marks a span whose input count includes the cached tokens, though other versions of its library leave them out. */
 const HAS_CACHE_KEY = "telemetry.input_has_cache";
@@ -9448,7 +9449,7 @@ const DIALECTS: Dialect[] = [
     modelCall: /^(chat|text_completion|generate_content|embeddings|extract|decide)$/,
     toolCall: /^execute_tool$/,
     keys: {
-      model: [MODEL, "gen_ai.response.model"],
+      model: [MODEL, RESPONSE_MODEL],
       tool: [TOOL],
       input: [INPUT_TOKENS, "gen_ai.usage.prompt_tokens"],
       output: [OUTPUT_TOKENS, "gen_ai.usage.completion_tokens"],
@@ -9714,14 +9715,21 @@ const MAX_ENCLOSING_SPANS = 16;
 const PAIRING = { ms: MINUTE, calls: 10_000 };
 
 /** The provider prefix of a model's name, as in "openai/gpt-4o", "openai:gpt-4o" and "us.anthropic.claude-3". */
-const MODEL_PROVIDER = /^.*\/|^(?:openai|anthropic|google|azure|bedrock|groq)\w*:|^(?:[a-z-]+\.)+(?=[a-z])/;
-/** The version suffix of a model's name, as in "-2024-08-06", "@20241022", "-20241022-v2:0", "-0613" and "-latest". */
-const MODEL_DATE = /[-@](?:\d{4}(?:-?\d\d-?\d\d)?|\d\d-\d\d(?:\d\d)?|latest)(?:-v[\d:]+)?$/;
+const MODEL_PROVIDER =
+  /^.*\/|^(?:openai|anthropic|google|azure|bedrock|groq|xai|ollama|mistralai)\w*:|^(?:[a-z-]+\.)+(?=[a-z])/;
+/** The version suffix of a model's name, as in "-2024-08-06", "@20241022", "-20241022-v2:0", "-0613" and ":latest". */
+const MODEL_DATE = /[-@:](?:\d{4}(?:-?\d\d-?\d\d)?|\d\d-\d\d(?:\d\d)?|latest)(?:-v[\d:]+)?$/;
 
-/** The key that two reports of one call must share: the token counts, and the model without its provider and date. */
-function pairingKey(call: TelemetryRecord): string {
-  const model = modelOf(call).toLowerCase().replace(MODEL_PROVIDER, "").replace(MODEL_DATE, "");
-  return `${amountOf(call, INPUT_TOKENS)} ${amountOf(call, OUTPUT_TOKENS)} ${model}`;
+/**
+ * The keys of a call's report, one of which its other report must share. A key has the type of the reporting record,
+ * the token counts, and a model without its provider and date. A span may name both the model that was asked for and
+ * the one that answered.
+ */
+function pairingKeys(reporter: string, call: TelemetryRecord, record: TelemetryRecord): string[] {
+  return [modelOf(call), attributeOf(record, RESPONSE_MODEL)].filter(isText).map((name) => {
+    const model = name.toLowerCase().replace(MODEL_PROVIDER, "").replace(MODEL_DATE, "");
+    return `${reporter} ${amountOf(call, INPUT_TOKENS)} ${amountOf(call, OUTPUT_TOKENS)} ${model}`;
+  });
 }
 
 /** True if both are known, and they are not the same. */
@@ -9872,43 +9880,45 @@ function placeSpan(live: LiveSpan, parent: LiveSpan | undefined): void {
   });
 }
 
-/** The calls that only a library or only `agent.usage` has reported so far, by that reporter and their `pairingKey`. */
+/** The calls that only a library or only `agent.usage` has reported so far. */
 class UnpairedCalls {
+  /** The `pairingKeys` of each call, oldest call first. */
+  readonly #keys = new Map<KnownCall, string[]>();
   readonly #byKey = new Map<string, Set<KnownCall>>();
-  #count = 0;
-  #sweepAt = 0;
 
   /**
    * Adds a call, unless the set is full. Evicting the oldest instead would make every call of a large batch count
    * twice.
    */
-  add(call: KnownCall, report: TelemetryRecord): void {
-    if (performance.now() > this.#sweepAt) this.#dropExpired();
-    if (this.#count >= PAIRING.calls) return;
-    const key = `${call.reporters[0]} ${pairingKey(report)}`;
-    getOrAdd(this.#byKey, key, () => new Set<KnownCall>()).add(call);
-    this.#count++;
+  add(call: KnownCall, keys: string[]): void {
+    if (this.#keys.size >= PAIRING.calls) return;
+    this.#keys.set(call, keys);
+    for (const key of keys) getOrAdd(this.#byKey, key, () => new Set<KnownCall>()).add(call);
   }
 
-  /** Removes and returns the oldest call that this report repeats. */
+  /** Forgets the expired calls. Then it removes and returns the oldest call that this report repeats. */
   take(record: TelemetryRecord, report: TelemetryRecord): KnownCall | undefined {
-    const calls = this.#byKey.get(`${isSpan(record) ? "event" : "span"} ${pairingKey(report)}`);
-    for (const call of calls ?? []) {
-      const { traceId, sessionId } = call.event;
-      if (call.hasExpired || differ(traceId, report.traceId) || differ(sessionId, report.sessionId)) continue;
-      calls?.delete(call);
-      this.#count--;
-      return call;
+    for (const call of this.#keys.keys()) {
+      if (!call.hasExpired) break;
+      this.#remove(call);
+    }
+    for (const key of pairingKeys(isSpan(record) ? "event" : "span", report, record)) {
+      for (const call of this.#byKey.get(key) ?? []) {
+        if (differ(call.event.traceId, report.traceId) || differ(call.event.sessionId, report.sessionId)) continue;
+        this.#remove(call);
+        return call;
+      }
     }
     return undefined;
   }
 
-  #dropExpired(): void {
-    this.#sweepAt = performance.now() + 1000;
-    for (const [key, calls] of this.#byKey) {
-      for (const call of calls) if (call.hasExpired && calls.delete(call)) this.#count--;
-      if (calls.size === 0) this.#byKey.delete(key);
+  #remove(call: KnownCall): void {
+    for (const key of this.#keys.get(call) ?? []) {
+      const calls = this.#byKey.get(key);
+      calls?.delete(call);
+      if (!calls?.size) this.#byKey.delete(key);
     }
+    this.#keys.delete(call);
   }
 }
 
@@ -9941,7 +9951,8 @@ function beginCall(engine: Engine, record: TelemetryRecord, event: TelemetryReco
   call.estimate(cost);
   // A caller passes the usage of Anthropic's message to `agent.usage`. That leaves out a compaction, so the call is
   // paired by the span's own counts.
-  if (hasTokens(event)) unpairedFor(engine).add(call, amountOf(record, COMPACTION_INPUT) ? record : event);
+  const counted = amountOf(record, COMPACTION_INPUT) ? record : event;
+  if (hasTokens(event)) unpairedFor(engine).add(call, pairingKeys(record.type, counted, record));
   return call;
 }
 
@@ -9956,7 +9967,7 @@ function repeatCall(
   call.takeReport(record, event, wrapsOneCall);
   if (!hasTokens(before) && hasTokens(call.event)) {
     call.estimate(engine.price(call.event));
-    unpairedFor(engine).add(call, call.event);
+    unpairedFor(engine).add(call, pairingKeys(record.type, call.event, record));
   }
   // `agent.usage` has already exported the tokens in its own span, so they are removed here, or a back end would count
   // them twice.
