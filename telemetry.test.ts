@@ -1499,6 +1499,10 @@ describe("redaction", () => {
       }
     }
     assert.deepEqual(last().metadata, { team: "search", input: "a.csv", rows: 3 });
+    t.child({ metadata: { model: "m" } }).span("s", (span) =>
+      span.setAttribute("model", "m").setAttribute("input", "diary"),
+    );
+    assert.deepEqual(pick(last().metadata, "model", "input"), { model: "m", input: REDACTED });
   });
 
   it("keeps the start and the end of a tool's error, and no secret at either cut", (test) => {

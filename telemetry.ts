@@ -2544,7 +2544,10 @@ class Sanitiser {
   judgeTogether(): void {
     const all = this.#metadata ?? {};
     if (this.#redactor.modeWithin(all, Object.keys(all), "ordinary") === "ordinary") return;
-    this.add(withoutKeys(all, (key) => all[key] === this.#inherited?.[key]));
+    // A child's metadata may show what a span's own key holds, but it is kept as it is.
+    const inherited = withoutKeys(all, (key) => all[key] !== this.#inherited?.[key]);
+    this.add({ ...all });
+    this.#metadata = { ...all, ...inherited };
   }
 
   /** Sanitises separate attributes, such as a span event's. Any truncation or redaction is marked on the record. */
