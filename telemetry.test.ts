@@ -1244,6 +1244,7 @@ describe("redaction", () => {
         finalResponse: D,
       },
       // Bedrock agents
+      { actionGroup: "orders", apiPath: "/orders", inputText: D, parameters: [{ name: "id", value: D }] },
       { agentId: "a", agentAliasId: "b", inputText: D, sessionState: { promptSessionAttributes: { a: D } } },
       { foundationModel: "m", sessionId: "s", instruction: D, inputText: D },
       { agentId: "a", agentAliasId: "b", trace: { orchestrationTrace: { rationale: { traceId: "t", text: D } } } },
@@ -1262,6 +1263,13 @@ describe("redaction", () => {
         output: { text: D },
         citations: [{ generatedResponsePart: { textResponsePart: { text: D } } }],
       },
+      // Anthropic's and Cohere's requests, and a request that is logged with its answer
+      { model: "m", messages: [], stop_sequences: [D], output_config: { format: { schema: { description: D } } } },
+      { model: "m", messages: [], context_management: { edits: [{ instructions: D }] }, documents: [{ snippet: D }] },
+      { model: "m", prompt: D, answer: D, reply: D, result: D },
+      // The AI SDK
+      { text: D, usage: { inputTokens: 1 }, input: D, output: { city: D }, object: { city: D } },
+      { role: "user", content: D, toolInvocations: [{ result: D }], experimental_attachments: [{ url: D }] },
       // LangChain
       { pageContent: D, metadata: { source: "a.md" } },
       { generations: [[{ text: D }]], llmOutput: { tokenUsage: { totalTokens: 9 } } },
@@ -1402,6 +1410,8 @@ describe("redaction", () => {
       [{ index: "products", analyzer: "english", text: "blue shoes" }],
       [{ isolation: "serializable", outcome: "rolled back", constraint: "stock_positive" }],
       [{ function: "refresh_totals", language: "plpgsql", schema: "sales" }],
+      [{ actionGroup: "billing", message: "invoice sent", owner: "finance" }],
+      [{ type: "session_meta", browser: "Firefox", locale: "de" }],
       // Editors
       [{ command: "editor.format", language: "typescript", trigger: "save" }],
       [{ method: "textDocument/hover", params: { uri: "file:///a.ts" } }],

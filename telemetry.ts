@@ -1354,7 +1354,7 @@ const MODEL_TYPE = new RegExp(
     // The AI SDK's parts
     "^(start-step|tool-(call|result|error|input-|output-))",
     // The Claude Agent SDK's suggestions, and Codex's events
-    "^(prompt_suggestion|agent_reasoning|exec_(command|approval)_|patch_apply_|mcp_tool_call_|turn_(diff|context)|session_meta$)",
+    "^(prompt_suggestion|agent_reasoning|exec_(command|approval)_|patch_apply_|mcp_tool_call_|turn_(diff|context))",
   ),
 );
 
@@ -1378,8 +1378,8 @@ interface ModelFormat {
 
 /** The keys under which a request holds content, and those that hold its response when the two are logged together. */
 const REQUEST_CONTENT = `system additional_instructions tools functions toolConfig prediction suffix template stop
-  stopSequences response_format text schema config providerOptions additionalModelRequestFields images image keywords
-  output response`;
+  stop_sequences stopSequences response_format text schema config output_config context_management providerOptions
+  additionalModelRequestFields documents images image keywords output response answer reply result`;
 const ROLES = words("system developer user assistant tool function model");
 
 const MODEL_FORMATS: ModelFormat[] = [
@@ -1390,7 +1390,7 @@ const MODEL_FORMATS: ModelFormat[] = [
     // Requests of Anthropic, Gemini, Bedrock with its agents and knowledge bases, Cohere and LangChain
     isMark: true,
     holds: "input instructions system prompt message messages contents inputText sessionState",
-    beside: `generationConfig inferenceConfig textGenerationConfig agentAliasId foundationModel actionGroup
+    beside: `generationConfig inferenceConfig textGenerationConfig agentAliasId foundationModel
       retrieveAndGenerateConfiguration chat_history max_gen_len`,
   },
   {
@@ -1425,16 +1425,20 @@ const MODEL_FORMATS: ModelFormat[] = [
   { holds: "input instructions system", beside: "messages prompt max_tokens", also: REQUEST_CONTENT },
   { holds: "instructions", beside: "input", also: `input ${REQUEST_CONTENT}` },
   { holds: "body", beside: "modelId" },
-  { holds: "inputText texts", beside: "dimensions input_type agentId" },
+  { holds: "inputText texts", beside: "dimensions input_type agentId actionGroup", also: "parameters requestBody" },
   {
     // Messages
     holds: "content parts tool_calls function_call refusal reasoning reasoning_details thinking audio",
     when: ({ role }) => isOneOf(ROLES, role),
-    also: "name images annotations",
+    also: "name images annotations toolInvocations experimental_attachments",
   },
   { holds: "parts", when: ({ parts }) => fieldOf(fieldOf(parts, "0"), "text") },
   // Transcriptions, Gemini's thoughts, LangChain's generations, and what is usually taken from an answer
-  { holds: "text", when: ({ usage }) => isObject(usage), also: "segments words reasoning reasoningText" },
+  {
+    holds: "text",
+    when: ({ usage }) => isObject(usage),
+    also: "segments words reasoning reasoningText input output object",
+  },
   {
     holds: "text candidates",
     beside: "segments thought candidates modelVersion responseId generationInfo",
@@ -1487,7 +1491,7 @@ const MODEL_FORMATS: ModelFormat[] = [
   {
     // Codex's events and items. An error has a type of its own, so its `message` stays.
     holds: "message text images payload command aggregated_output query action items item",
-    type: /^((user|agent)_message|compacted|command_execution|web_search(_end)?|todo_list|item_(started|completed))$/,
+    type: /^((user|agent)_message|session_meta|compacted|command_execution|web_search(_end)?|todo_list|item_(started|completed))$/,
   },
   { holds: "last_agent_message finalResponse inline_pastes" },
 ];
