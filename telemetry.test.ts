@@ -5134,7 +5134,8 @@ describe("a record is shown at once", PARALLEL, () => {
     const [slow, closed] = range(2).map(() => script(code, { env }));
     slow.child.stderr.pause();
     closed.child.stderr.destroy();
-    await until(() => slow.output.stdout);
+    // On Windows, a full pipe blocks the script, as it does for `console.error`.
+    await until(() => slow.output.stdout || IS_WINDOWS);
     slow.child.stderr.resume();
     const { stderr, root } = await slow;
     assert.deepEqual(
