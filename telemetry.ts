@@ -2166,7 +2166,7 @@ class Redactor {
   readonly #keys: (string | RegExp)[];
   readonly #allow: (string | RegExp)[];
   readonly #env: Env;
-  #home = once(() => homePattern(this.#env));
+  #home: RegExp | undefined;
 
   constructor(options: TelemetryOptions["redact"], env: Env, failures: Failures) {
     this.#env = env;
@@ -2238,12 +2238,13 @@ class Redactor {
 
   /** Replaces the home directory with `~`, since its path reveals the user's name. */
   withoutHome(text: string): string {
-    return text.replace(this.#home(), "~");
+    this.#home ??= homePattern(this.#env);
+    return text.replace(this.#home, "~");
   }
 
   /** Clears the cached home directory, since a process that starts from a snapshot may belong to another user. */
   forgetHome(): void {
-    this.#home = once(() => homePattern(this.#env));
+    this.#home = undefined;
   }
 
   /** True for an all-digit id that no custom pattern matches. Of the built-in rules, only the card rule could. */
@@ -8451,8 +8452,8 @@ function loggerException(fields: Dictionary): Dictionary {
  */
 const LATE = { lines: 256, ms: 100 };
 
-/** A number in this range is a time in seconds. */
-const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
+/** A number from this one up to `EARLIEST_MS` is a time in seconds. */
+const EARLIEST_SECONDS = 1e9;
 
 /**
  * Parses a time given as milliseconds, seconds, text, or Google Cloud's `{ seconds, nanos }`. Undefined if it is
@@ -8461,7 +8462,7 @@ const EPOCH_SECONDS = { least: 1e9, most: 1e11 };
 function loggerTime(time: unknown, least: number): number | undefined {
   let epochMs = Number(fieldOf(time, "seconds")) * 1000 + Number(fieldOf(time, "nanos") ?? 0) / 1e6;
   if (isNumber(time) && time >= least) {
-    epochMs = time >= EPOCH_SECONDS.least && time < EPOCH_SECONDS.most ? time * 1000 : time;
+    epochMs = time >= EARLIEST_SECONDS && time < EARLIEST_MS ? time * 1000 : time;
   }
   // Text without an offset is in local time, as the logger wrote it.
   if (isText(time) && /^\d{4}-\d\d-\d\d[T ]\d\d:/.test(time)) epochMs = Date.parse(time);
@@ -8497,7 +8498,7 @@ function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
  */
 function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): number | undefined {
   if ("time" in head) return loggerTime(time, 0);
-  return hasMsg ? loggerTime(time, EPOCH_SECONDS.least) : undefined;
+  return hasMsg ? loggerTime(time, EARLIEST_SECONDS) : undefined;
 }
 
 /**
@@ -8544,7 +8545,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
     ...loggerException(own),
     ...(!context && { traceId, spanId }),
   };
-  const epochMs = ownTime ?? loggerTime(fields[loggerKey(fields, "time")], EPOCH_SECONDS.least);
+  const epochMs = ownTime ?? loggerTime(fields[loggerKey(fields, "time")], EARLIEST_SECONDS);
   write(loggerLevel(fields[levelKey]), fields[messageKey], attributes, context, epochMs);
 }
 
@@ -12230,8 +12231,6 @@ const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "serv
 /** The filters whose values do not appear literally in a record's line. */
 const DERIVED_FILTERS = ["since", "until", "level", "failed", "interrupted", "minDurationMs"];
 const FILTER_KEYS = /* @__PURE__ */ DERIVED_FILTERS.concat("limit", "text", "metadata", TEXT_FILTERS);
-const AGE_UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
-
 interface Criteria extends Range {
   limit: number | undefined;
   /** A quick test on the raw line. If it is set, a line that fails it cannot match. */
@@ -12257,7 +12256,7 @@ function parseFilterTime(value: unknown, zone: Zone): number {
   if (daysAgo >= 0) return zone.instantOf((Math.floor(zone.clockAt(Date.now()) / DAY) - daysAgo) * DAY);
   // A capital M may mean months, so it is refused.
   const [, age, unit = ""] = /^(\d+(?:\.\d+)?) ?([smhdwSHDW])$/.exec(text) ?? [];
-  if (age) return Math.max(0, Date.now() - Number(age) * (AGE_UNITS[unit.toLowerCase()] ?? 0));
+  if (age) return Math.max(0, Date.now() - Number(age) * (worthOf(unit, "ms") || worthOf(unit, "days") * DAY));
   const asUtc = Date.parse(parseTime(text) ?? "");
   if (Number.isNaN(asUtc) || !isCalendarDay(dayIn(text))) return Number.NaN;
   const hasOffset = ISO_TIME.exec(text)?.[1] !== undefined;
@@ -13906,11 +13905,6 @@ function describeContent(bytes: Bytes): string {
 
 /** A bundle that is being read, with the times of its first and its last record. */
 type BundleFile = { origin: Origin; name: string; since: string; until: string };
-
-function bundleOrigin(bytes: Bytes): Origin {
-  return { sources: () => [{ open: () => bytes }], pages: () => [] };
-}
-
 // ── Lint
 // Finds names in recorded data that will make it hard to search, or costly in a back end.
 
@@ -15111,6 +15105,7 @@ interface Site {
   record?: (event: TelemetryEvent, context: TraceContext | undefined) => void;
 }
 
+/** Rejects a request with a status other than 400, which is what `refuse` gives. */
 function refuseRequest(status: number, message: string): never {
   throw Object.assign(new Error(message), { status });
 }
@@ -15171,7 +15166,7 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
   if (req.readableEnded && !isRaw) return req.body;
   const chunks = req.readableEnded ? [Buffer.from(String(req.body))] : req.iterator({ destroyOnReturn: false });
   const body = parseJson((await readBody(chunks)).trim());
-  if (body === undefined) refuseRequest(400, "the body is not JSON");
+  if (body === undefined) refuse("the body is not JSON");
   return body;
 }
 
@@ -15179,12 +15174,12 @@ async function readJson(req: RoutedRequest): Promise<unknown> {
 function checkEvent(event: unknown, where: string): TelemetryEvent {
   for (const key of ["category", "name"]) {
     const value = fieldOf(event, key);
-    if (!isText(value) || !value.trim()) refuseRequest(400, `${where}${key} is required, as text`);
+    if (!isText(value) || !value.trim()) refuse(`${where}${key} is required, as text`);
   }
   const types = { ...mapValues(TEXT_FIELDS, () => "string"), ...mapValues(NUMBER_FIELDS, () => "number") };
   for (const [key, type] of Object.entries({ ...types, metadata: "object" })) {
     const value = fieldOf(event, key);
-    if (value != null && typeof value !== type) refuseRequest(400, `${where}${key} must be of type ${type}`);
+    if (value != null && typeof value !== type) refuse(`${where}${key} must be of type ${type}`);
   }
   return { ...(event as TelemetryEvent), source: "renderer" };
 }
@@ -15201,7 +15196,7 @@ function readRange(query: URLSearchParams, site: Site): { range: string; ranges:
   // A bundle is seldom from the last day, so its default range is "all".
   const ranges = site.record ? RANGES : [...RANGES, "all"];
   const range = query.get("range") || (site.record ? "24h" : "all");
-  if (!ranges.includes(range)) refuseRequest(400, `range must be ${showChoices(ranges)}`);
+  if (!ranges.includes(range)) refuse(`range must be ${showChoices(ranges)}`);
   return { range, ranges, since: range === "all" ? undefined : range };
 }
 
@@ -15354,7 +15349,7 @@ function makeApi(site: Site): Record<string, Handler> {
   });
   const events = (query: URLSearchParams, fixed: Filter = {}): Steps<TelemetryRecord[]> => {
     const filter = readFilter(query);
-    if (Number(filter.limit) > MAX_PAGE_RECORDS) refuseRequest(400, `limit must be ${MAX_PAGE_RECORDS} or less`);
+    if (Number(filter.limit) > MAX_PAGE_RECORDS) refuse(`limit must be ${MAX_PAGE_RECORDS} or less`);
     return store.reader.query({ ...filter, ...fixed });
   };
   return {
@@ -15449,9 +15444,9 @@ async function pressButton(
   refuseForgery(req);
   if (action === "maintain") return describeMaintenance(await runFor(req, store.maintain(vacuumInThread)));
   // Leaving a bad field out would export more than was asked for.
-  if (problems.size > 0) refuseRequest(400, [...problems.values()].join("; "));
+  if (problems.size > 0) refuse([...problems.values()].join("; "));
   const [found] = await runFor(req, store.reader.query({ ...filter, limit: 1 }));
-  if (!found) refuseRequest(400, "there is nothing to export");
+  if (!found) refuse("there is nothing to export");
   return describeBundle(await runFor(req, store.exportBundle(filter)));
 }
 
@@ -15514,7 +15509,9 @@ function makeRoutes(site: Site): RouteHandler {
     if (req.method === "POST" && !isEvent) refuseForgery(req);
     if (handler) {
       respond(res, isEvent ? 202 : 200, await handler({ query, req, name, run: (steps) => runFor(req, steps) }));
-    } else respond(res, 405, { error: "wrong method" }, { allow });
+    } else {
+      respond(res, 405, { error: "wrong method" }, { allow });
+    }
   }
 
   return handle;
@@ -15907,7 +15904,7 @@ function indentWithTabs(code: string): string {
 }
 
 /** A run of white space, with the top-level doc comment before it if there is one. */
-const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/)?\s+/gm;
+const GAP = /(^\/\*\*(?:(?!\*\/)[\s\S])*\*\/|)\s+/gm;
 
 /**
  * Strips the types from the source. Node replaces each type with spaces, and moves nothing. So a run of white space
@@ -15919,18 +15916,14 @@ function toJavaScript(source: string): string {
   if (!isFunction(strip)) {
     throw new Error(`a JavaScript copy needs Node 22.13 or later, and this is ${process.version}`);
   }
-  return String(withoutWarnings(() => strip(source))).replace(
-    GAP,
-    (gap: string, found: string | undefined, at: number) => {
-      const comment = found ?? "";
-      const removed = source.slice(at + comment.length, at + gap.length);
-      if (comment + removed === gap) return gap;
-      if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
-      // A type's doc comment is removed together with the type.
-      if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
-      return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
-    },
-  );
+  return String(withoutWarnings(() => strip(source))).replace(GAP, (gap: string, comment: string, at: number) => {
+    const removed = source.slice(at + comment.length, at + gap.length);
+    if (comment + removed === gap) return gap;
+    if (!removed.includes("\n")) return /^ <| $/.test(removed) ? " " : "";
+    // A type's doc comment is removed together with the type.
+    if (comment && /^\n(export )?(type|interface) /.test(removed)) return "";
+    return `${comment}${removed.includes("\n\n") ? "\n\n" : "\n"}${/\n( *).*$/.exec(removed)?.[1]}`;
+  });
 }
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
@@ -16290,7 +16283,7 @@ async function openBundle(file: string): Promise<BundleFile> {
   const { bytes, valid } = await loadBundle(file).catch((error: unknown) => {
     throw new Error(`cannot read ${file}: ${messageOf(error)}`);
   });
-  const origin = bundleOrigin(bytes);
+  const origin: Origin = { sources: () => [{ open: () => bytes }], pages: () => [] };
   const reader = new Reader(origin, () => new Zone("UTC"));
   const bundle = { origin, name: path.basename(file), since: "~", until: "" };
   for (const { ts } of flatten(reader.select())) {
