@@ -7425,6 +7425,20 @@ describe("a summary", () => {
     );
   });
 
+  it("takes the span without a parent for a run's root, even if a child began earlier", (test) => {
+    const { t } = instance(test);
+    const work = () => {
+      t.span("queued", { startTime: Date.now() - 5000 }, () => {});
+      throw new Error("boom");
+    };
+    assert.throws(() => t.span("job", work));
+    assert.deepEqual(pick(t.summary().failures[0], "name", "message", "outcome"), {
+      name: "job",
+      message: "boom",
+      outcome: "failed",
+    });
+  });
+
   it("groups failures by name and message, with a crash outside any span and the runs that recovered", async (test) => {
     const { t, root } = instance(test);
     await script('t.captureErrors(); throw new Error("last night")', { root });

@@ -13291,14 +13291,15 @@ type Ending = Omit<Failure, "count" | "traceId"> & { errorId: string; isLastErro
 
 /** Finds the root span and the error of one trace. The summary, the page and the terminal all use this. */
 class TraceRun {
-  /** The span that began first. */
+  /** The span that has no parent, or else the one that began first. */
   root: RecordOutline | undefined;
   #start = Infinity;
   #lastError: RecordOutline | undefined;
 
   add(record: TelemetryRecord): this {
     const outline = toOutline(record);
-    const start = Number(record.startTimeUnixNano) || 0;
+    // A child may have an earlier start than its parent, if it was given one or ran on another machine.
+    const start = record.parentSpanId ? Number(record.startTimeUnixNano) || 0 : -1;
     if (isSpan(record) && start <= this.#start) {
       this.root = outline;
       this.#start = start;
