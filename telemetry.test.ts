@@ -5270,6 +5270,7 @@ describe("bridged logs", PARALLEL, () => {
       {
         "log.level": "error",
         "@timestamp": ts,
+        level: "gold",
         message,
         error: { type: "RangeError", message: "no", stack_trace: stack },
       },
@@ -5279,6 +5280,7 @@ describe("bridged logs", PARALLEL, () => {
         message,
         stack_trace: stack,
       },
+      { message, severity: "ERROR", time: ts, stack_trace: stack },
       { name: "app", level: 50, err: { message: "no", name: "RangeError", stack }, msg: message, time: ts, v: 0 },
     ];
     t.logStream().write(jsonLines(lines));

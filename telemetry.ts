@@ -8400,7 +8400,7 @@ function captureErrors(write: WriteLog, { redactor }: Core): () => void {
  * pino, bunyan, winston with its logstash format, LogTape, Elastic's ECS and Google Cloud.
  */
 const LOGGER_KEYS = {
-  level: ["level", "log.level", "severity"],
+  level: ["log.level", "level", "severity"],
   /**
    * The `time` key of pino and bunyan is tried before these. It may also hold a user's duration, so `findLoggerTime`
    * handles it.
@@ -8494,11 +8494,11 @@ function splitLoggerLine(line: string): { head: Dictionary; rest: unknown } {
 
 /**
  * Reads the `time` field as a timestamp. Outside pino's own fields, a number too small to be a time since 2001 is the
- * user's duration. In a line without `msg`, as winston writes it, `time` is always the user's.
+ * user's duration. Only a logger that writes `msg` or `severity` has a `time`: under winston it is always the user's.
  */
-function findLoggerTime(head: Dictionary, time: unknown, hasMsg: boolean): number | undefined {
+function findLoggerTime(head: Dictionary, time: unknown, loggerHasTime: boolean): number | undefined {
   if ("time" in head) return loggerTime(time, 0);
-  return hasMsg ? loggerTime(time, EARLIEST_SECONDS) : undefined;
+  return loggerHasTime ? loggerTime(time, EARLIEST_SECONDS) : undefined;
 }
 
 /**
@@ -8531,7 +8531,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
   const { time, v } = fields;
   const levelKey = loggerKey(fields, "level");
   const messageKey = findMessageKey(fields);
-  const ownTime = findLoggerTime(head, time, messageKey === "msg");
+  const ownTime = findLoggerTime(head, time, messageKey === "msg" || levelKey === "severity");
   const used = [levelKey, "pid", "hostname", "trace_flags", messageKey];
   if (ownTime !== undefined) used.push("time");
   // bunyan writes the version of its format as `v: 0`.
