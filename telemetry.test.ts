@@ -833,10 +833,10 @@ describe("redaction", () => {
       ["flag", "mysql --password § app", "hunter2"],
       ["flag", "curl -u § https://h", "me:hunter2"],
       ["header", "Cookie: §", "sid=abc; theme=dark"],
-      ["provider_key", "\\u001b[32m§", `sk-proj-${RANDOM}`],
+      ["provider_key", "\\033[32m§", `sk-proj-${RANDOM}`],
       ["provider_key", "key is\\n§", `ghp_${RANDOM}`],
       ["provider_key", "https://§", `hooks.slack.com/services/T01/B02/${RANDOM}`],
-      ["bearer", "\\u001b[1mBearer §", RANDOM],
+      ["bearer", "\\033[1mBearer §", RANDOM],
       ["bearer", "h=Bearer%20§", RANDOM],
       ...[
         "SECRET_KEY_BASE",
@@ -1488,6 +1488,19 @@ describe("redaction", () => {
     for (const length of range(30)) {
       t.log.info(`${"\x1b[38;5;200m".repeat(2940)}${"x".repeat(length)} 4111 1111 1111 1111 ${"\x1b[0m".repeat(99)}`);
       assert.doesNotMatch(last().message, /4111/);
+    }
+  });
+
+  it("finds a secret behind colour codes that were escaped, and keeps such codes in any other text", (test) => {
+    const { t, last } = instance(test);
+    const secrets = { password: "plumTree77", "x-api-key": "plumTree77", cookie: "sid=plumTree77" };
+    for (const quote of [JSON.stringify, inspect]) {
+      for (const [key, value] of Object.entries(secrets)) {
+        t.log.info(quote({ output: inspect({ [key]: value }, { colors: true }) }));
+        assert.doesNotMatch(last().message, /plumTree77/, key);
+      }
+      const message = `the key test expected ${quote("\x1b[31mred\x1b[39m")}`;
+      assert.equal(last(t.log.info(message)).message, message);
     }
   });
 

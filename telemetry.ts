@@ -2087,6 +2087,16 @@ function findByRules(text: string): Find[] {
   return finds;
 }
 
+/**
+ * Removes colour codes, which could hide a secret from the rules. Codes that `JSON.stringify` or `util.inspect` has
+ * escaped are ordinary text, so they are removed only from a text that holds a secret.
+ */
+function withoutColour(given: string): string {
+  const text = util.stripVTControlCharacters(given);
+  const bare = text.replace(/\\{1,4}(?:u001b|x1b)\[[\d;]{0,20}m/gi, "");
+  return bare !== text && findByRules(bare).length > 0 ? bare : text;
+}
+
 /** An object or a list in JSON text. `key` is its key in the enclosing node, `outer`. */
 type JsonNode = { value: Dictionary | unknown[]; outer?: JsonNode; key: string; mode?: ObjectMode };
 /** A string in JSON text, as it is written between its quotes. */
@@ -2456,11 +2466,11 @@ class Sanitiser {
     this.#truncated = true;
   }
 
-  /** Removes colour codes, which could hide a secret from the rules, then redacts the text, and then truncates it. */
+  /** Removes colour codes, then redacts the text, and then truncates it. */
   text(given: string, limit = LIMITS.text, allowed = false): string {
     const reach = limit + LOOKAHEAD;
     const isPlain = given.length <= limit && !this.#redactor.suspects(given);
-    let text = isPlain ? given : util.stripVTControlCharacters(given.slice(0, 4 * reach));
+    let text = isPlain ? given : withoutColour(given.slice(0, 4 * reach));
     if (this.#hidesHome) text = this.#redactor.withoutHome(text);
     if (isPlain) return this.isShortLived ? text : copyText(text);
     const huge = given.length > 4 * reach || text.length > reach;
