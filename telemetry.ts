@@ -2356,7 +2356,7 @@ const ERROR_KEYS = ["name", "message", "code", "stack", "cause", "errors"];
 /** An object's keys. For an Error this adds the name, message and stack, which `Object.keys` leaves out. */
 function listKeys(source: object, isFailure: boolean): string[] {
   const own = Object.keys(source);
-  return isFailure ? [...new Set([...ERROR_KEYS, ...own])] : own;
+  return isFailure ? [...ERROR_KEYS, ...own.filter((key) => !ERROR_KEYS.includes(key))] : own;
 }
 
 /** The first items of a collection: one more than a record can hold, so that the truncation is detected. */
@@ -2808,7 +2808,7 @@ function listCauses(error: Error): unknown[] {
   const chain: unknown[] = [error];
   for (const link of chain) {
     if (!isError(link)) continue;
-    for (const behind of [link.cause, fieldOf(link, "errors")]) {
+    for (const behind of [link.cause, fieldOf(link, "errors")].filter(isPresent)) {
       const more = (isList(behind) ? behind : [behind]).slice(0, MAX_CAUSES + 1 - chain.length);
       chain.push(...more.filter(isPresent));
     }
