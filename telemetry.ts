@@ -5585,7 +5585,7 @@ function agentSpan(event: TelemetryRecord): TelemetryRecord | undefined {
   if (event.category !== "agent" || !(isChat || event.name === "tool_call")) return undefined;
   const operation = isChat ? "chat" : "execute_tool";
   // `ok` and `error` become the span's status.
-  const error = event.metadata?.error;
+  const error = attributeOf(event, "error");
   const attributes = withoutKeys(event.metadata, (key) => key === "ok" || key === "error");
   const subject = attributes[isChat ? MODEL : TOOL];
   const endMs = timeOf(event);
@@ -8439,7 +8439,7 @@ function loggerLevel(level: unknown): LogLevel {
  */
 function loggerException(fields: Dictionary): Dictionary {
   // LogTape has the caller's fields under `properties`.
-  const all = { ...(fields.properties as Dictionary), ...fields };
+  const all = { ...(fieldOf(fields, "properties") as Dictionary), ...fields };
   const errorKey = loggerKey(all, "error");
   const isNested = isText(fieldOf(all[errorKey], loggerKey(all[errorKey], "stack")));
   const holder = isNested ? (all[errorKey] as Dictionary) : fields;
