@@ -9902,8 +9902,9 @@ class UnpairedCalls {
    * Adds a call, unless the set is full. Evicting the oldest instead would make every call of a large batch count
    * twice.
    */
-  add(call: KnownCall, keys: string[]): void {
+  add(call: KnownCall, record: TelemetryRecord, report: TelemetryRecord): void {
     if (this.#keys.size >= PAIRING.calls) return;
+    const keys = pairingKeys(record.type, report, record);
     this.#keys.set(call, keys);
     for (const key of keys) getOrAdd(this.#byKey, key, () => new Set<KnownCall>()).add(call);
   }
@@ -9963,8 +9964,7 @@ function beginCall(engine: Engine, record: TelemetryRecord, event: TelemetryReco
   call.estimate(cost);
   // A caller passes the usage of Anthropic's message to `agent.usage`. That leaves out a compaction, so the call is
   // paired by the span's own counts.
-  const counted = amountOf(record, COMPACTION_INPUT) ? record : event;
-  if (hasTokens(event)) unpairedFor(engine).add(call, pairingKeys(record.type, counted, record));
+  if (hasTokens(event)) unpairedFor(engine).add(call, record, amountOf(record, COMPACTION_INPUT) ? record : event);
   return call;
 }
 
@@ -9979,7 +9979,7 @@ function repeatCall(
   call.takeReport(record, event, wrapsOneCall);
   if (!hasTokens(before) && hasTokens(call.event)) {
     call.estimate(engine.price(call.event));
-    unpairedFor(engine).add(call, pairingKeys(record.type, call.event, record));
+    unpairedFor(engine).add(call, record, call.event);
   }
   // `agent.usage` has already exported the tokens in its own span, so they are removed here, or a back end would count
   // them twice.
