@@ -5472,7 +5472,9 @@ const AGENT_FIELDS: Record<AgentEventName, Record<string, AgentField>> = {
 /** The valid fields, under their keys. A bad one is reported and left out. */
 function agentFields(name: AgentEventName, given: Dictionary, failures: Failures): Dictionary {
   const metadata: Dictionary = {};
-  for (const [field, { type = "number", required, key = field }] of Object.entries(AGENT_FIELDS[name])) {
+  const fields = AGENT_FIELDS[name];
+  for (const field of Object.keys(fields)) {
+    const { type = "number", required, key = field } = fields[field] ?? {};
     const value = given[field];
     const isInRange = !isNumber(value) || (value >= 0 && value < Infinity);
     if (typeof value === type && isInRange) {
