@@ -3193,7 +3193,9 @@ class Retention {
   /** Version 0.2.0 did not encode capitals. If it has recreated its folder since the rename, both folders count. */
   #renameOldFolders(): void {
     for (const old of this.services()) {
-      const folder = this.folderOf(folderName(percentDecoded(old)));
+      const name = folderName(percentDecoded(old));
+      if (name === old) continue;
+      const folder = this.folderOf(name);
       // Another process may rename it first. If the rename fails, the folder counts under its old name.
       if (!fs.existsSync(folder)) succeeds(() => fs.renameSync(this.folderOf(old), folder));
     }
