@@ -14661,16 +14661,20 @@ function stackOf(record: TelemetryRecord): string {
   return storedText(findException(record)?.[EXCEPTION_STACK]) ?? "";
 }
 
+/** The name of this file as a stack frame has it, such as "/telemetry.mjs:". Without a stack, it matches no frame. */
+const ownFrameName = /* @__PURE__ */ once(
+  () => /[/\\][^/\\]+:(?=\d+:\d)/.exec(tryRead(() => String(new Error().stack)) ?? "")?.[0] ?? "\n",
+);
+
 /**
  * The lines of a stack trace. Each error has its message and then up to `most` frames, with the user's frames before
  * ours and Node's.
  */
 function stackLines(stack: string, most = Infinity): string[] {
-  // The copy that recorded the error is usually this one, or has the usual name.
-  const [ownName = "\n"] = /[/\\][^/\\]+:(?=\d+:\d)/.exec(tryRead(() => String(new Error().stack)) ?? "") ?? [];
   const rank = (frame: string): number => {
     if (/node:|<anonymous>\)$/.test(frame)) return 2;
-    return frame.includes(ownName) || /telemetry\.[cm]?[jt]s:/.test(frame) ? 1 : 0;
+    // The copy that recorded the error is usually this one, or has the usual name.
+    return frame.includes(ownFrameName()) || /telemetry\.[cm]?[jt]s:/.test(frame) ? 1 : 0;
   };
   return stack.split(/\n(?=Caused by: )/).flatMap((error) => {
     const [message = "", ...frames] = error.split(/\n(?= +at )/);
