@@ -11807,6 +11807,9 @@ function* lastLines(bytes: Bytes, offset: number, wanted: number): Steps<{ start
   return { start, count };
 }
 
+/** A short-lived process measures this many of the newest log files, to see how far the index is behind. */
+const NEWEST_FILES = 20;
+
 /**
  * The file that holds the sizes of the newest log files at the last complete pass. It can be read without loading
  * SQLite.
@@ -11831,7 +11834,7 @@ class Indexer {
   /** Indexes the log, newest file first. A .gz cannot be read in short steps, so a background pass skips it. */
   *copyLog(db: Database, pace: keyof typeof STEP_BYTES): Steps<true> {
     const files = listLogFiles(this.#engine.writer.directory).reverse();
-    const sizes = Object.fromEntries(files.slice(0, 20).map(({ name, path }) => [name, measureFile(path)]));
+    const sizes = Object.fromEntries(files.slice(0, NEWEST_FILES).map(({ name, path }) => [name, measureFile(path)]));
     // Read more lines than the table holds, since lines are only nearly in order and some may be broken.
     let room = this.#engine.retention.inForce().maxIndexEvents.value * 1.1 + DISORDER_LINES;
     for (const file of files) {
@@ -12044,7 +12047,9 @@ class Index implements LogFollower {
     // If there is no index yet, it counts as far behind once the log covers more than one day.
     const isLongAgo = modifiedAt ? ageMs > 60 * MINUTE : files[0]?.day !== files.at(-1)?.day;
     const indexed = modifiedAt ? parseJson(readText(indexedSizesPath(this.engine))) : undefined;
-    const lacking = files.slice(-20).map(({ name, path }) => measureFile(path) - (finite(fieldOf(indexed, name)) ?? 0));
+    const lacking = files
+      .slice(-NEWEST_FILES)
+      .map(({ name, path }) => measureFile(path) - (finite(fieldOf(indexed, name)) ?? 0));
     return isLongAgo || sum(lacking) > MIB;
   }
 }
@@ -14374,6 +14379,7 @@ function headlines({ totals, loop, context, compactions }: Summary): Record<"all
 }
 
 const TABLE_ROWS = 30;
+const DAYS_TITLE = "Cost by day";
 const TIME_FIELDS = ["ts", "day"];
 
 /** A column's heading, the field that it shows and sorts by, and an optional function that formats the field. */
@@ -14407,7 +14413,7 @@ function makeTable<T extends object>(
   const asked = columns.find(([heading]) => choice.order === `${title}.${plain(heading)}`);
   const fields = asked ? [asked[1]] : words(order);
   const sorted = [...items].sort((a, b) => fields.reduce((result, field) => result || compareRows(a, b, field), 0));
-  const shown = title === choice.whole || title === "Cost by day" ? sorted : sorted.slice(0, TABLE_ROWS);
+  const shown = title === choice.whole ? sorted : sorted.slice(0, TABLE_ROWS);
   const names = fields.map((field) =>
     plain(columns.find((column) => column[1] === field)?.[0] ?? field).replace(/ \(.*/, ""),
   );
@@ -14456,6 +14462,11 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
   const count: Column<{ count: number }> = [">Count", "count"];
   const errors: Column<{ errors: number }> = [">Errors", "errors"];
   const time: Column<{ ts: string }> = [`Time (${zone.name})`, "ts", (ts) => zone.show(ts)];
+  const day: Column<{ day: string }> = [
+    `Day (${zone.name})`,
+    "day",
+    (date) => ({ text: showDay(date, range, zone), link: { since: date, until: date } }),
+  ];
   const metric: Column<{ name: string }> = ["Name", "name", (name) => nameCell(name, { metric: name })];
   const amount = (value: number, { unit }: { unit: string }): string => showAmount(value, unit);
   const { metrics } = summary;
@@ -14493,14 +14504,11 @@ function summaryTables(summary: Report, range: Range, zone: Zone, choice: TableC
       [">Cache hits", "cacheHitRate", showShare],
       [">Tokens/s", "tokensPerSecond"],
     ]),
-    table("Cost by day", summary.days, "day", [
-      [
-        `Day (${zone.name})`,
-        "day",
-        (day: string) => ({ text: showDay(day, range, zone), link: { since: day, until: day } }),
-      ],
-      ...spend,
-    ]),
+    // The table of days is never cut, since it belongs to a chart of the whole range.
+    makeTable<(typeof summary.days)[number]>(DAYS_TITLE, summary.days, "day", [day, ...spend], {
+      ...choice,
+      whole: DAYS_TITLE,
+    }),
     table("Sessions", summary.sessions, "cost tokens", [
       ["Session", "sessionId", (sessionId: string) => nameCell(sessionId, { sessionId })],
       ...spend,
@@ -14885,7 +14893,7 @@ function summaryHtml(summary: Report, params: PageParams, range: Range, zone: Zo
   const dearest = `peak ${showCost(Math.max(0, highest(costs)))}`;
   return html`${tiles(all)}
 ${steps.length > 0 && card("Activity, with errors in red", chart(activity, range, stepMs, busiest, zone))}
-${tables.map((table) => section(table, table.title === "Cost by day" && hasPrices && chart(costs, range, DAY, dearest, zone)))}
+${tables.map((table) => section(table, table.title === DAYS_TITLE && hasPrices && chart(costs, range, DAY, dearest, zone)))}
 ${agent.length > 0 && card("Agent loop and context", tiles(agent))}`;
 }
 
