@@ -8438,26 +8438,27 @@ function loggerLevel(level: unknown): LogLevel {
   return parseLevel(name) ?? LOG_LEVELS.find((known) => name.startsWith(known)) ?? "info";
 }
 
-/**
- * The `exception.*` attributes of a logger's line, whose error is either a nested object or a top-level stack field.
- */
-function loggerException(fields: Dictionary): Dictionary {
+/** Turns an error object in a logger's line into `exception.*` attributes. Undefined if the line has no such object. */
+function nestedException(fields: Dictionary): Dictionary | undefined {
   // LogTape has the caller's fields under `properties`.
   const all = { ...(fieldOf(fields, "properties") as Dictionary), ...fields };
-  const errorKey = loggerKey(all, "error");
-  const isNested = isText(fieldOf(all[errorKey], loggerKey(all[errorKey], "stack")));
-  const holder = isNested ? (all[errorKey] as Dictionary) : fields;
-  const stackKey = loggerKey(holder, "stack");
-  const { [stackKey]: stack, [loggerKey(holder, "errorType")]: ownType, message: ownMessage, ...rest } = holder;
-  if (!isText(stack)) return {};
-  const [, type, message] = isNested ? [0, ownType, ownMessage] : (/^([\w$]+): (.*)/.exec(stack) ?? []);
-  const others = isNested && errorKey in fields && Object.keys(rest).length > 0 ? rest : undefined;
-  return {
-    [isNested ? errorKey : stackKey]: others,
-    [EXCEPTION_TYPE]: type,
-    [EXCEPTION_MESSAGE]: message,
-    [EXCEPTION_STACK]: stack,
-  };
+  const key = loggerKey(all, "error");
+  const error = all[key];
+  if (!isObject(error)) return undefined;
+  const { [loggerKey(error, "stack")]: stack, [loggerKey(error, "errorType")]: type, message, ...rest } = error;
+  if (!isText(stack)) return undefined;
+  // The error's other keys stay where they were.
+  const others = key in fields && Object.keys(rest).length > 0 ? rest : undefined;
+  return { [key]: others, [EXCEPTION_TYPE]: type, [EXCEPTION_MESSAGE]: message, [EXCEPTION_STACK]: stack };
+}
+
+/** Turns a line's own stack field, as winston writes it, into `exception.*` attributes. Undefined if it has none. */
+function topLevelException(fields: Dictionary): Dictionary | undefined {
+  const key = loggerKey(fields, "stack");
+  const stack = fields[key];
+  if (!isText(stack)) return undefined;
+  const [, type, message] = /^([\w$]+): (.*)/.exec(stack) ?? [];
+  return { [key]: undefined, [EXCEPTION_TYPE]: type, [EXCEPTION_MESSAGE]: message, [EXCEPTION_STACK]: stack };
 }
 
 /**
@@ -8556,7 +8557,7 @@ function writeLoggerLine(line: string, write: WriteLog): void {
   const attributes = {
     time: ownTime === undefined ? time : undefined,
     ...own,
-    ...loggerException(own),
+    ...(nestedException(own) ?? topLevelException(own)),
     ...(!context && { traceId, spanId }),
   };
   const epochMs = ownTime ?? loggerTime(fields[loggerKey(fields, "time")], EARLIEST_SECONDS);
@@ -13335,12 +13336,14 @@ class TraceRun {
     // A root that ended successfully before the error, such as one that queued a job, has not recovered from that
     // error.
     const { name, ts, outcome, message } = root && (root.outcome || root.ts >= error.ts) ? root : error;
+    // A crash leaves the root span interrupted, but the run has failed.
+    const hasCrashed = outcome && error.name === "log.fatal";
     const isLastError = error !== root;
     const rootMessage = isLastError && root?.outcome ? message : "";
     return {
       name,
       message: rootMessage ? `${rootMessage}; last error: ${error.message}` : error.message,
-      outcome: (outcome && error.name === "log.fatal" ? "failed" : outcome || "recovered") as Failure["outcome"],
+      outcome: (hasCrashed ? "failed" : outcome || "recovered") as Failure["outcome"],
       ts,
       errorId: error.id,
       isLastError,
@@ -13452,8 +13455,9 @@ class TraceLists {
     const { name, message, outcome, ts } = ending;
     const key = `${name}\n${message}\n${outcome}`;
     const row = this.#failures.get(key);
-    const latest = { name: this.#failures.find(key) ? name : OTHER, message, outcome, ts, traceId };
-    Object.assign(row, ts >= (row.ts ?? "") && latest, { count: (row.count ?? 0) + 1 });
+    row.count = (row.count ?? 0) + 1;
+    if (ts < (row.ts ?? "")) return;
+    Object.assign(row, { name: this.#failures.find(key) ? name : OTHER, message, outcome, ts, traceId });
   }
 }
 
@@ -16505,16 +16509,12 @@ function lazyProxy(target: () => Telemetry): Telemetry {
   const api = forwardTo(target, assembleTools(noInstance, {}));
   for (const [maker, methods] of Object.entries(MAKERS)) {
     const make = fieldOf(api, maker);
-    const shape = mapValues(words(methods), () => noop);
     if (!isFunction(make)) continue;
-    Reflect.set(api, maker, (...args: unknown[]) =>
-      hasDefault
-        ? make(...args)
-        : forwardTo(
-            once(() => make(...args) as object),
-            shape,
-          ),
-    );
+    const shape = mapValues(words(methods), () => noop);
+    Reflect.set(api, maker, (...args: unknown[]) => {
+      const made = once(() => make(...args) as object);
+      return hasDefault ? made() : forwardTo(made, shape);
+    });
   }
   api.child = (scope) => {
     if (hasDefault) return target().child(scope);
