@@ -604,7 +604,7 @@ function totalOf<K extends string>(items: Record<K, number>[], field: K): number
   return sum(items.map((item) => item[field]));
 }
 
-/** For a message: "one of a, b, c". */
+/** Lists choices for an error message, as in "one of a, b, c". */
 function showChoices(choices: readonly string[]): string {
   return `one of ${choices.join(", ")}`;
 }
@@ -959,7 +959,7 @@ interface Destination {
   headers: Record<string, string> | (() => Promise<Record<string, string>>);
   /** The values that identify this destination's backlog: the current form first, then that of version 0.1.0. */
   identities: unknown[];
-  /** Empty if the encoding is to be negotiated with the receiver. */
+  /** The OTLP encoding, or empty text if it is to be negotiated with the receiver. */
   protocol: string;
   timeoutMs: number;
   gzip: boolean;
@@ -3441,12 +3441,12 @@ function wasInterrupted({ outcome }: TelemetryRecord): boolean {
   return outcome === "interrupted";
 }
 
-/** In milliseconds since 1970. */
+/** A record's time, in milliseconds since 1970. */
 function timeOf({ ts }: TelemetryRecord): number {
   return Date.parse(ts);
 }
 
-/** In milliseconds, and 0 for a record that has none. */
+/** A record's duration in milliseconds, or 0 if it has none. */
 function durationOf({ durationMs }: TelemetryRecord): number {
   return durationMs ?? 0;
 }
@@ -4710,8 +4710,8 @@ class LiveSpan implements Span {
   readonly end = (endTime?: Time): void => {
     this.change(({ tracer, record, sanitiser, startedAt }) => {
       this.#open = undefined;
-      // As an event listener, `end` may be passed an exit code or a count. A number far below the span's start is
-      // ignored.
+      // As an event listener, `end` may be passed an exit code or a count. So a number is ignored if it is less than
+      // half of the span's start time in milliseconds.
       const end = isNumber(endTime) && endTime < this.#startMicros / 2000 ? undefined : toNanos(endTime);
       const durationMs =
         end === undefined
@@ -6203,7 +6203,7 @@ class SegmentFiles {
     }
   }
 
-  /** Undefined if the step failed, or if another process has taken the file. */
+  /** Runs a step on a file. Returns undefined if the step failed, or if another process has taken the file. */
   #try<T>(step: () => T): T | undefined {
     try {
       return step();
@@ -10552,7 +10552,7 @@ export interface Summary {
     Spend;
   activity: { stepMs: number; steps: { start: string; count: number; errors: number }[] };
   operations: ({ name: string; type: string; count: number; errors: number; interrupted: number } & Percentiles)[];
-  /** Newest first. */
+  /** The groups of failures, newest first. */
   failures: Failure[];
   /** The ten most recent traces that failed. */
   failedTraces: TraceBrief[];
@@ -12251,6 +12251,7 @@ const TEXT_FILTERS = ["traceId", "runId", "sessionId", "name", "category", "serv
 /** The filters whose values do not appear literally in a record's line. */
 const DERIVED_FILTERS = ["since", "until", "level", "failed", "interrupted", "minDurationMs"];
 const FILTER_KEYS = /* @__PURE__ */ DERIVED_FILTERS.concat("limit", "text", "metadata", TEXT_FILTERS);
+
 interface Criteria extends Range {
   limit: number | undefined;
   /** A quick test on the raw line. If it is set, a line that fails it cannot match. */
@@ -13064,7 +13065,7 @@ class Groups<T> {
     return value;
   }
 
-  /** In the order of their keys. */
+  /** The values, in the order of their keys. */
   values(): T[] {
     return this.rows((_, value) => value);
   }
@@ -13249,7 +13250,7 @@ class Recent<T> {
   }
 }
 
-/** Empty for a record that went well. */
+/** A record's outcome as "failed" or "interrupted", or empty text if it went well. */
 function showOutcome(record: TelemetryRecord): string {
   if (hasFailed(record)) return "failed";
   return wasInterrupted(record) ? "interrupted" : "";
@@ -13929,6 +13930,7 @@ function describeContent(bytes: Bytes): string {
 
 /** A bundle that is being read, with the times of its first and its last record. */
 type BundleFile = { origin: Origin; name: string; since: string; until: string };
+
 // ── Lint
 // Finds names in recorded data that will make it hard to search, or costly in a back end.
 
