@@ -2889,12 +2889,6 @@ function readText(file: string): string {
   return attempt(() => fs.readFileSync(file, "utf8")) ?? "";
 }
 
-/** The real path of the running script. A script inside a Bun executable has none, so it keeps its given path. */
-function realScript(): string {
-  const given = process.argv[1] ?? "";
-  return attempt(() => fs.realpathSync.native(given)) ?? given;
-}
-
 /** Closes a file and ignores errors. On a network disk, closing can fail for a write that was already handled. */
 function closeFile(fd: number): void {
   succeeds(() => fs.closeSync(fd));
@@ -15966,7 +15960,7 @@ function toJavaScript(source: string): string {
 }
 
 function makeCode(upTo: string | undefined, isJavaScript: boolean): string {
-  const script = realScript();
+  const script = attempt(() => fs.realpathSync.native(process.argv[1] ?? "")) ?? "";
   // A JavaScript copy has no types, so it can make only other JavaScript copies.
   const hasTypes = !(isJavaScript && script.endsWith(".mjs"));
   const code = cutSource(readOwnSource(script, hasTypes), upTo, hasTypes);
@@ -16569,7 +16563,9 @@ export function queryAppTelemetryEvents(filter?: Filter): TelemetryRecord[] {
  * there the host's code comes after `endMarker`.
  */
 function isProgram(endMarker: string): boolean {
-  const script = realScript();
+  const given = process.argv[1] ?? "";
+  // The path may not be a real file: the script inside a Bun executable can be read, but has no real path.
+  const script = attempt(() => fs.realpathSync.native(given)) ?? given;
   // This file is within these sizes, also minified or with a source map in it. A single executable has over 100 MB.
   const size = measureFile(script);
   if (size < 50 * KIB || size > 2 * MIB) return false;
