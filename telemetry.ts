@@ -1183,7 +1183,7 @@ function readDestination(
   };
   const checked = (headers: object): Record<string, string> =>
     readHeaders(entriesOf(headers), "option headers", environment);
-  if (typeof given === "function") {
+  if (isFunction(given)) {
     return {
       ...common,
       headers: async () => checked(await given()),
@@ -6966,7 +6966,7 @@ class Transport {
     const body = gzip ? getBuiltinModule("node:zlib").gzipSync(plain, { level: 1 }) : plain;
     const timer = setTimeout(() => this.#abort(unanswered(`in ${timeoutMs} ms`)), timeoutMs).unref();
     try {
-      this.#headers = typeof headers === "function" ? await this.#ask(headers) : headers;
+      this.#headers = isFunction(headers) ? await this.#ask(headers) : headers;
       return await this.#follow(url, body, protobuf ? "application/x-protobuf" : "application/json");
     } finally {
       clearTimeout(timer);
@@ -14399,6 +14399,11 @@ type Column<T> = {
  */
 type TableChoice = Optional<Record<"whole" | "order", string | null>>;
 
+/** A column's heading without the leading ">", which marks a column that is aligned to the right. */
+function headingText(heading: string): string {
+  return heading.replace(/^>/, "");
+}
+
 /** Figures and times are sorted from high to low, and names from A to Z. */
 function compareRows(a: object, b: object, field: string): number {
   const [first, second] = [a, b].map((row) => {
@@ -14415,13 +14420,12 @@ function makeTable<T extends object>(
   columns: Column<T>[],
   choice: TableChoice,
 ): Table {
-  const plain = (heading: string): string => heading.replace(">", "");
-  const asked = columns.find(([heading]) => choice.order === `${title}.${plain(heading)}`);
+  const asked = columns.find(([heading]) => choice.order === `${title}.${headingText(heading)}`);
   const fields = asked ? [asked[1]] : words(order);
   const sorted = [...items].sort((a, b) => fields.reduce((result, field) => result || compareRows(a, b, field), 0));
   const shown = title === choice.whole ? sorted : sorted.slice(0, TABLE_ROWS);
   const names = fields.map((field) =>
-    plain(columns.find((column) => column[1] === field)?.[0] ?? field).replace(/ \(.*/, ""),
+    headingText(columns.find((column) => column[1] === field)?.[0] ?? field).replace(/ \(.*/, ""),
   );
   const cut = shown.length < items.length ? ` (${shown.length} of ${showNumber(items.length)})` : "";
   const cell = (row: T, [, field, show]: Column<T>): Cell => {
@@ -14837,7 +14841,7 @@ function tableHtml({ title, head, rows, note, more }: Table, params: PageParams,
     return html`<td class="${classOf(column)} ${head[column] === "Outcome" ? value : counted}" title="${value.length > 50 && value}">${value}</td>`;
   };
   return html`<div class="scroll" tabindex="0" role="region" aria-label="${title}"><table>
-<tr>${head.map((name, column) => html`<th class="${classOf(column)}">${heading(name.replace(">", ""))}</th>`)}</tr>
+<tr>${head.map((name, column) => html`<th class="${classOf(column)}">${heading(headingText(name))}</th>`)}</tr>
 ${rows.map((row) => html`<tr>${row.map(cell)}</tr>`)}</table></div>
 ${more ? linkLine(linkTo(params, { all: title }), `Show the other ${showNumber(more)}`) : ""}`;
 }
@@ -15638,7 +15642,7 @@ function measureWidth(text: string): number {
 
 /** On a terminal, a last column of text is cut to fit. `widths` carries over from one part of a table to the next. */
 function tableLines({ head, rows }: Omit<Table, "title">, cut = true, widths: number[] = []): string[] {
-  const titles = head.map((name) => name.replace(/^>/, ""));
+  const titles = head.map(headingText);
   const texts = [titles, ...rows].map((row) => row.map((cell) => printable(isText(cell) ? cell : cell.text)));
   for (const row of texts) {
     for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, measureWidth(text));
